@@ -1,0 +1,130 @@
+#include "bier/bier.h"
+
+_Static_assert(sizeof(struct dp_bier_header) == DP_BIER_HEADER, "RFC 8296 section 2.1.2");
+
+/* How many words are left once the empty ones at the low end are passed over. */
+DP_INLINE size_t words_in_use(const uint64_t *bits, size_t words) {
+    while (words && !bits[words - 1])
+        words--;
+    return words;
+}
+
+DP_INLINE bool take_own_bit(const struct dp_bier *bier, uint32_t set, uint64_t *bits,
+                            size_t words) {
+    size_t position = (size_t)bier->id - 1 - set * words * 64;
+    if (!bier->id || position >= words * 64)
+        return false;
+    uint64_t *word = &bits[words - 1 - position / 64], bit = htobe64(1ull << position % 64);
+    bool set_for_us = *word & bit;
+    *word &= ~bit;
+    return set_for_us;
+}
+
+DP_INLINE const struct dp_bift *choose_bift(const struct dp_worker *worker,
+                                            const struct dp_bier_set *set,
+                                            const struct dp_bier_header *header) {
+    if (set->count == 1)
+        return set->bifts;
+    const uint64_t *key = worker->tables->path_key.words;
+    uint64_t entropy = be32toh(header->nibble_version_length_entropy) & DP_BIER_ENTROPY;
+    return &set->bifts[dp_choose(dp_mix(dp_mix(entropy ^ key[0], key[1]), key[2]), set->count)];
+}
+
+static __attribute__((cold)) void trace_copy(struct dp_worker *worker, const struct dp_frame *copy,
+                                             size_t words, uint32_t next_hop) {
+    const struct dp_bier_header *header = (void *)copy->data;
+    int receivers = 0;
+    for (size_t i = 0; i < words; i++)
+        receivers += __builtin_popcountll(header->bits[i]);
+    dp_trace(worker, copy, "copy with %d of the bits for %s", receivers,
+             DP_ADDRESS_TEXT(&worker->next_hops[next_hop]->address));
+}
+
+/* RFC 8279 section 6.5. The frame itself serves as the last copy. */
+DP_INLINE void replicate(struct dp_worker *worker, struct dp_frame *frame,
+                         const struct dp_bier *bier, uint32_t set, uint8_t ttl, size_t words) {
+    struct dp_bier_header *header = (void *)frame->data;
+    const struct dp_bift *bift = choose_bift(worker, &bier->sets[set], header);
+    uint64_t bits[DP_BIER_MAX_WORDS];
+    memcpy(bits, header->bits, words * sizeof *bits);
+    bool ours = take_own_bit(bier, set, bits, words);
+    size_t used = words_in_use(bits, words);
+    if (ours) {
+        struct dp_frame *copy = used ? dp_clone(worker, frame) : frame;
+        if (copy)
+            dp_bier_egress(worker, copy, bier);
+        if (!used)
+            return;
+    }
+    if (dp_unlikely(!used || !ttl)) {
+        dp_drop(worker, frame, used ? "bier_ttl_expired" : "bier_no_bits");
+        return;
+    }
+    uint32_t first_word = dp_bier_first_word(bier->bift_id + set, ttl);
+    while (used) {
+        size_t position = (words - used) * 64 + (size_t)__builtin_ctzll(be64toh(bits[used - 1]));
+        const struct dp_bift_row *row = &bift->rows[bift->row_of[position]];
+        uint64_t taken[DP_BIER_MAX_WORDS];
+        for (size_t i = 0; i < words; i++) {
+            taken[i] = bits[i] & row->mask[i];
+            bits[i] ^= taken[i];
+        }
+        used = words_in_use(bits, used);
+        struct dp_frame *copy = used ? dp_clone(worker, frame) : frame;
+        if (dp_unlikely(!copy))
+            continue;
+        if (dp_unlikely(!row->next_hop)) {
+            dp_drop(worker, copy, "bier_unreachable");
+            continue;
+        }
+        struct dp_bier_header *out = (void *)copy->data;
+        out->bift_tc_s_ttl = first_word;
+        out->nibble_version_length_entropy &= htobe32(0x0fffffff);
+        memcpy(out->bits, taken, words * sizeof *taken);
+        if (dp_unlikely(copy->flags & DP_TRACED))
+            trace_copy(worker, copy, words, row->next_hop);
+        dp_send(worker, copy, worker->next_hops[row->next_hop]);
+    }
+}
+
+void dp_bier_replicate(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier,
+                       uint32_t set, uint8_t ttl) {
+    /* The default length gets a copy of the loop in which its size is a constant. */
+    if (bier->words == 4)
+        replicate(worker, frame, bier, set, ttl, 4);
+    else
+        replicate(worker, frame, bier, set, ttl, bier->words);
+}
+
+/* RFC 8296 section 2.1.2. The length comes from the BIFT-id; the field only has to agree. */
+DP_INLINE const char *check(const struct dp_frame *frame, const struct dp_bier *bier) {
+    const struct dp_bier_header *header = (void *)frame->data;
+    if (frame->length < sizeof *header)
+        return "truncated";
+    uint32_t set = dp_bier_bift_id(header) - bier->bift_id;
+    uint32_t second = be32toh(header->nibble_version_length_entropy);
+    if (set >= bier->set_count || !bier->sets[set].count)
+        return "bier_unknown_bift";
+    if (second >> 24 & 15)
+        return "bier_bad_version";
+    if ((second >> 20 & 15) != bier->length_code)
+        return "bier_wrong_length";
+    if (frame->length < dp_bier_size(bier))
+        return "truncated";
+    return dp_bier_ttl(header) ? NULL : "bier_ttl_expired";
+}
+
+DP_INLINE void forward(struct dp_worker *worker, struct dp_frame *frame,
+                       const struct dp_bier *bier) {
+    const struct dp_bier_header *header = (void *)frame->data;
+    const char *fault = check(frame, bier);
+    if (dp_unlikely(fault)) {
+        dp_drop(worker, frame, fault);
+        return;
+    }
+    uint32_t set = dp_bier_bift_id(header) - bier->bift_id;
+    DP_TRACE(worker, frame, "set %u, TTL %u, from BFR %u", set, dp_bier_ttl(header),
+             be16toh(header->bfir_id));
+    dp_bier_replicate(worker, frame, bier, set, dp_bier_ttl(header) - 1);
+}
+DP_BEHAVIOUR(dp_bier_forward, forward)

@@ -1,0 +1,104 @@
+/* Where IP multicast enters and leaves the BIER domain. */
+#include "bier/bier.h"
+#include "core/parse.h"
+
+static uint16_t dscp_of(const struct dp_frame *frame) {
+    return dp_is_ipv6(frame) ? be32toh(dp_ipv6(frame)->version_class_label) >> 22 & 63
+                             : dp_ipv4(frame)->tos >> 2;
+}
+
+/* RFC 8279 section 3: one packet for each set that holds a receiver. */
+static void encapsulate(struct dp_worker *worker, struct dp_frame *frame, const void *context) {
+    const struct dp_bier_group *group = context;
+    const struct dp_bier *bier = group->bier;
+    if (!dp_has_room(worker, frame, dp_bier_size(bier))) {
+        dp_drop(worker, frame, "no_headroom");
+        return;
+    }
+    /* Without the ports, so that a stream keeps its order when some datagrams are fragments. */
+    union dp_address source = dp_source(frame), destination = dp_destination(frame);
+    uint32_t entropy =
+        dp_hash(&worker->tables->path_key, &source, &destination, 0) & DP_BIER_ENTROPY;
+    uint16_t payload =
+        (uint16_t)(dscp_of(frame) << 6 | (dp_is_ipv6(frame) ? DP_BIER_IPV6 : DP_BIER_IPV4));
+
+    struct dp_bier_header *header = dp_push(frame, dp_bier_size(bier));
+    header->nibble_version_length_entropy = htobe32((uint32_t)bier->length_code << 20 | entropy);
+    header->oam_dscp_protocol = htobe16(payload);
+    header->bfir_id = htobe16(bier->id);
+    frame->ethertype = DP_ETHERTYPE_BIER;
+    for (size_t i = 0; i < group->count; i++) {
+        const struct dp_bier_receivers *receivers = &group->receivers[i];
+        struct dp_frame *copy = i + 1 < group->count ? dp_clone(worker, frame) : frame;
+        if (!copy)
+            continue;
+        header = (void *)copy->data;
+        memcpy(header->bits, receivers->bits, bier->words * sizeof *header->bits);
+        DP_TRACE(worker, copy, "BIER header added: set %u", receivers->set);
+        dp_bier_replicate(worker, copy, bier, receivers->set, group->ttl);
+    }
+}
+
+static size_t payload_mtu(const struct dp_worker *worker, const struct dp_bier_group *group) {
+    size_t mtu = group->mtu ? group->mtu : UINT16_MAX, header = dp_bier_size(group->bier);
+    for (size_t i = 0; i < group->core->count; i++) {
+        size_t own = worker->ports[group->core->ports[i]].mtu;
+        mtu = own < mtu ? own : mtu;
+    }
+    return mtu > header ? mtu - header : 0;
+}
+
+static void ingress(struct dp_worker *worker, struct dp_frame *frame,
+                    const struct dp_bier_group *group) {
+    if (frame->port != DP_NO_PORT && !group->from_port[frame->port])
+        dp_drop(worker, frame,
+                worker->ports[frame->port].external ? "domain_edge" : "bier_wrong_port");
+    else if (dp_count_hop(worker, frame))
+        dp_fit(worker, frame, payload_mtu(worker, group), encapsulate, group);
+}
+DP_BEHAVIOUR(dp_bier_ingress, ingress)
+
+static void send_to_hosts(struct dp_worker *worker, struct dp_frame *frame,
+                          const struct dp_bier *bier, uint16_t except) {
+    uint32_t place = dp_is_ipv6(frame)
+                         ? dp_lpm_ipv6(&bier->ipv6_groups, &dp_ipv6(frame)->destination)
+                         : dp_lpm_ipv4(&bier->ipv4_groups, dp_ipv4(frame)->destination);
+    const struct dp_port_list *list = &bier->egress[place];
+    struct dp_port *previous = NULL;
+    for (size_t i = 0; i < list->count; i++) {
+        if (list->ports[i] == except)
+            continue;
+        struct dp_frame *copy = previous ? dp_clone(worker, frame) : NULL;
+        if (copy)
+            dp_send_to_group(worker, copy, previous);
+        previous = &worker->ports[list->ports[i]];
+    }
+    if (previous)
+        dp_send_to_group(worker, frame, previous);
+    else
+        dp_drop(worker, frame, "bier_no_egress");
+}
+
+void dp_bier_egress(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier) {
+    const struct dp_bier_header *header = (void *)frame->data;
+    unsigned protocol = be16toh(header->oam_dscp_protocol) & 63;
+    /* Only a packet that entered the domain here has had its hop counted. Its sender's link has
+     * seen it already. */
+    uint16_t except = frame->flags & DP_HOP_COUNTED ? frame->port : DP_NO_PORT;
+    dp_pull(frame, dp_bier_size(bier));
+    const char *fault = "bier_unknown_payload";
+    if (protocol == DP_BIER_IPV4 || protocol == DP_BIER_IPV6)
+        fault = dp_reparse(frame);
+    if (!fault && dp_is_ipv6(frame) != (protocol == DP_BIER_IPV6))
+        fault = "bad_ip_version";
+    if (fault) {
+        dp_drop(worker, frame, fault);
+        return;
+    }
+    DP_TRACE(worker, frame, "our bit: BIER header removed");
+    union dp_address destination = dp_destination(frame);
+    if (!dp_is_multicast(&destination))
+        dp_route(worker, frame);
+    else if (dp_count_hop(worker, frame))
+        send_to_hosts(worker, frame, bier, except);
+}

@@ -1,0 +1,44 @@
+"""Describes the engine to cffi. Python sees each header as far as its "C only" comment."""
+
+import re
+from pathlib import Path
+
+from cffi import FFI
+
+ROOT = Path("csrc")
+HEADERS = [
+    "core/frame.h",
+    "core/hash.h",
+    "core/lpm.h",
+    "core/tables.h",
+    "core/timer.h",
+    "core/worker.h",
+    "core/python.h",
+    "ip/ip.h",
+    "ports/memory.h",
+    "ports/live.h",
+    "srv6/srv6.h",
+    "balance/balance.h",
+    "bier/bier.h",
+]
+
+
+def declarations(header: str) -> str:
+    text = (ROOT / header).read_text().partition("/* C only. */")[0]
+    return re.sub(r"^#.*$", "", text, flags=re.MULTILINE)
+
+
+ffi = FFI()
+ffi.cdef("\n".join(declarations(header) for header in HEADERS))
+ffi.cdef('extern "Python" void dp_python_call(void *handle, struct dp_batch *batch);')
+ffi.set_source(
+    "dataplane.engine._native",
+    "\n".join(f'#include "{header}"' for header in HEADERS),
+    sources=sorted(str(path) for path in ROOT.rglob("*.c")),
+    depends=sorted(str(path) for path in ROOT.rglob("*.h")),
+    include_dirs=[str(ROOT)],
+    define_macros=[("_GNU_SOURCE", "1")],
+    # Symbols stay visible for C plugins, but the engine's own calls are direct.
+    extra_compile_args=["-std=c11", "-O3", "-fno-semantic-interposition"],
+    extra_link_args=["-Wl,-Bsymbolic"],
+)

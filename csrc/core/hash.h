@@ -1,0 +1,47 @@
+/* The keyed flow hash. Balancers of any release and CPU must agree on it, so it never changes;
+ * docs/balance.md defines it. It is not a cryptographic function. */
+#pragma once
+#include "core/frame.h"
+
+struct dp_hash_key {
+    uint64_t words[6];
+};
+
+/* C only. */
+#include "core/wire.h"
+
+DP_INLINE uint64_t dp_mix(uint64_t a, uint64_t b) {
+    __extension__ unsigned __int128 product = (unsigned __int128)a * b;
+    return (uint64_t)product ^ (uint64_t)(product >> 64);
+}
+
+DP_INLINE uint64_t dp_hash(const struct dp_hash_key *key, const union dp_address *source,
+                           const union dp_address *destination, uint64_t rest) {
+    const uint64_t *k = key->words;
+    uint64_t from = dp_mix(le64toh(source->words[0]) ^ k[0], le64toh(source->words[1]) ^ k[1]);
+    uint64_t to =
+        dp_mix(le64toh(destination->words[0]) ^ k[2], le64toh(destination->words[1]) ^ k[3]);
+    return dp_mix(dp_mix(from ^ k[4], to ^ rest ^ k[5]), 0x9e3779b97f4a7c15);
+}
+
+DP_INLINE uint64_t dp_hash_ports(uint8_t protocol, uint16_t source, uint16_t destination) {
+    return (uint64_t)protocol << 32 | (uint64_t)be16toh(source) << 16 | be16toh(destination);
+}
+
+/* Of a parsed IP frame. Fragments leave the ports out, so that those of a datagram agree. */
+DP_INLINE uint64_t dp_flow_hash(const struct dp_hash_key *key, const struct dp_frame *frame) {
+    union dp_address source = dp_source(frame), destination = dp_destination(frame);
+    const struct dp_ports *ports = dp_transport(frame, sizeof *ports);
+    uint64_t rest = 0;
+    if (ports && !(frame->flags & DP_FRAGMENT) &&
+        (frame->protocol == DP_PROTOCOL_TCP || frame->protocol == DP_PROTOCOL_UDP))
+        rest = dp_hash_ports(frame->protocol, ports->source, ports->destination);
+    else if (dp_is_ipv6(frame))
+        rest = be32toh(dp_ipv6(frame)->version_class_label) & DP_FLOW_LABEL;
+    return dp_hash(key, &source, &destination, rest);
+}
+
+/* One of `count` choices, from the hash's high half. */
+DP_INLINE uint32_t dp_choose(uint64_t hash, uint32_t count) {
+    return (uint32_t)((hash >> 32) * count >> 32);
+}

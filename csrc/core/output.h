@@ -1,0 +1,46 @@
+/* The ways out of the router. */
+#pragma once
+#include "ip/neighbour.h"
+
+/* Passes on a packet that fits `mtu`, and the fragments of an IPv4 packet that may be cut to fit.
+ * The sender of any other is told the MTU that it can use. */
+void dp_fit(struct dp_worker *worker, struct dp_frame *frame, size_t mtu, dp_then then,
+            const void *context);
+
+/* Sends a packet to a MAC address. It must fit the port. */
+void dp_send_on(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port,
+                const uint8_t mac[6]);
+
+/* Sends an IP multicast packet to its group's MAC address. */
+void dp_send_to_group(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port);
+
+/* Sends a whole Ethernet frame, through the port's egress hook unless it comes from there. */
+void dp_transmit(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port);
+
+/* Gives an Ethernet frame that a port could not send back to its owner, or drops it. */
+void dp_unsent(struct dp_worker *worker, struct dp_frame *frame, const char *reason);
+
+/* The same for a packet that has no Ethernet header yet. */
+void dp_give_back(struct dp_worker *worker, struct dp_frame *frame, const char *reason);
+
+void dp_sent(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
+             size_t count);
+
+void dp_send_the_long_way(struct dp_worker *worker, struct dp_frame *frame,
+                          struct dp_neighbour *neighbour);
+
+/* Sends a packet to a neighbour, which it waits for if need be. */
+DP_INLINE void dp_send(struct dp_worker *worker, struct dp_frame *frame,
+                       struct dp_neighbour *neighbour) {
+    struct dp_port *port = neighbour->port;
+    if (dp_unlikely(frame->length > port->mtu || frame->flags & port->attention || port->detour ||
+                    !dp_neighbour_is_ready(neighbour))) {
+        dp_send_the_long_way(worker, frame, neighbour);
+        return;
+    }
+    uint16_t type = htobe16(frame->ethertype);
+    struct dp_ethernet *ethernet = dp_push(frame, sizeof *ethernet);
+    dp_queue_add(&port->queue, frame);
+    memcpy(ethernet, &neighbour->header, offsetof(struct dp_ethernet, type));
+    ethernet->type = type;
+}

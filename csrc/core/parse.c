@@ -1,0 +1,50 @@
+#include "core/parse.h"
+
+static void note_routing(struct dp_frame *frame, size_t offset) {
+    const struct dp_srh *known = dp_routing(frame), *found = (void *)(frame->data + offset);
+    if (!known || (found->segments_left && !known->segments_left))
+        frame->routing = (uint16_t)offset;
+    else if (found->segments_left)
+        frame->flags |= DP_MANY_ROUTES;
+}
+
+const char *dp_parse_extensions(struct dp_frame *frame) {
+    size_t offset = sizeof(struct dp_ipv6);
+    uint8_t protocol = dp_ipv6(frame)->next_header;
+    for (int seen = 0; dp_is_extension(protocol) && !(frame->flags & DP_LATE_FRAGMENT); seen++) {
+        if (seen == DP_MAX_EXTENSIONS)
+            return "too_many_extension_headers";
+        if (protocol == DP_PROTOCOL_HOP_BY_HOP && seen)
+            return "misplaced_hop_by_hop";
+        const struct dp_extension *header = (void *)(frame->data + offset);
+        size_t size = sizeof(struct dp_fragment); /* no extension header is shorter */
+        if (offset + size > frame->length)
+            return "truncated";
+        if (protocol == DP_PROTOCOL_FRAGMENT) {
+            uint16_t field = be16toh(((const struct dp_fragment *)header)->offset_more);
+            if (field >> 3)
+                frame->flags |= DP_FRAGMENT | DP_LATE_FRAGMENT;
+            else if (field & 1)
+                frame->flags |= DP_FRAGMENT;
+        } else {
+            size = dp_extension_size(header);
+            if (offset + size > frame->length)
+                return "truncated";
+            if (protocol == DP_PROTOCOL_ROUTING)
+                note_routing(frame, offset);
+        }
+        protocol = header->next_header;
+        offset += size;
+    }
+    frame->transport = (uint16_t)offset;
+    frame->protocol = protocol;
+    return NULL;
+}
+
+const char *dp_reparse(struct dp_frame *frame) {
+    frame->flags &= ~DP_PARSED_FLAGS;
+    frame->routing = 0;
+    bool ipv4 = frame->length && frame->data[0] >> 4 == 4;
+    frame->ethertype = ipv4 ? DP_ETHERTYPE_IPV4 : DP_ETHERTYPE_IPV6;
+    return ipv4 ? dp_parse_ipv4(frame) : dp_parse_ipv6(frame);
+}

@@ -1,0 +1,76 @@
+/* The one parser. Each function returns NULL, or the reason to drop the frame. */
+#pragma once
+#include "core/checksum.h"
+
+enum { DP_MAX_EXTENSIONS = 8, DP_PARSED_FLAGS = DP_FRAGMENT | DP_LATE_FRAGMENT | DP_MANY_ROUTES };
+
+/* Walks the extension headers, reading nothing past frame->length. */
+const char *dp_parse_extensions(struct dp_frame *frame);
+
+/* Parses afresh a frame whose IP version only its first byte tells. */
+const char *dp_reparse(struct dp_frame *frame);
+
+DP_INLINE bool dp_is_extension(uint8_t protocol) {
+    const uint64_t extensions = 1ull << DP_PROTOCOL_HOP_BY_HOP | 1ull << DP_PROTOCOL_ROUTING |
+                                1ull << DP_PROTOCOL_FRAGMENT | 1ull << DP_PROTOCOL_OPTIONS;
+    return protocol < 64 && extensions >> protocol & 1;
+}
+
+DP_INLINE const char *dp_parse_ipv6(struct dp_frame *frame) {
+    const struct dp_ipv6 *ip = dp_ipv6(frame);
+    if (dp_unlikely(frame->length < sizeof *ip))
+        return "truncated";
+    if (dp_unlikely(frame->data[0] >> 4 != 6))
+        return "bad_ip_version";
+    uint32_t length = sizeof *ip + be16toh(ip->payload_length);
+    if (dp_unlikely(length > frame->length))
+        return "truncated";
+    frame->length = length;
+    frame->transport = sizeof *ip;
+    frame->protocol = ip->next_header;
+    return dp_is_extension(frame->protocol) ? dp_parse_extensions(frame) : NULL;
+}
+
+DP_INLINE const char *dp_parse_ipv4(struct dp_frame *frame) {
+    const struct dp_ipv4 *ip = dp_ipv4(frame);
+    if (dp_unlikely(frame->length < sizeof *ip))
+        return "truncated";
+    if (dp_unlikely(ip->version_length >> 4 != 4))
+        return "bad_ip_version";
+    size_t size = dp_ipv4_size(ip), length = be16toh(ip->total_length);
+    if (dp_unlikely(size < sizeof *ip || size > length))
+        return "bad_ipv4_header";
+    if (dp_unlikely(length > frame->length))
+        return "truncated";
+    if (dp_unlikely(size == sizeof *ip ? dp_checksum(ip, sizeof *ip, 0) : dp_checksum(ip, size, 0)))
+        return "bad_checksum";
+    frame->length = (uint32_t)length;
+    frame->transport = (uint16_t)size;
+    frame->protocol = ip->protocol;
+    uint16_t fragment = be16toh(ip->fragment);
+    if (dp_unlikely(fragment & (DP_MORE_FRAGMENTS | DP_FRAGMENT_OFFSET)))
+        frame->flags |= DP_FRAGMENT | (fragment & DP_FRAGMENT_OFFSET ? DP_LATE_FRAGMENT : 0);
+    return NULL;
+}
+
+/* Takes the Ethernet header and one VLAN tag off. `vlan` is 0 for an untagged frame. */
+DP_INLINE const char *dp_parse_link(struct dp_frame *frame, uint16_t *vlan) {
+    const struct dp_ethernet *ethernet = (void *)frame->data;
+    uint8_t size = sizeof *ethernet;
+    if (dp_unlikely(frame->length < size))
+        return "truncated";
+    uint16_t type = be16toh(ethernet->type);
+    *vlan = 0;
+    if (dp_unlikely(type == DP_ETHERTYPE_VLAN)) {
+        const struct dp_vlan *tag = (const void *)(ethernet + 1);
+        size += sizeof *tag;
+        if (frame->length < size)
+            return "truncated";
+        *vlan = be16toh(tag->control) & DP_VLAN_ID;
+        type = be16toh(tag->type);
+    }
+    frame->ethertype = type;
+    frame->link_length = size;
+    dp_pull(frame, size);
+    return NULL;
+}

@@ -1,0 +1,114 @@
+#include "core/python.h"
+#include "core/behaviour.h"
+#include "core/parse.h"
+
+static bool at_hook(const struct dp_frame *frame) {
+    return frame->flags & (DP_INGRESS | DP_EGRESS);
+}
+
+static bool at_ethertype(const struct dp_frame *frame) {
+    return !at_hook(frame) && !dp_is_ipv6(frame) && !dp_is_ipv4(frame);
+}
+
+static void describe_network(const uint8_t *pool, struct dp_batch *batch, size_t i,
+                             const struct dp_frame *frame) {
+    int64_t start = frame->data - pool;
+    const struct dp_srh *srh = dp_routing(frame);
+    (dp_is_ipv6(frame) ? batch->ipv6 : batch->ipv4)[i] = start;
+    if (srh && srh->type == DP_ROUTING_SRH && dp_srh_is_sound(srh))
+        batch->srh[i] = start + frame->routing;
+    if (!(frame->flags & DP_LATE_FRAGMENT))
+        batch->transport[i] = start + frame->transport;
+    batch->protocol[i] = frame->protocol;
+}
+
+static void describe(struct dp_worker *worker, struct dp_batch *batch, struct dp_frame *frame) {
+    const uint8_t *pool = worker->pool.memory;
+    size_t i = batch->count++;
+    batch->link = at_hook(frame) || at_ethertype(frame);
+    if (at_ethertype(frame))
+        dp_push(frame, frame->link_length);
+    batch->frames[i] = frame;
+    batch->floor[i] = (int64_t)frame->buffer + DP_LINK_ROOM;
+    batch->start[i] = frame->data - pool;
+    batch->end[i] = batch->start[i] + frame->length;
+    batch->port[i] = frame->port;
+    batch->ipv6[i] = batch->ipv4[i] = batch->srh[i] = batch->transport[i] = batch->protocol[i] = 0;
+    batch->reason[i] = 0;
+    if (!batch->link) {
+        describe_network(pool, batch, i, frame);
+        return;
+    }
+    struct dp_frame inner = *frame;
+    uint16_t vlan;
+    if (!dp_parse_link(&inner, &vlan) && (dp_is_ipv6(&inner) || dp_is_ipv4(&inner)) &&
+        !dp_reparse(&inner))
+        describe_network(pool, batch, i, &inner);
+}
+
+static void go_on(struct dp_worker *worker, struct dp_frame *frame, size_t former_length) {
+    if (frame->length > former_length)
+        frame->grown += (uint16_t)(frame->length - former_length);
+    if (at_ethertype(frame))
+        dp_accept(worker, frame);
+    else
+        dp_continue(worker, frame);
+}
+
+static void finish(struct dp_worker *worker, const struct dp_batch *batch, size_t i) {
+    struct dp_frame *frame = batch->frames[i];
+    size_t length = frame->length;
+    int64_t start = batch->start[i], end = frame->data - worker->pool.memory + frame->length;
+    if (batch->reason[i]) {
+        dp_drop(worker, frame, (const char *)batch->reason[i]);
+    } else if (start < (int64_t)frame->buffer + DP_LINK_ROOM) {
+        dp_drop(worker, frame, "no_headroom");
+    } else if (start > end) {
+        dp_drop(worker, frame, "truncated");
+    } else {
+        frame->data = worker->pool.memory + start;
+        frame->length = (uint32_t)(end - start);
+        go_on(worker, frame, length);
+    }
+}
+
+void dp_python_behaviour(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
+    while (count) {
+        uint32_t action = frames[0]->action;
+        const struct dp_python *python = dp_argument(worker, frames[0]);
+        struct dp_batch *batch = python->batch;
+        size_t others = 0;
+        batch->count = 0;
+        for (size_t i = 0; i < count; i++) {
+            if (frames[i]->action == action)
+                describe(worker, batch, frames[i]);
+            else
+                frames[others++] = frames[i];
+        }
+        count = others;
+        python->call(python->handle, batch);
+        for (size_t i = 0; i < batch->count; i++)
+            if (batch->frames[i])
+                finish(worker, batch, i);
+    }
+}
+
+void dp_python_emit(struct dp_worker *worker, const struct dp_frame *parent, const char *bytes,
+                    size_t length, uint16_t port) {
+    struct dp_frame *frame = parent ? dp_derive(worker, parent, length) : dp_make(worker, length);
+    if (!frame)
+        return;
+    memcpy(frame->data, bytes, length);
+    if (!parent) {
+        frame->flags = DP_OURS | DP_HOP_COUNTED;
+        frame->ethertype = DP_ETHERTYPE_IPV6;
+    }
+    if (port == DP_NO_PORT) {
+        go_on(worker, frame, parent ? parent->length : length);
+        return;
+    }
+    if (port != frame->out_port)
+        frame->flags &= ~DP_EGRESS;
+    frame->owner = 0;
+    dp_transmit(worker, frame, &worker->ports[port]);
+}

@@ -1,0 +1,43 @@
+/* What a configuration compiles to. Workers only read it, and swap it whole between batches. */
+#pragma once
+#include "core/hash.h"
+#include "core/lpm.h"
+
+enum dp_action_flag {
+    DP_INTERNAL = 1,  /* an ethertype that external ports refuse */
+    DP_PASSES_ON = 2, /* what it leaves with the same route goes to `next` */
+    DP_ANSWERS = 4,   /* neighbour discovery answers for its address */
+};
+
+/* What to do with a frame. Action 0 is that of a destination without a route. */
+struct dp_action {
+    uint32_t next_hop; /* if not 0, the frame is forwarded there and meets no behaviour */
+    uint32_t next;
+    uint8_t behaviour;
+    uint8_t flags;
+    uint16_t attention; /* frame flags that need work before the behaviour sees the frame */
+    const void *argument;
+    const char *label;
+};
+
+struct dp_ethertype_action {
+    uint16_t ethertype;
+    uint32_t action;
+};
+
+/* The first action of each chain, or 0. */
+struct dp_hooks {
+    uint32_t ingress, egress;
+};
+
+struct dp_tables {
+    struct dp_action *actions;
+    struct dp_lpm ipv6, ipv4; /* give actions */
+    struct dp_lpm internal;   /* gives 1 for addresses that external ports may not reach */
+    struct dp_ethertype_action *ethertypes;
+    size_t ethertype_count;
+    struct dp_hooks *hooks; /* by port */
+    struct dp_hash_key
+        path_key; /* for ECMP; each router has its own, so that tiers do not polarise */
+    uint64_t error_gap, error_burst; /* nanoseconds between ICMP errors, and how many may bunch */
+};

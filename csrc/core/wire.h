@@ -1,0 +1,166 @@
+/* Headers as they are on the wire: every field is big-endian, and nothing is aligned. */
+#pragma once
+#include "core/frame.h"
+
+#include <endian.h>
+
+#define DP_WIRE __attribute__((packed, may_alias))
+
+enum dp_ethertype {
+    DP_ETHERTYPE_IPV4 = 0x0800,
+    DP_ETHERTYPE_ARP = 0x0806,
+    DP_ETHERTYPE_VLAN = 0x8100,
+    DP_ETHERTYPE_IPV6 = 0x86dd,
+};
+
+enum dp_protocol {
+    DP_PROTOCOL_HOP_BY_HOP = 0,
+    DP_PROTOCOL_ICMP = 1,
+    DP_PROTOCOL_IPV4 = 4,
+    DP_PROTOCOL_TCP = 6,
+    DP_PROTOCOL_UDP = 17,
+    DP_PROTOCOL_IPV6 = 41,
+    DP_PROTOCOL_ROUTING = 43,
+    DP_PROTOCOL_FRAGMENT = 44,
+    DP_PROTOCOL_ICMPV6 = 58,
+    DP_PROTOCOL_NONE = 59,
+    DP_PROTOCOL_OPTIONS = 60,
+    DP_PROTOCOL_ETHERNET = 143,
+};
+
+/* Where one type serves both families, an IPv4 address is held as ::ffff:a.b.c.d. */
+union DP_WIRE dp_address {
+    uint8_t bytes[16];
+    uint32_t quads[4];
+    uint64_t words[2];
+};
+
+struct DP_WIRE dp_ethernet {
+    uint8_t destination[6], source[6];
+    uint16_t type;
+};
+
+struct DP_WIRE dp_vlan {
+    uint16_t control, type;
+};
+enum { DP_VLAN_ID = 0x0fff };
+
+struct DP_WIRE dp_ipv6 {
+    uint32_t version_class_label;
+    uint16_t payload_length;
+    uint8_t next_header, hop_limit;
+    union dp_address source, destination;
+};
+enum { DP_FLOW_LABEL = 0xfffff };
+
+struct DP_WIRE dp_ipv4 {
+    uint8_t version_length, tos;
+    uint16_t total_length, id, fragment;
+    uint8_t ttl, protocol;
+    uint16_t checksum;
+    uint32_t source, destination;
+};
+enum { DP_DONT_FRAGMENT = 0x4000, DP_MORE_FRAGMENTS = 0x2000, DP_FRAGMENT_OFFSET = 0x1fff };
+
+struct DP_WIRE dp_extension {
+    uint8_t next_header, length;
+};
+
+struct DP_WIRE dp_fragment {
+    uint8_t next_header, reserved;
+    uint16_t offset_more;
+    uint32_t id;
+};
+
+/* RFC 8754 section 2. The first four fields are those of any routing header. */
+struct DP_WIRE dp_srh {
+    uint8_t next_header, length, type, segments_left;
+    uint8_t last_entry, flags;
+    uint16_t tag;
+    union dp_address segments[];
+};
+enum { DP_ROUTING_SRH = 4 };
+
+struct DP_WIRE dp_ports {
+    uint16_t source, destination;
+};
+
+struct DP_WIRE dp_udp {
+    struct dp_ports ports;
+    uint16_t length, checksum;
+};
+
+struct DP_WIRE dp_tcp {
+    struct dp_ports ports;
+    uint32_t sequence, acknowledgement;
+    uint8_t offset, flags;
+    uint16_t window, checksum, urgent;
+};
+enum { DP_FIN = 0x01, DP_SYN = 0x02, DP_RST = 0x04, DP_PSH = 0x08, DP_ACK = 0x10, DP_CWR = 0x80 };
+
+struct DP_WIRE dp_icmp {
+    uint8_t type, code;
+    uint16_t checksum;
+    uint32_t value;
+};
+
+DP_INLINE size_t dp_extension_size(const void *header) {
+    return ((size_t)((const struct dp_extension *)header)->length + 1) * 8;
+}
+
+DP_INLINE size_t dp_ipv4_size(const struct dp_ipv4 *ip) { return (ip->version_length & 15u) * 4; }
+
+/* Whether the segment list lies inside the header, and Segments Left inside the list. */
+DP_INLINE bool dp_srh_is_sound(const struct dp_srh *srh) {
+    return srh->last_entry < srh->length / 2 && srh->segments_left <= srh->last_entry + 1;
+}
+
+DP_INLINE bool dp_same(const union dp_address *a, const union dp_address *b) {
+    return !((a->words[0] ^ b->words[0]) | (a->words[1] ^ b->words[1]));
+}
+
+DP_INLINE union dp_address dp_mapped(uint32_t ipv4) {
+    return (union dp_address){.quads = {0, 0, htobe32(0xffff), ipv4}};
+}
+
+DP_INLINE bool dp_is_mapped(const union dp_address *address) {
+    return !address->words[0] && address->quads[2] == htobe32(0xffff);
+}
+
+DP_INLINE bool dp_is_link_local(const union dp_address *address) {
+    return address->bytes[0] == 0xfe && (address->bytes[1] & 0xc0) == 0x80;
+}
+
+DP_INLINE bool dp_is_multicast(const union dp_address *address) {
+    return dp_is_mapped(address) ? address->bytes[12] >> 4 == 14 : address->bytes[0] == 0xff;
+}
+
+DP_INLINE bool dp_is_ipv6(const struct dp_frame *frame) {
+    return frame->ethertype == DP_ETHERTYPE_IPV6;
+}
+
+DP_INLINE bool dp_is_ipv4(const struct dp_frame *frame) {
+    return frame->ethertype == DP_ETHERTYPE_IPV4;
+}
+
+DP_INLINE struct dp_ipv6 *dp_ipv6(const struct dp_frame *frame) { return (void *)frame->data; }
+DP_INLINE struct dp_ipv4 *dp_ipv4(const struct dp_frame *frame) { return (void *)frame->data; }
+
+/* The transport header, or NULL if the frame lacks its first `size` bytes. */
+DP_INLINE void *dp_transport(const struct dp_frame *frame, size_t size) {
+    bool present = frame->transport + size <= frame->length && !(frame->flags & DP_LATE_FRAGMENT);
+    return present ? frame->data + frame->transport : NULL;
+}
+
+/* The routing header, of whatever type, or NULL. */
+DP_INLINE struct dp_srh *dp_routing(const struct dp_frame *frame) {
+    return frame->routing ? (void *)(frame->data + frame->routing) : NULL;
+}
+
+DP_INLINE union dp_address dp_source(const struct dp_frame *frame) {
+    return dp_is_ipv6(frame) ? dp_ipv6(frame)->source : dp_mapped(dp_ipv4(frame)->source);
+}
+
+DP_INLINE union dp_address dp_destination(const struct dp_frame *frame) {
+    return dp_is_ipv6(frame) ? dp_ipv6(frame)->destination : dp_mapped(dp_ipv4(frame)->destination);
+}

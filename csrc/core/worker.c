@@ -1,0 +1,160 @@
+#include "core/worker.h"
+#include "ip/neighbour.h"
+
+#include <stdlib.h>
+
+static bool queue_init(struct dp_queue *queue, const struct dp_pool *pool) {
+    queue->frames = malloc(((size_t)pool->small_count + pool->large_count) * sizeof *queue->frames);
+    return queue->frames;
+}
+
+struct dp_worker *dp_worker_new(size_t ports, uint32_t small_frames, uint32_t large_frames) {
+    struct dp_worker *worker = calloc(1, sizeof *worker);
+    if (!worker)
+        return NULL;
+    worker->ports = calloc(ports + 1, sizeof *worker->ports);
+    worker->next_hops = calloc(DP_MAX_NEXT_HOPS + 1, sizeof *worker->next_hops);
+    worker->neighbours = calloc(1, sizeof *worker->neighbours);
+    worker->tracer.steps = calloc(DP_MAX_TRACE_STEPS, sizeof *worker->tracer.steps);
+    worker->timers.heap = calloc(DP_MAX_TIMERS + 1, sizeof *worker->timers.heap);
+    worker->timers.capacity = DP_MAX_TIMERS;
+    bool whole = dp_pool_init(&worker->pool, small_frames, large_frames) && worker->ports &&
+                 worker->next_hops && worker->neighbours && worker->tracer.steps &&
+                 worker->timers.heap;
+    for (; whole && worker->port_count < ports; worker->port_count++) {
+        struct dp_port *port = &worker->ports[worker->port_count];
+        port->index = (uint16_t)worker->port_count;
+        whole = queue_init(&port->queue, &worker->pool);
+    }
+    if (whole)
+        return worker;
+    dp_worker_free(worker);
+    return NULL;
+}
+
+void dp_worker_free(struct dp_worker *worker) {
+    for (size_t i = 0; i < worker->port_count; i++)
+        free(worker->ports[i].queue.frames);
+    for (size_t i = 0; i < worker->behaviour_count; i++)
+        free(worker->behaviours[i].queue.frames);
+    dp_pool_destroy(&worker->pool);
+    free(worker->ports);
+    free(worker->next_hops);
+    free(worker->neighbours);
+    free(worker->tracer.steps);
+    free(worker->timers.heap);
+    free(worker);
+}
+
+int dp_worker_add_behaviour(struct dp_worker *worker, dp_function function) {
+    struct dp_behaviour *behaviour = &worker->behaviours[worker->behaviour_count];
+    if (worker->behaviour_count == DP_MAX_BEHAVIOURS ||
+        !queue_init(&behaviour->queue, &worker->pool))
+        return -1;
+    behaviour->function = function;
+    return (int)worker->behaviour_count++;
+}
+
+void dp_port_changed(struct dp_port *port) {
+    port->attention = DP_TRACED | DP_GSO | (port->offloads ? 0 : DP_PARTIAL);
+    port->detour = !port->up || port->vlan || port->hooks.egress;
+}
+
+void dp_worker_swap(struct dp_worker *worker, const struct dp_tables *tables) {
+    worker->tables = tables;
+    worker->actions = tables->actions;
+    for (size_t i = 0; i < worker->port_count; i++) {
+        worker->ports[i].hooks = tables->hooks[i];
+        dp_port_changed(&worker->ports[i]);
+    }
+    /* Held frames name actions of the old tables. */
+    struct dp_pool *pool = &worker->pool;
+    if (dp_pool_in_use(pool))
+        for (size_t i = 0; i < pool->small_count + pool->large_count; i++)
+            pool->frames[i].action = pool->frames[i].owner = 0;
+}
+
+/* Frames leave the queue before the behaviour runs, since it may queue them there again. */
+static void run_batch(struct dp_worker *worker, struct dp_behaviour *behaviour) {
+    struct dp_queue *queue = &behaviour->queue;
+    struct dp_frame *frames[DP_BATCH];
+    size_t count = queue->count < DP_BATCH ? queue->count : DP_BATCH;
+    memcpy(frames, queue->frames, count * sizeof *frames);
+    queue->count -= count;
+    memmove(queue->frames, queue->frames + count, queue->count * sizeof *frames);
+    behaviour->packets += count;
+    behaviour->function(worker, frames, count);
+}
+
+static bool dispatch(struct dp_worker *worker) {
+    bool worked = false;
+    for (size_t i = 0; i < worker->behaviour_count; i++)
+        for (; worker->behaviours[i].queue.count; worked = true)
+            run_batch(worker, &worker->behaviours[i]);
+    return worked;
+}
+
+bool dp_flush(struct dp_worker *worker) {
+    bool worked = false;
+    for (struct dp_port *port = worker->ports; port < worker->ports + worker->port_count; port++) {
+        size_t count = port->queue.count;
+        if (!count)
+            continue;
+        port->queue.count = 0;
+        port->transmit(worker, port, port->queue.frames, count);
+        worked = true;
+    }
+    return worked;
+}
+
+void dp_run(struct dp_worker *worker) {
+    if (worker->dispatching)
+        return;
+    worker->dispatching = true;
+    while (dispatch(worker) || dp_flush(worker))
+        continue;
+    worker->dispatching = false;
+}
+
+uint64_t dp_advance(struct dp_worker *worker, uint64_t now) {
+    struct dp_timers *timers = &worker->timers;
+    while (timers->count && dp_timers_deadline(timers) <= now) {
+        struct dp_timer *timer = timers->heap[1];
+        if (timer->deadline > worker->now)
+            worker->now = timer->deadline;
+        dp_timer_stop(timers, timer);
+        timer->fire(worker, timer);
+        dp_run(worker);
+    }
+    if (now > worker->now)
+        worker->now = now;
+    return dp_timers_deadline(timers);
+}
+
+/* A reason is found by its address, so that naming one takes no further code. */
+void dp_count_drop(struct dp_worker *worker, const char *reason) {
+    const uint32_t other = DP_MAX_REASONS - 1;
+    uint32_t place = dp_choose((uintptr_t)reason * 0x9e3779b97f4a7c15, other);
+    for (uint32_t tries = 0;
+         worker->drops[place].reason && worker->drops[place].reason != reason;) {
+        place = (place + 1) % other;
+        if (++tries == other) {
+            place = other;
+            reason = "other";
+            break;
+        }
+    }
+    worker->drops[place].reason = reason;
+    worker->drops[place].count++;
+}
+
+void dp_drop(struct dp_worker *worker, struct dp_frame *frame, const char *reason) {
+    DP_TRACE(worker, frame, "dropped: %s", reason);
+    dp_count_drop(worker, reason);
+    dp_pool_give(&worker->pool, frame);
+}
+
+void dp_consume(struct dp_worker *worker, struct dp_frame *frame) {
+    worker->consumed++;
+    dp_pool_give(&worker->pool, frame);
+}

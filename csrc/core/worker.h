@@ -1,0 +1,172 @@
+/* A worker: all the state of one router on one thread. It reads no clock and opens no socket. */
+#pragma once
+#include "core/tables.h"
+#include "core/timer.h"
+
+enum {
+    DP_MAX_PORTS = 1024,
+    DP_MAX_BEHAVIOURS = 255,
+    DP_MAX_STEPS = 32, /* behaviours that one frame may meet */
+    DP_MAX_REASONS = 1024,
+    DP_MAX_TIMERS = 65536,
+    DP_MAX_NEIGHBOURS = 32768,
+    DP_MAX_NEXT_HOPS = 16384,
+    DP_MAX_TRACES = 1024,
+    DP_MAX_TRACE_STEPS = 16384,
+    DP_TRACE_TEXT = 190,
+};
+
+/* A behaviour must send, drop, hold or pass on each of its frames, at most DP_BATCH at a call. */
+typedef void (*dp_function)(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+
+struct dp_behaviour {
+    dp_function function;
+    struct dp_queue queue;
+    uint64_t packets;
+};
+
+struct dp_port_address {
+    uint8_t bytes[16];
+    uint8_t length; /* of the prefix, counted in all 128 bits */
+};
+
+struct dp_port {
+    struct dp_queue queue; /* Ethernet frames that wait for the driver */
+    uint32_t mtu;
+    uint16_t index, vlan;
+    uint8_t mac[6];
+    uint16_t attention; /* frame flags that keep a frame off the short way out */
+    bool detour;        /* no frame takes it */
+    bool up, external, any_mac, offloads;
+    struct dp_hooks hooks;
+    const char *name;
+    const struct dp_port_address *addresses;
+    size_t address_count;
+    /* The driver's: passes each frame to dp_sent or dp_unsent. */
+    void (*transmit)(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
+                     size_t count);
+    void *driver;
+    uint64_t received, received_bytes, sent, sent_bytes;
+};
+
+struct dp_drop_count {
+    const char *reason;
+    uint64_t count;
+};
+
+struct dp_trace_step {
+    uint16_t trace;
+    char text[DP_TRACE_TEXT];
+};
+
+struct dp_tracer {
+    uint32_t wanted, started; /* frames */
+    struct dp_trace_step *steps;
+    size_t count;
+};
+
+struct dp_worker {
+    const struct dp_tables *tables;
+    const struct dp_action *actions;
+    struct dp_neighbour **next_hops; /* by an id that outlives configurations */
+    uint64_t now;
+    struct dp_pool pool;
+    struct dp_port *ports;
+    size_t port_count, behaviour_count;
+    bool dispatching;
+    bool replaying; /* nobody can answer, so neighbours are asked once and never doubted */
+    /* received + made = sent + dropped + consumed + the frames still held */
+    uint64_t made, consumed;
+    struct dp_neighbours *neighbours;
+    struct dp_timers timers;
+    struct dp_tracer tracer;
+    uint64_t errors_due[2], errors_limited; /* Packet Too Big has a budget of its own */
+    uint16_t ipv4_id;
+    struct dp_behaviour behaviours[DP_MAX_BEHAVIOURS];
+    struct dp_drop_count drops[DP_MAX_REASONS];
+};
+
+struct dp_worker *dp_worker_new(size_t ports, uint32_t small_frames, uint32_t large_frames);
+void dp_worker_free(struct dp_worker *worker);
+
+/* The behaviour's number, or -1 if there is no room for it. */
+int dp_worker_add_behaviour(struct dp_worker *worker, dp_function function);
+
+/* Between batches only. The old tables may be freed afterwards. */
+void dp_worker_swap(struct dp_worker *worker, const struct dp_tables *tables);
+
+/* To be called after a change to a port's settings or link state. */
+void dp_port_changed(struct dp_port *port);
+
+/* Takes Ethernet frames that arrived on a port. dp_run finishes them. */
+void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
+                size_t count);
+
+/* Runs behaviours and drivers until every frame is sent, held or dropped. */
+void dp_run(struct dp_worker *worker);
+
+/* Moves the clock on, firing each timer at its own time. Returns the next deadline. */
+uint64_t dp_advance(struct dp_worker *worker, uint64_t now);
+
+/* `reason` must live as long as the worker; a literal does. */
+void dp_drop(struct dp_worker *worker, struct dp_frame *frame, const char *reason);
+void dp_count_drop(struct dp_worker *worker, const char *reason);
+
+/* Ends a frame that has done its work, such as an ARP reply. */
+void dp_consume(struct dp_worker *worker, struct dp_frame *frame);
+
+/* Forgets earlier traces, and records the next `count` frames that arrive. */
+void dp_trace_next(struct dp_worker *worker, uint32_t count);
+
+/* C only. */
+#include "core/wire.h"
+
+/* Adds a step to the frame's story. Costs one test when the frame is not traced. */
+#define DP_TRACE(worker, frame, ...)                                                               \
+    (dp_unlikely((frame)->flags & DP_TRACED) ? dp_trace(worker, frame, __VA_ARGS__) : (void)0)
+#define DP_ADDRESS_TEXT(address) dp_address_text(address, (char[48]){0})
+
+__attribute__((cold, format(printf, 3, 4))) void
+dp_trace(struct dp_worker *worker, const struct dp_frame *frame, const char *format, ...);
+__attribute__((cold)) void dp_trace_packet(struct dp_worker *worker, const struct dp_frame *frame);
+__attribute__((cold)) void dp_trace_start(struct dp_worker *worker, struct dp_frame *frame);
+const char *dp_address_text(const union dp_address *address, char text[48]);
+
+/* Hands what waits on the ports to their drivers. False if nothing did. */
+bool dp_flush(struct dp_worker *worker);
+
+/* A new, empty frame. NULL, and counted as a drop, if the pool has none. */
+DP_INLINE struct dp_frame *dp_make(struct dp_worker *worker, size_t length) {
+    struct dp_frame *frame = dp_pool_take(&worker->pool, length);
+    if (dp_unlikely(!frame) && dp_flush(worker))
+        frame = dp_pool_take(&worker->pool, length);
+    worker->made++;
+    if (dp_unlikely(!frame))
+        dp_count_drop(worker, length > DP_MAX_FRAME ? "too_big" : "no_buffer");
+    return frame;
+}
+
+/* A new frame that is described like `parent`, for the caller to fill. */
+DP_INLINE struct dp_frame *dp_derive(struct dp_worker *worker, const struct dp_frame *parent,
+                                     size_t length) {
+    struct dp_frame *frame = dp_make(worker, length);
+    const size_t from = offsetof(struct dp_frame, action);
+    if (dp_likely(frame))
+        memcpy((char *)frame + from, (const char *)parent + from, sizeof *frame - from);
+    return frame;
+}
+
+DP_INLINE struct dp_frame *dp_clone(struct dp_worker *worker, const struct dp_frame *frame) {
+    struct dp_frame *copy = dp_derive(worker, frame, frame->length);
+    if (dp_likely(copy))
+        memcpy(copy->data, frame->data, frame->length);
+    return copy;
+}
+
+DP_INLINE bool dp_has_room(const struct dp_worker *worker, const struct dp_frame *frame,
+                           size_t size) {
+    return (size_t)(frame->data - worker->pool.memory) >= frame->buffer + DP_LINK_ROOM + size;
+}
+
+/* What happens next to each frame that a helper gives rise to. */
+typedef void (*dp_then)(struct dp_worker *worker, struct dp_frame *frame, const void *context);

@@ -1,0 +1,4 @@
+/* The header for behaviours written in C. docs/plugins.md lists the names that they may rely on. */
+#pragma once
+#include "core/behaviour.h"
+#include "core/checksum.h"

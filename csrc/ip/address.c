@@ -1,0 +1,50 @@
+#include "ip/ip.h"
+
+static const union dp_address *address_of(const struct dp_port_address *own) {
+    return (const void *)own->bytes;
+}
+
+static bool covers(const struct dp_port_address *own, const union dp_address *address) {
+    size_t whole = own->length / 8, rest = own->length % 8;
+    return !memcmp(own->bytes, address->bytes, whole) &&
+           (!rest || !((own->bytes[whole] ^ address->bytes[whole]) >> (8 - rest)));
+}
+
+bool dp_is_unicast(const union dp_address *address) {
+    if (dp_is_mapped(address))
+        return address->bytes[12] && address->bytes[12] != 127 && address->bytes[12] < 224;
+    return !dp_is_multicast(address) && (address->words[0] || be64toh(address->words[1]) > 1);
+}
+
+bool dp_port_has(const struct dp_port *port, const union dp_address *address) {
+    for (size_t i = 0; i < port->address_count; i++)
+        if (dp_same(address_of(&port->addresses[i]), address))
+            return true;
+    return false;
+}
+
+bool dp_is_on_link(const struct dp_port *port, const union dp_address *address) {
+    for (size_t i = 0; i < port->address_count; i++)
+        if (covers(&port->addresses[i], address))
+            return true;
+    return false;
+}
+
+/* After RFC 6724: the peer's scope counts most, then the port, then the peer's subnet. */
+const union dp_address *dp_address_for(const struct dp_worker *worker, const struct dp_port *port,
+                                       const union dp_address *peer) {
+    const union dp_address *best = NULL;
+    int best_score = 0;
+    for (const struct dp_port *at = worker->ports; at < worker->ports + worker->port_count; at++) {
+        for (size_t i = 0; i < at->address_count; i++) {
+            const union dp_address *own = address_of(&at->addresses[i]);
+            int score = 4 * (dp_is_link_local(own) == dp_is_link_local(peer)) + 2 * (at == port) +
+                        covers(&at->addresses[i], peer);
+            if (dp_is_mapped(own) == dp_is_mapped(peer) && score > best_score) {
+                best = own;
+                best_score = score;
+            }
+        }
+    }
+    return best;
+}

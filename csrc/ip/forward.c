@@ -1,0 +1,42 @@
+#include "core/behaviour.h"
+
+/* RFC 4291 section 2.5 and RFC 3927 section 2.7; RFC 1812 sections 5.3.4 and 5.3.7. */
+bool dp_count_odd_hop(struct dp_worker *worker, struct dp_frame *frame) {
+    union dp_address source = dp_source(frame), destination = dp_destination(frame);
+    bool ipv6 = dp_is_ipv6(frame);
+    if (!dp_is_unicast(&source) || (ipv6 && dp_is_mapped(&source))) {
+        dp_drop(worker, frame, "bad_source");
+    } else if (frame->flags & DP_TO_GROUP && !dp_is_multicast(&destination)) {
+        dp_drop(worker, frame, "unicast_in_broadcast");
+    } else if (ipv6 ? dp_is_link_local(&source)
+                    : source.bytes[12] == 169 && source.bytes[13] == 254) {
+        dp_reject(worker, frame, DP_BEYOND_SCOPE, 0, "link_local_source");
+    } else if ((ipv6 ? dp_ipv6(frame)->hop_limit : dp_ipv4(frame)->ttl) <= 1) {
+        dp_reject(worker, frame, DP_TIME_EXCEEDED, 0, "hop_limit_exceeded");
+    } else {
+        dp_lower_hop_limit(frame);
+        return true;
+    }
+    return false;
+}
+
+static void refuse(struct dp_worker *worker, struct dp_frame *frame, const struct dp_refusal *why) {
+    dp_reject(worker, frame, why->error, 0, why->reason);
+}
+DP_BEHAVIOUR(dp_ip_refuse, refuse)
+
+DP_INLINE void on_link(struct dp_worker *worker, struct dp_frame *frame,
+                       const struct dp_link *link) {
+    if (!dp_count_hop(worker, frame))
+        return;
+    union dp_address destination = dp_destination(frame);
+    dp_send_to_address(worker, frame, &worker->ports[link->port], &destination);
+}
+DP_BEHAVIOUR(dp_ip_on_link, on_link)
+
+DP_INLINE void multipath(struct dp_worker *worker, struct dp_frame *frame,
+                         const struct dp_multipath *paths) {
+    uint64_t hash = dp_flow_hash(&worker->tables->path_key, frame);
+    dp_apply(worker, frame, paths->actions[dp_choose(hash, paths->count)]);
+}
+DP_BEHAVIOUR(dp_ip_multipath, multipath)

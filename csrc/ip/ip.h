@@ -1,0 +1,89 @@
+/* Plain IP: forwarding, the router's own addresses, and ICMP errors. */
+#pragma once
+#include "core/worker.h"
+
+enum dp_error {
+    DP_NO_ERROR,
+    DP_NO_ROUTE,
+    DP_PROHIBITED,
+    DP_BEYOND_SCOPE,
+    DP_HOST_UNREACHABLE,
+    DP_PORT_UNREACHABLE,
+    DP_TOO_BIG, /* its value is the MTU */
+    DP_TIME_EXCEEDED,
+    DP_BAD_FIELD, /* the value of these three is the offset of what is at fault */
+    DP_BAD_NEXT_HEADER,
+    DP_BAD_UPPER_LAYER,
+};
+
+struct dp_refusal {
+    enum dp_error error;
+    const char *reason;
+};
+
+struct dp_link {
+    uint16_t port;
+};
+
+/* An action appears as often as its weight. */
+struct dp_multipath {
+    uint32_t count;
+    uint32_t actions[];
+};
+
+void dp_ip_refuse(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+void dp_ip_on_link(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+void dp_ip_multipath(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+void dp_ip_local(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+void dp_ip_link_scope(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+void dp_ip_arp(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+
+/* Gives a next hop's id its meaning. With a MAC address the neighbour is never asked for.
+ * False if the table is full. */
+bool dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],
+                     const char *mac);
+void dp_next_hop_clear(struct dp_worker *worker, uint32_t id);
+
+/* C only. */
+enum { DP_HOP_LIMIT = 64 };
+
+enum dp_icmp_type {
+    DP_ICMP_ECHO_REPLY = 0,
+    DP_ICMP_ECHO = 8,
+    DP_ICMPV6_ECHO = 128, /* types below are errors */
+    DP_ICMPV6_ECHO_REPLY = 129,
+    DP_ICMPV6_SOLICITATION = 135,
+    DP_ICMPV6_ADVERTISEMENT = 136,
+    DP_ICMPV6_REDIRECT = 137,
+};
+
+/* Drops a frame, and tells its sender why where the RFCs and the rate limit allow. */
+void dp_reject(struct dp_worker *worker, struct dp_frame *frame, enum dp_error error,
+               uint32_t value, const char *reason);
+
+/* Takes in a packet, with finished checksums, that is addressed to this router. */
+void dp_deliver(struct dp_worker *worker, struct dp_frame *frame, const void *unused);
+
+/* Completes an ICMP message of either family with its checksum and an IP header. */
+void dp_icmp_wrap(struct dp_worker *worker, struct dp_frame *message,
+                  const union dp_address *source, const union dp_address *destination,
+                  uint8_t hop_limit);
+
+/* Sends a packet of our own that answers one from frame->port. */
+void dp_answer(struct dp_worker *worker, struct dp_frame *frame);
+
+/* A new frame of our own, in the same trace as its cause. */
+struct dp_frame *dp_make_ours(struct dp_worker *worker, const struct dp_frame *cause,
+                              size_t length);
+
+void dp_fragment_ipv4(struct dp_worker *worker, struct dp_frame *frame, size_t mtu, dp_then then,
+                      const void *context);
+
+/* Whether an address can name one host beyond this one. */
+bool dp_is_unicast(const union dp_address *address);
+bool dp_port_has(const struct dp_port *port, const union dp_address *address);
+bool dp_is_on_link(const struct dp_port *port, const union dp_address *address);
+
+/* The address to speak to `peer` from, on `port` if it has one. NULL if the router has none. */
+const union dp_address *dp_address_for(const struct dp_worker *worker, const struct dp_port *port,
+                                       const union dp_address *peer);

@@ -1,0 +1,213 @@
+#include "core/behaviour.h"
+
+/* Seconds; RFC 4861 section 10. */
+enum { RETRANSMIT = 1, FIRST_PROBE = 5, REACHABLE = 30, FORGET = 300 };
+enum { MAX_PROBES = 3, MAX_WAITING = 256, MAX_EVICTION_TRIES = 64 };
+
+static void expire(struct dp_worker *worker, struct dp_timer *timer);
+
+static struct dp_neighbour **chain_of(struct dp_worker *worker, const struct dp_port *port,
+                                      const union dp_address *address) {
+    uint64_t hash = dp_mix(address->words[0] ^ 0x9e3779b97f4a7c15 ^ port->index,
+                           address->words[1] ^ 0xc2b2ae3d27d4eb4f);
+    return &worker->neighbours->chains[dp_choose(hash * 0x9e3779b97f4a7c15, DP_MAX_NEIGHBOURS)];
+}
+
+static struct dp_neighbour *find(struct dp_worker *worker, const struct dp_port *port,
+                                 const union dp_address *address) {
+    struct dp_neighbour *neighbour = *chain_of(worker, port, address);
+    while (neighbour && !(neighbour->port == port && dp_same(&neighbour->address, address)))
+        neighbour = neighbour->next;
+    return neighbour;
+}
+
+static void enter(struct dp_worker *worker, struct dp_neighbour *neighbour, uint8_t state,
+                  uint64_t seconds) {
+    neighbour->state = state;
+    dp_timer_set(&worker->timers, &neighbour->timer, worker->now + seconds * DP_SECOND);
+}
+
+static void forget(struct dp_worker *worker, struct dp_neighbour *neighbour) {
+    dp_timer_stop(&worker->timers, &neighbour->timer);
+    neighbour->state = neighbour->pinned ? DP_NEIGHBOUR_UNKNOWN : DP_NEIGHBOUR_FREE;
+    if (neighbour->pinned)
+        return;
+    struct dp_neighbour **link = chain_of(worker, neighbour->port, &neighbour->address);
+    while (*link != neighbour)
+        link = &(*link)->next;
+    *link = neighbour->next;
+    neighbour->next = worker->neighbours->free;
+    worker->neighbours->free = neighbour;
+}
+
+static void evict_an_idle_one(struct dp_worker *worker) {
+    struct dp_neighbours *table = worker->neighbours;
+    for (int tries = 0; tries < MAX_EVICTION_TRIES && !table->free; tries++) {
+        struct dp_neighbour *neighbour = &table->entries[table->hand++ % DP_MAX_NEIGHBOURS];
+        if (!neighbour->pinned && neighbour->state == DP_NEIGHBOUR_STALE)
+            forget(worker, neighbour);
+    }
+}
+
+static struct dp_neighbour *find_or_add(struct dp_worker *worker, struct dp_port *port,
+                                        const union dp_address *address) {
+    struct dp_neighbours *table = worker->neighbours;
+    struct dp_neighbour *neighbour = find(worker, port, address);
+    if (dp_likely(neighbour))
+        return neighbour;
+    if (table->used == DP_MAX_NEIGHBOURS)
+        evict_an_idle_one(worker);
+    if ((neighbour = table->free))
+        table->free = neighbour->next;
+    else if (table->used < DP_MAX_NEIGHBOURS)
+        neighbour = &table->entries[table->used++];
+    else
+        return NULL;
+    struct dp_neighbour **chain = chain_of(worker, port, address);
+    *neighbour = (struct dp_neighbour){
+        .port = port, .address = *address, .next = *chain, .timer.fire = expire};
+    memcpy(neighbour->header.source, port->mac, sizeof port->mac);
+    /* Goes again unless something comes of it. */
+    enter(worker, neighbour, DP_NEIGHBOUR_UNKNOWN, 0);
+    return *chain = neighbour;
+}
+
+static void ask(struct dp_worker *worker, struct dp_neighbour *neighbour) {
+    neighbour->probes++;
+    enter(worker, neighbour, neighbour->state, RETRANSMIT);
+    if (worker->replaying && neighbour->probes > 1)
+        return;
+    (dp_is_mapped(&neighbour->address) ? dp_arp_ask : dp_discovery_ask)(worker, neighbour);
+}
+
+static struct dp_list take_waiting(struct dp_worker *worker, struct dp_neighbour *neighbour) {
+    struct dp_list waiting = neighbour->waiting, walk = waiting;
+    neighbour->waiting = (struct dp_list){0};
+    for (struct dp_frame *frame; (frame = dp_list_take(&walk));)
+        worker->neighbours->waiting[dp_is_large(&worker->pool, frame)]--;
+    return waiting;
+}
+
+static void send_waiting(struct dp_worker *worker, struct dp_neighbour *neighbour) {
+    struct dp_list waiting = take_waiting(worker, neighbour);
+    for (struct dp_frame *frame; (frame = dp_list_take(&waiting));)
+        dp_send(worker, frame, neighbour);
+}
+
+static void give_up(struct dp_worker *worker, struct dp_neighbour *neighbour) {
+    struct dp_list waiting = take_waiting(worker, neighbour);
+    forget(worker, neighbour);
+    for (struct dp_frame *frame; (frame = dp_list_take(&waiting));) {
+        if (frame->owner)
+            dp_give_back(worker, frame, "neighbour_unreachable");
+        else
+            dp_reject(worker, frame, DP_HOST_UNREACHABLE, 0, "neighbour_unreachable");
+    }
+}
+
+static void expire(struct dp_worker *worker, struct dp_timer *timer) {
+    struct dp_neighbour *neighbour = DP_CONTAINER(timer, struct dp_neighbour, timer);
+    bool asking =
+        neighbour->state == DP_NEIGHBOUR_INCOMPLETE || neighbour->state == DP_NEIGHBOUR_PROBE;
+    if (neighbour->state == DP_NEIGHBOUR_REACHABLE)
+        enter(worker, neighbour, DP_NEIGHBOUR_STALE, FORGET);
+    else if (asking && neighbour->probes < MAX_PROBES)
+        ask(worker, neighbour);
+    else
+        give_up(worker, neighbour);
+}
+
+/* A scan of a subnet may hold a quarter of the pool; next hops get as much again. */
+static bool may_wait(const struct dp_worker *worker, const struct dp_neighbour *neighbour,
+                     bool large) {
+    size_t pool = large ? worker->pool.large_count : worker->pool.small_count;
+    return neighbour->waiting.count < MAX_WAITING &&
+           worker->neighbours->waiting[large] < pool / (neighbour->pinned ? 2 : 4);
+}
+
+bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
+                       struct dp_frame *frame) {
+    if (neighbour->state == DP_NEIGHBOUR_STALE) {
+        neighbour->probes = 0;
+        if (worker->replaying)
+            enter(worker, neighbour, DP_NEIGHBOUR_REACHABLE, REACHABLE);
+        else
+            enter(worker, neighbour, DP_NEIGHBOUR_PROBE, FIRST_PROBE);
+        return false;
+    }
+    bool large = dp_is_large(&worker->pool, frame);
+    if (!may_wait(worker, neighbour, large)) {
+        dp_give_back(worker, frame, "neighbour_queue_full");
+        return true;
+    }
+    DP_TRACE(worker, frame, "waits for the MAC address of %s on %s",
+             DP_ADDRESS_TEXT(&neighbour->address), neighbour->port->name);
+    dp_list_add(&neighbour->waiting, frame);
+    worker->neighbours->waiting[large]++;
+    if (neighbour->state == DP_NEIGHBOUR_UNKNOWN) {
+        neighbour->state = DP_NEIGHBOUR_INCOMPLETE;
+        neighbour->probes = 0;
+        ask(worker, neighbour);
+    }
+    return true;
+}
+
+void dp_send_to_address(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port,
+                        const union dp_address *address) {
+    struct dp_neighbour *neighbour = find_or_add(worker, port, address);
+    if (dp_likely(neighbour))
+        dp_send(worker, frame, neighbour);
+    else
+        dp_drop(worker, frame, "neighbour_table_full");
+}
+
+/* RFC 4861 sections 7.2.3 and 7.2.5. */
+void dp_neighbour_learn(struct dp_worker *worker, struct dp_port *port,
+                        const union dp_address *address, const uint8_t *mac, unsigned evidence) {
+    bool creates = evidence & DP_CREATES && mac && dp_is_on_link(port, address);
+    struct dp_neighbour *neighbour =
+        creates ? find_or_add(worker, port, address) : find(worker, port, address);
+    if (!neighbour || neighbour->state == DP_NEIGHBOUR_STATIC)
+        return;
+    bool known = neighbour->state >= DP_NEIGHBOUR_STALE;
+    bool differs = mac && (!known || memcmp(neighbour->header.destination, mac, sizeof port->mac));
+    if (!known && !mac)
+        return;
+    if (known && differs && !(evidence & DP_OVERRIDES)) {
+        if (neighbour->state == DP_NEIGHBOUR_REACHABLE)
+            enter(worker, neighbour, DP_NEIGHBOUR_STALE, FORGET);
+        return;
+    }
+    if (differs)
+        memcpy(neighbour->header.destination, mac, sizeof port->mac);
+    if (evidence & DP_CONFIRMS)
+        enter(worker, neighbour, DP_NEIGHBOUR_REACHABLE, REACHABLE);
+    else if (differs)
+        enter(worker, neighbour, DP_NEIGHBOUR_STALE, FORGET);
+    send_waiting(worker, neighbour);
+}
+
+bool dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],
+                     const char *mac) {
+    struct dp_neighbour *neighbour =
+        find_or_add(worker, &worker->ports[port], (const void *)address);
+    if (!neighbour)
+        return false;
+    neighbour->pinned = true;
+    worker->next_hops[id] = neighbour;
+    if (mac || neighbour->state == DP_NEIGHBOUR_UNKNOWN)
+        dp_timer_stop(&worker->timers, &neighbour->timer);
+    if (mac) {
+        memcpy(neighbour->header.destination, mac, sizeof neighbour->header.destination);
+        neighbour->state = DP_NEIGHBOUR_STATIC;
+    }
+    return true;
+}
+
+void dp_next_hop_clear(struct dp_worker *worker, uint32_t id) {
+    struct dp_neighbour *neighbour = worker->next_hops[id];
+    worker->next_hops[id] = NULL;
+    neighbour->pinned = false;
+    if (!neighbour->timer.place)
+        forget(worker, neighbour);
+}

@@ -1,0 +1,61 @@
+/* The neighbour cache of RFC 4861 section 7.3, which serves ARP too. */
+#pragma once
+#include "core/worker.h"
+
+enum dp_neighbour_state {
+    DP_NEIGHBOUR_FREE,
+    DP_NEIGHBOUR_UNKNOWN,
+    DP_NEIGHBOUR_INCOMPLETE,
+    DP_NEIGHBOUR_STALE,
+    /* From here on, sending takes no further thought. */
+    DP_NEIGHBOUR_PROBE,
+    DP_NEIGHBOUR_REACHABLE,
+    DP_NEIGHBOUR_STATIC,
+};
+
+struct dp_neighbour {
+    struct dp_ethernet header;
+    uint8_t state, probes;
+    struct dp_port *port;
+    union dp_address address;
+    struct dp_neighbour *next; /* in its hash chain, or among the free ones */
+    bool pinned;               /* a next hop names it */
+    struct dp_list waiting;
+    struct dp_timer timer;
+};
+
+struct dp_neighbours {
+    size_t used, hand;
+    struct dp_neighbour *free;
+    size_t waiting[2]; /* small and large frames, over all neighbours */
+    struct dp_neighbour *chains[DP_MAX_NEIGHBOURS];
+    struct dp_neighbour entries[DP_MAX_NEIGHBOURS];
+};
+
+DP_INLINE bool dp_neighbour_is_ready(const struct dp_neighbour *neighbour) {
+    return neighbour->state >= DP_NEIGHBOUR_PROBE;
+}
+
+/* For a neighbour that is not ready. True if it took the frame; if not, the frame may be sent. */
+bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
+                       struct dp_frame *frame);
+
+void dp_send_to_address(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port,
+                        const union dp_address *address);
+
+enum dp_evidence {
+    DP_CREATES = 1,   /* it asked for us, so we are about to talk */
+    DP_CONFIRMS = 2,  /* it answered us */
+    DP_OVERRIDES = 4, /* it replaces a known MAC address */
+};
+
+/* `mac` may be NULL. */
+void dp_neighbour_learn(struct dp_worker *worker, struct dp_port *port,
+                        const union dp_address *address, const uint8_t *mac, unsigned evidence);
+
+/* Ask everyone, or in DP_NEIGHBOUR_PROBE the known MAC address. */
+void dp_discovery_ask(struct dp_worker *worker, const struct dp_neighbour *neighbour);
+void dp_arp_ask(struct dp_worker *worker, const struct dp_neighbour *neighbour);
+
+/* A solicitation or an advertisement whose checksum is right. */
+void dp_discovery_receive(struct dp_worker *worker, struct dp_frame *frame);

@@ -1,0 +1,87 @@
+#include "ports/memory.h"
+#include "ports/driver.h"
+
+#include <stdlib.h>
+
+static bool reserve(struct dp_log *log, size_t size) {
+    if (log->used + size <= log->capacity)
+        return true;
+    uint8_t *bytes = realloc(log->bytes, 2 * (log->used + size));
+    if (!bytes)
+        return false;
+    log->bytes = bytes;
+    log->capacity = 2 * (log->used + size);
+    return true;
+}
+
+static void write_to_log(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
+                         size_t count) {
+    struct dp_log *log = port->driver;
+    size_t done = 0;
+    for (; done < count && reserve(log, sizeof(struct dp_record) + frames[done]->length); done++) {
+        struct dp_record record = {worker->now, port->index, frames[done]->length};
+        memcpy(log->bytes + log->used, &record, sizeof record);
+        memcpy(log->bytes + log->used + sizeof record, frames[done]->data, record.length);
+        log->used += sizeof record + record.length;
+    }
+    dp_sent(worker, port, frames, done);
+    while (done < count)
+        dp_unsent(worker, frames[done++], "port_full");
+}
+
+void dp_memory_attach(struct dp_port *port, struct dp_log *log) {
+    port->transmit = write_to_log;
+    port->driver = log;
+}
+
+void dp_log_destroy(struct dp_log *log) {
+    free(log->bytes);
+    *log = (struct dp_log){0};
+}
+
+void dp_memory_receive(struct dp_worker *worker, struct dp_port *port, const char *bytes,
+                       const uint32_t *lengths, size_t count, bool virtio) {
+    struct dp_frame *frames[DP_BATCH];
+    size_t taken = 0, skip = virtio ? sizeof(struct dp_virtio) : 0;
+    for (size_t i = 0; i < count; bytes += lengths[i++]) {
+        struct dp_frame *frame = dp_driver_take(worker, port, lengths[i] - skip);
+        if (frame) {
+            memcpy(frame->data, bytes + skip, frame->length);
+            if (virtio)
+                dp_virtio_read(frame, (const void *)bytes);
+            frames[taken++] = frame;
+        }
+        if (taken == DP_BATCH || i + 1 == count) {
+            dp_receive(worker, port, frames, taken);
+            dp_run(worker);
+            taken = 0;
+        }
+    }
+}
+
+static size_t generate(struct dp_worker *worker, struct dp_port *port, struct dp_load *load,
+                       struct dp_frame **frames) {
+    size_t count = 0;
+    for (; count < DP_BATCH && (frames[count] = dp_driver_take(worker, port, load->length));
+         count++) {
+        memcpy(frames[count]->data, load->bytes + load->next * load->length, load->length);
+        load->next = load->next + 1 == load->count ? 0 : load->next + 1;
+    }
+    return count;
+}
+
+uint64_t dp_memory_measure(struct dp_worker *worker, struct dp_port *port, struct dp_load *load,
+                           size_t batches) {
+    uint64_t total = 0;
+    while (batches--) {
+        for (size_t i = 0; i < worker->port_count; i++)
+            worker->ports[i].transmit = batches ? dp_sent : write_to_log;
+        struct dp_frame *frames[DP_BATCH];
+        size_t count = generate(worker, port, load, frames);
+        uint64_t start = dp_clock();
+        dp_receive(worker, port, frames, count);
+        dp_run(worker);
+        total += batches ? dp_clock() - start : 0;
+    }
+    return total;
+}

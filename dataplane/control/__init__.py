@@ -1,0 +1,1 @@
+"""Configuration: where the engine meets the built-in features."""

@@ -1,0 +1,104 @@
+"""A router's configuration, from TOML or from Python."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from dataplane import balance, bier, srv6
+from dataplane.engine.iproute import parse_route
+from dataplane.engine.native import lib
+from dataplane.engine.registry import Registry
+from dataplane.engine.routes import Route
+from dataplane.engine.settings import Icmp, Port, Settings
+from dataplane.inputs import (
+    InputError,
+    Model,
+    Name,
+    check_version,
+    located,
+    parse_toml,
+    read_text,
+    suggest,
+)
+
+VERSION = 1
+BUILT_IN = (srv6, balance, bier)
+
+
+class _Core(Model):
+    ports: Mapping[Name, Port] = {}
+    routes: tuple[Any, ...] = ()
+    plugins: tuple[Any, ...] = ()
+    icmp: Icmp = Icmp()
+
+
+class Config(Settings):
+    """Takes the keys of a router's file, as plain data or as typed objects."""
+
+    def __init__(self, **keys: Any) -> None:
+        self._read(keys, Path(), "")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Reads a file. Plugins' paths in it count from its folder."""
+        with located(path):
+            keys = parse_toml(read_text(Path(path)), VERSION)
+        return cls._from_keys(keys, Path(path).parent, str(path))
+
+    @classmethod
+    def from_toml(cls, text: str) -> Self:
+        return cls(**parse_toml(text, VERSION))
+
+    @classmethod
+    def _from_keys(cls, keys: Mapping[str, Any], folder: Path, origin: str) -> Self:
+        config = cls.__new__(cls)
+        with located(origin):
+            config._read(dict(keys), folder, origin)
+        return config
+
+    def _read(self, keys: dict[str, Any], folder: Path, origin: str) -> None:
+        check_version(keys.pop("version", VERSION), VERSION)
+        _check_misplaced(keys)
+        core = _Core.checked({key: keys.pop(key) for key in _Core.known_keys() & keys.keys()})
+        if not 1 <= len(core.ports) <= lib.DP_MAX_PORTS:
+            raise InputError(
+                f"ports: a router has 1 to {lib.DP_MAX_PORTS}; give each a table like [ports.eth0]"
+            )
+        registry = Registry()
+        for module in BUILT_IN:
+            registry.add(module)
+        for index, plugin in enumerate(core.plugins):
+            with located(f"plugins[{index}]"):
+                registry.add(plugin, folder)
+        sections = {}
+        for name, data in keys.items():
+            section = registry.section(name)
+            if section is None:
+                known = [*_Core.known_keys(), *registry.sections]
+                raise InputError(f"unknown key {name!r}; {suggest(name, known)}")
+            sections[name] = (section, section.check(data))
+        routes = tuple(_routes(core.routes, registry))
+        super().__init__(core.ports, routes, core.icmp, sections, registry, origin)
+
+
+def _check_misplaced(keys: Mapping[str, Any]) -> None:
+    """In TOML a key that is written below a [table] line belongs to that table."""
+    ports = keys.get("ports")
+    for name, port in ports.items() if isinstance(ports, Mapping) else ():
+        for key in ("routes", "plugins"):
+            if isinstance(port, Mapping) and key in port:
+                raise InputError(f"ports.{name}.{key}: move `{key}` above the first [table] line")
+
+
+def _routes(lines: Iterable[object], registry: Registry) -> Iterable[Route]:
+    for index, line in enumerate(lines):
+        if isinstance(line, Route):
+            yield line
+            continue
+        try:
+            if not isinstance(line, str):
+                raise InputError("write a route as a line of text, in quotes")
+            yield parse_route(line, registry)
+        except InputError as error:
+            raise InputError(f"routes[{index}] {line!r:.200}: {error}") from None

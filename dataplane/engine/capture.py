@@ -1,0 +1,137 @@
+"""Capture files: pcap and pcapng in, pcap out.
+
+Scapy's readers stop at damage without a word, and damage must be reported.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from dataplane.inputs import InputError
+
+Record = tuple[int, bytes]  # nanoseconds, and the frame
+
+_ETHERNET = 1
+_PCAP_TICKS = {0xA1B2C3D4: 1000, 0xA1B23C4D: 1}  # by magic number, in nanoseconds
+_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
+_BYTE_ORDER = 0x1A2B3C4D
+_RESOLUTION, _TIME_OFFSET = 9, 14
+_LAST_SECOND = 2**32 - 1
+
+
+def read_capture(data: bytes) -> Iterator[Record]:
+    if len(data) >= 4:
+        for order in "<>":
+            (magic,) = struct.unpack_from(order + "I", data)
+            if magic in _PCAP_TICKS:
+                return _read_pcap(data, order, _PCAP_TICKS[magic])
+            if magic == _SECTION:
+                return _read_pcapng(data)
+    if data.startswith(b"\x1f\x8b"):
+        raise InputError("it is compressed; unpack it with gunzip first")
+    raise InputError("it is not a pcap or pcapng file; save it as one from tcpdump or Wireshark")
+
+
+def _damaged(at: int, what: str) -> InputError:
+    return InputError(
+        f"damaged at byte {at}: {what}; capture it again, or keep what is whole with editcap"
+    )
+
+
+def _check_link(link_type: int) -> None:
+    if link_type != _ETHERNET:
+        raise InputError(
+            f"its link type is {link_type}, not Ethernet; capture on one interface, not on `any`"
+        )
+
+
+def _read_pcap(data: bytes, order: str, tick: int) -> Iterator[Record]:
+    at, record = 24, struct.Struct(order + "IIII")
+    if len(data) < at:
+        raise _damaged(len(data), "the file's header is cut short")
+    (link,) = struct.unpack_from(order + "I", data, 20)
+    _check_link(link & 0xFFFF)
+    while at < len(data):
+        if at + record.size > len(data):
+            raise _damaged(at, "a packet's header is cut short")
+        seconds, fraction, length, _ = record.unpack_from(data, at)
+        if at + record.size + length > len(data):
+            raise _damaged(at, f"a packet of {length} bytes runs past the end of the file")
+        at += record.size + length
+        yield seconds * 10**9 + fraction * tick, data[at - length : at]
+
+
+def _blocks(data: bytes) -> Iterator[tuple[int, str, int, bytes]]:
+    at, order = 0, "<"
+    while at < len(data):
+        if at + 12 > len(data):
+            raise _damaged(at, "a block is cut short")
+        if struct.unpack_from("<I", data, at) == (_SECTION,):
+            orders = [o for o in "<>" if struct.unpack_from(o + "I", data, at + 8) == (_BYTE_ORDER,)]
+            if not orders:
+                raise _damaged(at, "a section has no byte-order mark")
+            order = orders[0]
+        kind, size = struct.unpack_from(order + "II", data, at)
+        if size < 12 or size % 4 or at + size > len(data):
+            raise _damaged(at, f"a block of {size} bytes does not fit the file")
+        if struct.unpack_from(order + "I", data, at + size - 4) != (size,):
+            raise _damaged(at, "a block's two lengths differ")
+        yield at, order, kind, data[at + 8 : at + size - 4]
+        at += size
+
+
+def _interface(body: bytes, order: str) -> tuple[int, int, int]:
+    """Its link type, its ticks in a second, and the seconds to add."""
+    link, _, _ = struct.unpack_from(order + "HHI", body)
+    ticks, offset, at = 10**6, 0, 8
+    while at + 4 <= len(body):
+        code, size = struct.unpack_from(order + "HH", body, at)
+        if code == _RESOLUTION:
+            (power,) = struct.unpack_from("B", body, at + 4)
+            ticks = 2 ** (power & 0x7F) if power & 0x80 else 10**power
+        elif code == _TIME_OFFSET:
+            (offset,) = struct.unpack_from(order + "q", body, at + 4)
+        at += 4 + -(-size // 4) * 4
+    return link, ticks, offset
+
+
+def _read_pcapng(data: bytes) -> Iterator[Record]:
+    interfaces: list[tuple[int, int, int]] = []
+    time = 0
+    for at, order, kind, body in _blocks(data):
+        try:
+            if kind == _SECTION:
+                interfaces = []
+            elif kind == _INTERFACE:
+                interfaces.append(_interface(body, order))
+            elif kind == _SIMPLE_PACKET:
+                _check_link(interfaces[0][0])
+                yield time, body[4 : 4 + struct.unpack_from(order + "I", body)[0]]
+            elif kind in (_PACKET, _OLD_PACKET):
+                layout = order + ("IIII4x" if kind == _PACKET else "H2xIII4x")
+                number, high, low, length = struct.unpack_from(layout, body)
+                link, ticks, offset = interfaces[number]
+                _check_link(link)
+                if 20 + length > len(body):
+                    raise _damaged(at, "a packet is longer than its block")
+                time = (high << 32 | low) * 10**9 // ticks + offset * 10**9
+                if not 0 <= time // 10**9 <= _LAST_SECOND:
+                    raise _damaged(at, "a packet's time is out of range")
+                yield time, body[20 : 20 + length]
+        except struct.error:
+            raise _damaged(at, "a block is too short for its kind") from None
+        except IndexError:
+            raise _damaged(at, "a packet names an interface that is not described") from None
+
+
+class PcapWriter:
+    def __init__(self, file: BinaryIO, nanoseconds: bool) -> None:
+        self._file = file
+        self._tick = 1 if nanoseconds else 1000
+        magic = next(magic for magic, tick in _PCAP_TICKS.items() if tick == self._tick)
+        file.write(struct.pack("<IHHiIII", magic, 2, 4, 0, 0, 262144, _ETHERNET))
+
+    def write(self, time: int, frame: bytes) -> None:
+        seconds, rest = divmod(time, 10**9)
+        header = (min(seconds, _LAST_SECOND), rest // self._tick, len(frame), len(frame))
+        self._file.write(struct.pack("<IIII", *header) + frame)

@@ -1,0 +1,84 @@
+"""The behaviours of plain IP, and the routes that every router has."""
+
+from ipaddress import ip_network
+from typing import TYPE_CHECKING
+
+from pydantic import Field
+
+from dataplane.engine.cfunction import CFunction
+from dataplane.engine.native import CData, lib
+from dataplane.engine.plugins import Action, behaviour
+from dataplane.inputs import IPNetwork
+
+if TYPE_CHECKING:
+    from dataplane.engine.setup import Setup
+
+
+@behaviour("refuse", function=CFunction("dp_ip_refuse"), offloads=True)
+class Refuse(Action):
+    reason: str
+    error: int = Field(lib.DP_NO_ERROR, repr=False)
+
+    def prepare(self, setup: "Setup") -> CData:
+        reason = setup.tables.worker.reason(self.reason)
+        return setup.tables.new("struct dp_refusal *", (self.error, reason))
+
+    def __str__(self) -> str:
+        return "no route" if self.reason == "no_route" else f"route refuses: {self.reason}"
+
+
+@behaviour("on-link", function=CFunction("dp_ip_on_link"), offloads=True)
+class OnLink(Action):
+    dev: str
+
+    def prepare(self, setup: "Setup") -> CData:
+        return setup.tables.new("struct dp_link *", (setup.tables.worker.port_index(self.dev),))
+
+
+@behaviour("multipath", function=CFunction("dp_ip_multipath"), offloads=True)
+class Multipath(Action):
+    actions: tuple[int, ...] = Field(repr=False)
+
+    def prepare(self, setup: "Setup") -> CData:
+        return setup.tables.new("struct dp_multipath *", (len(self.actions), self.actions))
+
+
+@behaviour("local", function=CFunction("dp_ip_local"))
+class Local(Action):
+    pass
+
+
+@behaviour("link-scope", function=CFunction("dp_ip_link_scope"))
+class LinkScope(Action):
+    pass
+
+
+@behaviour("ARP", function=CFunction("dp_ip_arp"))
+class Arp(Action):
+    pass
+
+
+NO_ROUTE = Refuse(reason="no_route", error=lib.DP_NO_ROUTE)
+REFUSALS = {
+    "blackhole": Refuse(reason="blackhole"),
+    "unreachable": Refuse(reason="unreachable", error=lib.DP_NO_ROUTE),
+    "prohibit": Refuse(reason="prohibited", error=lib.DP_PROHIBITED),
+}
+BROADCAST = Refuse(reason="broadcast")
+LINK_SCOPE_ONLY = Refuse(reason="link_scope")
+_BAD = Refuse(reason="bad_destination")
+_MULTICAST = Refuse(reason="no_multicast_route")
+
+# What a default route must not carry: RFC 4291 section 2.4, and RFC 1812 section 5.3.7.
+SPECIAL: dict[IPNetwork, Action] = {
+    ip_network("::/127"): _BAD,
+    ip_network("::ffff:0:0/96"): _BAD,
+    ip_network("fe80::/10"): LinkScope(),
+    ip_network("ff02::/16"): LinkScope(),
+    ip_network("ff00::/8"): _MULTICAST,
+    ip_network("0.0.0.0/8"): _BAD,
+    ip_network("127.0.0.0/8"): _BAD,
+    ip_network("169.254.0.0/16"): LINK_SCOPE_ONLY,
+    ip_network("224.0.0.0/4"): _MULTICAST,
+    ip_network("255.255.255.255/32"): BROADCAST,
+}

@@ -1,0 +1,168 @@
+"""Reads routes as iproute2 writes them."""
+
+import re
+import shlex
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any, get_origin
+
+from dataplane.engine.ip import REFUSALS
+from dataplane.engine.plugins import Action
+from dataplane.engine.registry import Registry
+from dataplane.engine.routes import NextHop, Route
+from dataplane.inputs import InputError, suggest
+
+_COMMAND = re.compile(
+    r"\s*(?:[$#]\s+)?(?:sudo\s+)?ip\s+(?:-(?P<family>[46])\s+)?r(?:o|ou|out|oute)?"
+    r"\s+(?:a|add|replace|append)\s+"
+)
+_METRICS = ("metric", "priority", "preference")
+# They say where a route came from or how it is shown, and change nothing in forwarding.
+_REMARKS = ("proto", "protocol", "scope", "pref")
+_KEYWORDS = ("via", "dev", "encap", "action", "nexthop", "weight", "metric")
+
+
+class _Words(deque[str]):
+    def value(self, keyword: str) -> str:
+        if not self:
+            raise InputError(f"`{keyword}` lacks its value; add it")
+        return self.popleft()
+
+    def number(self, keyword: str) -> int:
+        text = self.value(keyword)
+        if not re.fullmatch(r"[0-9]{1,10}", text):
+            raise InputError(f"`{keyword} {text}`: write a whole number")
+        return int(text)
+
+    def take(self, *choices: str) -> bool:
+        return bool(self) and self[0] in choices and bool(self.popleft())
+
+    def expect(self, keyword: str, after: str) -> str:
+        if not self.take(keyword):
+            raise InputError(f"`{after}` must be followed by `{keyword}`; add it")
+        return self.value(keyword)
+
+
+@dataclass
+class _Path:
+    keys: dict[str, Any] = field(default_factory=dict)
+    behaviour: type[Action] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def set(self, key: str, value: object) -> None:
+        _set_once(self.keys, key, value)
+
+    def act(self, behaviour: type[Action]) -> None:
+        if self.behaviour:
+            raise InputError("it has two actions; keep one")
+        self.behaviour = behaviour
+
+    def option(self, key: str, words: _Words) -> None:
+        fields = self.behaviour.model_fields if self.behaviour else {}
+        options = {info.alias or name: info for name, info in fields.items()}
+        if key not in options:
+            mend = suggest(key, [*_KEYWORDS, *options])
+            raise InputError(f"the route option {key!r} is not supported; remove it, or {mend}")
+        value: str | list[str] = words.value(key)
+        if words.take("["):  # as `ip route show` lists segments
+            value = list(iter(lambda: words.value("["), "]"))
+            value = value[:-1] if value[-1:] == ["::"] else value
+        elif isinstance(value, str) and get_origin(options[key].annotation) in (tuple, list):
+            while value.endswith(",") and words:
+                value += words.popleft()
+            value = value.split(",")
+        _set_once(self.options, key, value)
+
+    def build(self) -> NextHop:
+        action = self.behaviour.checked(self.options) if self.behaviour else None
+        return NextHop(**self.keys, action=action)
+
+
+def _set_once(keys: dict[str, Any], key: str, value: object) -> None:
+    if key in keys:
+        raise InputError(f"`{key}` is given twice; keep one")
+    keys[key] = value
+
+
+def _split(line: str) -> _Words:
+    line = line.replace("\\\n", " ")
+    try:
+        return _Words(shlex.split(line) if "'" in line or '"' in line else line.split())
+    except ValueError:
+        raise InputError("a quotation mark is not closed; close it") from None
+
+
+def parse_action(line: str, registry: Registry) -> Action:
+    """A behaviour's name, and then its options."""
+    words = _split(line)
+    behaviour = registry.behaviour(words.value("action"))
+    path = _Path(behaviour=behaviour)
+    while words:
+        path.option(words.popleft(), words)
+    return behaviour.checked(path.options)
+
+
+def parse_route(line: str, registry: Registry) -> Route:
+    command = _COMMAND.match(line)
+    words = _split(line[command.end() :] if command else line)
+    words.take("to")
+    words.take("unicast")
+    refusal = REFUSALS[words.popleft()] if words and words[0] in REFUSALS else None
+    if not words:
+        raise InputError("it has no prefix; write it like `2001:db8::/32 via fe80::1 dev eth0`")
+    prefix = words.popleft()
+    keys: dict[str, Any] = {}
+    paths = [_Path()]
+    while words:
+        _read_keyword(words, keys, paths, registry)
+
+    if refusal:
+        if len(paths) > 1 or paths[0].behaviour or "via" in paths[0].keys:
+            raise InputError("a route that refuses packets has no next hop; remove it")
+        nexthops = [NextHop(action=refusal)]
+    elif len(paths) > 1 and paths[0] != _Path():
+        raise InputError("it has both a path of its own and `nexthop`s; use one form")
+    else:
+        nexthops = [path.build() for path in paths[1:] or paths]
+    if prefix in ("default", "any", "all"):
+        first = nexthops[0]
+        ipv6 = first.via.version == 6 if first.via else not refusal and first.action is not None
+        family = (command and command["family"]) or ("6" if ipv6 and "inet6" not in line else "4")
+        prefix = "::/0" if family == "6" else "0.0.0.0/0"
+    return Route(prefix, nexthops=nexthops, **keys)
+
+
+def _read_keyword(
+    words: _Words, keys: dict[str, Any], paths: list[_Path], registry: Registry
+) -> None:
+    word, path = words.popleft(), paths[-1]
+    if path.behaviour and word in path.behaviour.known_keys():
+        path.option(word, words)
+    elif word == "nexthop":
+        paths.append(_Path())
+    elif word == "via":
+        words.take("inet", "inet6")
+        path.set("via", words.value(word))
+    elif word in ("dev", "oif"):
+        path.set("dev", words.value(word))
+    elif word == "weight":
+        path.set("weight", words.number(word))
+    elif word in _METRICS:
+        _set_once(keys, "metric", words.number(word))
+    elif word == "action":
+        path.act(registry.behaviour(words.value(word)))
+    elif word == "encap":
+        kind = words.value(word)
+        if kind == "seg6":
+            path.act(registry.behaviour(words.expect("mode", "encap seg6"), family="seg6."))
+        elif kind == "seg6local":
+            path.act(registry.behaviour(words.expect("action", "encap seg6local")))
+            keys["sid"] = True
+        else:
+            raise InputError(f"`encap {kind}` is not supported; use seg6 or seg6local")
+    elif word in _REMARKS:
+        words.value(word)
+    elif word == "onlink":
+        path.set("onlink", True)
+    elif not (word == "table" and words.take("main", "254")):
+        path.option(word, words)

@@ -1,0 +1,136 @@
+"""A router on Linux interfaces, which forwards on a thread of its own."""
+
+import logging
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from contextlib import ExitStack, suppress
+from typing import Any, Self, TypeVar
+
+from dataplane.engine.drivers import DRIVERS, Driver, Namespace, OwnNamespace, watch_links
+from dataplane.engine.native import lib
+from dataplane.engine.router import BaseRouter
+from dataplane.engine.settings import Settings
+from dataplane.inputs import located
+
+T = TypeVar("T")
+log = logging.getLogger("dataplane")
+
+
+class LiveRouter(BaseRouter):
+    """Opens its interfaces and forwards, without the GIL, until it is closed.
+
+    Its methods may be called from any thread. Use it in a `with` block, or call `close`.
+    """
+
+    def __init__(self, config: Settings, *, _namespaces: Mapping[str, Namespace] | None = None):
+        self._lock = threading.Lock()
+        self._calls: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
+        self._running = False
+        own = OwnNamespace()
+        namespaces = {name: (_namespaces or {}).get(name, own) for name in config.ports}
+        self._drivers: dict[str, Driver] = {}
+        with ExitStack() as resources:
+            self._wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+            resources.callback(os.close, self._wake)
+            self._watchers = [
+                resources.enter_context(watch_links(namespace))
+                for namespace in set(namespaces.values())
+            ]
+            for name, port in config.ports.items():
+                with located(config.origin), located(f"ports.{name}"):
+                    self._drivers[name] = DRIVERS[port.driver](name, port, namespaces[name], resources)
+            links = {name: driver.link() for name, driver in self._drivers.items()}
+            super().__init__(config, links, time.monotonic_ns())
+            for name, driver in self._drivers.items():
+                c_port = self._worker.port(name)
+                c_port.offloads = config.ports[name].offloads
+                driver.attach(c_port)
+                lib.dp_port_changed(c_port)
+            self._resources = resources.pop_all()
+        self._running = True
+        self._thread = threading.Thread(target=self._forward, name="dataplane", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        """Stops forwarding and releases the interfaces. Counters and traces can still be read."""
+        with self._lock:
+            if self._running:
+                self._running = False
+                os.eventfd_write(self._wake, 1)
+        if threading.current_thread() is not self._thread:
+            self._thread.join()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _call(self, function: Callable[[], T]) -> T:
+        if threading.current_thread() is self._thread:
+            return function()
+        future: Future[T] = Future()
+        with self._lock:
+            queued = self._running
+            if queued:
+                self._calls.append((function, future))
+                os.eventfd_write(self._wake, 1)
+        if queued:
+            return future.result()
+        self._thread.join()
+        return function()
+
+    def _missed(self) -> Mapping[str, int]:
+        return {name: driver.missed() for name, driver in self._drivers.items()}
+
+    def _forward(self) -> None:
+        events = [self._wake, *(watcher.fileno() for watcher in self._watchers)]
+        try:
+            while self._running:
+                lib.dp_live_run(self._worker.c, events, len(events), self._next_timer())
+                with suppress(BlockingIOError):
+                    os.eventfd_read(self._wake)
+                self._follow_links()
+                self._serve_calls()
+                now = self._worker.c.now
+                while self._next_timer() <= now:
+                    self._fire_timer(not_before=now)
+        finally:
+            with self._lock:
+                self._running = False
+            self._serve_calls()
+            self._missed()
+            for name in self._drivers:
+                self._worker.port(name).up = False
+                lib.dp_port_changed(self._worker.port(name))
+            self._resources.close()
+
+    def _serve_calls(self) -> None:
+        while self._calls:
+            function, future = self._calls.popleft()
+            try:
+                future.set_result(function())
+            except Exception as error:
+                future.set_exception(error)
+
+    def _follow_links(self) -> None:
+        changed = False
+        for watcher in self._watchers:
+            while True:
+                try:
+                    watcher.recv(1)
+                except BlockingIOError:
+                    break
+                except OSError:  # notices were lost, which is no harm: every link is asked anew
+                    pass
+                changed = True
+        if changed:
+            for name, driver in self._drivers.items():
+                link = driver.link()
+                if link.up != self._worker.port(name).up:
+                    log.info("port %s is %s", name, "up" if link.up else "down")
+                self._set_link(name, link)

@@ -1,0 +1,147 @@
+"""What routers have in common, whether their ports are in memory or on interfaces."""
+
+import heapq
+import threading
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from dataplane.engine.bridge import Guard
+from dataplane.engine.native import ffi, lib
+from dataplane.engine.reports import Counters, Trace, read_counters, read_traces
+from dataplane.engine.settings import Port, Settings
+from dataplane.engine.setup import Setup
+from dataplane.engine.tables import Tables
+from dataplane.engine.worker import Link, Worker
+from dataplane.inputs import InputError, located
+
+T = TypeVar("T")
+NEVER = 2**64 - 1
+
+
+@dataclass(order=True)
+class _Timer:
+    due: int
+    order: int
+    interval: int = field(compare=False)
+    call: Callable[[], object] = field(compare=False)
+    guard: Guard = field(compare=False)
+
+
+def _fixed(ports: Mapping[str, Port]) -> dict[str, Port]:
+    """What of the ports cannot change while a router runs."""
+    return {
+        name: port.model_copy(update={"ingress": (), "egress": ()}) for name, port in ports.items()
+    }
+
+
+class BaseRouter:
+    def __init__(self, config: Settings, links: Mapping[str, Link], now: int) -> None:
+        self._worker = Worker(config.ports, links)
+        self._worker.c.now = now
+        self._timers: list[_Timer] = []
+        self._reconfiguring = threading.Lock()
+        self._setup: Setup
+        self._install(self._compile(config))
+
+    @property
+    def time(self) -> float:
+        """The router's clock, in seconds."""
+        return float(self._worker.c.now / 1e9)
+
+    def counters(self) -> Counters:
+        return self._call(lambda: read_counters(self._worker, self._missed(), self._setup.gauges))
+
+    def trace(self, count: int = 1) -> None:
+        """Forgets earlier traces, and records the next `count` frames that arrive."""
+        if not 0 <= count <= lib.DP_MAX_TRACES:
+            raise InputError(f"cannot trace {count} frames; ask for at most {lib.DP_MAX_TRACES}")
+        self._call(lambda: lib.dp_trace_next(self._worker.c, count))
+
+    def traces(self) -> list[Trace]:
+        return self._call(lambda: read_traces(self._worker))
+
+    def send(self, packet: Any, port: str | None = None) -> None:
+        """Sends a packet of the router's own: an IP packet by its route, or a frame on `port`."""
+        worker = self._worker
+        index = lib.DP_NO_PORT if port is None else worker.port_index(port)
+        if isinstance(packet, bytes):
+            data = packet
+        else:
+            from dataplane.engine.packets import BROADCAST, frame_bytes
+
+            data = frame_bytes(packet, worker.macs[port] if port else BROADCAST, BROADCAST)
+            data = data if port else data[14:]
+
+        def emit() -> None:
+            if worker.c.dispatching or not worker.c.replaying:
+                lib.dp_python_emit(worker.c, ffi.NULL, data, len(data), index)
+                lib.dp_run(worker.c)
+
+        self._call(emit)
+
+    def reconfigure(self, config: Settings) -> None:
+        """Changes to another configuration with the same ports, whole or not at all.
+
+        Flows, neighbours, counters and waiting packets carry over.
+        """
+        if _fixed(config.ports) != _fixed(self._worker.ports):
+            with located(config.origin):
+                raise InputError("ports: they cannot change while a router runs; start a new one")
+        # No waiting: the holder may itself be waiting for the thread that a timer calls from.
+        if not self._reconfiguring.acquire(blocking=False):
+            raise RuntimeError("the router is being reconfigured already")
+        try:
+            setup = self._compile(config)
+            self._call(lambda: self._install(setup))
+        finally:
+            self._reconfiguring.release()
+
+    def _call(self, function: Callable[[], T]) -> T:
+        """Runs `function` between batches, on the thread that forwards."""
+        return function()
+
+    def _missed(self) -> Mapping[str, int]:
+        return {}
+
+    def _compile(self, config: Settings) -> Setup:
+        # A weak reference, so that a router's memory goes as soon as its user lets go of it.
+        setup = Setup(weakref.proxy(self), Tables(self._worker), config)
+        with located(config.origin):
+            setup.build()
+        return setup
+
+    def _install(self, setup: Setup) -> None:
+        self._between_batches("reconfigure")
+        setup.tables.install()
+        self._setup = setup
+        now = self._worker.c.now
+        self._timers = sorted(
+            _Timer(now + interval, order, interval, call, self._guard(call))
+            for order, (interval, call) in enumerate(setup.timers)
+        )
+
+    def _between_batches(self, name: str) -> None:
+        if self._worker.c.dispatching:
+            raise RuntimeError(f"a behaviour cannot call {name}(); do that from a timer")
+
+    def _guard(self, call: object) -> Guard:
+        return Guard(getattr(call, "__qualname__", repr(call)), self._worker)
+
+    def _next_timer(self) -> int:
+        return self._timers[0].due if self._timers else NEVER
+
+    def _fire_timer(self, not_before: int) -> None:
+        """Fires the first timer. It makes up for no ticks before `not_before`."""
+        timer = heapq.heappop(self._timers)
+        timer.due += timer.interval * max(1, (not_before - timer.due) // timer.interval + 1)
+        heapq.heappush(self._timers, timer)
+        timer.guard.run(timer.call)
+
+    def _set_link(self, name: str, link: Link) -> None:
+        changed = self._worker.port(name).up != link.up
+        self._worker.set_link(name, link)
+        if changed:
+            for watcher in self._setup.link_watchers:
+                self._guard(watcher).run(watcher, name, link.up)

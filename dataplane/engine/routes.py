@@ -1,0 +1,93 @@
+"""Routes as typed objects."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from dataplane.engine.plugins import Action
+from dataplane.inputs import InputError, IPAddress, IPNetwork, parse_address, parse_prefix
+
+MAX_NEXT_HOPS = 256
+MAX_WEIGHT = 256
+
+
+@dataclass(frozen=True, init=False, slots=True)
+class NextHop:
+    """One of a route's paths. Flows are spread over them by `weight`.
+
+    With `onlink`, `via` need not lie in a subnet of the port.
+    """
+
+    via: IPAddress | None
+    dev: str | None
+    action: Action | None
+    weight: int
+    onlink: bool
+
+    def __init__(
+        self,
+        via: IPAddress | str | None = None,
+        dev: str | None = None,
+        *,
+        action: Action | None = None,
+        weight: int = 1,
+        onlink: bool = False,
+    ) -> None:
+        if action is not None and not isinstance(action, Action):
+            raise InputError(f"{action!r} is not an Action; call the behaviour to make one")
+        if via is None and dev is None and action is None:
+            raise InputError("it leads nowhere; add `via ADDRESS`, `dev PORT` or an action")
+        if not 1 <= weight <= MAX_WEIGHT:
+            raise InputError(f"weight {weight} is out of range; use 1 to {MAX_WEIGHT}")
+        object.__setattr__(self, "via", None if via is None else parse_address(via))
+        object.__setattr__(self, "dev", dev)
+        object.__setattr__(self, "action", action)
+        object.__setattr__(self, "weight", weight)
+        object.__setattr__(self, "onlink", onlink)
+
+    def __str__(self) -> str:
+        parts = (self.action, self.via and f"via {self.via}", self.dev and f"dev {self.dev}")
+        return " ".join(str(part) for part in parts if part)
+
+
+@dataclass(frozen=True, init=False, slots=True)
+class Route:
+    """What follows `ip route add`. Give `via`, `dev` and `action`, or else `nexthops`.
+
+    With `sid`, which `encap seg6local` sets, external ports cannot reach the prefix.
+    """
+
+    prefix: IPNetwork
+    nexthops: tuple[NextHop, ...]
+    metric: int | None
+    sid: bool
+
+    def __init__(
+        self,
+        prefix: IPNetwork | IPAddress | str,
+        via: IPAddress | str | None = None,
+        dev: str | None = None,
+        *,
+        action: Action | None = None,
+        nexthops: Iterable[NextHop] = (),
+        metric: int | None = None,
+        sid: bool = False,
+    ) -> None:
+        paths = tuple(nexthops)
+        if paths and (via or dev or action):
+            raise InputError("it has both a path of its own and `nexthop`s; use one form")
+        if len(paths) > MAX_NEXT_HOPS:
+            raise InputError(f"it has {len(paths)} next hops; use at most {MAX_NEXT_HOPS}")
+        paths = paths or (NextHop(via, dev, action=action),)
+        network = prefix if isinstance(prefix, IPNetwork) else parse_prefix(prefix)
+        sid = sid or any(path.action and path.action._declaration.sid for path in paths)
+        if sid and network.version != 6:
+            raise InputError("a SID is an IPv6 address; use an IPv6 prefix")
+        object.__setattr__(self, "prefix", network)
+        object.__setattr__(self, "nexthops", paths)
+        object.__setattr__(self, "metric", metric)
+        object.__setattr__(self, "sid", sid)
+
+    def __str__(self) -> str:
+        if len(self.nexthops) == 1:
+            return f"{self.prefix} {self.nexthops[0]}"
+        return " nexthop ".join([str(self.prefix), *map(str, self.nexthops)])

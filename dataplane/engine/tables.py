@@ -1,0 +1,159 @@
+"""The read-only tables that one configuration compiles to, built beside the running ones."""
+
+import hashlib
+import itertools
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from dataplane.engine.native import CData, build_lpm, ffi, lib, lookup
+from dataplane.engine.settings import Icmp
+from dataplane.engine.worker import BehaviourKey, NextHopKey, Worker
+from dataplane.inputs import InputError, IPAddress, IPNetwork, located
+
+T = TypeVar("T")
+log = logging.getLogger("dataplane")
+
+
+@dataclass(slots=True)
+class Entry:
+    """A `struct dp_action`."""
+
+    label: str
+    next_hop: int = 0
+    next: int = 0
+    behaviour: int = 0
+    flags: int = 0
+    attention: int = 0
+    argument: CData = ffi.NULL
+    on_link: str | None = None  # the port, if the destination itself is the next hop
+
+
+class Tables:
+    """Owns all the memory that the C tables point to."""
+
+    def __init__(self, worker: Worker) -> None:
+        self.worker = worker
+        self.entries: list[Entry] = []
+        self.routes: dict[IPNetwork, int] = {}
+        self.internal: dict[IPNetwork, bool] = {}
+        self.ethertypes: dict[int, int] = {}
+        self.hooks: list[tuple[list[int], list[int]]] = [([], []) for _ in worker.names]
+        self.place = ""  # the key of the configuration that is being compiled
+        self._behaviours: dict[BehaviourKey, int] = dict(worker.behaviours)
+        self._next_hops: dict[NextHopKey, int] = {}
+        taken = set(worker.next_hops.values())
+        self._free_ids = (number for number in itertools.count(1) if number not in taken)
+        self._forwards: dict[int, int] = {}
+        self._lookups: list[tuple[str, IPAddress, Callable[[int], None]]] = []
+        self._shared: dict[str, Any] = {}
+        self._kept: list[object] = []
+        self._c: CData = ffi.NULL
+
+    def keep(self, value: T) -> T:
+        self._kept.append(value)
+        return value
+
+    def new(self, kind: str, value: object = None) -> CData:
+        return self.keep(ffi.new(kind, value))
+
+    def words(self, data: bytes) -> CData:
+        """An aligned copy of `data`, which is a whole number of 64-bit words."""
+        return self.new("uint64_t[]", memoryview(data).cast("Q").tolist())
+
+    def shared(self, key: str, make: Callable[[], T]) -> T:
+        """What several actions of these tables have in common."""
+        if key not in self._shared:
+            self._shared[key] = make()
+        value: T = self._shared[key]
+        return value
+
+    def add(self, entry: Entry) -> int:
+        self.entries.append(entry)
+        return len(self.entries) - 1
+
+    def behaviour(self, key: BehaviourKey) -> int:
+        if key not in self._behaviours and len(self._behaviours) == lib.DP_MAX_BEHAVIOURS:
+            raise InputError(f"a router runs at most {lib.DP_MAX_BEHAVIOURS} behaviours; use fewer")
+        return self._behaviours.setdefault(key, len(self._behaviours))
+
+    def next_hop(self, via: IPAddress, dev: str) -> int:
+        key = (self.worker.port_index(dev), via)
+        if key not in self._next_hops:
+            number = self.worker.next_hops.get(key) or next(self._free_ids)
+            if number > lib.DP_MAX_NEXT_HOPS:
+                raise InputError(f"a router has at most {lib.DP_MAX_NEXT_HOPS} next hops; use fewer")
+            self._next_hops[key] = number
+        return self._next_hops[key]
+
+    def forward(self, via: IPAddress, dev: str) -> int:
+        """The action that forwards to a neighbour."""
+        number = self.next_hop(via, dev)
+        if number not in self._forwards:
+            self._forwards[number] = self.add(Entry(f"forward via {via} dev {dev}", number))
+        return self._forwards[number]
+
+    def look_up_later(self, address: IPAddress, found: Callable[[int], None]) -> None:
+        """Calls `found` with the action for `address`, once all routes are known."""
+        self._lookups.append((self.place, address, found))
+
+    def covering(self, prefix: IPNetwork) -> int:
+        """The action of the longest route that is shorter than `prefix` and holds it."""
+        while prefix.prefixlen:
+            prefix = prefix.supernet()
+            if prefix in self.routes:
+                return self.routes[prefix]
+        return 0
+
+    def seal(self, icmp: Icmp) -> None:
+        lpms = {version: self.keep(build_lpm(self.routes, version)) for version in (4, 6)}
+        for place, address, found in self._lookups:
+            action = lookup(lpms[address.version], address)
+            port = self.entries[action].on_link
+            if not action:
+                log.warning("%s: no route leads to %s, so its packets are dropped", place, address)
+            with located(place):
+                found(self.forward(address, port) if port else action)
+        for chain in itertools.chain.from_iterable(self.hooks):
+            for first, second in itertools.pairwise(chain):
+                self.entries[first].next = second
+
+        internal = {prefix: 1 if inside else 2 for prefix, inside in self.internal.items()}
+        hooks = [[chain[0] if chain else 0 for chain in pair] for pair in self.hooks]
+        self._c = self.new(
+            "struct dp_tables *",
+            {
+                "actions": self.new("struct dp_action[]", [self._row(one) for one in self.entries]),
+                "ipv6": lpms[6][0],
+                "ipv4": lpms[4][0],
+                "internal": self.keep(build_lpm(internal, 6))[0],
+                "ethertypes": self.new("struct dp_ethertype_action[]", [*self.ethertypes.items()]),
+                "ethertype_count": len(self.ethertypes),
+                "hooks": self.new("struct dp_hooks[]", hooks),
+                "path_key": hash_key(self._identity()),
+                "error_gap": 10**9 // icmp.rate,
+                "error_burst": icmp.burst,
+            },
+        )
+
+    def install(self) -> None:
+        """Between batches, on the thread that forwards."""
+        self.worker.adopt(self._behaviours, self._next_hops)
+        lib.dp_worker_swap(self.worker.c, self._c)
+
+    def _identity(self) -> str:
+        ports = self.worker.ports.values()
+        addresses = sorted(str(own.ip) for port in ports for own in port.addresses)
+        return " ".join(addresses or self.worker.macs.values())
+
+    def _row(self, entry: Entry) -> dict[str, object]:
+        fields = ("next_hop", "next", "behaviour", "flags", "attention", "argument")
+        label = self.new("char[]", entry.label.encode(errors="replace"))
+        return {"label": label} | {name: getattr(entry, name) for name in fields}
+
+
+def hash_key(secret: str) -> tuple[list[int]]:
+    """A `struct dp_hash_key`. Its derivation is fixed: see docs/balance.md."""
+    digest = hashlib.blake2b(secret.encode(), digest_size=48).digest()
+    return ([int.from_bytes(digest[at : at + 8], "little") for at in range(0, 48, 8)],)

@@ -1,0 +1,112 @@
+"""The C worker, and the state that outlives any one configuration."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from ipaddress import IPv6Address, IPv6Interface
+from typing import Any
+
+from dataplane.engine.native import CData, ffi, lib, mac_bytes, packed
+from dataplane.engine.settings import Port
+from dataplane.inputs import InputError, IPAddress, suggest
+
+SMALL_FRAMES = 8192
+LARGE_FRAMES = 512
+MAX_NAMED_REASONS = 512
+DEFAULT_MTU = 1500
+
+NextHopKey = tuple[int, IPAddress]
+BehaviourKey = tuple[str, int]  # its name, and its function's address
+
+
+@dataclass(frozen=True)
+class Link:
+    """What a driver knows of its port."""
+
+    mac: str
+    mtu: int = DEFAULT_MTU
+    up: bool = True
+
+
+def link_local(mac: bytes) -> IPv6Interface:
+    """RFC 4291 appendix A."""
+    identifier = bytes([mac[0] ^ 2]) + mac[1:3] + b"\xff\xfe" + mac[3:]
+    return IPv6Interface((IPv6Address(b"\xfe\x80" + bytes(6) + identifier), 64))
+
+
+class Worker:
+    """Only the thread that forwards may change it."""
+
+    def __init__(self, ports: Mapping[str, Port], links: Mapping[str, Link]) -> None:
+        worker = lib.dp_worker_new(len(ports), SMALL_FRAMES, LARGE_FRAMES)
+        if not worker:
+            raise MemoryError("no memory for a router")
+        self.c: CData = ffi.gc(worker, lib.dp_worker_free)
+        self.ports = dict(ports)
+        self.names = list(ports)
+        self.macs = {name: port.mac or links[name].mac for name, port in ports.items()}
+        self.behaviours: dict[BehaviourKey, int] = {}
+        self.next_hops: dict[NextHopKey, int] = {}
+        self.state: dict[str, Any] = {}  # features keep their flows here
+        self.interrupt: BaseException | None = None
+        self._indexes = {name: index for index, name in enumerate(ports)}
+        self._reasons: dict[str, CData] = {}
+        self._kept: list[CData] = []
+        for name, port in ports.items():
+            self._describe(name, port)
+            self.set_link(name, links[name])
+
+    def port_index(self, name: str) -> int:
+        if name not in self._indexes:
+            raise InputError(
+                f"there is no port {name!r}; add [ports.{name}], or {suggest(name, self.names)}"
+            )
+        return self._indexes[name]
+
+    def port(self, name: str) -> CData:
+        return self.c.ports + self.port_index(name)
+
+    def reason(self, text: str) -> CData:
+        """A drop reason as C keeps it. Their number is bounded, whatever plugins make up."""
+        if text not in self._reasons and len(self._reasons) >= MAX_NAMED_REASONS:
+            text = "other"
+        if text not in self._reasons:
+            self._reasons[text] = ffi.new("char[]", text.encode(errors="replace")[:100])
+        return self._reasons[text]
+
+    def set_link(self, name: str, link: Link) -> None:
+        port = self.port(name)
+        port.mtu = min(self.ports[name].mtu or link.mtu, 65535)
+        port.up = link.up
+        lib.dp_port_changed(port)
+
+    def adopt(self, behaviours: dict[BehaviourKey, int], next_hops: dict[NextHopKey, int]) -> None:
+        """Gives meaning to the numbers that new tables use."""
+        for key in list(behaviours)[len(self.behaviours) :]:
+            number = lib.dp_worker_add_behaviour(self.c, ffi.cast("dp_function", key[1]))
+            if number < 0:
+                raise MemoryError("no memory for another behaviour")
+            self.behaviours[key] = number
+        for (port, address), number in next_hops.items():
+            if (port, address) in self.next_hops:
+                continue
+            mac = self.ports[self.names[port]].neighbours.get(address)
+            known = mac_bytes(mac) if mac else ffi.NULL
+            if not lib.dp_next_hop_set(self.c, number, port, packed(address), known):
+                raise InputError("the neighbour table is full; try again in a few seconds")
+            self.next_hops[port, address] = number
+        for gone in self.next_hops.keys() - next_hops.keys():
+            lib.dp_next_hop_clear(self.c, self.next_hops.pop(gone))
+
+    def _describe(self, name: str, settings: Port) -> None:
+        port = self.port(name)
+        mac = mac_bytes(self.macs[name])
+        rows = [
+            (list(packed(own.ip)), own.network.prefixlen + 128 - own.max_prefixlen)
+            for own in (*settings.addresses, link_local(mac))
+        ]
+        self._kept += [ffi.new("char[]", name.encode()), ffi.new("struct dp_port_address[]", rows)]
+        port.name, port.addresses = self._kept[-2:]
+        port.address_count = len(rows)
+        port.mac = list(mac)
+        port.vlan = settings.vlan or 0
+        port.external = settings.external

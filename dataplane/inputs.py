@@ -1,0 +1,213 @@
+"""What users type and save: its value types, its files, and the errors that speak of it."""
+
+import codecs
+import difflib
+import ipaddress
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Interface, IPv6Network
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeVar
+
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+
+T = TypeVar("T")
+IPAddress = IPv4Address | IPv6Address
+IPNetwork = IPv4Network | IPv6Network
+MAX_FILE_BYTES = 256 << 20
+
+
+class InputError(ValueError):
+    """A file, an argument or the host is not as it must be. The text gives the cause and a mend."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Puts `place` in front of an InputError's text."""
+    try:
+        yield
+    except InputError as error:
+        if not place:
+            raise
+        raise type(error)(f"{place}: {error}") from None
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The mend for a name that is not known."""
+    names = sorted(known)
+    close = difflib.get_close_matches(word.lower(), [name.lower() for name in names], n=1)
+    if close:
+        return f"did you mean {next(name for name in names if name.lower() == close[0])!r}?"
+    return f"use one of: {', '.join(names[:30])}" if names else "there are none"
+
+
+def _parser(parse: Callable[[str], T], kind: str, example: str) -> Callable[[object], T]:
+    def convert(value: object) -> T:
+        text = str(value).strip()
+        try:
+            if "%" not in text:
+                return parse(text)
+        except ValueError:
+            pass
+        raise InputError(f"{text!r} is not {kind}; write it like {example}")
+
+    return convert
+
+
+def _network(text: str) -> IPNetwork:
+    # Linux, too, masks an IPv6 prefix and refuses an IPv4 one with host bits.
+    return IPv6Network(text, strict=False) if ":" in text else IPv4Network(text)
+
+
+def _interface(text: str) -> IPv4Interface | IPv6Interface:
+    if "/" not in text:
+        raise ValueError(text)
+    return ipaddress.ip_interface(text)
+
+
+def _mac(text: str) -> str:
+    if not re.fullmatch(r"[0-9a-f][02468ace]([:-][0-9a-f]{2}){5}", text, re.IGNORECASE):
+        raise ValueError(text)
+    return text.lower().replace("-", ":")
+
+
+def _name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,14}", text):
+        raise ValueError(text)
+    return text
+
+
+def _not_a_truth_value(value: object) -> object:
+    if isinstance(value, bool):
+        raise InputError("write a number here")
+    return value
+
+
+def _unicast(address: IPAddress) -> IPAddress:
+    if address.is_multicast or address.is_unspecified or address.is_loopback:
+        raise InputError(f"{address} cannot belong to a host on a network; use a unicast address")
+    return address
+
+
+parse_address = _parser(ipaddress.ip_address, "an IP address", "2001:db8::1 or 192.0.2.1")
+parse_ipv6 = _parser(IPv6Address, "an IPv6 address", "2001:db8::1")
+parse_prefix = _parser(_network, "a prefix", "2001:db8::/32 or 192.0.2.0/24, with no host bits")
+parse_name = _parser(_name, "a name of 1 to 15 letters, digits or _.+-", "eth0")
+
+Address = Annotated[IPAddress, PlainValidator(parse_address), AfterValidator(_unicast)]
+Address6 = Annotated[IPv6Address, PlainValidator(parse_ipv6), AfterValidator(_unicast)]
+Prefix = Annotated[IPNetwork, PlainValidator(parse_prefix)]
+Prefix6 = Annotated[
+    IPv6Network,
+    PlainValidator(_parser(lambda text: IPv6Network(text, False), "an IPv6 prefix", "fc00::/16")),
+]
+PortAddress = Annotated[
+    IPv4Interface | IPv6Interface,
+    PlainValidator(_parser(_interface, "an address with a prefix length", "2001:db8::1/64")),
+    AfterValidator(_unicast),
+]
+Mac = Annotated[str, PlainValidator(_parser(_mac, "a unicast MAC address", "02:00:00:00:00:01"))]
+Name = Annotated[str, PlainValidator(parse_name)]
+Whole = Annotated[int, BeforeValidator(_not_a_truth_value)]
+Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+Mtu = Annotated[Whole, Field(ge=68, le=65535)]
+
+
+class Model(pydantic.BaseModel):
+    """Settings that are checked when made, and cannot change."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", populate_by_name=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _name_unknown_keys(cls, data: object) -> object:
+        if isinstance(data, Mapping) and cls.model_config.get("extra") == "forbid":
+            for key in data.keys() - cls.model_fields.keys() - cls.known_keys():
+                raise InputError(f"unknown key {key!r}; {suggest(str(key), cls.known_keys())}")
+        return data
+
+    @classmethod
+    def known_keys(cls) -> set[str]:
+        return {field.alias or name for name, field in cls.model_fields.items()}
+
+    @classmethod
+    def checked(cls, data: object) -> Self:
+        with explained():
+            return cls.model_validate(data)
+
+
+_MENDS = {
+    "missing": "this key is required; add it",
+    "tuple_type": "write a list here, in [ ]",
+    "list_type": "write a list here, in [ ]",
+    "model_type": "write a table here, such as { key = value }",
+    "dict_type": "write a table here, such as { key = value }",
+    "unexpected_keyword_argument": "unknown key; remove it",
+}
+
+
+@contextmanager
+def explained(key: str = "", skip: int = 0) -> Iterator[None]:
+    """Turns pydantic's report into one InputError about the first fault."""
+    try:
+        yield
+    except pydantic.ValidationError as report:
+        fault = report.errors()[0]
+        for part in fault["loc"][skip:]:
+            key += f"[{part}]" if isinstance(part, int) else "" if part == "[key]" else f".{part}"
+        if fault["type"] == "value_error":
+            text = str(fault["ctx"]["error"])
+        elif fault["type"] in _MENDS:
+            text = _MENDS[fault["type"]]
+        else:
+            rule = re.sub(r"^(Input|Tuple|String|Value) should", "it must", fault["msg"])
+            text = f"{fault['input']!r:.80} is not allowed: {rule.replace(' after validation', '')}"
+        raise InputError(f"{key.lstrip('.')}: {text}" if key else text) from None
+
+
+def read_bytes(path: Path, limit: int = -1) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(limit)
+    except OSError as error:
+        raise InputError(f"cannot read it ({error.strerror}); check the path") from None
+
+
+def read_text(path: Path) -> str:
+    data = read_bytes(path, MAX_FILE_BYTES + 1)
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"it is larger than {MAX_FILE_BYTES >> 20} MB; is this the right file?")
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return data.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+
+
+def parse_toml(text: str, version: int) -> dict[str, Any]:
+    """The keys of a versioned TOML document, less its version."""
+    text = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+    try:
+        keys = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        at = re.search(r"at line (\d+)", str(error))
+        line = f" in {text.split(chr(10))[int(at[1]) - 1].strip()!r:.100}" if at else ""
+        raise InputError(f"not valid TOML: {error}; mend the syntax{line}") from None
+    except RecursionError:
+        raise InputError("lists or tables are nested too deeply; flatten them") from None
+    if "version" not in keys:
+        raise InputError(f"version: this key is required; make the first line: version = {version}")
+    check_version(keys.pop("version"), version)
+    return keys
+
+
+def check_version(found: object, version: int) -> None:
+    if type(found) is not int or found != version:
+        raise InputError(
+            f"version: this release reads version {version}, not {found!r}; "
+            f"write version = {version}, or upgrade dataplane"
+        )
