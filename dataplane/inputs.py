@@ -4,6 +4,7 @@ import codecs
 import difflib
 import ipaddress
 import re
+import shlex
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -42,6 +43,15 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if close:
         return f"did you mean {next(name for name in names if name.lower() == close[0])!r}?"
     return f"use one of: {', '.join(names[:30])}" if names else "there are none"
+
+
+def split_words(line: str) -> list[str]:
+    """Splits a line as a shell would, and expands nothing."""
+    line = line.replace("\\\n", " ")
+    try:
+        return shlex.split(line) if re.search(r"""['"\\]""", line) else line.split()
+    except ValueError:
+        raise InputError("a quotation is not closed, or a backslash ends it; mend that") from None
 
 
 def _parser(parse: Callable[[str], T], kind: str, example: str) -> Callable[[object], T]:

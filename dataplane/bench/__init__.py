@@ -1,0 +1,1 @@
+"""Speed on memory ports, beside whichever peers are installed."""

@@ -1,0 +1,51 @@
+"""The `dataplane` command. Exit status: 0 success, 1 the job failed, 2 bad input."""
+
+import logging
+import sys
+from typing import Annotated
+
+import typer
+
+from dataplane.cli import bench, labs, routers
+from dataplane.inputs import InputError
+
+app = typer.Typer(
+    help="A software router for SRv6 and BIER.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (labs.demo, routers.run, routers.check, routers.replay, bench.bench):
+    app.command()(command)
+app.add_typer(labs.app, name="lab")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("srv6-dataplane"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("dataplane: %(message)s"))
+    logging.getLogger("dataplane").handlers = [handler]
+
+
+def main() -> None:
+    try:
+        app(prog_name="dataplane")
+    except InputError as error:
+        print(f"dataplane: {error}", file=sys.stderr)
+        sys.exit(2)
+    except (OSError, MemoryError) as error:
+        print(f"dataplane: {error or 'out of memory'}", file=sys.stderr)
+        sys.exit(1)

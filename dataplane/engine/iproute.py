@@ -1,7 +1,6 @@
 """Reads routes as iproute2 writes them."""
 
 import re
-import shlex
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Any, get_origin
@@ -10,7 +9,7 @@ from dataplane.engine.ip import REFUSALS
 from dataplane.engine.plugins import Action
 from dataplane.engine.registry import Registry
 from dataplane.engine.routes import NextHop, Route
-from dataplane.inputs import InputError, suggest
+from dataplane.inputs import InputError, split_words, suggest
 
 _COMMAND = re.compile(
     r"\s*(?:[$#]\s+)?(?:sudo\s+)?ip\s+(?:-(?P<family>[46])\s+)?r(?:o|ou|out|oute)?"
@@ -84,17 +83,9 @@ def _set_once(keys: dict[str, Any], key: str, value: object) -> None:
     keys[key] = value
 
 
-def _split(line: str) -> _Words:
-    line = line.replace("\\\n", " ")
-    try:
-        return _Words(shlex.split(line) if "'" in line or '"' in line else line.split())
-    except ValueError:
-        raise InputError("a quotation mark is not closed; close it") from None
-
-
 def parse_action(line: str, registry: Registry) -> Action:
     """A behaviour's name, and then its options."""
-    words = _split(line)
+    words = _Words(split_words(line))
     behaviour = registry.behaviour(words.value("action"))
     path = _Path(behaviour=behaviour)
     while words:
@@ -104,7 +95,7 @@ def parse_action(line: str, registry: Registry) -> Action:
 
 def parse_route(line: str, registry: Registry) -> Route:
     command = _COMMAND.match(line)
-    words = _split(line[command.end() :] if command else line)
+    words = _Words(split_words(line[command.end() :] if command else line))
     words.take("to")
     words.take("unicast")
     refusal = REFUSALS[words.popleft()] if words and words[0] in REFUSALS else None

@@ -1,0 +1,5 @@
+"""The one description of a network, for labs, simulations and planners."""
+
+from dataplane.topology.model import Command, Group, HostNode, Link, Pool, RouterNode, Topology
+
+__all__ = ["Command", "Group", "HostNode", "Link", "Pool", "RouterNode", "Topology"]

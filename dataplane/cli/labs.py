@@ -1,0 +1,121 @@
+"""Commands that run networks in namespaces."""
+
+import shlex
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dataplane.cli.output import Json, print_json, print_table, quiet_stdout
+from dataplane.inputs import InputError, suggest
+
+if TYPE_CHECKING:
+    from dataplane.topology import Topology
+
+app = typer.Typer(help="Run a network in namespaces.", no_args_is_help=True)
+LabName = Annotated[str, typer.Argument(metavar="NAME|FILE", help="A built-in lab, or a TOML file.")]
+
+
+def demo(as_json: Json = False) -> None:
+    """Send real HTTP through a Maglev VIP, and real multicast across BIER."""
+    from dataplane.lab.scenarios import demo as scenario
+
+    result = scenario.run()
+    if result.note:
+        print(f"dataplane: {result.note}.\nShowing the same routers on memory ports.\n", file=sys.stderr)
+    if as_json:
+        print_json(result)
+    else:
+        kind = "HTTP requests" if result.ports == "veth" else "TCP SYNs"
+        print(f"Maglev: {result.requests} {kind} to [{result.vip}]:80, {result.failed} failed\n")
+        print_table(("server", "served"), result.served.items())
+        print(
+            f"\nBIER: {result.multicast_delivered} of {result.multicast_expected} datagrams to "
+            f"{result.group} delivered, over two BIER hops\n"
+        )
+        print_table(("receiver", "received"), result.received.items())
+        print("\nThe first request's SYN, at the balancer:\n")
+        print("\n".join(f"  {step}" for step in result.trace))
+    raise typer.Exit(0 if result.ok else 1)
+
+
+BUILT_IN: dict[str, Callable[[bool], None]] = {"demo": demo}
+
+
+def _load(name: str) -> "Topology":
+    from dataplane.lab import Topology, scenarios
+
+    if name in BUILT_IN:
+        return Topology.load(Path(scenarios.__file__).with_name(f"{name}.toml"))
+    if not Path(name).exists():
+        raise InputError(f"{name}: there is no such file or built-in lab; check the path, or {suggest(name, BUILT_IN)}")
+    return Topology.load(name)
+
+
+@app.command("list")
+def list_labs(as_json: Json = False) -> None:
+    """List the built-in labs."""
+    labs = {name: str(command.__doc__) for name, command in BUILT_IN.items()}
+    print_json(labs) if as_json else print_table(("lab", "what it does"), labs.items(), words=2)
+
+
+@app.command()
+def show(name: LabName, as_json: Json = False) -> None:
+    """Validate a lab and show its addresses; with --json, each router's configuration too."""
+    from dataplane import Router
+    from dataplane.lab.plan import Plan
+
+    with quiet_stdout(as_json):
+        plan = Plan(_load(name))
+        for router in plan.keys:
+            Router(plan.config(router))
+    addressing = plan.addressing
+    heads = ("node", "interface", "peer", "ipv6", "ipv4", "sid")
+    rows = [
+        (node, end.name, addressing.peer(end).node, end.ipv6, end.ipv4, addressing.sid(node))
+        for node, ends in addressing.attachments.items()
+        for end in ends
+    ]
+    if as_json:
+        print_json({"interfaces": [dict(zip(heads, row, strict=True)) for row in rows], "routers": plan.keys})
+    else:
+        print_table(heads, rows, words=len(heads))
+
+
+@app.command()
+def run(
+    name: LabName,
+    host: Annotated[
+        str | None, typer.Option(help="After the lab's own commands, run --command in this host.")
+    ] = None,
+    command: Annotated[str, typer.Option(help="Runs on this terminal, and ends the lab.")] = "bash",
+    as_json: Json = False,
+) -> None:
+    """Build a lab, run its commands, and take it down."""
+    if name in BUILT_IN and host is None:
+        BUILT_IN[name](as_json)
+        return
+    from dataplane.lab import Lab
+    from dataplane.lab.commands import run_commands
+    from dataplane.lab.terminal import attend
+
+    topology = _load(name)
+    if host is not None and host not in topology.hosts:
+        raise InputError(f"--host: there is no host {host!r}; {suggest(host, topology.hosts)}")
+    if host is None and command != "bash":
+        raise InputError("--command needs a host to run in; add --host")
+    with quiet_stdout(as_json), Lab(topology) as lab:
+        outcomes = run_commands(lab, topology.commands, capture=as_json)
+        failures = [outcome for outcome in outcomes if not outcome.ok]
+        ok = not failures and (host is None or attend(lab.hosts[host], command) == 0)
+    for failure in failures:
+        what = "timed out" if failure.status is None else f"ended with status {failure.status}"
+        print(f"dataplane: {failure.host}: {shlex.join(failure.command)} {what}", file=sys.stderr)
+    if as_json:
+        routers = {name: router.counters() for name, router in lab.routers.items()}
+        print_json({"ok": ok, "commands": outcomes, "routers": routers})
+    elif not outcomes and host is None:
+        print("The lab came up, and has no commands. Add [[commands]], or try --host NAME for a shell.")
+    raise typer.Exit(0 if ok else 1)

@@ -1,0 +1,62 @@
+"""How commands report."""
+
+import dataclasses
+import json
+import os
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+
+from dataplane.engine.reports import Counters
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
+
+
+@contextmanager
+def quiet_stdout(as_json: bool) -> Iterator[None]:
+    """With --json, whatever plugins print goes to standard error."""
+    if not as_json:
+        yield
+        return
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def print_json(document: object) -> None:
+    def plain(value: object) -> object:
+        is_record = dataclasses.is_dataclass(value) and not isinstance(value, type)
+        return vars(value) if is_record else str(value)
+
+    print(json.dumps(document, indent=2, default=plain))
+
+
+def print_table(heads: Sequence[str], rows: Iterable[Sequence[object]], words: int = 1) -> None:
+    """The first `words` columns hold text, and the others numbers."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, head in enumerate(heads):
+        table.add_column(head, justify="left" if index < words else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(str, row))
+    Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def print_counters(counters: Counters) -> None:
+    rows = ((name, port.received, port.sent, port.missed) for name, port in counters.ports.items())
+    print_table(("port", "received", "sent", "missed"), rows)
+    if counters.drops:
+        print()
+        print_table(("dropped as", "frames"), counters.drops.items())

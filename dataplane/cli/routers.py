@@ -1,0 +1,86 @@
+"""Commands on one router's file."""
+
+import logging
+import signal
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dataplane import Config, InputError, LiveRouter, Router
+from dataplane.cli.output import Json, print_counters, print_json, quiet_stdout
+from dataplane.engine.replay import replay as replay_captures
+from dataplane.engine.reports import Trace
+
+ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The router's TOML file.")]
+log = logging.getLogger("dataplane")
+
+
+def run(config: ConfigFile, as_json: Json = False) -> None:
+    """Run a live router until SIGINT or SIGTERM, then report its counters."""
+    log.setLevel(logging.INFO)
+    stop = {signal.SIGINT, signal.SIGTERM}
+    with quiet_stdout(as_json):
+        settings = Config.load(config)
+        for number in stop:
+            signal.signal(number, signal.default_int_handler)
+        with LiveRouter(settings) as router:
+            try:
+                ports = router.counters().ports
+                names = (name if port.up else f"{name} (down)" for name, port in ports.items())
+                log.info("forwarding on %s", ", ".join(names))
+                while router._thread.is_alive():
+                    router._thread.join(1)
+                raise OSError("the router has stopped by itself")
+            except KeyboardInterrupt:
+                for number in stop:
+                    signal.signal(number, signal.SIG_IGN)
+    (print_json if as_json else print_counters)(router.counters())
+
+
+def check(config: ConfigFile, as_json: Json = False) -> None:
+    """Validate a router's file, and touch no interface."""
+    with quiet_stdout(as_json):
+        settings = Config.load(config)
+        Router(settings)
+    if as_json:
+        summary = {"ports": list(settings.ports), "routes": len(settings.routes)}
+        print_json({"valid": True, **summary, "sections": list(settings.sections)})
+    else:
+        parts = [f"ports: {len(settings.ports)}", f"routes: {len(settings.routes)}", *settings.sections]
+        print(f"{config} is valid ({', '.join(parts)})")
+
+
+def _input(text: str) -> tuple[str, Path]:
+    port, _, file = text.partition("=")
+    if not port or not file:
+        raise InputError(f"--in {text}: write it as PORT=FILE, like --in eth0=traffic.pcap")
+    return port, Path(file).expanduser()
+
+
+def replay(
+    config: ConfigFile,
+    inputs: Annotated[
+        list[str], typer.Option("--in", metavar="PORT=FILE", help="A pcap or pcapng file; repeatable.")
+    ],
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write PORT.pcap.")],
+    trace: Annotated[bool, typer.Option("--trace", help="Tell each frame's story.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Run captures through a router in memory. Needs no root and no interfaces."""
+    stories: list[tuple[str, ...]] = []
+
+    def tell(story: Trace) -> None:
+        stories.append(story.steps) if as_json else print(f"{story}\n")
+
+    with quiet_stdout(as_json):
+        files = [_input(text) for text in inputs]
+        counters = replay_captures(Config.load(config), files, out, tell if trace else None)
+    if counters.held or "neighbour_unreachable" in counters.drops:
+        log.warning("some frames found no MAC address for their next hop; add it to the port's `neighbours`")
+    if "other_mac" in counters.drops:
+        log.warning("some frames were for another MAC address; remove the port's `mac` to take them")
+    if as_json:
+        print_json(vars(counters) | ({"traces": stories} if trace else {}))
+    else:
+        print_counters(counters)

@@ -1,0 +1,151 @@
+"""A lab's Linux hosts, and the programs that run in them."""
+
+import fcntl
+import os
+import select
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+from dataplane.inputs import InputError, split_words
+from dataplane.lab.namespaces import Namespace
+from dataplane.topology.addressing import Addressing
+
+Words = str | Sequence[object]
+_LISTENING = {"tcp": "0A", "tcp6": "0A", "udp": "07", "udp6": "07"}
+
+
+def _memory_file() -> IO[bytes]:
+    fd = os.memfd_create("output")
+    fcntl.fcntl(fd, fcntl.F_SETFL, os.O_APPEND)
+    return open(fd, "rb")
+
+
+def _contents(file: IO[bytes] | None) -> str:
+    data = os.pread(file.fileno(), os.fstat(file.fileno()).st_size, 0) if file else b""
+    return data.decode(errors="replace")
+
+
+class Process:
+    """A program in a host. It ends with the lab at the latest."""
+
+    def __init__(self, args: list[str], handle: int, status: int, outputs: Sequence[IO[bytes] | None]) -> None:
+        self.args = args
+        self._handle = open(handle, "rb", buffering=0)  # noqa: SIM115
+        self._status = open(status, "rb", buffering=0)  # noqa: SIM115
+        self._outputs = outputs
+        self._returncode: int | None = None
+
+    @property
+    def stdout(self) -> str:
+        """All that it has written so far."""
+        return _contents(self._outputs[0])
+
+    @property
+    def stderr(self) -> str:
+        return _contents(self._outputs[1])
+
+    def poll(self) -> int | None:
+        with suppress(subprocess.TimeoutExpired):
+            self.wait(0)
+        return self._returncode
+
+    def wait(self, timeout: float | None = None) -> int:
+        """Its exit status, or minus the signal that ended it."""
+        if self._returncode is None:
+            ready = select.poll()
+            ready.register(self._status)
+            if not ready.poll(None if timeout is None else timeout * 1000):
+                raise subprocess.TimeoutExpired(self.args, timeout or 0, self.stdout, self.stderr)
+            self._returncode = int(self._status.read(16) or -signal.SIGKILL)
+        return self._returncode
+
+    def send_signal(self, number: int) -> None:
+        with suppress(ProcessLookupError):
+            signal.pidfd_send_signal(self._handle.fileno(), number)
+
+    def __del__(self) -> None:
+        for file in (self._handle, self._status, *self._outputs):
+            if file:
+                file.close()
+
+
+class Host:
+    """Commands are lists of words, or lines that are split as a shell would, though none runs.
+
+    In them {node}, {node.ipv4} and {node.sid} stand for addresses.
+    """
+
+    def __init__(self, name: str, namespace: Namespace, addressing: Addressing, folder: Path) -> None:
+        self.name = name
+        self._namespace = namespace
+        self._addressing = addressing
+        self._folder = folder
+
+    def start(
+        self,
+        command: Words,
+        *,
+        env: Mapping[str, str] | None = None,
+        stdin: Any = None,
+        stdout: Any = None,
+        stderr: Any = None,
+    ) -> Process:
+        """Starts a program. Output that is not sent to a file or descriptor is kept."""
+        given = split_words(command) if isinstance(command, str) else [str(word) for word in command]
+        if not given:
+            raise InputError(f"{self.name}: the command is empty; name a program")
+        words = self._addressing.expand(given)
+        kept = [_memory_file() if stream is None else None for stream in (stdout, stderr)]
+        with open(os.devnull, "rb") as nothing:
+            streams = [nothing if stdin is None else stdin, kept[0] or stdout, kept[1] or stderr]
+            fds = [stream if isinstance(stream, int) else stream.fileno() for stream in streams]
+            environment = {**os.environ, **(env or {})}
+            try:
+                handle, status = self._namespace.call(
+                    "spawn", fds, words=words, environment=environment, folder=str(self._folder)
+                )
+            except OSError as error:
+                raise InputError(
+                    f"{self.name}: cannot run {words[0]} ({error.strerror}); install it, or mend its name"
+                ) from None
+        return Process(words, handle, status, kept)
+
+    def run(
+        self, command: Words, *, timeout: float | None = 60, check: bool = True, **options: Any
+    ) -> subprocess.CompletedProcess[str]:
+        """Runs a program to its end. As subprocess.run, with text captured and `check` on."""
+        process = self.start(command, **options)
+        try:
+            status = process.wait(timeout)
+        finally:
+            process.send_signal(signal.SIGKILL)
+        if check and status:
+            error = subprocess.CalledProcessError(status, process.args, process.stdout, process.stderr)
+            error.add_note(process.stderr)
+            raise error
+        return subprocess.CompletedProcess(process.args, status, process.stdout, process.stderr)
+
+    def wait_for_port(self, port: int, timeout: float = 20) -> None:
+        """Waits until a program listens on a TCP or UDP port. It sends nothing."""
+        deadline = time.monotonic() + timeout
+        while not self._listens(port):
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"nothing listens on port {port} of {self.name}")
+            time.sleep(0.01)
+
+    def socket(self, family: int = socket.AF_INET6, type: int = socket.SOCK_STREAM, proto: int = 0) -> socket.socket:
+        """A socket of this host, for use in the calling process."""
+        return self._namespace.socket(family, type, proto)
+
+    def _listens(self, port: int) -> bool:
+        return any(
+            fields[1].endswith(f":{port:04X}") and fields[3] == state
+            for table, state in _LISTENING.items()
+            for fields in map(str.split, self._namespace.read(f"/proc/self/net/{table}").splitlines())
+        )

@@ -1,0 +1,137 @@
+"""Builds a topology out of namespaces, veths and live routers."""
+
+import resource
+import time
+from contextlib import ExitStack
+from typing import Any, Self
+
+from dataplane.control.config import Config
+from dataplane.engine.live import LiveRouter
+from dataplane.inputs import InputError, located
+from dataplane.lab.host import Host
+from dataplane.lab.namespaces import Keeper, Namespace, NamespaceError
+from dataplane.lab.plan import Plan
+from dataplane.topology import Topology
+from dataplane.topology.addressing import Attachment
+
+# In a router's namespace only the router speaks.
+_ROUTER_SYSCTLS = {"net.ipv6.conf.default.disable_ipv6": 1, "net.ipv4.ip_forward": 0}
+_HOST_SYSCTLS = {
+    "net.ipv6.conf.default.disable_ipv6": 0,
+    "net.ipv6.conf.lo.disable_ipv6": 0,
+    "net.ipv6.conf.default.accept_dad": 0,
+    "net.ipv6.conf.default.router_solicitations": 0,
+    "net.ipv6.conf.all.seg6_enabled": 1,
+    "net.ipv6.conf.default.seg6_enabled": 1,
+    "net.ipv4.conf.all.rp_filter": 0,
+    "net.ipv4.conf.default.rp_filter": 0,
+}
+# With netfilter on, a bridge loses GSO frames that carry an SRH. Not every kernel has the setting.
+_OPTIONAL_SYSCTLS = {"net.bridge.bridge-nf-call-ip6tables": 0}
+_SECONDS_TO_COME_UP = 10
+
+
+class Lab:
+    """A running network. Use it in a `with` block, or call `close`.
+
+    Its routers forward on threads of this process, so they take plugins straight from Python.
+    Nothing of it is left when this process ends, however it does.
+    """
+
+    def __init__(self, topology: Topology) -> None:
+        self.hosts: dict[str, Host] = {}
+        self.routers: dict[str, LiveRouter] = {}
+        self._plan = plan = Plan(topology)
+        self._addressing = plan.addressing
+        configs = {name: plan.config(name) for name in topology.routers}
+        # Each port takes three descriptors, and the usual soft limit is 1024.
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        with ExitStack() as resources:
+            keeper = Keeper()
+            resources.callback(keeper.close)
+            self._namespaces = {name: keeper.namespace() for name in self._addressing.numbers}
+            try:
+                self._wire()
+            except OSError as error:
+                raise NamespaceError.because(error) from None
+            for name, config in configs.items():
+                ends = self._addressing.attachments[name]
+                places = {end.name: self._interface_place(end) for end in ends}
+                self.routers[name] = resources.enter_context(LiveRouter(config, _namespaces=places))
+            for name in topology.hosts:
+                with located(topology._path), located(f"hosts.{name}"):
+                    self._configure_host(name)
+            self._await_links()
+            self._resources = resources.pop_all()
+
+    def address(self, node: str, version: int = 6) -> str:
+        """The IPv6 or IPv4 address of a node's first link."""
+        return str(self._addressing.address(node, version))
+
+    def sid(self, node: str) -> str:
+        """A router's End, or the address at which a host's kernel processes SRHs."""
+        return str(self._addressing.sid(node))
+
+    def config(self, router: str, **changes: Any) -> Config:
+        """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""
+        return self._plan.config(router, **self._addressing.expand(changes))
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _interface_place(self, end: Attachment) -> Namespace:
+        """A TAP is the host's interface, and the router holds its other end."""
+        owner = self._addressing.peer(end) if end.link.driver == "tap" else end
+        return self._namespaces[owner.node]
+
+    def _wire(self) -> None:
+        routers = self._plan.topology.routers
+        for name, namespace in self._namespaces.items():
+            namespace.sysctl(_ROUTER_SYSCTLS if name in routers else _HOST_SYSCTLS)
+            namespace.sysctl(_OPTIONAL_SYSCTLS, optional=True)
+        for first, second in self._addressing.pairs:
+            if first.link.driver == "veth":
+                end, peer = ({"ifname": at.name, "address": at.mac, "mtu": at.link.mtu} for at in (first, second))
+                there = self._namespaces[second.node].number
+                self._namespaces[first.node].call("veth", end=end, peer=peer, peer_namespace=there)
+        for name in routers:
+            veths = [end for end in self._addressing.attachments[name] if end.link.driver == "veth"]
+            interfaces: dict[str, object] = {"lo": {}} | {end.name: {} for end in veths}
+            self._namespaces[name].call("configure", interfaces=interfaces, gateways=[])
+
+    def _configure_host(self, name: str) -> None:
+        topology, addressing = self._plan.topology, self._addressing
+        vips = [pool.vip for pool in topology.services if name in pool.servers]
+        own = {addressing.sid(name), *topology.hosts[name].addresses, *vips}
+        interfaces: dict[str, object] = {
+            "lo": {"addresses": [f"{address}/{address.max_prefixlen}" for address in own]}
+        }
+        for end in addressing.attachments[name]:
+            link = {"address": end.mac} if end.link.driver == "tap" else {}
+            interfaces[end.name] = {"link": link, "addresses": [str(end.ipv6), str(end.ipv4)]}
+        gateway = addressing.gateway(name)
+        gateways = [str(gateway.ipv6.ip), str(gateway.ipv4.ip)] if gateway else []
+        namespace = self._namespaces[name]
+        try:
+            namespace.call("configure", interfaces=interfaces, gateways=gateways)
+            namespace.sysctl(topology.hosts[name].sysctls)
+        except OSError as error:
+            raise InputError(f"the kernel refuses its settings ({error.strerror}); mend them") from None
+        self.hosts[name] = Host(name, namespace, addressing, self._plan.folder)
+
+    def _await_links(self) -> None:
+        for namespace in self._namespaces.values():
+            namespace.call("await_links")
+        deadline = time.monotonic() + _SECONDS_TO_COME_UP
+        for name, router in self.routers.items():
+            while not all(port.up for port in router.counters().ports.values()):
+                if time.monotonic() > deadline:
+                    raise TimeoutError(f"the ports of {name} do not come up")
+                time.sleep(0.01)

@@ -1,0 +1,37 @@
+"""A topology, made ready to run."""
+
+from pathlib import Path
+from typing import Any
+
+from dataplane.control.config import Config
+from dataplane.inputs import InputError, located
+from dataplane.topology import Topology
+from dataplane.topology.addressing import Addressing
+from dataplane.topology.routing import Routing
+
+
+class Plan:
+    """Its addresses, and each router's configuration."""
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        self.addressing = Addressing(topology)
+        self.folder = (topology._path.parent if topology._path else Path()).resolve()
+        self.keys: dict[str, dict[str, Any]] = {}
+        with located(topology._path):
+            for index, link in enumerate(topology.links):
+                if link.rate or link.delay or link.loss:
+                    raise InputError(f"links[{index}]: a lab cannot apply rate, delay or loss; remove them")
+            for index, command in enumerate(topology.commands):
+                with located(f"commands[{index}]"):
+                    self.addressing.expand(command.run)
+            routing = Routing(self.addressing) if topology.routers else None
+            for name in topology.routers:
+                assert routing
+                with located(f"routers.{name}"):
+                    self.keys[name] = routing.configuration(name)
+
+    def config(self, router: str, **changes: Any) -> Config:
+        path = self.topology._path
+        origin = f"{path}: routers.{router}" if path else f"routers.{router}"
+        return Config._from_keys(self.keys[router] | changes, self.folder, origin)

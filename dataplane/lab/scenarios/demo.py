@@ -1,0 +1,126 @@
+"""The demo: HTTP through a Maglev VIP, and a multicast stream across BIER."""
+
+import json
+import sys
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from dataplane.engine.router import BaseRouter
+from dataplane.lab.lab import Lab
+from dataplane.lab.namespaces import NamespaceError
+from dataplane.lab.plan import Plan
+from dataplane.topology import Topology
+
+REQUESTS, DATAGRAMS = 60, 200
+HTTP_PORT, STREAM_PORT = 80, 5000
+PROGRAM = [sys.executable, "-I", "-S", str(Path(__file__).with_name("programs.py"))]
+
+
+@dataclass(frozen=True)
+class Result:
+    """All figures are counted at the end hosts."""
+
+    ports: str  # "veth" or "memory"
+    note: str
+    vip: str
+    group: str
+    requests: int
+    failed: int
+    served: dict[str, int]
+    multicast_expected: int
+    multicast_delivered: int
+    multicast_duplicates: int
+    received: dict[str, int]
+    trace: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return not (self.failed or self.multicast_duplicates) and self.multicast_delivered == self.multicast_expected
+
+
+def run() -> Result:
+    topology = Topology.load(Path(__file__).with_name("demo.toml"))
+    try:
+        lab = Lab(topology)
+    except NamespaceError as error:
+        return _in_memory(topology, str(error))
+    with lab:
+        return _live(lab, topology)
+
+
+def _live(lab: Lab, topology: Topology) -> Result:
+    (pool,), (group,) = topology.services, topology.groups
+    stream = [group.group, STREAM_PORT, DATAGRAMS]
+    for name in pool.servers:
+        lab.hosts[name].start([*PROGRAM, "serve", name, HTTP_PORT])
+    for name in pool.servers:
+        lab.hosts[name].wait_for_port(HTTP_PORT)
+    edge = lab.routers["edge"]
+    edge.trace(100)
+    served = json.loads(lab.hosts["client"].run([*PROGRAM, "fetch", pool.vip, HTTP_PORT, REQUESTS]).stdout)
+
+    viewers = {name: lab.hosts[name].start([*PROGRAM, "listen", *stream]) for name in group.receivers}
+    for name in viewers:
+        lab.hosts[name].wait_for_port(STREAM_PORT)
+    lab.hosts["source"].run([*PROGRAM, "stream", *stream])
+    numbers = {}
+    for name, viewer in viewers.items():
+        numbers[name] = [] if viewer.wait(60) else json.loads(viewer.stdout)
+    return _result(topology, "veth", "", served, numbers, edge)
+
+
+def _in_memory(topology: Topology, note: str) -> Result:
+    """A request here is a SYN; it is served if it arrives as a server's kernel would accept it."""
+    from scapy.layers.inet import TCP, UDP
+    from scapy.layers.inet6 import IPv6, IPv6ExtHdrSegmentRouting
+
+    from dataplane.lab.wired import WiredRouters
+
+    (pool,), (group,) = topology.services, topology.groups
+    plan = Plan(topology)
+    network, addressing = WiredRouters(plan), plan.addressing
+    edge = network.routers["edge"]
+    edge.trace(1)
+    client = IPv6(src=str(addressing.address("client")), dst=str(pool.vip))
+    syns = [client / TCP(sport=40000 + number, dport=HTTP_PORT) for number in range(REQUESTS)]
+    served = Counter(
+        host
+        for host, frames in network.send("client", syns).items()
+        for frame in frames
+        if IPv6ExtHdrSegmentRouting in frame
+        and frame.addresses == [str(pool.vip), str(addressing.sid(host))]
+    )
+    source = IPv6(src=str(addressing.address("source")), dst=str(group.group))
+    stream = [source / UDP(sport=STREAM_PORT, dport=STREAM_PORT) / n.to_bytes(4) for n in range(DATAGRAMS)]
+    arrived = network.send("source", stream)
+    numbers = {name: [int.from_bytes(frame.load) for frame in arrived.get(name, ())] for name in group.receivers}
+    return _result(topology, "memory", note, served, numbers, edge)
+
+
+def _result(
+    topology: Topology,
+    ports: str,
+    note: str,
+    served: Mapping[str, int],
+    numbers: Mapping[str, Sequence[int]],
+    edge: BaseRouter,
+) -> Result:
+    (pool,), (group,) = topology.services, topology.groups
+    received = {name: len(set(arrived)) for name, arrived in numbers.items()}
+    stories = (trace.steps for trace in edge.traces() if "Maglev" in str(trace))
+    return Result(
+        ports=ports,
+        note=note,
+        vip=str(pool.vip),
+        group=str(group.group),
+        requests=REQUESTS,
+        failed=REQUESTS - sum(served.values()),
+        served={name: served.get(name, 0) for name in pool.servers},
+        multicast_expected=DATAGRAMS * len(group.receivers),
+        multicast_delivered=sum(received.values()),
+        multicast_duplicates=sum(map(len, numbers.values())) - sum(received.values()),
+        received=received,
+        trace=list(next(stories, ())),
+    )

@@ -1,0 +1,39 @@
+"""A topology's routers on memory ports, joined by links that take no time."""
+
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from typing import Any
+
+from dataplane.engine.memory import Router
+from dataplane.engine.packets import dissect, frame_bytes
+from dataplane.lab.plan import Plan
+
+
+class WiredRouters:
+    def __init__(self, plan: Plan) -> None:
+        self._addressing = addressing = plan.addressing
+        self._peers = {(end.node, end.name): addressing.peer(end) for pair in addressing.pairs for end in pair}
+        self.routers = {}
+        for name, keys in plan.keys.items():
+            ports = {port: dict(settings) for port, settings in keys["ports"].items()}
+            for port, settings in ports.items():
+                peer = self._peers[name, port]
+                if peer.node in plan.topology.hosts:  # no kernel is there to answer
+                    settings["neighbours"] = {peer.ipv6.ip: peer.mac, peer.ipv4.ip: peer.mac}
+            self.routers[name] = Router(plan.config(name, ports=ports))
+
+    def send(self, host: str, packets: Sequence[Any]) -> dict[str, list[Any]]:
+        """Sends Scapy packets from a host, and returns by host the frames that arrive."""
+        gateway = self._addressing.gateway(host)
+        assert gateway
+        own = self._addressing.peer(gateway)
+        flying = deque([(gateway, [frame_bytes(packet, own.mac, gateway.mac) for packet in packets])])
+        arrived = defaultdict(list)
+        while flying:
+            end, frames = flying.popleft()
+            if end.node not in self.routers:
+                arrived[end.node] += map(dissect, frames)
+                continue
+            for port, sent in self.routers[end.node].process(end.name, frames).items():
+                flying.append((self._peers[end.node, port], sent))
+        return dict(arrived)

@@ -1,0 +1,100 @@
+"""Names and addresses for a topology. They follow from the order of its nodes and links."""
+
+import re
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, IPv6Network
+from typing import Any
+
+from dataplane.inputs import InputError, IPAddress, suggest
+from dataplane.topology.model import Link, Topology
+
+DOMAIN = IPv6Network("fc00::/16")
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """One end of a link."""
+
+    node: str
+    name: str  # of the host's interface, or the router's port
+    link: Link
+    number: int  # of the link, from 1
+    side: int  # 1 or 2; a router facing a host is 1
+
+    @property
+    def mac(self) -> str:
+        return f"02:00:{self.number >> 8:02x}:{self.number & 255:02x}:00:{self.side:02x}"
+
+    @property
+    def ipv6(self) -> IPv6Interface:
+        return IPv6Interface(f"2001:db8:0:{self.number:x}::{self.side}/64")
+
+    @property
+    def ipv4(self) -> IPv4Interface:
+        return IPv4Interface(f"10.{self.number >> 8}.{self.number & 255}.{self.side}/24")
+
+    def address(self, version: int) -> IPAddress:
+        return self.ipv6.ip if version == 6 else self.ipv4.ip
+
+
+class Addressing:
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        self.numbers = {name: n for n, name in enumerate([*topology.routers, *topology.hosts], 1)}
+        self.attachments: dict[str, list[Attachment]] = {name: [] for name in self.numbers}
+        self.pairs: list[tuple[Attachment, Attachment]] = []
+        for number, link in enumerate(topology.links, 1):
+            first, second = sorted(link.ends, key=lambda end: end in topology.hosts)
+            pair = (self._attach(first, second, link, number, 1), self._attach(second, first, link, number, 2))
+            self.pairs.append(pair)
+
+    def peer(self, end: Attachment) -> Attachment:
+        return self.pairs[end.number - 1][2 - end.side]
+
+    def gateway(self, host: str) -> Attachment | None:
+        """The router's end of a host's first link to a router."""
+        peers = map(self.peer, self.attachments[host])
+        return next((peer for peer in peers if peer.node in self.topology.routers), None)
+
+    def address(self, node: str, version: int = 6) -> IPv6Address | IPv4Address:
+        """That of the node's first link."""
+        if not self.attachments[self._known(node)]:
+            raise InputError(f"{node} has no address, because it has no link; add one")
+        return self.attachments[node][0].address(version)
+
+    def locator(self, node: str) -> IPv6Network:
+        return IPv6Network(f"fc00:{self.numbers[self._known(node)]:x}::/48")
+
+    def sid(self, node: str) -> IPv6Address:
+        """A router's End, or an address at which a host's kernel processes SRHs."""
+        return self.locator(node)[0xE]
+
+    def expand(self, value: Any) -> Any:
+        """Puts addresses for {node}, {node.ipv4} and {node.sid}, in all the text within `value`."""
+        if isinstance(value, str):
+            return re.sub(r"\{([\w-]+)(?:\.(ipv4|ipv6|sid))?\}", self._replace, value)
+        if isinstance(value, dict):
+            return {self.expand(key): self.expand(item) for key, item in value.items()}
+        return [self.expand(item) for item in value] if isinstance(value, list | tuple) else value
+
+    def _replace(self, match: re.Match[str]) -> str:
+        node, kind = match.groups()
+        if node not in self.numbers and not kind:
+            return match[0]  # some program's own braces
+        return str(self.sid(node) if kind == "sid" else self.address(node, 4 if kind == "ipv4" else 6))
+
+    def _known(self, node: str) -> str:
+        if node not in self.numbers:
+            raise InputError(f"there is no node {node!r}; {suggest(node, self.numbers)}")
+        return node
+
+    def _attach(self, node: str, peer: str, link: Link, number: int, side: int) -> Attachment:
+        own = self.attachments[node]
+        if node in self.topology.hosts:
+            name = f"eth{len(own)}"
+        elif len(peer) > 15 or peer in ("lo", "all", "default") or any(end.name == peer for end in own):
+            name = f"{peer[:9]}+{number}"
+        else:
+            name = peer
+        own.append(Attachment(node, name, link, number, side))
+        return own[-1]

@@ -1,0 +1,177 @@
+"""Hosts, routers and links, and what is offered and run on them."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    PrivateAttr,
+    model_validator,
+)
+
+from dataplane.inputs import (
+    Address,
+    InputError,
+    IPAddress,
+    Lower,
+    Model,
+    Prefix,
+    Whole,
+    located,
+    parse_address,
+    parse_toml,
+    read_text,
+    split_words,
+    suggest,
+)
+
+VERSION = 1
+MAX_NODES = MAX_LINKS = 60000
+
+
+def _node_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}", name):
+        raise InputError(f"{name!r} cannot name a node; use up to 64 letters, digits, _ or -")
+    return name
+
+
+def _sysctl(name: str) -> str:
+    if not re.fullmatch(r"net(\.[A-Za-z0-9_-]+)+", name):
+        raise InputError(f"{name!r} is not a setting of a network namespace; use one under net.")
+    return name
+
+
+def _named(nodes: Any) -> Any:
+    """Lets a list of names stand for nodes that have no settings."""
+    if not isinstance(nodes, list | tuple) or not all(isinstance(name, str) for name in nodes):
+        return nodes
+    if len(set(nodes)) < len(nodes):
+        raise InputError("a name is listed twice; give each node its own")
+    return {name: {} for name in nodes}
+
+
+def _words(command: Any) -> Any:
+    return split_words(command) if isinstance(command, str) else command
+
+
+NodeName = Annotated[str, AfterValidator(_node_name)]
+Names = Annotated[tuple[str, ...], Field(min_length=1)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+
+
+class HostNode(Model):
+    """A Linux host. Its `addresses` come on top of those that it is assigned."""
+
+    addresses: tuple[Address, ...] = ()
+    sysctls: Mapping[Annotated[str, AfterValidator(_sysctl)], int | str] = Field(default_factory=dict)
+
+
+class RouterNode(Model):
+    """A router. The others route `prefixes` to it. Any other key goes into its configuration."""
+
+    model_config = ConfigDict(extra="allow")
+    prefixes: tuple[Prefix, ...] = ()
+
+
+class Link(Model):
+    """A cable. `rate` is in bit/s, `delay` in seconds, and `loss` a share of the packets."""
+
+    ends: tuple[str, str]
+    cost: Annotated[Finite, Field(gt=0)] = 1
+    rate: Annotated[Finite, Field(gt=0)] | None = None
+    delay: Annotated[Finite, Field(ge=0)] = 0
+    loss: Annotated[Finite, Field(ge=0, le=1)] = 0
+    mtu: Annotated[Whole, Field(ge=1280, le=65521)] = 1500
+    driver: Annotated[Literal["veth", "tap"], Lower] = "veth"
+    external: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_pair(cls, data: object) -> object:
+        return {"ends": data} if isinstance(data, list | tuple) else data
+
+
+class Pool(Model):
+    """Servers behind a VIP. Any other key goes into the service at each of the `balancers`."""
+
+    model_config = ConfigDict(extra="allow")
+    vip: Address
+    balancers: Names
+    servers: Names
+    weights: Mapping[str, Whole] = Field(default_factory=dict)
+
+
+class Group(Model):
+    """A multicast group that BIER carries from the hosts `sources` to the hosts `receivers`."""
+
+    group: Annotated[IPAddress, PlainValidator(parse_address)]
+    sources: Names
+    receivers: Names
+
+
+class Command(Model):
+    """A program for `dataplane lab run` to run in a host. No shell reads it."""
+
+    host: str
+    run: Annotated[tuple[str, ...], BeforeValidator(_words), Field(min_length=1)]
+    background: bool = False
+    wait_for_port: Annotated[Whole, Field(ge=1, le=65535)] | None = None
+    timeout: Annotated[Finite, Field(gt=0, le=1e6)] = 60
+
+
+class Topology(Model):
+    """A network. Nodes may be given as lists of names, and links as pairs of them."""
+
+    hosts: Annotated[Mapping[NodeName, HostNode], BeforeValidator(_named)] = Field(default_factory=dict)
+    routers: Annotated[Mapping[NodeName, RouterNode], BeforeValidator(_named)] = Field(default_factory=dict)
+    links: Annotated[tuple[Link, ...], Field(max_length=MAX_LINKS)] = ()
+    services: tuple[Pool, ...] = ()
+    groups: tuple[Group, ...] = ()
+    bier: Mapping[str, Any] | None = None  # keys for every router's [bier]
+    commands: tuple[Command, ...] = ()
+    _path: Path | None = PrivateAttr(None)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        with located(path):
+            topology = cls.checked(parse_toml(read_text(Path(path)), VERSION))
+        topology._path = Path(path)
+        return topology
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        nodes = {**self.hosts, **self.routers}
+        if not 1 <= len(nodes) <= MAX_NODES:
+            raise InputError(f"a network has 1 to {MAX_NODES} nodes; list `hosts` and `routers`")
+        for name in self.hosts.keys() & self.routers.keys():
+            raise InputError(f"{name!r} is both a host and a router; rename one")
+        for index, link in enumerate(self.links):
+            place = f"links[{index}]"
+            _check(place, link.ends, nodes, "node")
+            if link.ends[0] == link.ends[1]:
+                raise InputError(f"{place}: both ends are {link.ends[0]!r}; name two nodes")
+            at_edge = sum(end in self.hosts for end in link.ends) == 1
+            if not at_edge and (link.driver == "tap" or link.external):
+                raise InputError(f"{place}: a TAP or external link must join a host to a router")
+        for index, pool in enumerate(self.services):
+            _check(f"services[{index}].balancers", pool.balancers, self.routers, "router")
+            _check(f"services[{index}].servers", pool.servers, self.hosts, "host")
+            _check(f"services[{index}].weights", pool.weights, pool.servers, "server")
+        for index, group in enumerate(self.groups):
+            _check(f"groups[{index}]", (*group.sources, *group.receivers), self.hosts, "host")
+        for index, command in enumerate(self.commands):
+            _check(f"commands[{index}].host", [command.host], self.hosts, "host")
+        return self
+
+
+def _check(place: str, names: Iterable[str], known: Mapping[str, object] | Names, kind: str) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"{place}: there is no {kind} {name!r}; {suggest(name, known)}")
