@@ -5,7 +5,7 @@ import signal
 import socket
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
 
@@ -43,7 +43,7 @@ def has_huge_pages() -> bool:
 def _startup(folder: str, core: int) -> str:
     pages = "default-hugepage" if has_huge_pages() else "default"
     return f"""
-        unix {{ interactive cli-no-banner cli-no-pager cli-line-mode runtime-dir {folder} }}
+        unix {{ interactive cli-no-banner cli-no-pager runtime-dir {folder} }}
         api-segment {{ prefix {Path(folder).name} }}
         cpu {{ main-core {core} }}
         memory {{ main-heap-size {_HEAP_MB}M main-heap-page-size {pages} }}
@@ -110,17 +110,16 @@ class Vpp:
         self._ask(*_BASE, *case.vpp, stream)
 
     def _ask(self, *commands: str) -> str:
+        # The braces keep a command from taking the following lines for its own arguments.
+        lines = [f"uncomment {{ {command} }}" for command in commands]
         answer = ""
-        try:
-            self._console.sendall("\n".join([*commands, f"echo {_MARK}", ""]).encode())
-            while not re.search(rf"(?<!echo ){_MARK}", answer):
-                more = self._console.recv(65536)
-                if not more:
-                    raise BrokenPipeError
+        with suppress(OSError):
+            self._console.sendall("\n".join([*lines, f"echo {_MARK}", ""]).encode())
+            while more := self._console.recv(65536):
                 answer += more.decode(errors="replace")
-        except OSError:
-            raise BenchError(f"VPP does not answer: {answer}{self._process.stderr}") from None
-        return answer
+                if re.search(rf"(?<!echo ){_MARK}", answer):
+                    return answer
+        raise BenchError(f"VPP does not answer: {answer} {self._process.stderr}")
 
     def _stop(self) -> None:
         """Politely, so that it removes its shared memory."""
