@@ -8,7 +8,14 @@ import shlex
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Interface, IPv6Network
+from ipaddress import (
+    IPv4Address,
+    IPv4Interface,
+    IPv4Network,
+    IPv6Address,
+    IPv6Interface,
+    IPv6Network,
+)
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
@@ -135,16 +142,17 @@ class Model(pydantic.BaseModel):
     @classmethod
     def _name_unknown_keys(cls, data: object) -> object:
         if isinstance(data, Mapping) and cls.model_config.get("extra") == "forbid":
-            for key in data.keys() - cls.model_fields.keys() - cls.known_keys():
-                raise InputError(f"unknown key {key!r}; {suggest(str(key), cls.known_keys())}")
+            for key in data.keys() - cls.model_fields.keys() - cls._keys().keys():
+                raise InputError(f"unknown key {key!r}; {suggest(str(key), cls._keys())}")
         return data
 
     @classmethod
-    def known_keys(cls) -> set[str]:
-        return {field.alias or name for name, field in cls.model_fields.items()}
+    def _keys(cls) -> dict[str, str]:
+        """Its fields, by the names that files give them."""
+        return {str(one.validation_alias or name): name for name, one in cls.model_fields.items()}
 
     @classmethod
-    def checked(cls, data: object) -> Self:
+    def _checked(cls, data: object) -> Self:
         with explained():
             return cls.model_validate(data)
 

@@ -19,7 +19,10 @@ def _port(number: int, ipv6: str, ipv4: str) -> dict[str, object]:
     }
 
 
-PORTS = {"in0": _port(0, "2001:db8:a::", "192.0.2."), "out0": _port(1, "2001:db8:b::", "198.51.100.")}
+PORTS = {
+    "in0": _port(0, "2001:db8:a::", "192.0.2."),
+    "out0": _port(1, "2001:db8:b::", "198.51.100."),
+}
 # With a high metric, so that a test's own default route wins.
 DEFAULT_ROUTES = [f"default via {via} metric 9999" for via in ("2001:db8:b::2", "198.51.100.2")]
 

@@ -9,11 +9,11 @@ static void sweep(struct dp_worker *worker, struct dp_timer *timer) {
     struct dp_flows *flows = DP_CONTAINER(timer, struct dp_flows, sweep);
     uint16_t now = dp_flow_clock(worker);
     for (size_t left = flows->bucket_count / (SWEEP_SECONDS * SWEEPS_A_SECOND) + 1; left--;) {
-        struct dp_flow *flow = flows->buckets[flows->hand].flows;
+        struct dp_flow_bucket *bucket = &flows->buckets[flows->hand];
         flows->hand = flows->hand + 1 == flows->bucket_count ? 0 : flows->hand + 1;
-        for (struct dp_flow *end = flow + DP_FLOW_WAYS; flow < end; flow++) {
-            if (flow->tag && dp_flow_expired(flow, now)) {
-                flow->tag = 0;
+        for (size_t way = 0; way < DP_FLOW_WAYS; way++) {
+            if (bucket->tags[way] && dp_flow_expired(&bucket->flows[way], now)) {
+                bucket->tags[way] = 0;
                 flows->count--;
             }
         }
@@ -46,22 +46,25 @@ struct dp_flow *dp_flow_add(struct dp_worker *worker, struct dp_flows *flows, ui
                             bool established) {
     struct dp_flow_bucket *buckets[] = {dp_flow_home(flows, hash), dp_flow_refuge(flows, hash)};
     struct dp_flow *chosen = NULL;
+    uint32_t *chosen_tag = NULL;
     uint16_t now = dp_flow_clock(worker);
     for (size_t i = 0; i < 2 * DP_FLOW_WAYS; i++) {
         struct dp_flow *flow = &buckets[i / DP_FLOW_WAYS]->flows[i % DP_FLOW_WAYS];
-        if (flow->tag ? dp_flow_expired(flow, now) : flows->count < flows->capacity) {
+        uint32_t *tag = &buckets[i / DP_FLOW_WAYS]->tags[i % DP_FLOW_WAYS];
+        bool vacant = *tag ? dp_flow_expired(flow, now) : flows->count < flows->capacity;
+        if (vacant || (established && !chosen && *tag && !flow->established)) {
             chosen = flow;
-            break;
+            chosen_tag = tag;
         }
-        if (established && !chosen && flow->tag && !(flow->tag & DP_FLOW_ESTABLISHED))
-            chosen = flow;
+        if (vacant)
+            break;
     }
     if (!chosen) {
         flows->untracked++;
         return NULL;
     }
-    flows->count += !chosen->tag;
-    chosen->tag = dp_flow_tag(hash);
+    flows->count += !*chosen_tag;
+    *chosen_tag = dp_flow_tag(hash);
     if (!flows->sweep.place)
         dp_timer_set(&worker->timers, &flows->sweep, worker->now + DP_SECOND);
     return chosen;

@@ -3,15 +3,17 @@
 #pragma once
 #include "balance/balance.h"
 
-enum { DP_FLOW_WAYS = 8, DP_FLOW_ESTABLISHED = 1 };
+enum { DP_FLOW_WAYS = 8 };
 
 struct dp_flow {
-    uint32_t tag; /* 0 if free; its lowest bit is DP_FLOW_ESTABLISHED */
-    uint16_t server;
+    uint16_t server : 15;
+    bool established : 1;
     uint16_t expires; /* in seconds, modulo 2^16 */
 };
 
+/* One cache line. */
 struct dp_flow_bucket {
+    _Alignas(16) uint32_t tags[DP_FLOW_WAYS]; /* 0 for a free way */
     struct dp_flow flows[DP_FLOW_WAYS];
 };
 
@@ -23,10 +25,7 @@ DP_INLINE bool dp_flow_expired(const struct dp_flow *flow, uint16_t now) {
     return (int16_t)(flow->expires - now) < 0;
 }
 
-DP_INLINE uint32_t dp_flow_tag(uint64_t hash) {
-    uint32_t tag = (uint32_t)hash & ~(uint32_t)DP_FLOW_ESTABLISHED;
-    return tag ? tag : 2;
-}
+DP_INLINE uint32_t dp_flow_tag(uint64_t hash) { return (uint32_t)hash | 1; }
 
 /* A flow lives in its home bucket or, if that was full, in a second one. */
 DP_INLINE struct dp_flow_bucket *dp_flow_home(const struct dp_flows *flows, uint64_t hash) {
@@ -37,18 +36,24 @@ DP_INLINE struct dp_flow_bucket *dp_flow_refuge(const struct dp_flows *flows, ui
     return dp_flow_home(flows, hash << 32);
 }
 
-/* Without branches, since no predictor can guess the way. */
+/* Without branches, since no predictor can guess the way. A tag is in a bucket at most once. */
 DP_INLINE struct dp_flow *dp_flow_in(struct dp_flow_bucket *bucket, uint32_t tag) {
-    unsigned matches = 0;
-#pragma GCC unroll 8
-    for (unsigned way = 0; way < DP_FLOW_WAYS; way++)
-        matches |= (unsigned)((bucket->flows[way].tag ^ tag) <= DP_FLOW_ESTABLISHED) << way;
-    return dp_likely(matches) ? &bucket->flows[__builtin_ctz(matches)] : NULL;
+    typedef uint32_t lanes __attribute__((vector_size(16), may_alias));
+    const lanes *tags = (const lanes *)bucket->tags;
+    union {
+        lanes ways;
+        uint64_t halves[2];
+    } found = {((lanes)(tags[0] == tag) & (lanes){1, 2, 3, 4}) |
+               ((lanes)(tags[1] == tag) & (lanes){5, 6, 7, 8})};
+    uint64_t both = found.halves[0] | found.halves[1];
+    uint32_t way = (uint32_t)(both | both >> 32);
+    return dp_likely(way) ? &bucket->flows[way - 1] : NULL;
 }
 
 /* The flow's entry, which may have expired, or NULL. */
-DP_INLINE struct dp_flow *dp_flow_find(const struct dp_flows *flows, uint64_t hash) {
-    struct dp_flow *flow = dp_flow_in(dp_flow_home(flows, hash), dp_flow_tag(hash));
+DP_INLINE struct dp_flow *dp_flow_find(const struct dp_flows *flows, struct dp_flow_bucket *home,
+                                       uint64_t hash) {
+    struct dp_flow *flow = dp_flow_in(home, dp_flow_tag(hash));
     return dp_likely(flow) ? flow : dp_flow_in(dp_flow_refuge(flows, hash), dp_flow_tag(hash));
 }
 

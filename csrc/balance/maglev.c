@@ -17,6 +17,8 @@ struct arrival {
     struct dp_frame *frame;
     const struct dp_service *service;
     struct dp_flows *flows;
+    struct dp_flow_bucket *home;
+    const struct dp_server *server;
     uint64_t hash;
     enum role role;
 };
@@ -129,7 +131,7 @@ DP_INLINE const struct dp_server *server_of(const struct arrival *arrival,
         return NULL;
     const struct dp_server *server = &service->servers[flow->server];
     /* A SYN on a known flow is a client that uses its port again. */
-    bool refused = server->draining && arrival->role == OPENS && !service->by_source;
+    bool refused = arrival->role == OPENS && server->draining && !service->by_source;
     return server->insertion.size && !refused ? server : NULL;
 }
 
@@ -143,30 +145,29 @@ static const struct dp_server *place(struct dp_worker *worker, const struct arri
     DP_TRACE(worker, arrival->frame, "new flow: bucket %u", bucket);
     if (arrival->role != BYSTANDER &&
         (flow || (flow = dp_flow_add(worker, arrival->flows, arrival->hash, established)))) {
-        flow->tag = dp_flow_tag(arrival->hash) | established;
+        flow->established = established;
         flow->server = server;
         flow->expires = now + (arrival->role == OPENS ? HANDSHAKE_TIMEOUT : service->timeout);
     }
     return &service->servers[server];
 }
 
-DP_INLINE void steer(struct dp_worker *worker, const struct arrival *arrival, uint16_t now) {
-    struct dp_frame *frame = arrival->frame;
-    struct dp_flow *flow = dp_flow_find(arrival->flows, arrival->hash);
+/* NULL if no server takes new flows. */
+DP_INLINE const struct dp_server *choose(struct dp_worker *worker, const struct arrival *arrival,
+                                         uint16_t now) {
+    struct dp_flow *flow = dp_flow_find(arrival->flows, arrival->home, arrival->hash);
     const struct dp_server *server = server_of(arrival, flow, now);
-    if (dp_likely(server)) {
-        DP_TRACE(worker, frame, "known flow");
-        if (arrival->role == CONTINUES || arrival->role == DATAGRAM) {
-            flow->tag |= DP_FLOW_ESTABLISHED;
-            flow->expires = now + arrival->service->timeout;
-        }
-    } else if (arrival->service->buckets) {
-        server = place(worker, arrival, flow, now);
-    } else {
-        dp_reject(worker, frame, DP_PORT_UNREACHABLE, 0, "no_server");
-        return;
+    if (dp_unlikely(!server))
+        return arrival->service->buckets ? place(worker, arrival, flow, now) : NULL;
+    DP_TRACE(worker, arrival->frame, "known flow");
+    uint16_t expires = now + arrival->service->timeout;
+    /* Most packets change nothing, and then leave the cache line clean. */
+    if ((flow->expires != expires || !flow->established) &&
+        (arrival->role == CONTINUES || arrival->role == DATAGRAM)) {
+        flow->established = true;
+        flow->expires = expires;
     }
-    dp_insert(worker, frame, &server->insertion);
+    return server;
 }
 
 void dp_balance_maglev(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
@@ -174,11 +175,21 @@ void dp_balance_maglev(struct dp_worker *worker, struct dp_frame **frames, size_
     for (size_t i = 0; i < count; i++) {
         dp_prefetch(frames, i, count);
         if (dp_likely(classify(worker, frames[i], end))) {
-            __builtin_prefetch(dp_flow_home(end->flows, end->hash), 1);
             end++;
         }
     }
+    for (struct arrival *arrival = arrivals; arrival < end; arrival++) {
+        arrival->home = dp_flow_home(arrival->flows, arrival->hash);
+        __builtin_prefetch(arrival->home);
+    }
     uint16_t now = dp_flow_clock(worker);
-    for (const struct arrival *arrival = arrivals; arrival < end; arrival++)
-        steer(worker, arrival, now);
+    for (struct arrival *arrival = arrivals; arrival < end; arrival++)
+        arrival->server = choose(worker, arrival, now);
+    for (const struct arrival *arrival = arrivals; arrival < end; arrival++) {
+
+        if (dp_likely(arrival->server))
+            dp_insert(worker, arrival->frame, &arrival->server->insertion, dp_srh_size(2));
+        else
+            dp_reject(worker, arrival->frame, DP_PORT_UNREACHABLE, 0, "no_server");
+    }
 }

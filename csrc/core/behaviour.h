@@ -4,6 +4,7 @@
 #include "ip/ip.h"
 
 enum { DP_PREFETCH_AHEAD = 4 };
+#define DP_LOOK_UP UINT32_MAX
 
 /* Defines the dp_function `name`, which calls each(worker, frame, argument) for every frame. */
 #define DP_BEHAVIOUR(name, each)                                                                   \
@@ -26,7 +27,6 @@ DP_INLINE const void *dp_argument(const struct dp_worker *worker, const struct d
     return worker->actions[frame->action].argument;
 }
 
-void dp_enqueue_with_care(struct dp_worker *worker, struct dp_frame *frame, uint32_t action);
 bool dp_count_odd_hop(struct dp_worker *worker, struct dp_frame *frame);
 
 /* Whether an external port must refuse this IPv6 packet. */
@@ -52,53 +52,41 @@ DP_INLINE void dp_lower_hop_limit(struct dp_frame *frame) {
     ip->checksum = (uint16_t)(checksum + (checksum >= 0xffff));
 }
 
+/* False for the few packets that dp_count_odd_hop has to look at. */
+DP_INLINE bool dp_hop_is_plain(const struct dp_frame *frame) {
+    if (dp_unlikely(frame->flags & DP_TO_GROUP))
+        return false;
+    if (dp_likely(dp_is_ipv6(frame))) {
+        uint8_t first = dp_ipv6(frame)->source.bytes[0];
+        return dp_ipv6(frame)->hop_limit > 1 && first != 0 && first < 0xfe;
+    }
+    uint32_t first = be32toh(dp_ipv4(frame)->source) >> 24;
+    return dp_ipv4(frame)->ttl > 1 && first != 0 && first != 127 && first != 169 && first < 224;
+}
+
 /* Checks that an IP packet may be forwarded, and lowers its hop limit unless that is done.
  * False if the frame is gone. */
 DP_INLINE bool dp_count_hop(struct dp_worker *worker, struct dp_frame *frame) {
     if (frame->flags & DP_HOP_COUNTED)
         return true;
-    bool odd;
-    if (dp_likely(dp_is_ipv6(frame))) {
-        uint8_t first = dp_ipv6(frame)->source.bytes[0];
-        odd = dp_ipv6(frame)->hop_limit <= 1 || first == 0 || first >= 0xfe;
-    } else {
-        uint32_t first = be32toh(dp_ipv4(frame)->source) >> 24;
-        odd =
-            dp_ipv4(frame)->ttl <= 1 || first == 0 || first == 127 || first == 169 || first >= 224;
-    }
-    if (dp_unlikely(odd || frame->flags & DP_TO_GROUP))
+    if (dp_unlikely(!dp_hop_is_plain(frame)))
         return dp_count_odd_hop(worker, frame);
     dp_lower_hop_limit(frame);
     return true;
 }
 
-DP_INLINE void dp_enqueue(struct dp_worker *worker, struct dp_frame *frame, uint32_t action) {
-    const struct dp_action *chosen = &worker->actions[action];
-    if (dp_unlikely(frame->flags & chosen->attention || frame->steps >= DP_MAX_STEPS)) {
-        dp_enqueue_with_care(worker, frame, action);
-        return;
-    }
-    frame->steps++;
-    frame->action = action;
-    dp_queue_add(&worker->behaviours[chosen->behaviour].queue, frame);
-}
-
+/* Passes a frame on to an action. That happens after the batch, for all its frames together. */
 DP_INLINE void dp_apply(struct dp_worker *worker, struct dp_frame *frame, uint32_t action) {
-    const struct dp_action *chosen = &worker->actions[action];
-    DP_TRACE(worker, frame, "%s", chosen->label);
-    if (!chosen->next_hop)
-        dp_enqueue(worker, frame, action);
-    else if (dp_likely(dp_count_hop(worker, frame)))
-        dp_send(worker, frame, worker->next_hops[chosen->next_hop]);
+    frame->action = action;
+    dp_queue_add(&worker->pending, frame);
 }
 
-DP_INLINE uint32_t dp_lookup(const struct dp_worker *worker, const struct dp_frame *frame) {
-    return dp_likely(dp_is_ipv6(frame))
-               ? dp_lpm_ipv6(&worker->tables->ipv6, &dp_ipv6(frame)->destination)
-               : dp_lpm_ipv4(&worker->tables->ipv4, dp_ipv4(frame)->destination);
-}
-
-/* Looks up the destination of a frame whose description is true. */
+/* Passes on a frame, whose description must be true, to the route for its destination. */
 DP_INLINE void dp_route(struct dp_worker *worker, struct dp_frame *frame) {
-    dp_apply(worker, frame, dp_lookup(worker, frame));
+    dp_apply(worker, frame, DP_LOOK_UP);
+}
+
+DP_INLINE uint32_t dp_lookup(const struct dp_tables *tables, const struct dp_frame *frame) {
+    return dp_likely(dp_is_ipv6(frame)) ? dp_lpm_ipv6(&tables->ipv6, &dp_ipv6(frame)->destination)
+                                        : dp_lpm_ipv4(&tables->ipv4, dp_ipv4(frame)->destination);
 }

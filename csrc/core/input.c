@@ -130,25 +130,10 @@ void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame 
     port->received_bytes += bytes;
 }
 
-static void queue_for_action(struct dp_worker *worker, struct dp_frame *frame, const void *unused) {
-    (void)unused;
-    dp_queue_add(&worker->behaviours[worker->actions[frame->action].behaviour].queue, frame);
-}
-
-void dp_enqueue_with_care(struct dp_worker *worker, struct dp_frame *frame, uint32_t action) {
-    if (frame->steps >= DP_MAX_STEPS) {
-        dp_drop(worker, frame, "too_many_lookups");
-        return;
-    }
-    frame->steps++;
-    frame->action = action;
-    dp_to_wire(worker, frame, queue_for_action, NULL);
-}
-
 /* A packet that would only come back to the action that it leaves goes to the one behind that. */
 static uint32_t lookup_onward(const struct dp_worker *worker, const struct dp_frame *frame) {
     const struct dp_action *actions = worker->actions;
-    uint32_t found = dp_lookup(worker, frame);
+    uint32_t found = dp_lookup(worker->tables, frame);
     for (uint32_t action = found; actions[action].flags & DP_PASSES_ON;
          action = actions[action].next)
         if (action == frame->action)

@@ -16,7 +16,7 @@ void dp_give_back(struct dp_worker *worker, struct dp_frame *frame, const char *
     DP_TRACE(worker, frame, "given back: %s", reason);
     frame->owner = 0;
     frame->flags |= DP_UNSENT;
-    dp_enqueue(worker, frame, owner);
+    dp_apply(worker, frame, owner);
 }
 
 void dp_unsent(struct dp_worker *worker, struct dp_frame *frame, const char *reason) {

@@ -20,7 +20,7 @@ struct dp_timers {
 #define DP_NEVER UINT64_MAX
 #define DP_SECOND UINT64_C(1000000000)
 #define DP_CONTAINER(pointer, type, member)                                                        \
-    ((type *)(void *)((char *)(pointer)-offsetof(type, member)))
+    ((type *)(void *)((char *)(pointer) - offsetof(type, member)))
 
 /* Starts or moves a timer. False if the heap is full. */
 bool dp_timer_set(struct dp_timers *timers, struct dp_timer *timer, uint64_t deadline);

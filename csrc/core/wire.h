@@ -115,6 +115,11 @@ DP_INLINE bool dp_srh_is_sound(const struct dp_srh *srh) {
     return srh->last_entry < srh->length / 2 && srh->segments_left <= srh->last_entry + 1;
 }
 
+/* An address in a register. Compilers pass the union through the stack, which stalls. */
+typedef uint8_t dp_bytes16 __attribute__((vector_size(16), aligned(1), may_alias));
+DP_INLINE dp_bytes16 dp_load16(const void *from) { return *(const dp_bytes16 *)from; }
+DP_INLINE void dp_store16(void *to, dp_bytes16 bytes) { *(dp_bytes16 *)to = bytes; }
+
 DP_INLINE bool dp_same(const union dp_address *a, const union dp_address *b) {
     return !((a->words[0] ^ b->words[0]) | (a->words[1] ^ b->words[1]));
 }

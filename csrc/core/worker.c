@@ -20,7 +20,7 @@ struct dp_worker *dp_worker_new(size_t ports, uint32_t small_frames, uint32_t la
     worker->timers.capacity = DP_MAX_TIMERS;
     bool whole = dp_pool_init(&worker->pool, small_frames, large_frames) && worker->ports &&
                  worker->next_hops && worker->neighbours && worker->tracer.steps &&
-                 worker->timers.heap;
+                 worker->timers.heap && queue_init(&worker->pending, &worker->pool);
     for (; whole && worker->port_count < ports; worker->port_count++) {
         struct dp_port *port = &worker->ports[worker->port_count];
         port->index = (uint16_t)worker->port_count;
@@ -38,6 +38,7 @@ void dp_worker_free(struct dp_worker *worker) {
     for (size_t i = 0; i < worker->behaviour_count; i++)
         free(worker->behaviours[i].queue.frames);
     dp_pool_destroy(&worker->pool);
+    free(worker->pending.frames);
     free(worker->ports);
     free(worker->next_hops);
     free(worker->neighbours);
@@ -72,48 +73,6 @@ void dp_worker_swap(struct dp_worker *worker, const struct dp_tables *tables) {
     if (dp_pool_in_use(pool))
         for (size_t i = 0; i < pool->small_count + pool->large_count; i++)
             pool->frames[i].action = pool->frames[i].owner = 0;
-}
-
-/* Frames leave the queue before the behaviour runs, since it may queue them there again. */
-static void run_batch(struct dp_worker *worker, struct dp_behaviour *behaviour) {
-    struct dp_queue *queue = &behaviour->queue;
-    struct dp_frame *frames[DP_BATCH];
-    size_t count = queue->count < DP_BATCH ? queue->count : DP_BATCH;
-    memcpy(frames, queue->frames, count * sizeof *frames);
-    queue->count -= count;
-    memmove(queue->frames, queue->frames + count, queue->count * sizeof *frames);
-    behaviour->packets += count;
-    behaviour->function(worker, frames, count);
-}
-
-static bool dispatch(struct dp_worker *worker) {
-    bool worked = false;
-    for (size_t i = 0; i < worker->behaviour_count; i++)
-        for (; worker->behaviours[i].queue.count; worked = true)
-            run_batch(worker, &worker->behaviours[i]);
-    return worked;
-}
-
-bool dp_flush(struct dp_worker *worker) {
-    bool worked = false;
-    for (struct dp_port *port = worker->ports; port < worker->ports + worker->port_count; port++) {
-        size_t count = port->queue.count;
-        if (!count)
-            continue;
-        port->queue.count = 0;
-        port->transmit(worker, port, port->queue.frames, count);
-        worked = true;
-    }
-    return worked;
-}
-
-void dp_run(struct dp_worker *worker) {
-    if (worker->dispatching)
-        return;
-    worker->dispatching = true;
-    while (dispatch(worker) || dp_flush(worker))
-        continue;
-    worker->dispatching = false;
 }
 
 uint64_t dp_advance(struct dp_worker *worker, uint64_t now) {

@@ -71,6 +71,7 @@ struct dp_worker {
     struct dp_neighbour **next_hops; /* by an id that outlives configurations */
     uint64_t now;
     struct dp_pool pool;
+    struct dp_queue pending; /* frames on their way to an action */
     struct dp_port *ports;
     size_t port_count, behaviour_count;
     bool dispatching;

@@ -14,8 +14,8 @@ enum dp_neighbour_state {
 };
 
 struct dp_neighbour {
-    struct dp_ethernet header;
     uint8_t state, probes;
+    struct dp_ethernet header; /* ends the first 16 bytes, which are copied as one */
     struct dp_port *port;
     union dp_address address;
     struct dp_neighbour *next; /* in its hash chain, or among the free ones */

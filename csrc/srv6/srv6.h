@@ -18,50 +18,71 @@ void dp_srv6_end(struct dp_worker *worker, struct dp_frame **frames, size_t coun
 
 void dp_insert_with_care(struct dp_worker *worker, struct dp_frame *frame, const void *insertion);
 
-/* For a frame with room, whose first `before` bytes stay in front of the SRH. `link` is the offset
- * of the last Next Header among them. */
+/* For a frame with room, whose first `before` bytes stay in front of an SRH of `size` bytes. `link`
+ * is the offset of the last Next Header among them. */
 DP_INLINE void dp_insert_after(struct dp_worker *worker, struct dp_frame *frame,
-                               const struct dp_insertion *insertion, size_t before, size_t link) {
+                               const struct dp_insertion *insertion, size_t size, size_t before,
+                               size_t link) {
+    /* All is read first: a load that follows a store to the frame may have to wait for it. */
     const struct dp_srh *model = (const void *)insertion->srh;
-    size_t size = insertion->size, payload = frame->length + size - sizeof(struct dp_ipv6);
-    uint8_t *old = frame->data, *start = dp_push(frame, size);
-    struct dp_ipv6 *ip = (void *)start, header = *(struct dp_ipv6 *)old;
-    struct dp_srh *srh = (void *)(start + before);
-    uint8_t next_header = old[link];
+    const struct dp_ipv6 *old = dp_ipv6(frame);
+    const size_t count = size / sizeof(union dp_address);
+    dp_bytes16 first = dp_load16(&model->segments[count - 1]);
+    dp_bytes16 source = dp_load16(&old->source), destination = dp_load16(&old->destination);
+    uint64_t fixed;
+    memcpy(&fixed, model, sizeof fixed);
+    uint32_t version_class_label = old->version_class_label;
+    uint8_t first_header = old->next_header, next_header = frame->data[link];
+    uint8_t hop_limit = old->hop_limit - !(frame->flags & DP_HOP_COUNTED);
+    uint16_t payload = (uint16_t)(frame->length + size - sizeof *old);
 
-    if (before > sizeof header)
-        memmove(ip + 1, old + sizeof header, before - sizeof header);
-    *ip = header;
+    frame->flags |= DP_HOP_COUNTED;
+    frame->routing = (uint16_t)before;
+    frame->transport += (uint16_t)size;
+    if (frame->outer)
+        frame->outer += (uint16_t)size;
+    else
+        frame->inserted += (uint16_t)size;
+    dp_apply(worker, frame, insertion->onward);
+
+    uint8_t *start = dp_push(frame, size);
+    struct dp_ipv6 *ip = (void *)start;
+    struct dp_srh *srh = (void *)(start + before);
+    if (before > sizeof *ip)
+        memmove(ip + 1, old + 1, before - sizeof *ip);
+    ip->version_class_label = version_class_label;
+    ip->payload_length = htobe16(payload);
+    ip->next_header = first_header;
+    ip->hop_limit = hop_limit;
+    dp_store16(&ip->source, source);
+    dp_store16(&ip->destination, first);
     start[link] = DP_PROTOCOL_ROUTING;
-    ip->payload_length = htobe16((uint16_t)payload);
-    ip->destination = model->segments[model->segments_left];
-    *srh = *model;
+    memcpy(srh, &fixed, sizeof fixed);
     srh->next_header = next_header;
-    srh->segments[0] = header.destination;
-    for (size_t i = 1, count = size / sizeof(union dp_address); i < count; i++) {
+    dp_store16(&srh->segments[0], destination);
+    dp_store16(&srh->segments[count - 1], first);
+    for (size_t i = 1; i < count - 1; i++) {
         srh->segments[i] = model->segments[i];
         /* Keeps the compiler from calling memcpy, which costs more than a few segments do. */
         __asm__ volatile("");
     }
-
-    frame->routing = (uint16_t)before;
-    frame->transport += (uint16_t)size;
-    *(frame->outer ? &frame->outer : &frame->inserted) += (uint16_t)size;
     DP_TRACE(worker, frame, "SRH inserted: segments left %u, next %s", model->segments_left,
              DP_ADDRESS_TEXT(&ip->destination));
-    dp_apply(worker, frame, insertion->onward);
 }
 
-/* Steers an IPv6 packet through segments; its own destination becomes the last. */
+/* Steers an IPv6 packet through segments; its own destination becomes the last. `size` is
+ * insertion->size, for callers to whom it is a constant. */
 DP_INLINE void dp_insert(struct dp_worker *worker, struct dp_frame *frame,
-                         const struct dp_insertion *insertion) {
-    if (dp_unlikely(!dp_count_hop(worker, frame)))
-        return;
-    if (dp_unlikely(dp_ipv6(frame)->next_header == DP_PROTOCOL_HOP_BY_HOP ||
-                    frame->length + insertion->size > UINT16_MAX ||
-                    !dp_has_room(worker, frame, insertion->size)))
+                         const struct dp_insertion *insertion, size_t size) {
+    if (dp_unlikely(!dp_hop_is_plain(frame) ||
+                    dp_ipv6(frame)->next_header == DP_PROTOCOL_HOP_BY_HOP ||
+                    frame->length + size > UINT16_MAX || !dp_has_room(worker, frame, size)))
         dp_insert_with_care(worker, frame, insertion);
     else
-        dp_insert_after(worker, frame, insertion, sizeof(struct dp_ipv6),
+        dp_insert_after(worker, frame, insertion, size, sizeof(struct dp_ipv6),
                         offsetof(struct dp_ipv6, next_header));
+}
+
+DP_INLINE size_t dp_srh_size(size_t segments) {
+    return sizeof(struct dp_srh) + segments * sizeof(union dp_address);
 }

@@ -88,9 +88,12 @@ class _Maglev(Action):
 def _by_vip(services: Iterable[Service]) -> dict[IPv6Address, list[Service]]:
     grouped: dict[IPv6Address, list[Service]] = defaultdict(list)
     for service in services:
-        if any((one.protocol, one.port) == (service.protocol, service.port) for one in grouped[service.vip]):
+        if any(
+            (one.protocol, one.port) == (service.protocol, service.port)
+            for one in grouped[service.vip]
+        ):
             raise InputError(
-                f"{service.protocol} port {service.port} of {service.vip} is listed twice; merge them"
+                f"[{service.vip}]:{service.port}/{service.protocol} is given twice; keep one"
             )
         grouped[service.vip].append(service)
     return grouped

@@ -28,7 +28,7 @@ class Service(Model):
     backends: Annotated[tuple[Backend, ...], Field(max_length=MAX_BACKENDS)]
     buckets: Annotated[Whole, Field(ge=2, le=1 << 24)] = 65536
     hash: Annotated[Literal["flow", "source"], Lower] = "flow"
-    key: str = Field("dataplane", repr=False)
+    key: str = Field(default="dataplane", repr=False)
     timeout: Annotated[Whole, Field(ge=1, le=lib.DP_MAX_FLOW_TIMEOUT)] | None = None
 
     @model_validator(mode="after")

@@ -73,16 +73,21 @@ def _leaving(*paths: Sequence[str], left: int = 0) -> Callable[[bytes], list[lis
 
 
 def _maglev(name: str, flows: int) -> Case:
-    service = {"vip": VIP, "protocol": "udp", "port": 80, "backends": [{"sid": s} for s in BACKENDS]}
-    # VPP's buckets hold four flows each; this leaves it, too, half empty at a million flows.
-    sticky = 1 << max(10, (flows // 2).bit_length())
+    service = {
+        "vip": VIP,
+        "protocol": "udp",
+        "port": 80,
+        "backends": [{"sid": s} for s in BACKENDS],
+    }
+    # Both flow tables are about half full. VPP's buckets hold four flows each.
+    capacity = 1 << flows.bit_length()
     return Case(
         name,
         _arriving([VIP]),
         _leaving(*([sid, VIP] for sid in BACKENDS), left=1),
-        sections={"services": [service]},
+        sections={"services": [service], "flows": {"capacity": capacity}},
         vpp=[
-            f"lb conf ip6-src-address 2001:db8:b::1 buckets {sticky} timeout 120",
+            f"lb conf ip6-src-address 2001:db8:b::1 buckets {capacity // 2} timeout 120",
             f"lb vip {VIP}/128 encap gre6 new_len 65536",
             *(f"lb as {VIP}/128 {sid}" for sid in BACKENDS),
         ],
@@ -100,7 +105,12 @@ def _bier() -> Case:
 
     def right(frame: bytes) -> list[list[bytes]]:
         rest = frame[len(link) + 2 + 44 :]
-        return [[_ethernet(NEIGHBOURS[via], OUT_MAC, b"\xab\x37") + header(63, [one]) + rest for via, one in ids.items()]]
+        return [
+            [
+                _ethernet(NEIGHBOURS[via], OUT_MAC, b"\xab\x37") + header(63, [one]) + rest
+                for via, one in ids.items()
+            ]
+        ]
 
     everyone, payload = list(ids.values()), _packet(["ff3e::1"])
     return Case(
@@ -114,7 +124,10 @@ def _bier() -> Case:
             "set interface mpls pg0 enable",
             "set interface mpls pg1 enable",
             "bier table add sd 0 set 0 bsl 256 mpls 77",
-            *(f"bier route add sd 0 set 0 bsl 256 bp {one} via {via} pg1 out-labels 78" for via, one in ids.items()),
+            *(
+                f"bier route add sd 0 set 0 bsl 256 bp {one} via {via} pg1 out-labels 78"
+                for via, one in ids.items()
+            ),
         ],
         vpp_frame=link + b"\x88\x47" + header(64, everyone, 0x50200000, 77) + payload,
         copies=len(ids),

@@ -34,7 +34,7 @@ class Ours:
             raise BenchError(f"{case.name}: frames were lost: {counters.drops}")
         sent = self._router._by_port(raw=True)["out0"]
         size = len(case.frame)
-        for index in range(0, lib.DP_BATCH):
+        for index in range(lib.DP_BATCH):
             start = (self._load.next - lib.DP_BATCH + index) % case.flows * size
             copies = sent[index * case.copies : (index + 1) * case.copies]
             if copies not in case.right(self._frames[start : start + size]):

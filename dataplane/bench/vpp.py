@@ -57,7 +57,7 @@ class Vpp:
         self._case = case
         with ExitStack() as resources:
             folder = resources.enter_context(tempfile.TemporaryDirectory(prefix="dataplane-"))
-            lab = resources.enter_context(Lab(Topology.checked({"hosts": ["vpp"]})))
+            lab = resources.enter_context(Lab(Topology._checked({"hosts": ["vpp"]})))
             Path(folder, "startup.conf").write_text(_startup(folder, core))
             self._console, theirs = socket.socketpair()
             resources.enter_context(self._console).settimeout(_PATIENCE)
@@ -77,7 +77,12 @@ class Vpp:
     def measure(self, packets: int) -> float:
         """Nanoseconds a packet, summed over the nodes from ethernet-input to interface output."""
         self._process.send_signal(signal.SIGCONT)
-        self._ask("clear runtime", "clear interfaces", f"packet-generator configure load limit {packets}", "packet-generator enable-stream load")
+        self._ask(
+            "clear runtime",
+            "clear interfaces",
+            f"packet-generator configure load limit {packets}",
+            "packet-generator enable-stream load",
+        )
         deadline = time.monotonic() + _PATIENCE
         while re.search(r"load\s+Yes", self._ask("show packet-generator")):
             if time.monotonic() > deadline:
@@ -90,7 +95,9 @@ class Vpp:
         if not sent or not 0 <= int(sent[1]) - packets * self._case.copies < 20:
             raise BenchError(f"{self._case.name}: VPP did not forward every frame:\n{runtime}")
         rows = re.findall(r"^(\S+)\s+active\s+\d+\s+(\d+)\s+\d+\s+(\S+)", runtime, re.MULTILINE)
-        clocks = sum(int(vectors) * float(each) for node, vectors, each in rows if node not in _NOT_TIMED)
+        clocks = sum(
+            int(vectors) * float(each) for node, vectors, each in rows if node not in _NOT_TIMED
+        )
         return clocks / packets / self._gigahertz
 
     def _set_up(self, capture: Path) -> None:
@@ -102,11 +109,16 @@ class Vpp:
             for start in range(0, len(frames), len(model)):
                 writer.write(0, frames[start : start + len(model)])
         about = self._ask("show version", "show cpu")
-        version, rate = re.search(r"vpp (v\S+)", about), re.search(r"Base frequency:\s+([\d.]+) GHz", about)
+        version, rate = (
+            re.search(r"vpp (v\S+)", about),
+            re.search(r"Base frequency:\s+([\d.]+) GHz", about),
+        )
         if not version or not rate:
             raise BenchError(f"cannot read VPP's version and clock rate from:\n{about}")
         self.version, self._gigahertz = version[1], float(rate[1])
-        stream = f"packet-generator new {{ name load source pg0 node ethernet-input pcap {capture} }}"
+        stream = (
+            f"packet-generator new {{ name load source pg0 node ethernet-input pcap {capture} }}"
+        )
         self._ask(*_BASE, *case.vpp, stream)
 
     def _ask(self, *commands: str) -> str:

@@ -32,7 +32,10 @@ class _Domain:
         self._length = settings.bitstring_length
         self.core: set[str] = set()
         paths = self._paths()
-        sets = [self._set(paths[number]) if number in paths else {} for number in range(max(paths, default=-1) + 1)]
+        sets = [
+            self._set(paths[number]) if number in paths else {}
+            for number in range(max(paths, default=-1) + 1)
+        ]
         groups, egress = self._egress()
         self.c = self._tables.new(
             "struct dp_bier *",
@@ -82,7 +85,12 @@ class _Domain:
             row_of = {next_hop: row for row, next_hop in enumerate(masks)}
             rows = [(self.bits(mask), next_hop) for next_hop, mask in masks.items()]
             places = [row_of[table.get(position, 0)] for position in range(self._length)]
-            bifts.append((self._tables.new("struct dp_bift_row[]", rows), self._tables.new("uint16_t[]", places)))
+            bifts.append(
+                (
+                    self._tables.new("struct dp_bift_row[]", rows),
+                    self._tables.new("uint16_t[]", places),
+                )
+            )
         return {"bifts": self._tables.new("struct dp_bift[]", bifts), "count": len(bifts)}
 
     def _egress(self) -> tuple[dict[IPNetwork, int], list[tuple[CData, int]]]:
@@ -90,7 +98,11 @@ class _Domain:
         lists = [self.port_list([])]
         if self.settings.egress is None:
             ports = self._setup.ports
-            lists.append(self.port_list(name for name in ports.keys() - self.core if not ports[name].external))
+            lists.append(
+                self.port_list(
+                    name for name in ports.keys() - self.core if not ports[name].external
+                )
+            )
             groups = dict.fromkeys(_ALL_GROUPS, 1)
         for index, egress in enumerate(self.settings.egress or ()):
             with located(f"egress[{index}]"):
@@ -130,7 +142,9 @@ class _Ingress(Action):
                 "bier": domain.c,
                 "receivers": tables.new("struct dp_bier_receivers[]", receivers),
                 "count": len(receivers),
-                "from_port": tables.new("bool[]", [at in allowed for at in range(len(setup.ports))]),
+                "from_port": tables.new(
+                    "bool[]", [at in allowed for at in range(len(setup.ports))]
+                ),
                 "core": tables.new("struct dp_port_list *", domain.port_list(domain.core)),
                 "mtu": domain.settings.mtu or 0,
                 "ttl": domain.settings.ttl,

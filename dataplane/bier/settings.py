@@ -19,7 +19,9 @@ def _expand_ranges(ids: Any) -> Any:
         return ids
     expanded: list[object] = []
     for one in ids:
-        span = re.fullmatch(r"\s*(\d{1,5})\s*-\s*(\d{1,5})\s*", one) if isinstance(one, str) else None
+        span = (
+            re.fullmatch(r"\s*(\d{1,5})\s*-\s*(\d{1,5})\s*", one) if isinstance(one, str) else None
+        )
         if span and int(span[1]) > int(span[2]):
             raise InputError(f"the range {one!r} is empty; put the lower id first")
         expanded += range(int(span[1]), int(span[2]) + 1) if span else [one]
@@ -50,7 +52,7 @@ class Neighbour(Model):
 
 
 class Ingress(Model):
-    """Sends a group to the routers `ids`. It is taken from `ports`, or from all but external ones."""
+    """Sends a group to the routers `ids`. It is taken from `ports`, or all but external ones."""
 
     group: Group
     ids: Ids

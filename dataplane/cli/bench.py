@@ -18,7 +18,9 @@ def _figure(row: dict[str, Any], key: str, digits: int = 1) -> str:
 
 
 def bench(
-    only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Run this row; repeatable.")] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Run this row; repeatable.")
+    ] = None,
     rounds: Annotated[int, typer.Option(min=1, help="Timed runs of each side.")] = 7,
     packets: Annotated[int, typer.Option(min=256, max=10**8, help="Packets in a run.")] = 2_000_000,
     peers: Annotated[bool, typer.Option(help="Run VPP too, if `vpp` is on PATH.")] = True,

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from dataplane.topology import Topology
 
 app = typer.Typer(help="Run a network in namespaces.", no_args_is_help=True)
-LabName = Annotated[str, typer.Argument(metavar="NAME|FILE", help="A built-in lab, or a TOML file.")]
+LabName = Annotated[
+    str, typer.Argument(metavar="NAME|FILE", help="A built-in lab, or a TOML file.")
+]
 
 
 def demo(as_json: Json = False) -> None:
@@ -24,7 +26,10 @@ def demo(as_json: Json = False) -> None:
 
     result = scenario.run()
     if result.note:
-        print(f"dataplane: {result.note}.\nShowing the same routers on memory ports.\n", file=sys.stderr)
+        print(
+            f"dataplane: {result.note}.\nShowing the same routers on memory ports.\n",
+            file=sys.stderr,
+        )
     if as_json:
         print_json(result)
     else:
@@ -50,7 +55,10 @@ def _load(name: str) -> "Topology":
     if name in BUILT_IN:
         return Topology.load(Path(scenarios.__file__).with_name(f"{name}.toml"))
     if not Path(name).exists():
-        raise InputError(f"{name}: there is no such file or built-in lab; check the path, or {suggest(name, BUILT_IN)}")
+        raise InputError(
+            f"{name}: there is no such file or built-in lab; "
+            f"check the path, or {suggest(name, BUILT_IN)}"
+        )
     return Topology.load(name)
 
 
@@ -79,7 +87,12 @@ def show(name: LabName, as_json: Json = False) -> None:
         for end in ends
     ]
     if as_json:
-        print_json({"interfaces": [dict(zip(heads, row, strict=True)) for row in rows], "routers": plan.keys})
+        print_json(
+            {
+                "interfaces": [dict(zip(heads, row, strict=True)) for row in rows],
+                "routers": plan.keys,
+            }
+        )
     else:
         print_table(heads, rows, words=len(heads))
 
@@ -117,5 +130,5 @@ def run(
         routers = {name: router.counters() for name, router in lab.routers.items()}
         print_json({"ok": ok, "commands": outcomes, "routers": routers})
     elif not outcomes and host is None:
-        print("The lab came up, and has no commands. Add [[commands]], or try --host NAME for a shell.")
+        print("The lab came up, but has no [[commands]]. Try --host NAME for a shell in it.")
     raise typer.Exit(0 if ok else 1)

@@ -51,7 +51,9 @@ def print_table(heads: Sequence[str], rows: Iterable[Sequence[object]], words: i
         table.add_column(head, justify="left" if index < words else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(str, row))
-    Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)
+    Console(
+        markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200
+    ).print(table)
 
 
 def print_counters(counters: Counters) -> None:

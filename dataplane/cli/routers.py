@@ -47,7 +47,11 @@ def check(config: ConfigFile, as_json: Json = False) -> None:
         summary = {"ports": list(settings.ports), "routes": len(settings.routes)}
         print_json({"valid": True, **summary, "sections": list(settings.sections)})
     else:
-        parts = [f"ports: {len(settings.ports)}", f"routes: {len(settings.routes)}", *settings.sections]
+        parts = [
+            f"ports: {len(settings.ports)}",
+            f"routes: {len(settings.routes)}",
+            *settings.sections,
+        ]
         print(f"{config} is valid ({', '.join(parts)})")
 
 
@@ -61,7 +65,8 @@ def _input(text: str) -> tuple[str, Path]:
 def replay(
     config: ConfigFile,
     inputs: Annotated[
-        list[str], typer.Option("--in", metavar="PORT=FILE", help="A pcap or pcapng file; repeatable.")
+        list[str],
+        typer.Option("--in", metavar="PORT=FILE", help="A pcap or pcapng file; repeatable."),
     ],
     out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write PORT.pcap.")],
     trace: Annotated[bool, typer.Option("--trace", help="Tell each frame's story.")] = False,
@@ -77,9 +82,13 @@ def replay(
         files = [_input(text) for text in inputs]
         counters = replay_captures(Config.load(config), files, out, tell if trace else None)
     if counters.held or "neighbour_unreachable" in counters.drops:
-        log.warning("some frames found no MAC address for their next hop; add it to the port's `neighbours`")
+        log.warning(
+            "some frames found no MAC address for their next hop; add it to the port's `neighbours`"
+        )
     if "other_mac" in counters.drops:
-        log.warning("some frames were for another MAC address; remove the port's `mac` to take them")
+        log.warning(
+            "some frames were for another MAC address; remove the port's `mac` to take them"
+        )
     if as_json:
         print_json(vars(counters) | ({"traces": stories} if trace else {}))
     else:

@@ -60,7 +60,7 @@ class Config(Settings):
     def _read(self, keys: dict[str, Any], folder: Path, origin: str) -> None:
         check_version(keys.pop("version", VERSION), VERSION)
         _check_misplaced(keys)
-        core = _Core.checked({key: keys.pop(key) for key in _Core.known_keys() & keys.keys()})
+        core = _Core._checked({key: keys.pop(key) for key in _Core._keys().keys() & keys.keys()})
         if not 1 <= len(core.ports) <= lib.DP_MAX_PORTS:
             raise InputError(
                 f"ports: a router has 1 to {lib.DP_MAX_PORTS}; give each a table like [ports.eth0]"
@@ -75,7 +75,7 @@ class Config(Settings):
         for name, data in keys.items():
             section = registry.section(name)
             if section is None:
-                known = [*_Core.known_keys(), *registry.sections]
+                known = [*_Core._keys(), *registry.sections]
                 raise InputError(f"unknown key {name!r}; {suggest(name, known)}")
             sections[name] = (section, section.check(data))
         routes = tuple(_routes(core.routes, registry))

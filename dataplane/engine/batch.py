@@ -37,7 +37,18 @@ LAYOUTS = {
 }
 # fmt: on
 _PROTOCOLS = {"tcp": 6, "udp": 17}
-_COLUMNS = ("floor", "start", "end", "ipv6", "ipv4", "srh", "transport", "protocol", "port", "reason")
+_COLUMNS = (
+    "floor",
+    "start",
+    "end",
+    "ipv6",
+    "ipv4",
+    "srh",
+    "transport",
+    "protocol",
+    "port",
+    "reason",
+)
 
 
 class _Memory:
@@ -73,10 +84,10 @@ class Header:
 
     @property
     def present(self) -> NDArray[np.bool_]:
-        return np.not_equal(self._offsets, 0)  # type: ignore[no-any-return]
+        return np.not_equal(self._offsets, 0)
 
     def __getattr__(self, name: str) -> Array:
-        return self._memory.field(self._layout, name)[self._offsets]  # type: ignore[no-any-return]
+        return self._memory.field(self._layout, name)[self._offsets]
 
     def __setattr__(self, name: str, values: object) -> None:
         if isinstance(values, str | ipaddress.IPv4Address | ipaddress.IPv6Address):
@@ -93,7 +104,7 @@ class Srh(Header):
         places = np.asarray(index, np.int64)
         valid = (places.view(np.uint64) <= self.last_entry) & self.present
         offsets = (self._offsets + 16 * places) * valid
-        return self._memory.field(self._SEGMENT, "address")[offsets]  # type: ignore[no-any-return]
+        return self._memory.field(self._SEGMENT, "address")[offsets]
 
 
 class Batch:
@@ -125,11 +136,11 @@ class Batch:
 
     @property
     def lengths(self) -> Array:
-        return self._column("end") - self._column("start")  # type: ignore[no-any-return]
+        return self._column("end") - self._column("start")
 
     def came_from(self, port: str) -> NDArray[np.bool_]:
         index = self._runner.worker.port_index(port)
-        return np.equal(self._column("port"), index)  # type: ignore[no-any-return]
+        return np.equal(self._column("port"), index)
 
     def __getattr__(self, name: str) -> Any:
         """The headers: ethernet (at hooks and ethertypes), ipv6, ipv4, srh, tcp and udp."""
@@ -140,7 +151,9 @@ class Batch:
                 offsets = self._column("transport") * (self._column("protocol") == _PROTOCOLS[name])
                 offsets *= offsets + LAYOUTS[name].itemsize <= self._column("end")
             else:
-                offsets = self._column("start") * self._link if name == "ethernet" else self._column(name)
+                offsets = (
+                    self._column("start") * self._link if name == "ethernet" else self._column(name)
+                )
             kind = Srh if name == "srh" else Header
             self._headers[name] = kind(self._runner.memory, LAYOUTS[name], offsets)
         return self._headers[name]

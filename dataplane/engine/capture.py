@@ -67,7 +67,9 @@ def _blocks(data: bytes) -> Iterator[tuple[int, str, int, bytes]]:
         if at + 12 > len(data):
             raise _damaged(at, "a block is cut short")
         if struct.unpack_from("<I", data, at) == (_SECTION,):
-            orders = [o for o in "<>" if struct.unpack_from(o + "I", data, at + 8) == (_BYTE_ORDER,)]
+            orders = [
+                o for o in "<>" if struct.unpack_from(o + "I", data, at + 8) == (_BYTE_ORDER,)
+            ]
             if not orders:
                 raise _damaged(at, "a section has no byte-order mark")
             order = orders[0]

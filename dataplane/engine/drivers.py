@@ -108,7 +108,9 @@ class PacketDriver(Driver):
 
     def missed(self) -> int:
         with suppress(OSError):  # once closed, the count stands
-            _, drops = struct.unpack("II", self._socket.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8))
+            _, drops = struct.unpack(
+                "II", self._socket.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8)
+            )
             self._missed += drops
         return self._missed
 
@@ -116,13 +118,15 @@ class PacketDriver(Driver):
         (index,) = self._ask(SIOCGIFINDEX, "i")
         kind, *hardware = self._ask(SIOCGIFHWADDR, "H6B")
         if kind != ARPHRD_ETHER:
-            raise InputError(f"{self.interface} is not an Ethernet interface; use a veth, TAP or NIC")
+            raise InputError(
+                f"{self.interface} is not an Ethernet interface; use a veth, TAP or NIC"
+            )
         self.mac = bytes(hardware).hex(":")
         mtu = self.link().mtu
         if (self._settings.mtu or 0) > mtu:
             raise InputError(
-                f"mtu {self._settings.mtu} is above the {mtu} of {self.interface}; lower it, or run: "
-                f"ip link set {self.interface} mtu {self._settings.mtu}"
+                f"mtu {self._settings.mtu} is above the {mtu} of {self.interface}; lower it, "
+                f"or run: ip link set {self.interface} mtu {self._settings.mtu}"
             )
         # Protocol 0 receives nothing until the socket is bound.
         sock = self._socket = self._namespace.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
@@ -131,7 +135,10 @@ class PacketDriver(Driver):
         sock.setsockopt(SOL_PACKET, PACKET_VERSION, TPACKET_V2)
         for option in (PACKET_VNET_HDR, PACKET_COPY_THRESH, PACKET_IGNORE_OUTGOING):
             sock.setsockopt(SOL_PACKET, option, 1)
-        for forced, plain in ((SO_RCVBUFFORCE, socket.SO_RCVBUF), (SO_SNDBUFFORCE, socket.SO_SNDBUF)):
+        for forced, plain in (
+            (SO_RCVBUFFORCE, socket.SO_RCVBUF),
+            (SO_SNDBUFFORCE, socket.SO_SNDBUF),
+        ):
             try:
                 sock.setsockopt(socket.SOL_SOCKET, forced, SOCKET_BUFFER)
             except PermissionError:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 @behaviour("refuse", function=CFunction("dp_ip_refuse"), offloads=True)
 class Refuse(Action):
     reason: str
-    error: int = Field(lib.DP_NO_ERROR, repr=False)
+    error: int = Field(default=lib.DP_NO_ERROR, repr=False)
 
     def prepare(self, setup: "Setup") -> CData:
         reason = setup.tables.worker.reason(self.reason)

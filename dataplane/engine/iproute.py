@@ -58,7 +58,8 @@ class _Path:
 
     def option(self, key: str, words: _Words) -> None:
         fields = self.behaviour.model_fields if self.behaviour else {}
-        options = {info.alias or name: info for name, info in fields.items()}
+        names = self.behaviour._keys() if self.behaviour else {}
+        options = {key: fields[name] for key, name in names.items()}
         if key not in options:
             mend = suggest(key, [*_KEYWORDS, *options])
             raise InputError(f"the route option {key!r} is not supported; remove it, or {mend}")
@@ -73,7 +74,7 @@ class _Path:
         _set_once(self.options, key, value)
 
     def build(self) -> NextHop:
-        action = self.behaviour.checked(self.options) if self.behaviour else None
+        action = self.behaviour._checked(self.options) if self.behaviour else None
         return NextHop(**self.keys, action=action)
 
 
@@ -90,7 +91,7 @@ def parse_action(line: str, registry: Registry) -> Action:
     path = _Path(behaviour=behaviour)
     while words:
         path.option(words.popleft(), words)
-    return behaviour.checked(path.options)
+    return behaviour._checked(path.options)
 
 
 def parse_route(line: str, registry: Registry) -> Route:
@@ -127,7 +128,7 @@ def _read_keyword(
     words: _Words, keys: dict[str, Any], paths: list[_Path], registry: Registry
 ) -> None:
     word, path = words.popleft(), paths[-1]
-    if path.behaviour and word in path.behaviour.known_keys():
+    if path.behaviour and word in path.behaviour._keys():
         path.option(word, words)
     elif word == "nexthop":
         paths.append(_Path())

@@ -42,7 +42,9 @@ class LiveRouter(BaseRouter):
             ]
             for name, port in config.ports.items():
                 with located(config.origin), located(f"ports.{name}"):
-                    self._drivers[name] = DRIVERS[port.driver](name, port, namespaces[name], resources)
+                    self._drivers[name] = DRIVERS[port.driver](
+                        name, port, namespaces[name], resources
+                    )
             links = {name: driver.link() for name, driver in self._drivers.items()}
             super().__init__(config, links, time.monotonic_ns())
             for name, driver in self._drivers.items():

@@ -69,7 +69,9 @@ class Router(BaseRouter):
         self._between_batches("process")
         lengths = [len(frame) for frame in frames]
         c_port = self._worker.port(port)
-        lib.dp_memory_receive(self._worker.c, c_port, b"".join(frames), lengths, len(frames), virtio)
+        lib.dp_memory_receive(
+            self._worker.c, c_port, b"".join(frames), lengths, len(frames), virtio
+        )
 
     def _advance(self, now: int) -> None:
         self._between_batches("advance")

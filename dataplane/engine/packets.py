@@ -132,5 +132,7 @@ class PacketRunner:
             port = self._worker.port_index(result.port)
             return frame_bytes(packet, self._worker.macs[result.port], BROADCAST), port
         if link:
-            return frame_bytes(packet, original[6:12].hex(":"), original[:6].hex(":")), lib.DP_NO_PORT
+            return frame_bytes(
+                packet, original[6:12].hex(":"), original[:6].hex(":")
+            ), lib.DP_NO_PORT
         return bytes(packet), lib.DP_NO_PORT

@@ -44,11 +44,11 @@ class Action(Model):
 
     def __str__(self) -> str:
         words = [self._declaration.name]
-        for name, field in type(self).model_fields.items():
-            value = getattr(self, name)
+        for key, name in self._keys().items():
+            field, value = type(self).model_fields[name], getattr(self, name)
             if field.repr and (field.is_required() or value != field.default):
                 listed = isinstance(value, tuple | list)
-                words += [field.alias or name, ",".join(map(str, value)) if listed else str(value)]
+                words += [key, ",".join(map(str, value)) if listed else str(value)]
         return " ".join(words)
 
 
@@ -143,8 +143,8 @@ class Section:
     def check(self, data: object) -> Any:
         _, settings = inspect.signature(self.install).parameters
         # The tuple lets "no unknown keys" reach into a plain dataclass.
-        kind = tuple[_annotation(self.install, settings)]  # type: ignore[misc, valid-type]
-        adapter = pydantic.TypeAdapter(kind, config=pydantic.ConfigDict(extra="forbid"))
+        kind: Any = tuple[_annotation(self.install, settings)]  # type: ignore[misc, valid-type]
+        adapter: Any = pydantic.TypeAdapter(kind, config=pydantic.ConfigDict(extra="forbid"))
         with explained(self.name, skip=1):
             return adapter.validate_python((data,))[0]
 

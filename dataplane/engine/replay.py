@@ -56,5 +56,7 @@ def replay(
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise InputError(f"--out {folder}: cannot write there ({error.strerror}); choose another") from None
+        raise InputError(
+            f"--out {folder}: cannot write there ({error.strerror}); choose another"
+        ) from None
     return router.counters()

@@ -68,7 +68,8 @@ def read_counters(
         made=c.made,
         consumed=c.consumed,
         held=lib.dp_pool_in_use(ffi.addressof(c.pool)),
-        features={"icmp_rate_limited": c.errors_limited} | {key: read() for key, read in gauges.items()},
+        features={"icmp_rate_limited": c.errors_limited}
+        | {key: read() for key, read in gauges.items()},
     )
 
 

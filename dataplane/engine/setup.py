@@ -176,7 +176,7 @@ class Setup:
             self.egress(name, action)
 
     def _claim(self, prefix: IPNetwork, metric: float) -> bool:
-        """Whether the prefix is now the caller's. Own addresses have metric -1, subnets infinity."""
+        """Whether the prefix is now the caller's. Own addresses have metric -1, subnets inf."""
         held, holder = self._claims.get(prefix, (None, ""))
         if held is not None and math.inf not in (held, metric):
             if min(held, metric) < 0:
@@ -208,7 +208,9 @@ class Setup:
             raise InputError("a plugin's action cannot be one of several next hops; use one")
         action = self._add(path.action, lib.DP_PASSES_ON)
         if path.via or path.dev not in (None, "lo"):
-            self.tables.entries[action].next = self._plain(NextHop(path.via, path.dev, onlink=path.onlink))
+            self.tables.entries[action].next = self._plain(
+                NextHop(path.via, path.dev, onlink=path.onlink)
+            )
         else:
             self._passing_on.append((route.prefix, action))
         return action

@@ -83,7 +83,9 @@ class Tables:
         if key not in self._next_hops:
             number = self.worker.next_hops.get(key) or next(self._free_ids)
             if number > lib.DP_MAX_NEXT_HOPS:
-                raise InputError(f"a router has at most {lib.DP_MAX_NEXT_HOPS} next hops; use fewer")
+                raise InputError(
+                    f"a router has at most {lib.DP_MAX_NEXT_HOPS} next hops; use fewer"
+                )
             self._next_hops[key] = number
         return self._next_hops[key]
 

@@ -47,6 +47,13 @@ def run_commands(lab: Lab, commands: tuple[Command, ...], capture: bool) -> list
         if not started[-1][2]:
             break
     return [
-        Outcome(host, process.args, ok and not process.poll(), process.poll(), process.stdout, process.stderr)
+        Outcome(
+            host,
+            process.args,
+            ok and not process.poll(),
+            process.poll(),
+            process.stdout,
+            process.stderr,
+        )
         for host, process, ok in started
     ]

@@ -34,7 +34,9 @@ def _contents(file: IO[bytes] | None) -> str:
 class Process:
     """A program in a host. It ends with the lab at the latest."""
 
-    def __init__(self, args: list[str], handle: int, status: int, outputs: Sequence[IO[bytes] | None]) -> None:
+    def __init__(
+        self, args: list[str], handle: int, status: int, outputs: Sequence[IO[bytes] | None]
+    ) -> None:
         self.args = args
         self._handle = open(handle, "rb", buffering=0)  # noqa: SIM115
         self._status = open(status, "rb", buffering=0)  # noqa: SIM115
@@ -81,7 +83,9 @@ class Host:
     In them {node}, {node.ipv4} and {node.sid} stand for addresses.
     """
 
-    def __init__(self, name: str, namespace: Namespace, addressing: Addressing, folder: Path) -> None:
+    def __init__(
+        self, name: str, namespace: Namespace, addressing: Addressing, folder: Path
+    ) -> None:
         self.name = name
         self._namespace = namespace
         self._addressing = addressing
@@ -97,7 +101,9 @@ class Host:
         stderr: Any = None,
     ) -> Process:
         """Starts a program. Output that is not sent to a file or descriptor is kept."""
-        given = split_words(command) if isinstance(command, str) else [str(word) for word in command]
+        given = (
+            split_words(command) if isinstance(command, str) else [str(word) for word in command]
+        )
         if not given:
             raise InputError(f"{self.name}: the command is empty; name a program")
         words = self._addressing.expand(given)
@@ -112,7 +118,8 @@ class Host:
                 )
             except OSError as error:
                 raise InputError(
-                    f"{self.name}: cannot run {words[0]} ({error.strerror}); install it, or mend its name"
+                    f"{self.name}: cannot run {words[0]} ({error.strerror}); "
+                    "install it, or mend its name"
                 ) from None
         return Process(words, handle, status, kept)
 
@@ -126,7 +133,9 @@ class Host:
         finally:
             process.send_signal(signal.SIGKILL)
         if check and status:
-            error = subprocess.CalledProcessError(status, process.args, process.stdout, process.stderr)
+            error = subprocess.CalledProcessError(
+                status, process.args, process.stdout, process.stderr
+            )
             error.add_note(process.stderr)
             raise error
         return subprocess.CompletedProcess(process.args, status, process.stdout, process.stderr)
@@ -139,7 +148,9 @@ class Host:
                 raise TimeoutError(f"nothing listens on port {port} of {self.name}")
             time.sleep(0.01)
 
-    def socket(self, family: int = socket.AF_INET6, type: int = socket.SOCK_STREAM, proto: int = 0) -> socket.socket:
+    def socket(
+        self, family: int = socket.AF_INET6, type: int = socket.SOCK_STREAM, proto: int = 0
+    ) -> socket.socket:
         """A socket of this host, for use in the calling process."""
         return self._namespace.socket(family, type, proto)
 
@@ -147,5 +158,7 @@ class Host:
         return any(
             fields[1].endswith(f":{port:04X}") and fields[3] == state
             for table, state in _LISTENING.items()
-            for fields in map(str.split, self._namespace.read(f"/proc/self/net/{table}").splitlines())
+            for fields in map(
+                str.split, self._namespace.read(f"/proc/self/net/{table}").splitlines()
+            )
         )

@@ -86,7 +86,13 @@ class Keeper:
                 ip.link("set", index=index, **settings.get("link", {}), state="up")
                 for text in settings.get("addresses", ()):
                     address, length = text.split("/")
-                    ip.addr("replace", index=index, address=address, prefixlen=int(length), flags=IFA_F_NODAD)
+                    ip.addr(
+                        "replace",
+                        index=index,
+                        address=address,
+                        prefixlen=int(length),
+                        flags=IFA_F_NODAD,
+                    )
             for gateway in gateways:
                 ip.route("add", dst="::/0" if ":" in gateway else "0.0.0.0/0", gateway=gateway)
 
@@ -111,8 +117,12 @@ class Keeper:
         program = shutil.which(words[0], path=environment.get("PATH"))
         if program is None:
             raise FileNotFoundError(2, f"there is no program {words[0]!r}")
-        streams: list[tuple[Any, ...]] = [(os.POSIX_SPAWN_DUP2, fd, at) for at, fd in enumerate(self._given)]
-        if os.isatty(self._given[0]):  # opening it makes it the new session's terminal, if it is free
+        streams: list[tuple[Any, ...]] = [
+            (os.POSIX_SPAWN_DUP2, fd, at) for at, fd in enumerate(self._given)
+        ]
+        if os.isatty(
+            self._given[0]
+        ):  # opening it makes it the new session's terminal, if it is free
             with suppress(OSError):
                 streams[0] = (os.POSIX_SPAWN_OPEN, 0, os.ttyname(self._given[0]), os.O_RDWR, 0)
         child = os.posix_spawn(

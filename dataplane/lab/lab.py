@@ -98,7 +98,10 @@ class Lab:
             namespace.sysctl(_OPTIONAL_SYSCTLS, optional=True)
         for first, second in self._addressing.pairs:
             if first.link.driver == "veth":
-                end, peer = ({"ifname": at.name, "address": at.mac, "mtu": at.link.mtu} for at in (first, second))
+                end, peer = (
+                    {"ifname": at.name, "address": at.mac, "mtu": at.link.mtu}
+                    for at in (first, second)
+                )
                 there = self._namespaces[second.node].number
                 self._namespaces[first.node].call("veth", end=end, peer=peer, peer_namespace=there)
         for name in routers:
@@ -123,7 +126,9 @@ class Lab:
             namespace.call("configure", interfaces=interfaces, gateways=gateways)
             namespace.sysctl(topology.hosts[name].sysctls)
         except OSError as error:
-            raise InputError(f"the kernel refuses its settings ({error.strerror}); mend them") from None
+            raise InputError(
+                f"the kernel refuses its settings ({error.strerror}); mend them"
+            ) from None
         self.hosts[name] = Host(name, namespace, addressing, self._plan.folder)
 
     def _await_links(self) -> None:

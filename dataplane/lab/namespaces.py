@@ -62,7 +62,9 @@ class Keeper:
         self._count += 1
         return Namespace(self, self._count - 1)
 
-    def call(self, call: str, namespace: int | None, fds: Sequence[int] = (), **arguments: object) -> list[int]:
+    def call(
+        self, call: str, namespace: int | None, fds: Sequence[int] = (), **arguments: object
+    ) -> list[int]:
         message = json.dumps({"call": call, "namespace": namespace, **arguments}).encode()
         with self._lock:
             if self._control.fileno() < 0:

@@ -21,7 +21,9 @@ class Plan:
         with located(topology._path):
             for index, link in enumerate(topology.links):
                 if link.rate or link.delay or link.loss:
-                    raise InputError(f"links[{index}]: a lab cannot apply rate, delay or loss; remove them")
+                    raise InputError(
+                        f"links[{index}]: a lab cannot apply rate, delay or loss; remove them"
+                    )
             for index, command in enumerate(topology.commands):
                 with located(f"commands[{index}]"):
                     self.addressing.expand(command.run)

@@ -12,7 +12,9 @@ from dataplane.lab.plan import Plan
 class WiredRouters:
     def __init__(self, plan: Plan) -> None:
         self._addressing = addressing = plan.addressing
-        self._peers = {(end.node, end.name): addressing.peer(end) for pair in addressing.pairs for end in pair}
+        self._peers = {
+            (end.node, end.name): addressing.peer(end) for pair in addressing.pairs for end in pair
+        }
         self.routers = {}
         for name, keys in plan.keys.items():
             ports = {port: dict(settings) for port, settings in keys["ports"].items()}
@@ -27,8 +29,10 @@ class WiredRouters:
         gateway = self._addressing.gateway(host)
         assert gateway
         own = self._addressing.peer(gateway)
-        flying = deque([(gateway, [frame_bytes(packet, own.mac, gateway.mac) for packet in packets])])
-        arrived = defaultdict(list)
+        flying = deque(
+            [(gateway, [frame_bytes(packet, own.mac, gateway.mac) for packet in packets])]
+        )
+        arrived: dict[str, list[Any]] = defaultdict(list)
         while flying:
             end, frames = flying.popleft()
             if end.node not in self.routers:

@@ -42,7 +42,7 @@ def fill_insertion(insertion: CData, segments: Sequence[IPv6Address], tables: Ta
 class Insert(Action):
     """`encap seg6 mode inline`: inserts an SRH, with the packet's destination as last segment."""
 
-    segments: Segments = Field(alias="segs")
+    segments: Segments = Field(validation_alias="segs")
 
     def _check_route(self, route: Route) -> None:
         if route.prefix.version != 6:

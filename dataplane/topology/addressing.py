@@ -45,7 +45,10 @@ class Addressing:
         self.pairs: list[tuple[Attachment, Attachment]] = []
         for number, link in enumerate(topology.links, 1):
             first, second = sorted(link.ends, key=lambda end: end in topology.hosts)
-            pair = (self._attach(first, second, link, number, 1), self._attach(second, first, link, number, 2))
+            pair = (
+                self._attach(first, second, link, number, 1),
+                self._attach(second, first, link, number, 2),
+            )
             self.pairs.append(pair)
 
     def peer(self, end: Attachment) -> Attachment:
@@ -81,7 +84,9 @@ class Addressing:
         node, kind = match.groups()
         if node not in self.numbers and not kind:
             return match[0]  # some program's own braces
-        return str(self.sid(node) if kind == "sid" else self.address(node, 4 if kind == "ipv4" else 6))
+        return str(
+            self.sid(node) if kind == "sid" else self.address(node, 4 if kind == "ipv4" else 6)
+        )
 
     def _known(self, node: str) -> str:
         if node not in self.numbers:
@@ -92,7 +97,11 @@ class Addressing:
         own = self.attachments[node]
         if node in self.topology.hosts:
             name = f"eth{len(own)}"
-        elif len(peer) > 15 or peer in ("lo", "all", "default") or any(end.name == peer for end in own):
+        elif (
+            len(peer) > 15
+            or peer in ("lo", "all", "default")
+            or any(end.name == peer for end in own)
+        ):
             name = f"{peer[:9]}+{number}"
         else:
             name = peer

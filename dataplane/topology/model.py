@@ -70,7 +70,9 @@ class HostNode(Model):
     """A Linux host. Its `addresses` come on top of those that it is assigned."""
 
     addresses: tuple[Address, ...] = ()
-    sysctls: Mapping[Annotated[str, AfterValidator(_sysctl)], int | str] = Field(default_factory=dict)
+    sysctls: Mapping[Annotated[str, AfterValidator(_sysctl)], int | str] = Field(
+        default_factory=dict
+    )
 
 
 class RouterNode(Model):
@@ -129,8 +131,12 @@ class Command(Model):
 class Topology(Model):
     """A network. Nodes may be given as lists of names, and links as pairs of them."""
 
-    hosts: Annotated[Mapping[NodeName, HostNode], BeforeValidator(_named)] = Field(default_factory=dict)
-    routers: Annotated[Mapping[NodeName, RouterNode], BeforeValidator(_named)] = Field(default_factory=dict)
+    hosts: Annotated[Mapping[NodeName, HostNode], BeforeValidator(_named)] = Field(
+        default_factory=dict
+    )
+    routers: Annotated[Mapping[NodeName, RouterNode], BeforeValidator(_named)] = Field(
+        default_factory=dict
+    )
     links: Annotated[tuple[Link, ...], Field(max_length=MAX_LINKS)] = ()
     services: tuple[Pool, ...] = ()
     groups: tuple[Group, ...] = ()
@@ -141,7 +147,7 @@ class Topology(Model):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         with located(path):
-            topology = cls.checked(parse_toml(read_text(Path(path)), VERSION))
+            topology = cls._checked(parse_toml(read_text(Path(path)), VERSION))
         topology._path = Path(path)
         return topology
 
@@ -171,7 +177,9 @@ class Topology(Model):
         return self
 
 
-def _check(place: str, names: Iterable[str], known: Mapping[str, object] | Names, kind: str) -> None:
+def _check(
+    place: str, names: Iterable[str], known: Mapping[str, object] | Names, kind: str
+) -> None:
     for name in names:
         if name not in known:
             raise InputError(f"{place}: there is no {kind} {name!r}; {suggest(name, known)}")

@@ -22,9 +22,13 @@ class Routing:
         graph = networkx.MultiGraph()
         graph.add_nodes_from(topology.routers)
         graph.add_weighted_edges_from(
-            (*link.ends, link.cost) for link in topology.links if set(link.ends) <= topology.routers.keys()
+            (*link.ends, link.cost)
+            for link in topology.links
+            if set(link.ends) <= topology.routers.keys()
         )
-        self._distances: dict[str, dict[str, float]] = dict(networkx.all_pairs_dijkstra_path_length(graph))
+        self._distances: dict[str, dict[str, float]] = dict(
+            networkx.all_pairs_dijkstra_path_length(graph)
+        )
         self._owners = self._find_owners()
 
     def configuration(self, router: str) -> dict[str, Any]:
@@ -35,7 +39,10 @@ class Routing:
             raise InputError("it has no link; add one")
         computed: dict[str, Any] = {
             "ports": {end.name: self._port(end) for end in ends},
-            "routes": [f"{addressing.sid(router)} encap seg6local action End", *self._routes(router)],
+            "routes": [
+                f"{addressing.sid(router)} encap seg6local action End",
+                *self._routes(router),
+            ],
             "srv6": {"source": str(ends[0].ipv6.ip), "domain": [str(DOMAIN)]},
         }
         if services := list(self._services(router)):
@@ -45,7 +52,9 @@ class Routing:
         given = addressing.expand(self._topology.routers[router].model_extra or {})
         ports = given.get("ports")
         for name in ports.keys() - computed["ports"].keys() if isinstance(ports, dict) else ():
-            raise InputError(f"ports.{name}: no link leads there; its ports are {', '.join(computed['ports'])}")
+            raise InputError(
+                f"ports.{name}: no link leads there; its ports are {', '.join(computed['ports'])}"
+            )
         merged: dict[str, Any] = _merge(computed, given)
         return merged
 
@@ -56,7 +65,9 @@ class Routing:
             peer = self._addressing.peer(end).node
             distances[end] = end.link.cost + min(self._distance(peer, target) for target in targets)
         least = min(distances.values())
-        return [end for end, far in distances.items() if far < math.inf and math.isclose(far, least)]
+        return [
+            end for end, far in distances.items() if far < math.inf and math.isclose(far, least)
+        ]
 
     def _distance(self, node: str, target: str) -> float:
         """Hosts carry no one else's packets."""
@@ -66,7 +77,9 @@ class Routing:
         if target in self._topology.routers:
             return known.get(target, math.inf)
         ends = self._addressing.attachments[target]
-        last_hops = (known.get(self._addressing.peer(end).node, math.inf) + end.link.cost for end in ends)
+        last_hops = (
+            known.get(self._addressing.peer(end).node, math.inf) + end.link.cost for end in ends
+        )
         return min(last_hops, default=math.inf)
 
     def _find_owners(self) -> dict[IPNetwork, set[str]]:
@@ -90,7 +103,11 @@ class Routing:
         return owners
 
     def _port(self, end: Attachment) -> dict[str, Any]:
-        port: dict[str, Any] = {"addresses": [str(end.ipv6), str(end.ipv4)], "mac": end.mac, "mtu": end.link.mtu}
+        port: dict[str, Any] = {
+            "addresses": [str(end.ipv6), str(end.ipv4)],
+            "mac": end.mac,
+            "mtu": end.link.mtu,
+        }
         if end.link.driver == "tap":
             port |= {"driver": "tap", "interface": self._addressing.peer(end).name}
         return port | ({"external": True} if end.link.external else {})
@@ -98,16 +115,24 @@ class Routing:
     def _routes(self, router: str) -> Iterator[str]:
         for prefix, owners in self._owners.items():
             ends = [] if router in owners else self.towards(router, owners)
-            paths = [f"via {self._addressing.peer(end).address(prefix.version)} dev {end.name}" for end in ends]
+            paths = [
+                f"via {self._addressing.peer(end).address(prefix.version)} dev {end.name}"
+                for end in ends
+            ]
             if paths:
-                joined = paths[0] if len(paths) == 1 else " ".join(f"nexthop {path}" for path in paths)
+                joined = (
+                    paths[0] if len(paths) == 1 else " ".join(f"nexthop {path}" for path in paths)
+                )
                 yield f"{prefix} metric {COMPUTED_METRIC} {joined}"
 
     def _services(self, router: str) -> Iterator[dict[str, Any]]:
         for pool in self._topology.services:
             if router in pool.balancers:
                 backends = [
-                    {"sid": str(self._addressing.sid(server)), "weight": pool.weights.get(server, 1)}
+                    {
+                        "sid": str(self._addressing.sid(server)),
+                        "weight": pool.weights.get(server, 1),
+                    }
                     for server in pool.servers
                 ]
                 yield {"vip": str(pool.vip), "backends": backends, **(pool.model_extra or {})}
@@ -130,12 +155,27 @@ class Routing:
                     for lost in receivers.keys() - self._distances[router].keys():
                         raise InputError(f"no path leads from {router} to {lost}; add a link")
                     routers = sorted(ids[name] for name in receivers)
-                    ingress.append({"group": str(group.group), "ids": routers, "ports": sources[router]})
+                    ingress.append(
+                        {"group": str(group.group), "ids": routers, "ports": sources[router]}
+                    )
             if router in receivers:
                 egress.append({"group": str(group.group), "ports": receivers[router]})
         # The ingress must know of a narrow link that is further on.
-        mtu = min((link.mtu for link in self._topology.links if set(link.ends) <= self._topology.routers.keys()), default=None)
-        return {"id": ids[router], "mtu": mtu, "neighbours": neighbours, "ingress": ingress, "egress": egress}
+        mtu = min(
+            (
+                link.mtu
+                for link in self._topology.links
+                if set(link.ends) <= self._topology.routers.keys()
+            ),
+            default=None,
+        )
+        return {
+            "id": ids[router],
+            "mtu": mtu,
+            "neighbours": neighbours,
+            "ingress": ingress,
+            "egress": egress,
+        }
 
     def _gateways(self, hosts: Iterable[str]) -> dict[str, list[str]]:
         """By router, the ports of these hosts."""
@@ -149,7 +189,7 @@ class Routing:
 
 
 def _merge(computed: Any, given: Any) -> Any:
-    """Tables merge by key. A given list goes in front, so that messages count as its author does."""
+    """Tables merge by key. A given list goes first, so that messages count as its author does."""
     if isinstance(computed, Mapping) and isinstance(given, Mapping):
         return {**computed, **{key: _merge(computed.get(key), item) for key, item in given.items()}}
     return [*given, *computed] if isinstance(computed, list) and isinstance(given, list) else given

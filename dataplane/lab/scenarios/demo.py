@@ -37,7 +37,10 @@ class Result:
 
     @property
     def ok(self) -> bool:
-        return not (self.failed or self.multicast_duplicates) and self.multicast_delivered == self.multicast_expected
+        return (
+            not (self.failed or self.multicast_duplicates)
+            and self.multicast_delivered == self.multicast_expected
+        )
 
 
 def run() -> Result:
@@ -59,9 +62,13 @@ def _live(lab: Lab, topology: Topology) -> Result:
         lab.hosts[name].wait_for_port(HTTP_PORT)
     edge = lab.routers["edge"]
     edge.trace(100)
-    served = json.loads(lab.hosts["client"].run([*PROGRAM, "fetch", pool.vip, HTTP_PORT, REQUESTS]).stdout)
+    served = json.loads(
+        lab.hosts["client"].run([*PROGRAM, "fetch", pool.vip, HTTP_PORT, REQUESTS]).stdout
+    )
 
-    viewers = {name: lab.hosts[name].start([*PROGRAM, "listen", *stream]) for name in group.receivers}
+    viewers = {
+        name: lab.hosts[name].start([*PROGRAM, "listen", *stream]) for name in group.receivers
+    }
     for name in viewers:
         lab.hosts[name].wait_for_port(STREAM_PORT)
     lab.hosts["source"].run([*PROGRAM, "stream", *stream])
@@ -93,9 +100,14 @@ def _in_memory(topology: Topology, note: str) -> Result:
         and frame.addresses == [str(pool.vip), str(addressing.sid(host))]
     )
     source = IPv6(src=str(addressing.address("source")), dst=str(group.group))
-    stream = [source / UDP(sport=STREAM_PORT, dport=STREAM_PORT) / n.to_bytes(4) for n in range(DATAGRAMS)]
+    stream = [
+        source / UDP(sport=STREAM_PORT, dport=STREAM_PORT) / n.to_bytes(4) for n in range(DATAGRAMS)
+    ]
     arrived = network.send("source", stream)
-    numbers = {name: [int.from_bytes(frame.load) for frame in arrived.get(name, ())] for name in group.receivers}
+    numbers = {
+        name: [int.from_bytes(frame.load) for frame in arrived.get(name, ())]
+        for name in group.receivers
+    }
     return _result(topology, "memory", note, served, numbers, edge)
 
 
