@@ -159,7 +159,7 @@ class Model(pydantic.BaseModel):
 
 _MENDS = {
     "missing": "this key is required; add it",
-    "tuple_type": "write a list here, in [ ]",
+    "tuple_type": "write a list here, in [ ]; a list of tables is written [[name]]",
     "list_type": "write a list here, in [ ]",
     "model_type": "write a table here, such as { key = value }",
     "dict_type": "write a table here, such as { key = value }",

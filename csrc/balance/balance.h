@@ -2,7 +2,7 @@
 #pragma once
 #include "srv6/srv6.h"
 
-enum { DP_MAX_SERVERS = 32767, DP_MAX_FLOW_TIMEOUT = 28800 };
+enum { DP_MAX_SERVERS = 16383, DP_MAX_FLOW_TIMEOUT = 28800 };
 
 /* A server's permutation of the buckets, and how many of them are its due. */
 struct dp_preference {

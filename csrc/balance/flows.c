@@ -4,19 +4,30 @@
 
 /* The sweep visits every bucket this often, long before a 16-bit time could wrap. */
 enum { SWEEP_SECONDS = 16, SWEEPS_A_SECOND = 8 };
+enum { EVICTION_REACH = 8 };
+
+/* Frees a way whose flow has expired or, with `or_new`, has not got past its first packet. */
+static bool evict(struct dp_flows *flows, struct dp_flow_bucket *bucket, uint16_t now,
+                  bool or_new) {
+    for (size_t way = 0; way < DP_FLOW_WAYS; way++) {
+        const struct dp_flow *flow = &bucket->flows[way];
+        if (bucket->tags[way] &&
+            (dp_flow_expired(flow, now) || (or_new && flow->state == DP_FLOW_NEW))) {
+            bucket->tags[way] = 0;
+            flows->count--;
+            return true;
+        }
+    }
+    return false;
+}
 
 static void sweep(struct dp_worker *worker, struct dp_timer *timer) {
     struct dp_flows *flows = DP_CONTAINER(timer, struct dp_flows, sweep);
     uint16_t now = dp_flow_clock(worker);
     for (size_t left = flows->bucket_count / (SWEEP_SECONDS * SWEEPS_A_SECOND) + 1; left--;) {
-        struct dp_flow_bucket *bucket = &flows->buckets[flows->hand];
+        while (evict(flows, &flows->buckets[flows->hand], now, false))
+            continue;
         flows->hand = flows->hand + 1 == flows->bucket_count ? 0 : flows->hand + 1;
-        for (size_t way = 0; way < DP_FLOW_WAYS; way++) {
-            if (bucket->tags[way] && dp_flow_expired(&bucket->flows[way], now)) {
-                bucket->tags[way] = 0;
-                flows->count--;
-            }
-        }
     }
     if (flows->count)
         dp_timer_set(&worker->timers, timer, worker->now + DP_SECOND / SWEEPS_A_SECOND);
@@ -42,30 +53,35 @@ void dp_flows_free(struct dp_flows *flows) {
     free(flows);
 }
 
+static struct dp_flow *claim(struct dp_flows *flows, struct dp_flow_bucket *bucket, uint32_t tag) {
+    for (size_t way = 0; way < DP_FLOW_WAYS && flows->count < flows->capacity; way++) {
+        if (!bucket->tags[way]) {
+            bucket->tags[way] = tag;
+            flows->count++;
+            return &bucket->flows[way];
+        }
+    }
+    return NULL;
+}
+
 struct dp_flow *dp_flow_add(struct dp_worker *worker, struct dp_flows *flows, uint64_t hash,
                             bool established) {
-    struct dp_flow_bucket *buckets[] = {dp_flow_home(flows, hash), dp_flow_refuge(flows, hash)};
-    struct dp_flow *chosen = NULL;
-    uint32_t *chosen_tag = NULL;
+    struct dp_flow_bucket *home = dp_flow_home(flows, hash), *refuge = dp_flow_refuge(flows, hash);
+    uint32_t tag = dp_flow_tag(hash);
     uint16_t now = dp_flow_clock(worker);
-    for (size_t i = 0; i < 2 * DP_FLOW_WAYS; i++) {
-        struct dp_flow *flow = &buckets[i / DP_FLOW_WAYS]->flows[i % DP_FLOW_WAYS];
-        uint32_t *tag = &buckets[i / DP_FLOW_WAYS]->tags[i % DP_FLOW_WAYS];
-        bool vacant = *tag ? dp_flow_expired(flow, now) : flows->count < flows->capacity;
-        if (vacant || (established && !chosen && *tag && !flow->established)) {
-            chosen = flow;
-            chosen_tag = tag;
-        }
-        if (vacant)
-            break;
-    }
-    if (!chosen) {
-        flows->untracked++;
-        return NULL;
-    }
-    flows->count += !*chosen_tag;
-    *chosen_tag = dp_flow_tag(hash);
     if (!flows->sweep.place)
         dp_timer_set(&worker->timers, &flows->sweep, worker->now + DP_SECOND);
-    return chosen;
+    /* At capacity any flow's place will do, so the buckets behind the home are tried too. */
+    size_t start = (size_t)(home - flows->buckets);
+    for (size_t i = 0; flows->count == flows->capacity && i < (established ? EVICTION_REACH : 1);
+         i++)
+        evict(flows, &flows->buckets[(start + i) % flows->bucket_count], now, established);
+
+    struct dp_flow *flow;
+    if ((flow = claim(flows, home, tag)) || (flow = claim(flows, refuge, tag)))
+        return flow;
+    if (evict(flows, home, now, established))
+        return claim(flows, home, tag);
+    flows->untracked++;
+    return NULL;
 }

@@ -5,9 +5,11 @@
 
 enum { DP_FLOW_WAYS = 8 };
 
+enum dp_flow_state { DP_FLOW_NEW, DP_FLOW_ESTABLISHED, DP_FLOW_CLOSING };
+
 struct dp_flow {
-    uint16_t server : 15;
-    bool established : 1;
+    uint16_t server : 14;
+    uint16_t state : 2;
     uint16_t expires; /* in seconds, modulo 2^16 */
 };
 

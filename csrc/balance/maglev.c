@@ -2,11 +2,12 @@
 #include "core/offload.h"
 #include "core/parse.h"
 
-/* Seconds that a flow is kept after a lone SYN. */
-enum { HANDSHAKE_TIMEOUT = 20 };
+/* Seconds that a flow is kept after a lone SYN, and after any packet from a FIN or RST on. */
+enum { HANDSHAKE_TIMEOUT = 20, CLOSING_TIMEOUT = 30 };
 
 enum role {
     OPENS,     /* a SYN */
+    CLOSES,    /* a FIN or RST */
     CONTINUES, /* any other TCP segment */
     DATAGRAM,
     BYSTANDER, /* follows a flow but says nothing of it: a fragment or an ICMP error */
@@ -118,9 +119,11 @@ DP_INLINE bool classify(struct dp_worker *worker, struct dp_frame *frame, struct
     arrival->hash = dp_hash(
         &service->key, &ip->source, &ip->destination,
         dp_hash_ports(frame->protocol, service->by_source ? 0 : ports->source, ports->destination));
-    arrival->role = !tcp                                             ? DATAGRAM
-                    : ((const struct dp_tcp *)ports)->flags & DP_SYN ? OPENS
-                                                                     : CONTINUES;
+    uint8_t flags = tcp ? ((const struct dp_tcp *)ports)->flags : 0;
+    arrival->role = !tcp                                               ? DATAGRAM
+                    : flags & DP_SYN                                   ? OPENS
+                    : flags & (DP_FIN | DP_RST) && !service->by_source ? CLOSES
+                                                                       : CONTINUES;
     return true;
 }
 
@@ -131,7 +134,8 @@ DP_INLINE const struct dp_server *server_of(const struct arrival *arrival,
         return NULL;
     const struct dp_server *server = &service->servers[flow->server];
     /* A SYN on a known flow is a client that uses its port again. */
-    bool refused = arrival->role == OPENS && server->draining && !service->by_source;
+    bool refused = arrival->role == OPENS && !service->by_source &&
+                   (server->draining || flow->state == DP_FLOW_CLOSING);
     return server->insertion.size && !refused ? server : NULL;
 }
 
@@ -143,9 +147,9 @@ static const struct dp_server *place(struct dp_worker *worker, const struct arri
     uint16_t server = service->table[bucket];
     bool established = arrival->role == CONTINUES;
     DP_TRACE(worker, arrival->frame, "new flow: bucket %u", bucket);
-    if (arrival->role != BYSTANDER &&
+    if (arrival->role != BYSTANDER && arrival->role != CLOSES &&
         (flow || (flow = dp_flow_add(worker, arrival->flows, arrival->hash, established)))) {
-        flow->established = established;
+        flow->state = established ? DP_FLOW_ESTABLISHED : DP_FLOW_NEW;
         flow->server = server;
         flow->expires = now + (arrival->role == OPENS ? HANDSHAKE_TIMEOUT : service->timeout);
     }
@@ -160,11 +164,14 @@ DP_INLINE const struct dp_server *choose(struct dp_worker *worker, const struct 
     if (dp_unlikely(!server))
         return arrival->service->buckets ? place(worker, arrival, flow, now) : NULL;
     DP_TRACE(worker, arrival->frame, "known flow");
-    uint16_t expires = now + arrival->service->timeout;
+    if (arrival->role == OPENS || arrival->role == BYSTANDER)
+        return server;
+    bool closing = arrival->role == CLOSES || flow->state == DP_FLOW_CLOSING;
+    uint16_t state = closing ? DP_FLOW_CLOSING : DP_FLOW_ESTABLISHED;
+    uint16_t expires = now + (closing ? CLOSING_TIMEOUT : arrival->service->timeout);
     /* Most packets change nothing, and then leave the cache line clean. */
-    if ((flow->expires != expires || !flow->established) &&
-        (arrival->role == CONTINUES || arrival->role == DATAGRAM)) {
-        flow->established = true;
+    if (flow->expires != expires || flow->state != state) {
+        flow->state = state;
         flow->expires = expires;
     }
     return server;

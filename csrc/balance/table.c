@@ -16,6 +16,8 @@ bool dp_maglev_fill(uint16_t *table, uint32_t buckets, const struct dp_preferenc
         progress[i].position = preferences[i].offset;
         rounds = preferences[i].quota > rounds ? preferences[i].quota : rounds;
     }
+    for (size_t i = 0; i < count; i++)
+        progress[i].credit = rounds - 1;
     for (uint32_t bucket = 0; bucket < buckets; bucket++)
         table[bucket] = DP_MAX_SERVERS;
 

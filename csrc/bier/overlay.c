@@ -48,13 +48,28 @@ static size_t payload_mtu(const struct dp_worker *worker, const struct dp_bier_g
     return mtu > header ? mtu - header : 0;
 }
 
+/* No error may answer IPv4 multicast, and Linux would not heed one. It sets DF on all that fits its
+ * own link, so honouring that would lose every full-sized datagram. */
+static void admit(struct dp_worker *worker, struct dp_frame *frame,
+                  const struct dp_bier_group *group) {
+    size_t mtu = payload_mtu(worker, group);
+    if (dp_is_ipv4(frame) && frame->length > mtu) {
+        struct dp_ipv4 *ip = dp_ipv4(frame);
+        if (!ip->id && ip->fragment == htobe16(DP_DONT_FRAGMENT)) /* RFC 6864: it may have none */
+            ip->id = htobe16(worker->ipv4_id++);
+        ip->fragment &= htobe16((uint16_t)~DP_DONT_FRAGMENT);
+        dp_ipv4_seal(ip);
+    }
+    dp_fit(worker, frame, mtu, encapsulate, group);
+}
+
 static void ingress(struct dp_worker *worker, struct dp_frame *frame,
                     const struct dp_bier_group *group) {
     if (frame->port != DP_NO_PORT && !group->from_port[frame->port])
         dp_drop(worker, frame,
                 worker->ports[frame->port].external ? "domain_edge" : "bier_wrong_port");
     else if (dp_count_hop(worker, frame))
-        dp_fit(worker, frame, payload_mtu(worker, group), encapsulate, group);
+        admit(worker, frame, group);
 }
 DP_BEHAVIOUR(dp_bier_ingress, ingress)
 
@@ -86,6 +101,7 @@ void dp_bier_egress(struct dp_worker *worker, struct dp_frame *frame, const stru
      * seen it already. */
     uint16_t except = frame->flags & DP_HOP_COUNTED ? frame->port : DP_NO_PORT;
     dp_pull(frame, dp_bier_size(bier));
+    frame->flags |= DP_UNWRAPPED;
     const char *fault = "bier_unknown_payload";
     if (protocol == DP_BIER_IPV4 || protocol == DP_BIER_IPV6)
         fault = dp_reparse(frame);

@@ -33,6 +33,7 @@ enum dp_frame_flag {
     DP_INGRESS = 0x200,       /* at a port's ingress hook: data is the Ethernet header */
     DP_EGRESS = 0x400,        /* at a port's egress hook: likewise */
     DP_UNSENT = 0x800,        /* given back to its owner by a port */
+    DP_UNWRAPPED = 0x1000,    /* came out of a tunnel, so not from a neighbour */
 };
 
 /* Behaviours see a frame from its network header on. Offsets count from `data`. */

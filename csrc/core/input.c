@@ -11,14 +11,11 @@ static bool is_internal(const struct dp_worker *worker, const union dp_address *
 bool dp_reaches_inside(const struct dp_worker *worker, const struct dp_frame *frame) {
     if (is_internal(worker, &dp_ipv6(frame)->destination) || frame->flags & DP_MANY_ROUTES)
         return true;
-    /* RFC 7112: headers hidden in a later fragment could hold anything. */
-    if ((frame->flags & (DP_FRAGMENT | DP_LATE_FRAGMENT)) == DP_FRAGMENT &&
-        frame->protocol == DP_PROTOCOL_NONE)
-        return true;
+
     const struct dp_srh *srh = dp_routing(frame);
-    if (!srh || !srh->segments_left || srh->type != DP_ROUTING_SRH)
+    if (!srh || !srh->segments_left)
         return false;
-    if (!dp_srh_is_sound(srh))
+    if (srh->type != DP_ROUTING_SRH || !dp_srh_is_sound(srh))
         return true;
     for (size_t i = 0; i < srh->segments_left; i++)
         if (is_internal(worker, &srh->segments[i]))
@@ -152,14 +149,9 @@ void dp_continue(struct dp_worker *worker, struct dp_frame *frame) {
             dp_transmit(worker, frame, &worker->ports[frame->out_port]);
         return;
     }
-    if (!dp_is_ipv6(frame) && !dp_is_ipv4(frame)) {
-        dp_push(frame, frame->link_length);
-        dp_accept(worker, frame);
-        return;
-    }
-    /* These can no longer be taken back. */
-    frame->grown += frame->outer + frame->inserted;
-    frame->outer = frame->inserted = 0;
+    /* The plugin may have changed an inserted SRH, so it can no longer be taken out again. */
+    frame->grown += frame->inserted;
+    frame->inserted = 0;
 
     struct dp_ipv4 *ip = dp_ipv4(frame);
     if (frame->length >= sizeof *ip && ip->version_length >> 4 == 4 &&

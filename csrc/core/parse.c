@@ -27,7 +27,8 @@ const char *dp_parse_extensions(struct dp_frame *frame) {
             else if (field & 1)
                 frame->flags |= DP_FRAGMENT;
         } else {
-            size = dp_extension_size(header);
+            size = protocol == DP_PROTOCOL_AUTHENTICATION ? (header->length + 2u) * 4
+                                                          : dp_extension_size(header);
             if (offset + size > frame->length)
                 return "truncated";
             if (protocol == DP_PROTOCOL_ROUTING)

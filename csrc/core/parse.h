@@ -12,7 +12,8 @@ const char *dp_reparse(struct dp_frame *frame);
 
 DP_INLINE bool dp_is_extension(uint8_t protocol) {
     const uint64_t extensions = 1ull << DP_PROTOCOL_HOP_BY_HOP | 1ull << DP_PROTOCOL_ROUTING |
-                                1ull << DP_PROTOCOL_FRAGMENT | 1ull << DP_PROTOCOL_OPTIONS;
+                                1ull << DP_PROTOCOL_FRAGMENT | 1ull << DP_PROTOCOL_AUTHENTICATION |
+                                1ull << DP_PROTOCOL_OPTIONS;
     return protocol < 64 && extensions >> protocol & 1;
 }
 

@@ -46,9 +46,35 @@ static void describe(struct dp_worker *worker, struct dp_batch *batch, struct dp
         describe_network(pool, batch, i, &inner);
 }
 
+static bool is_wrapped(const struct dp_frame *frame, size_t added) {
+    struct dp_frame outer = *frame;
+    return !at_hook(frame) && !at_ethertype(frame) && !dp_reparse(&outer) &&
+           outer.transport == added &&
+           (outer.protocol == DP_PROTOCOL_IPV6 || outer.protocol == DP_PROTOCOL_IPV4);
+}
+
+/* A plugin that has put a header in front is a tunnel's entry: the hop counts for the packet
+ * inside, and errors go to that packet's sender. False if the frame is gone. */
+static bool enter_tunnel(struct dp_worker *worker, struct dp_frame *frame, size_t added) {
+    dp_pull(frame, added);
+    const char *fault = dp_reparse(frame);
+    if (fault)
+        dp_drop(worker, frame, fault);
+    if (fault || !dp_count_hop(worker, frame))
+        return false;
+    dp_push(frame, added);
+    frame->outer += (uint16_t)added;
+    return true;
+}
+
 static void go_on(struct dp_worker *worker, struct dp_frame *frame, size_t former_length) {
-    if (frame->length > former_length)
-        frame->grown += (uint16_t)(frame->length - former_length);
+    size_t added = frame->length > former_length ? frame->length - former_length : 0;
+    if (frame->length < former_length)
+        frame->outer = 0;
+    if (!added || !is_wrapped(frame, added))
+        frame->grown += (uint16_t)added;
+    else if (!enter_tunnel(worker, frame, added))
+        return;
     if (at_ethertype(frame))
         dp_accept(worker, frame);
     else

@@ -16,6 +16,7 @@ struct dp_action {
     uint8_t behaviour;
     uint8_t flags;
     uint16_t attention; /* frame flags that need work before the behaviour sees the frame */
+    uint16_t port;      /* that it leads to, or DP_NO_PORT */
     const void *argument;
     const char *label;
 };

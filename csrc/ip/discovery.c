@@ -62,7 +62,7 @@ static bool is_valid(const struct dp_frame *frame, const struct message *message
                      const uint8_t **mac) {
     const struct dp_ipv6 *ip = dp_ipv6(frame);
     if (!message || message->code || ip->hop_limit != ON_LINK_HOP_LIMIT ||
-        frame->flags & DP_HOP_COUNTED || !dp_is_unicast(&message->target) ||
+        frame->flags & (DP_HOP_COUNTED | DP_UNWRAPPED) || !dp_is_unicast(&message->target) ||
         dp_is_mapped(&message->target) || dp_is_mapped(&ip->source) || dp_is_multicast(&ip->source))
         return false;
     bool solicitation = message->type == DP_ICMPV6_SOLICITATION;

@@ -34,9 +34,29 @@ DP_INLINE void on_link(struct dp_worker *worker, struct dp_frame *frame,
 }
 DP_BEHAVIOUR(dp_ip_on_link, on_link)
 
+DP_INLINE bool is_up(const struct dp_worker *worker, uint32_t action) {
+    uint16_t port = worker->actions[action].port;
+    return port == DP_NO_PORT || worker->ports[port].up;
+}
+
+/* Only the flows of a dead path move, and they spread over the others by weight. */
+static uint32_t choose_again(const struct dp_worker *worker, const struct dp_multipath *paths,
+                             uint64_t hash) {
+    uint32_t alive = 0;
+    for (uint32_t i = 0; i < paths->count; i++)
+        alive += is_up(worker, paths->actions[i]);
+    uint32_t wanted = dp_choose(hash << 32, alive);
+    for (uint32_t i = 0; i < paths->count; i++)
+        if (is_up(worker, paths->actions[i]) && !wanted--)
+            return paths->actions[i];
+    return paths->backup ? paths->backup : paths->actions[0];
+}
+
 DP_INLINE void multipath(struct dp_worker *worker, struct dp_frame *frame,
                          const struct dp_multipath *paths) {
     uint64_t hash = dp_flow_hash(&worker->tables->path_key, frame);
-    dp_apply(worker, frame, paths->actions[dp_choose(hash, paths->count)]);
+    uint32_t action = paths->actions[dp_choose(hash, paths->count)];
+    dp_apply(worker, frame,
+             dp_likely(is_up(worker, action)) ? action : choose_again(worker, paths, hash));
 }
 DP_BEHAVIOUR(dp_ip_multipath, multipath)

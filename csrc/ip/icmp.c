@@ -104,6 +104,8 @@ static bool remove_inserted(struct dp_frame *frame) {
 
 /* A sender only heeds an error that quotes the packet as it sent it. */
 static bool restore(struct dp_frame *frame) {
+    if (frame->outer > frame->length)
+        return false;
     dp_pull(frame, frame->outer);
     if (dp_reparse(frame))
         return false;
@@ -130,13 +132,12 @@ static bool is_error(const struct dp_frame *frame) {
     return *type != DP_ICMP_ECHO && *type != DP_ICMP_ECHO_REPLY && (*type < 13 || *type > 18);
 }
 
-/* RFC 4443 section 2.4 (e). Its exception for path MTU discovery is granted to IPv4 groups too,
- * whose senders would otherwise lose every full-sized packet at a BIER ingress. */
+/* RFC 4443 section 2.4 (e), and RFC 1812 section 4.3.2.7. */
 static bool deserves_error(const struct dp_frame *frame, enum dp_error error) {
     union dp_address source = dp_source(frame), destination = dp_destination(frame);
     bool to_many = frame->flags & DP_TO_GROUP || !dp_is_unicast(&destination);
     return dp_is_unicast(&source) && dp_is_mapped(&source) == dp_is_ipv4(frame) &&
-           !is_error(frame) && (!to_many || error == DP_TOO_BIG) &&
+           !is_error(frame) && (!to_many || (error == DP_TOO_BIG && dp_is_ipv6(frame))) &&
            !(dp_is_ipv4(frame) && frame->flags & DP_LATE_FRAGMENT);
 }
 

@@ -27,6 +27,7 @@ struct dp_link {
 
 /* An action appears as often as its weight. */
 struct dp_multipath {
+    uint32_t backup; /* the action for when all their links are down, or 0 */
     uint32_t count;
     uint32_t actions[];
 };

@@ -72,7 +72,7 @@ static bool is_joined(const union dp_address *group) {
 /* fe80::/10 and ff02::/16, whose meaning depends on the port. */
 static void link_scope(struct dp_worker *worker, struct dp_frame *frame, const void *unused) {
     const union dp_address *destination = &dp_ipv6(frame)->destination;
-    if (frame->port != DP_NO_PORT &&
+    if (!(frame->flags & (DP_HOP_COUNTED | DP_UNWRAPPED)) &&
         (is_joined(destination) || dp_port_has(&worker->ports[frame->port], destination)))
         dp_deliver(worker, frame, unused);
     else

@@ -2,7 +2,7 @@
 
 /* Seconds; RFC 4861 section 10. */
 enum { RETRANSMIT = 1, FIRST_PROBE = 5, REACHABLE = 30, FORGET = 300 };
-enum { MAX_PROBES = 3, MAX_WAITING = 256, MAX_EVICTION_TRIES = 64 };
+enum { MAX_PROBES = 3, MAX_WAITING = 256, MAX_EVICTION_TRIES = 4096 };
 
 static void expire(struct dp_worker *worker, struct dp_timer *timer);
 
@@ -44,7 +44,7 @@ static void evict_an_idle_one(struct dp_worker *worker) {
     struct dp_neighbours *table = worker->neighbours;
     for (int tries = 0; tries < MAX_EVICTION_TRIES && !table->free; tries++) {
         struct dp_neighbour *neighbour = &table->entries[table->hand++ % DP_MAX_NEIGHBOURS];
-        if (!neighbour->pinned && neighbour->state == DP_NEIGHBOUR_STALE)
+        if (!neighbour->pinned && !neighbour->waiting.count && !dp_neighbour_is_ready(neighbour))
             forget(worker, neighbour);
     }
 }
@@ -135,6 +135,11 @@ bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
             enter(worker, neighbour, DP_NEIGHBOUR_PROBE, FIRST_PROBE);
         return false;
     }
+    if (neighbour->state == DP_NEIGHBOUR_UNKNOWN) {
+        neighbour->state = DP_NEIGHBOUR_INCOMPLETE;
+        neighbour->probes = 0;
+        ask(worker, neighbour);
+    }
     bool large = dp_is_large(&worker->pool, frame);
     if (!may_wait(worker, neighbour, large)) {
         dp_give_back(worker, frame, "neighbour_queue_full");
@@ -144,11 +149,6 @@ bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
              DP_ADDRESS_TEXT(&neighbour->address), neighbour->port->name);
     dp_list_add(&neighbour->waiting, frame);
     worker->neighbours->waiting[large]++;
-    if (neighbour->state == DP_NEIGHBOUR_UNKNOWN) {
-        neighbour->state = DP_NEIGHBOUR_INCOMPLETE;
-        neighbour->probes = 0;
-        ask(worker, neighbour);
-    }
     return true;
 }
 

@@ -102,7 +102,7 @@ def _by_vip(services: Iterable[Service]) -> dict[IPv6Address, list[Service]]:
 @section("services")
 def install(setup: Setup, services: tuple[Service, ...]) -> None:
     for vip, together in _by_vip(services).items():
-        setup.own(vip, _Maglev(vip=vip, services=tuple(together)))
+        setup.routing.own(vip, _Maglev(vip=vip, services=tuple(together)))
     for service in services:
         for backend in service.backends:
             setup.protect(backend.sid)

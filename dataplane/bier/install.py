@@ -67,7 +67,7 @@ class _Domain:
         neighbours = []
         for index, neighbour in enumerate(self.settings.neighbours):
             with located(f"neighbours[{index}]"):
-                dev = self._setup.port_towards(neighbour.via, neighbour.dev)
+                dev = self._setup.routing.port_towards(neighbour.via, neighbour.dev)
             neighbours.append((neighbour.via.packed, dev, neighbour))
             self.core.add(dev)
         for _, dev, neighbour in sorted(neighbours, key=lambda row: row[:2]):
@@ -160,5 +160,5 @@ def install(setup: Setup, settings: Bier) -> None:
             action = _Ingress(group=str(ingress.group), settings=ingress)
             setup.route(Route(ingress.group, action=action))
     if settings.ingress:
-        for prefix in _LINK_SCOPE:
-            setup.tables.routes.setdefault(prefix, setup.compile(ip.LINK_SCOPE_ONLY))
+        for prefix in set(_LINK_SCOPE) - ip.SPECIAL.keys():
+            setup.routing.add_default(prefix, ip.LINK_SCOPE_ONLY)

@@ -24,6 +24,7 @@ def run(config: ConfigFile, as_json: Json = False) -> None:
         settings = Config.load(config)
         for number in stop:
             signal.signal(number, signal.default_int_handler)
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
         with LiveRouter(settings) as router:
             try:
                 ports = router.counters().ports

@@ -65,6 +65,7 @@ class Config(Settings):
             raise InputError(
                 f"ports: a router has 1 to {lib.DP_MAX_PORTS}; give each a table like [ports.eth0]"
             )
+        _check_interfaces(core.ports)
         registry = Registry()
         for module in BUILT_IN:
             registry.add(module)
@@ -89,6 +90,14 @@ def _check_misplaced(keys: Mapping[str, Any]) -> None:
         for key in ("routes", "plugins"):
             if isinstance(port, Mapping) and key in port:
                 raise InputError(f"ports.{name}.{key}: move `{key}` above the first [table] line")
+
+
+def _check_interfaces(ports: Mapping[str, Port]) -> None:
+    users: dict[tuple[str, int | None], str] = {}
+    for name, port in ports.items():
+        other = users.setdefault((port.interface or name, port.vlan), name)
+        if other != name and port.driver == "packet":
+            raise InputError(f"ports.{name}: {other} has the same interface; give one a `vlan`")
 
 
 def _routes(lines: Iterable[object], registry: Registry) -> Iterable[Route]:

@@ -209,9 +209,14 @@ class BatchRunner:
     def reason(self, text: str) -> int:
         return int(ffi.cast("intptr_t", self.worker.reason(text)))
 
+    def _call(self, batch: Batch) -> None:
+        result = self._function(batch)
+        if result is not None and result is not batch:
+            raise TypeError(f"a batch behaviour returns nothing, not {result!r}; use batch.drop")
+
     def run(self) -> None:
         count = self._c.count
         batch = Batch(self, count, self._c.link)
-        if not self._guard.run(self._function, batch):
+        if not self._guard.run(self._call, batch):
             self.columns["reason"][:count] = self.reason(f"{self._guard.name}_raised")
         batch._rows, batch._count, batch._headers = slice(0), 0, {}

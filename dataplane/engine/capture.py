@@ -41,7 +41,8 @@ def _damaged(at: int, what: str) -> InputError:
 def _check_link(link_type: int) -> None:
     if link_type != _ETHERNET:
         raise InputError(
-            f"its link type is {link_type}, not Ethernet; capture on one interface, not on `any`"
+            f"its link type is {link_type}, not Ethernet; capture on one Ethernet interface "
+            "(not `any`), or give the packets an Ether layer"
         )
 
 

@@ -38,9 +38,12 @@ class OnLink(Action):
 @behaviour("multipath", function=CFunction("dp_ip_multipath"), offloads=True)
 class Multipath(Action):
     actions: tuple[int, ...] = Field(repr=False)
+    backup: int = Field(default=0, repr=False)
 
     def prepare(self, setup: "Setup") -> CData:
-        return setup.tables.new("struct dp_multipath *", (len(self.actions), self.actions))
+        return setup.tables.new(
+            "struct dp_multipath *", (self.backup, len(self.actions), self.actions)
+        )
 
 
 @behaviour("local", function=CFunction("dp_ip_local"))

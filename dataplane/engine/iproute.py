@@ -17,7 +17,7 @@ _COMMAND = re.compile(
 )
 _METRICS = ("metric", "priority", "preference")
 # They say where a route came from or how it is shown, and change nothing in forwarding.
-_REMARKS = ("proto", "protocol", "scope", "pref")
+_REMARKS = ("proto", "protocol", "scope", "pref", "src")
 _KEYWORDS = ("via", "dev", "encap", "action", "nexthop", "weight", "metric")
 
 

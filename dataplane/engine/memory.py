@@ -50,7 +50,9 @@ class Router(BaseRouter):
             listed = list(packets)
         self._worker.port_index(port)
         mac = self._worker.macs[port]
-        self._receive(port, [frame_bytes(packet, _PEER_MAC, mac) for packet in listed])
+        self._receive(
+            port, [one for packet in listed for one in frame_bytes(packet, _PEER_MAC, mac)]
+        )
         return self._by_port(raw=False)
 
     def advance(self, seconds: float, *, raw: bool = False) -> dict[str, list[Any]]:

@@ -1,21 +1,21 @@
 """Scapy packets: to and from the engine's frames, and behaviours that take them one at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-from scapy.layers.inet import ICMP, IP, TCP, UDP
-from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment
+from scapy.layers.inet import IP
+from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1Q, Ether
 from scapy.packet import Packet, Raw
 
 from dataplane.engine.bridge import Guard
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.engine.plugins import Drop, Send
+from dataplane.engine.rebuild import rebuilt
 from dataplane.engine.worker import Worker
 
 BROADCAST = "ff:ff:ff:ff:ff:ff"
 MAX_RESULTS = 1024
-_CHECKSUMS = ("chksum", "cksum")
 
 
 def dissect(data: bytes, link: bool = True) -> Packet:
@@ -26,55 +26,23 @@ def dissect(data: bytes, link: bool = True) -> Packet:
         return Raw(data)
 
 
-def frame_bytes(packet: Any, source: str, destination: str) -> bytes:
-    """An Ethernet frame. Scapy would ask the host's network for MAC addresses that are unset."""
-    if isinstance(packet, bytes | bytearray | memoryview):
-        return bytes(packet)
-    if not isinstance(packet, Packet):
-        raise TypeError(f"expected a Scapy packet or bytes, not {type(packet).__name__}")
+def framed(packet: Packet, source: str, destination: str) -> Packet:
+    """With an Ethernet header. Scapy would ask the host's network for MAC addresses left unset."""
     if isinstance(packet, Raw):
-        return bytes(packet)
+        return packet
     frame = packet.copy() if isinstance(packet, Ether) else Ether() / packet
     frame.src = frame.fields.get("src") or source
     frame.dst = frame.fields.get("dst") or destination
-    return bytes(frame)
+    return frame
 
 
-def _layers(packet: Packet) -> Iterator[Packet]:
-    """Its own headers; not those that an ICMP error quotes."""
-    for layer in packet.iterpayloads():
-        yield layer
-        if isinstance(layer, ICMP | TCP | UDP) or type(layer).__name__.startswith("ICMPv6"):
-            return
-
-
-def _derived_fields(packet: Packet) -> Iterator[tuple[Packet, str]]:
-    """Lengths and checksums, which Scapy computes anew only once they are unset."""
-    whole = True
-    for layer in _layers(packet):
-        if isinstance(layer, IP):
-            yield from ((layer, name) for name in ("len", "ihl", "chksum"))
-            whole = whole and not layer.frag and not layer.flags.MF
-        elif isinstance(layer, IPv6):
-            yield layer, "plen"
-        elif isinstance(layer, IPv6ExtHdrFragment):
-            whole = False
-        elif whole:
-            names = ("len",) if isinstance(layer, UDP) else ("dataofs",)
-            yield from ((layer, name) for name in (*names, *_CHECKSUMS) if name in layer.fields)
-
-
-def _refresh(packet: Packet, original: bytes, link: bool) -> None:
-    """Unsets the derived fields that the plugin left alone. A wrong checksum stays wrong."""
-    before = dissect(original, link)
-    stale = {(type(layer), name, layer.fields[name]) for layer, name in _derived_fields(before)}
-    for layer, name in list(_derived_fields(before)):
-        delattr(layer, name)
-    sound = bytes(before) == original
-    for layer, name in list(_derived_fields(packet)):
-        transport = name in _CHECKSUMS and not isinstance(layer, IP)
-        if (type(layer), name, layer.fields.get(name)) in stale and (sound or not transport):
-            delattr(layer, name)
+def frame_bytes(packet: Any, source: str, destination: str) -> list[bytes]:
+    """The frames that a packet stands for: several, if Scapy fields of it hold lists or ranges."""
+    if isinstance(packet, bytes | bytearray | memoryview):
+        return [bytes(packet)]
+    if not isinstance(packet, Packet):
+        raise TypeError(f"expected a Scapy packet or bytes, not {type(packet).__name__}")
+    return [bytes(frame) for frame in framed(packet, source, destination)]
 
 
 class PacketRunner:
@@ -121,18 +89,15 @@ class PacketRunner:
             raise TypeError(
                 f"a behaviour returns a packet, Send, a list of those, Drop or None; not {result!r}"
             )
-        if isinstance(packet, Packet):
-            packet = packet.copy()
-            if isinstance(packet, Ether) and not link and not isinstance(result, Send):
-                packet = packet[Dot1Q].payload if Dot1Q in packet else packet.payload
-            unset = isinstance(packet, Ether) and not {"src", "dst"} <= packet.fields.keys()
-            if unset or bytes(packet) != original:
-                _refresh(packet, original, link)
+        sending = isinstance(result, Send)
+        port = self._worker.port_index(result.port) if isinstance(result, Send) else lib.DP_NO_PORT
+        if isinstance(packet, bytes):
+            return packet, port
         if isinstance(result, Send):
-            port = self._worker.port_index(result.port)
-            return frame_bytes(packet, self._worker.macs[result.port], BROADCAST), port
-        if link:
-            return frame_bytes(
-                packet, original[6:12].hex(":"), original[:6].hex(":")
-            ), lib.DP_NO_PORT
-        return bytes(packet), lib.DP_NO_PORT
+            packet = framed(packet, self._worker.macs[result.port], BROADCAST)
+        elif link:
+            packet = framed(packet, original[6:12].hex(":"), original[:6].hex(":"))
+        while isinstance(packet, Ether | Dot1Q) and not link and not sending:
+            packet = packet.payload
+        data = bytes(packet)
+        return data if data == original else rebuilt(packet, dissect(original, link)), port

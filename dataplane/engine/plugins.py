@@ -143,7 +143,7 @@ class Section:
     def check(self, data: object) -> Any:
         _, settings = inspect.signature(self.install).parameters
         # The tuple lets "no unknown keys" reach into a plain dataclass.
-        kind: Any = tuple[_annotation(self.install, settings)]  # type: ignore[misc, valid-type]
+        kind: Any = tuple[_annotation(self.install, settings)]  # type: ignore[misc]
         adapter: Any = pydantic.TypeAdapter(kind, config=pydantic.ConfigDict(extra="forbid"))
         with explained(self.name, skip=1):
             return adapter.validate_python((data,))[0]

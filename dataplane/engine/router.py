@@ -67,15 +67,15 @@ class BaseRouter:
         worker = self._worker
         index = lib.DP_NO_PORT if port is None else worker.port_index(port)
         if isinstance(packet, bytes):
-            data = packet
+            frames = [packet]
         else:
             from dataplane.engine.packets import BROADCAST, frame_bytes
 
-            data = frame_bytes(packet, worker.macs[port] if port else BROADCAST, BROADCAST)
-            data = data if port else data[14:]
+            frames = frame_bytes(packet, worker.macs[port] if port else BROADCAST, BROADCAST)
+            frames = frames if port else [frame[14:] for frame in frames]
 
         def emit() -> None:
-            if worker.c.dispatching or not worker.c.replaying:
+            for data in frames if worker.c.dispatching or not worker.c.replaying else ():
                 lib.dp_python_emit(worker.c, ffi.NULL, data, len(data), index)
                 lib.dp_run(worker.c)
 

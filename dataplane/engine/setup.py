@@ -1,9 +1,7 @@
 """What plugins attach themselves with, while a configuration is compiled."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from ipaddress import ip_network
 from typing import TYPE_CHECKING, Any
 
 from dataplane.engine import ip
@@ -13,7 +11,8 @@ from dataplane.engine.iproute import parse_action, parse_route
 from dataplane.engine.native import ffi, lib
 from dataplane.engine.plugins import Action
 from dataplane.engine.registry import describe_failure
-from dataplane.engine.routes import NextHop, Route
+from dataplane.engine.routes import Route
+from dataplane.engine.routing import RoutingTable
 from dataplane.engine.settings import ActionLike, Port, Settings
 from dataplane.engine.tables import Entry, Tables
 from dataplane.inputs import InputError, IPAddress, IPNetwork, located, parse_prefix
@@ -23,7 +22,6 @@ if TYPE_CHECKING:
 
 _ARP = 0x0806
 _ENGINES_ETHERTYPES = (0x0800, 0x8100, 0x86DD)
-_DEFAULT_METRIC = {4: 0, 6: 1024}  # as in Linux
 
 
 class Setup:
@@ -34,32 +32,17 @@ class Setup:
         self.ports: Mapping[str, Port] = settings.ports
         # The rest serves the built-in features, and is not public.
         self.tables = tables
+        self.routing = RoutingTable(self)
         self.timers: list[tuple[int, Callable[[], object]]] = []
         self.link_watchers: list[Callable[[str, bool], object]] = []
         self.gauges: dict[str, Callable[[], int]] = {}
         self._settings = settings
-        self._claims: dict[IPNetwork, tuple[float, str]] = {}
         self._actions: dict[tuple[type, str, int], int] = {}
-        self._paths: dict[NextHop, int] = {}
-        self._passing_on: list[tuple[IPNetwork, int]] = []
 
     def route(self, route: Route | str) -> None:
         if isinstance(route, str):
             route = parse_route(route, self._settings.registry)
-        metric = _DEFAULT_METRIC[route.prefix.version] if route.metric is None else route.metric
-        common = math.gcd(*(path.weight for path in route.nexthops))
-        actions = [
-            action
-            for path in route.nexthops
-            for action in [self._path(route, path)] * (path.weight // common)
-        ]
-        single = len(route.nexthops) == 1
-        if self._claim(route.prefix, metric):
-            self.tables.routes[route.prefix] = (
-                actions[0] if single else self.compile(ip.Multipath(actions=tuple(actions)))
-            )
-            if route.sid:
-                self.tables.internal[route.prefix] = True
+        self.routing.add(route)
 
     def ethertype(self, ethertype: int, action: ActionLike, *, internal: bool = False) -> None:
         """Gives `action` the frames of an ethertype. If `internal`, external ports drop them."""
@@ -96,44 +79,17 @@ class Setup:
             raise InputError(f"ethertype {ethertype:#06x} cannot be taken; use an ingress hook")
         if ethertype in self.tables.ethertypes:
             raise InputError(f"ethertype {ethertype:#06x} is taken; choose another")
-        self.tables.ethertypes[ethertype] = self._add(action, flags)
-
-    def own(self, address: IPAddress, action: Action) -> None:
-        """Makes an address the router's: no route overrides it, and external ports reach it."""
-        prefix = ip_network(address)
-        self._claim(prefix, -1)
-        self.tables.routes[prefix] = self.compile(action, lib.DP_ANSWERS)
-        self.tables.internal[prefix] = False
+        self.tables.ethertypes[ethertype] = self.compile_apart(action, flags)
 
     def compile(self, action: Action, flags: int = 0) -> int:
         """The number of an action, which all its users share."""
         key = (type(action), repr(dict(action)), flags)
         if key not in self._actions:
-            self._actions[key] = self._add(action, flags)
+            self._actions[key] = self.compile_apart(action, flags)
         return self._actions[key]
-
-    def port_towards(self, via: IPAddress, dev: str | None, onlink: bool = False) -> str:
-        """Checks that `via` can be a neighbour on `dev`, or finds the port on which it is."""
-        if dev is not None:
-            self.tables.worker.port_index(dev)
-        candidates = self.ports if dev is None else {dev: self.ports[dev]}
-        if via.is_multicast or via.is_unspecified or via.is_loopback:
-            raise InputError(f"{via} cannot be a neighbour; use a unicast address")
-        for name, port in candidates.items():
-            if any(via == own.ip for own in port.addresses):
-                raise InputError(f"{via} is this router's own address; name the neighbour's")
-            if via in port.neighbours or any(via in own.network for own in port.subnets()):
-                return name
-        if dev is None:
-            raise InputError(f"{via} is in no port's subnet; add `dev PORT`, or mend the address")
-        numbered = any(own.version == via.version for own in self.ports[dev].subnets())
-        if numbered and not onlink and not via.is_link_local:
-            raise InputError(f"{via} is in no subnet of {dev}; mend it, or add `onlink` to a route")
-        return dev
 
     def build(self) -> None:
         self.compile(ip.NO_ROUTE)
-        self.tables.routes |= {prefix: self.compile(act) for prefix, act in ip.SPECIAL.items()}
         self.take_ethertype(_ARP, ip.Arp())
         for name, port in self.ports.items():
             with self._at(f"ports.{name}"):
@@ -150,8 +106,7 @@ class Setup:
                 except Exception as error:
                     file = section.install.__code__.co_filename
                     raise InputError(f"{file}: {describe_failure(error, file)}") from error
-        for prefix, action in self._passing_on:
-            self.tables.entries[action].next = self.tables.covering(prefix)
+        self.routing.finish()
         self.tables.seal(self._settings.icmp)
 
     @contextmanager
@@ -161,68 +116,13 @@ class Setup:
             yield
 
     def _add_port(self, name: str, port: Port) -> None:
-        for own in port.subnets():
-            if self._claim(own.network, math.inf):
-                self.tables.routes[own.network] = self._on_link(name)
-            if own.version == 4 and own.network.prefixlen < 31:
-                broadcast = ip_network(own.network.broadcast_address)
-                self.tables.routes[broadcast] = self.compile(ip.BROADCAST)
-            self.own(own.ip, ip.Local())
+        self.routing.add_subnets(name, port)
         for address in port.neighbours:
             self.tables.next_hop(address, name)
         for action in port.ingress:
             self.ingress(name, action)
         for action in port.egress:
             self.egress(name, action)
-
-    def _claim(self, prefix: IPNetwork, metric: float) -> bool:
-        """Whether the prefix is now the caller's. Own addresses have metric -1, subnets inf."""
-        held, holder = self._claims.get(prefix, (None, ""))
-        if held is not None and math.inf not in (held, metric):
-            if min(held, metric) < 0:
-                raise InputError(f"{prefix} is already given by {holder}; use another address")
-            if held == metric:
-                raise InputError(f"{prefix} is already given by {holder}; remove one of the two")
-        if held is not None and held <= metric:
-            return False
-        self._claims[prefix] = (metric, self.tables.place)
-        return True
-
-    def _on_link(self, dev: str) -> int:
-        action = self.compile(ip.OnLink(dev=dev))
-        self.tables.entries[action].on_link = dev
-        return action
-
-    def _path(self, route: Route, path: NextHop) -> int:
-        if path.action is None:
-            return self._plain(path)
-        if path.dev and path.dev != "lo":
-            self.tables.worker.port_index(path.dev)
-        path.action._check_route(route)
-        if route.sid:
-            single = route.prefix.prefixlen == 128
-            return self.compile(path.action, lib.DP_ANSWERS if single else 0)
-        if not path.action._declaration.passes_on:
-            return self.compile(path.action)
-        if len(route.nexthops) > 1:
-            raise InputError("a plugin's action cannot be one of several next hops; use one")
-        action = self._add(path.action, lib.DP_PASSES_ON)
-        if path.via or path.dev not in (None, "lo"):
-            self.tables.entries[action].next = self._plain(
-                NextHop(path.via, path.dev, onlink=path.onlink)
-            )
-        else:
-            self._passing_on.append((route.prefix, action))
-        return action
-
-    def _plain(self, path: NextHop) -> int:
-        if path not in self._paths:
-            self._paths[path] = (
-                self.tables.forward(path.via, self.port_towards(path.via, path.dev, path.onlink))
-                if path.via
-                else self._on_link(str(path.dev))
-            )
-        return self._paths[path]
 
     def _action(self, action: ActionLike) -> Action:
         if isinstance(action, str):
@@ -234,9 +134,10 @@ class Setup:
         return action
 
     def _hook(self, action: ActionLike) -> int:
-        return self._add(self._action(action), 0)
+        return self.compile_apart(self._action(action), 0)
 
-    def _add(self, action: Action, flags: int) -> int:
+    def compile_apart(self, action: Action, flags: int) -> int:
+        """The number of an action that has a `next` of its own."""
         declared = action._declaration
         entry = Entry(str(action), flags=flags)
         number = self.tables.add(entry)

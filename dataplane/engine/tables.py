@@ -27,7 +27,7 @@ class Entry:
     flags: int = 0
     attention: int = 0
     argument: CData = ffi.NULL
-    on_link: str | None = None  # the port, if the destination itself is the next hop
+    port: int = lib.DP_NO_PORT  # with no next_hop, the destination itself is the neighbour there
 
 
 class Tables:
@@ -47,6 +47,7 @@ class Tables:
         self._free_ids = (number for number in itertools.count(1) if number not in taken)
         self._forwards: dict[int, int] = {}
         self._lookups: list[tuple[str, IPAddress, Callable[[int], None]]] = []
+        self._warnings: set[str] = set()
         self._shared: dict[str, Any] = {}
         self._kept: list[object] = []
         self._c: CData = ffi.NULL
@@ -93,12 +94,19 @@ class Tables:
         """The action that forwards to a neighbour."""
         number = self.next_hop(via, dev)
         if number not in self._forwards:
-            self._forwards[number] = self.add(Entry(f"forward via {via} dev {dev}", number))
+            self._forwards[number] = self.add(
+                Entry(f"forward via {via} dev {dev}", number, port=self.worker.port_index(dev))
+            )
         return self._forwards[number]
 
     def look_up_later(self, address: IPAddress, found: Callable[[int], None]) -> None:
         """Calls `found` with the action for `address`, once all routes are known."""
         self._lookups.append((self.place, address, found))
+
+    def warn(self, text: str) -> None:
+        if text not in self._warnings:
+            self._warnings.add(text)
+            log.warning("%s: %s", self.place, text)
 
     def covering(self, prefix: IPNetwork) -> int:
         """The action of the longest route that is shorter than `prefix` and holds it."""
@@ -112,11 +120,13 @@ class Tables:
         lpms = {version: self.keep(build_lpm(self.routes, version)) for version in (4, 6)}
         for place, address, found in self._lookups:
             action = lookup(lpms[address.version], address)
-            port = self.entries[action].on_link
+            entry = self.entries[action]
+            on_link = not entry.next_hop and entry.port != lib.DP_NO_PORT
+            self.place = place
             if not action:
-                log.warning("%s: no route leads to %s, so its packets are dropped", place, address)
+                self.warn(f"no route leads to {address}, so its packets are dropped; add one")
             with located(place):
-                found(self.forward(address, port) if port else action)
+                found(self.forward(address, self.worker.names[entry.port]) if on_link else action)
         for chain in itertools.chain.from_iterable(self.hooks):
             for first, second in itertools.pairwise(chain):
                 self.entries[first].next = second
@@ -150,7 +160,7 @@ class Tables:
         return " ".join(addresses or self.worker.macs.values())
 
     def _row(self, entry: Entry) -> dict[str, object]:
-        fields = ("next_hop", "next", "behaviour", "flags", "attention", "argument")
+        fields = ("next_hop", "next", "behaviour", "flags", "attention", "port", "argument")
         label = self.new("char[]", entry.label.encode(errors="replace"))
         return {"label": label} | {name: getattr(entry, name) for name in fields}
 

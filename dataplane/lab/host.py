@@ -106,6 +106,8 @@ class Host:
         )
         if not given:
             raise InputError(f"{self.name}: the command is empty; name a program")
+        if any(isinstance(stream, int) and stream < 0 for stream in (stdin, stdout, stderr)):
+            raise InputError("pass files or descriptors, not subprocess's constants; try os.pipe()")
         words = self._addressing.expand(given)
         kept = [_memory_file() if stream is None else None for stream in (stdout, stderr)]
         with open(os.devnull, "rb") as nothing:

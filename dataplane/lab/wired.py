@@ -30,7 +30,16 @@ class WiredRouters:
         assert gateway
         own = self._addressing.peer(gateway)
         flying = deque(
-            [(gateway, [frame_bytes(packet, own.mac, gateway.mac) for packet in packets])]
+            [
+                (
+                    gateway,
+                    [
+                        one
+                        for packet in packets
+                        for one in frame_bytes(packet, own.mac, gateway.mac)
+                    ],
+                )
+            ]
         )
         arrived: dict[str, list[Any]] = defaultdict(list)
         while flying:

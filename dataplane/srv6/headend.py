@@ -17,6 +17,7 @@ from dataplane.inputs import Address6, InputError
 
 Segments = Annotated[tuple[Address6, ...], Field(min_length=1, max_length=lib.DP_MAX_SEGMENTS)]
 _SRH_TYPE = 4
+_LEAST_MTU = 1280
 
 
 def fill_insertion(insertion: CData, segments: Sequence[IPv6Address], tables: Tables) -> None:
@@ -34,6 +35,10 @@ def fill_insertion(insertion: CData, segments: Sequence[IPv6Address], tables: Ta
                 "add a route for that segment"
             )
         insertion.onward = action
+        port = tables.entries[action].port
+        if port != lib.DP_NO_PORT and tables.worker.c.ports[port].mtu - len(srh) < _LEAST_MTU:
+            name = tables.worker.names[port]
+            tables.warn(f"an SRH leaves less than IPv6's least MTU, 1280, on {name}; raise its mtu")
 
     tables.look_up_later(segments[0], found)
 

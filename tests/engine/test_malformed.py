@@ -1,0 +1,153 @@
+"""Cut and mutated frames, against a router that has everything. It is run under ASan too."""
+
+import random
+
+import pytest
+from scapy.layers.inet import ICMP, TCP, UDP, IPOption_RR
+from scapy.layers.inet6 import (
+    ICMPv6EchoRequest,
+    ICMPv6ND_NA,
+    ICMPv6ND_NS,
+    ICMPv6NDOptSrcLLAddr,
+    ICMPv6PacketTooBig,
+    IPv6ExtHdrDestOpt,
+    IPv6ExtHdrFragment,
+    IPv6ExtHdrHopByHop,
+)
+from scapy.layers.l2 import ARP, Dot1Q
+
+from dataplane import behaviour
+from dataplane.bier.layers import BIER
+
+from support import (
+    CLIENT,
+    CLIENT_MAC,
+    FAR,
+    arriving,
+    assert_accounted,
+    drops,
+    ip4,
+    ip6,
+    router,
+    srv6,
+)
+from support.virtio import offloaded, process_offloaded
+
+VIP, SID = "2001:db8:f::1", "fc00::e"
+
+
+@behaviour("Touch", batch=True, offloads=True)
+def touch(batch):
+    batch.srh.flags |= batch.tcp.flags
+    batch.ipv6.payload_length -= batch.udp.length & 1
+    batch.srh.segment(batch.srh.segments_left)
+
+
+def everything(**in0):
+    return router(
+        f"{SID} encap seg6local action End",
+        "fd00::/16 encap seg6 mode inline segs fc00::e,fc00:1::1",
+        "fd01::/16 nexthop via 2001:db8:b::2 nexthop via 2001:db8:b::3",
+        "fd02::/16 action Touch",
+        plugins=[touch],
+        in0=in0,
+        out0={"mtu": 1280},
+        icmp={"rate": 10**9, "burst": 10**6},
+        services=[
+            {"vip": VIP, "protocol": protocol, "port": 80, "backends": [{"sid": "fd00::1"}]}
+            for protocol in ("tcp", "udp")
+        ],
+        bier={
+            "id": 1,
+            "neighbours": [{"via": "2001:db8:b::2", "ids": [2, 300]}],
+            "ingress": [{"group": group, "ids": [1, 2, 300]} for group in ("ff3e::1", "239.0.0.1")],
+        },
+    )
+
+
+TRANSPORTED = [
+    *(ip6(to) / TCP() / bytes(40) for to in (FAR, VIP, "fd00::1", "fd01::1", "fd02::1")),
+    *(ip6(to) / IPv6ExtHdrHopByHop() / UDP(dport=80) / bytes(1240) for to in (VIP, "fd00::1")),
+    ip6("ff3e::1") / UDP() / bytes(40),
+    ip4("239.0.0.1", options=[IPOption_RR()]) / UDP() / bytes(1300),
+    ip4(options=[IPOption_RR()]) / TCP() / bytes(1300),
+    srv6(SID, SID, "fd02::1") / IPv6ExtHdrDestOpt() / ip4() / TCP() / bytes(40),
+]
+SEEDS = [
+    *TRANSPORTED,
+    ip6(VIP) / IPv6ExtHdrFragment(m=1) / UDP(dport=80),
+    ip6(VIP) / ICMPv6PacketTooBig() / ip6(CLIENT, VIP) / IPv6ExtHdrDestOpt() / TCP(sport=80),
+    ip6("2001:db8:a::1") / ICMPv6EchoRequest(data="x"),
+    ip4("192.0.2.1") / ICMP(),
+    ip6("ff02::1:ff00:1", hlim=255) / ICMPv6ND_NS(tgt="2001:db8:a::1") / ICMPv6NDOptSrcLLAddr(),
+    ip6("2001:db8:a::1", hlim=255) / ICMPv6ND_NA(tgt=CLIENT),
+    ARP(hwsrc=CLIENT_MAC, psrc="192.0.2.9", pdst="192.0.2.1"),
+    Dot1Q(vlan=0) / ip6(),
+    BIER.to([1, 2, 3]) / ip6("ff3e::1") / UDP(),
+    BIER.to([1]) / ip4() / UDP(),
+]
+FRAMES = [bytes(arriving(seed)) for seed in SEEDS]
+
+
+def with_right_checksums(frame):
+    """Or mutants would seldom get past the checks on IPv4's header and on ICMPv6."""
+    if frame[12:14] == b"\x08\x00" and len(frame) >= 34:
+        at, covered = 24, lambda: frame[14 : 14 + (frame[14] & 15) * 4]
+    elif frame[12:14] == b"\x86\xdd" and len(frame) >= 58 and frame[20] == 58:
+        at, covered = 56, lambda: frame[18:20] + b"\0\x3a" + frame[22:] + bytes(len(frame) % 2)
+    else:
+        return frame
+    frame[at : at + 2] = bytes(2)
+    frame[at : at + 2] = (-int.from_bytes(covered()) % 0xFFFF).to_bytes(2)
+    return frame
+
+
+def mutants(frames, count, seed, skip=0):
+    rng = random.Random(seed)
+    for _ in range(count):
+        frame = bytearray(rng.choice(frames))
+        for _ in range(rng.randint(1, 4)):
+            at = rng.randrange(min(len(frame), 160))
+            frame[at] = rng.choice([0, 1, 2, 4, 8, 43, 44, 60, 255, rng.randrange(256)])
+        head, frame = frame[:skip], frame[skip:]
+        if rng.random() < 0.3:
+            del frame[rng.randrange(min(len(frame), 200)) :]
+            if frame[12:14] == b"\x86\xdd" and len(frame) >= 54:
+                frame[18:20] = (len(frame) - 54).to_bytes(2)
+        yield bytes(head + with_right_checksums(frame))
+
+
+def test_the_seeds_are_valid_and_every_cut_of_them_is_dropped():
+    tested = everything()
+    tested.process("in0", FRAMES)
+    assert drops(tested).keys() == {"too_big", "bier_unreachable", "bier_no_egress"}
+    cuts = [frame[:size] for frame in FRAMES[:-2] for size in range(len(frame))]
+    tested = everything()
+    assert tested.process("in0", cuts) == {}
+    assert sum(drops(tested).values()) == len(cuts)
+
+
+@pytest.mark.parametrize("port", [{}, {"external": True}, {"ingress": ["Touch"]}])
+def test_mutants_are_all_accounted_for(port):
+    tested = everything(**port)
+    tested.trace(1000)
+    out = tested.process("in0", list(mutants(FRAMES, 60_000, seed=1)))
+    assert max(map(len, out["out0"])) <= 1280 + 14
+    tested.advance(400, raw=True)
+    assert len(drops(tested)) > 15
+    assert tested.counters().held == 0
+
+
+@pytest.mark.parametrize("port", [{}, {"ingress": ["Touch"]}])
+def test_lying_virtio_headers_are_all_accounted_for(port):
+    tested = everything(**port)
+    frames = [offloaded(seed, size) for seed in TRANSPORTED for size in (0, 16, 1230)]
+    process_offloaded(tested, *mutants(frames, 30_000, seed=2, skip=10))
+    assert drops(tested)["bad_offload"] > 100
+
+
+def test_an_oversized_frame_is_dropped():
+    tested = everything()
+    assert tested.process("in0", [b"", bytes(70_000)]) == {}
+    assert drops(tested) == {"too_big": 1, "truncated": 1}
+    assert_accounted(tested)

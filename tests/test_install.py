@@ -1,0 +1,59 @@
+"""Each way of installing gives a package that works outside the checkout."""
+
+import json
+import shutil
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+
+from support import ROOT, need
+
+pytestmark = pytest.mark.slow
+C_PLUGIN = """
+import dataplane
+assert "site-packages" in dataplane.__file__
+open("sink.c", "w").write('''#include <dataplane.h>
+static void sink(struct dp_worker *w, struct dp_frame *f, const void *a) { dp_drop(w, f, "sunk"); }
+DP_BEHAVIOUR(all, sink)''')
+@dataplane.behaviour("Sink", function=dataplane.CFunction("all", "sink.c"))
+class Sink(dataplane.Action): pass
+router = dataplane.Router(dataplane.Config(ports={"a": {"ingress": [Sink()]}}))
+router.process("a", bytes(60))
+assert router.counters().drops == {"sunk": 1}
+"""
+
+
+def run(*command, cwd):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def sources(tmp_path_factory):
+    need("git")
+    folder = tmp_path_factory.mktemp("sources") / "repository"
+    unwanted = shutil.ignore_patterns(".*", "build", "dist", "*.egg-info", "*.so", "__pycache__")
+    shutil.copytree(ROOT, folder, ignore=unwanted)
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for words in (["init"], ["add", "."], [*identity, "commit", "--no-gpg-sign", "-m", "All"]):
+        run("git", *words, cwd=folder)
+    run(sys.executable, "-m", "build", cwd=folder)
+    (wheel,), (sdist,) = folder.glob("dist/*.whl"), folder.glob("dist/*.tar.gz")
+    return {"wheel": wheel, "sdist": sdist, "git": f"git+file://{folder}"}
+
+
+@pytest.mark.parametrize("kind", ["wheel", "sdist", "git"])
+def test_it_installs_and_runs_the_demo(sources, kind, tmp_path):
+    run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
+    # One kind fetches the dependencies, to show that the list is whole. The others borrow ours.
+    borrow = [] if kind == "wheel" else ["--no-deps"]
+    run("env/bin/pip", "install", "--no-compile", *borrow, sources[kind], cwd=tmp_path)
+    if borrow:
+        (packages,) = tmp_path.glob("env/lib/*/site-packages")
+        (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    report = json.loads(run("env/bin/dataplane", "demo", "--json", cwd=tmp_path))
+    assert (report["failed"], report["multicast_delivered"]) == (0, 600)
+    run("env/bin/python", "-c", C_PLUGIN, cwd=tmp_path)
