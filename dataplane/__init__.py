@@ -1,6 +1,7 @@
-"""A software router for SRv6 and BIER. Features live in `srv6`, `balance`, `bier` and `lab`."""
+"""A software router for SRv6 and BIER. Features live in packages of their own, such as `srv6`."""
 
 from dataplane.control.config import Config
+from dataplane.control.remote import Client
 from dataplane.engine.cfunction import CFunction
 from dataplane.engine.live import LiveRouter
 from dataplane.engine.memory import Router
@@ -13,6 +14,7 @@ from dataplane.inputs import InputError
 __all__ = [
     "Action",
     "CFunction",
+    "Client",
     "Config",
     "Drop",
     "InputError",

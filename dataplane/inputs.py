@@ -26,6 +26,7 @@ T = TypeVar("T")
 IPAddress = IPv4Address | IPv6Address
 IPNetwork = IPv4Network | IPv6Network
 MAX_FILE_BYTES = 256 << 20
+MAIN_TABLE = 254
 
 
 class InputError(ValueError):
@@ -111,9 +112,23 @@ def _unicast(address: IPAddress) -> IPAddress:
 
 parse_address = _parser(ipaddress.ip_address, "an IP address", "2001:db8::1 or 192.0.2.1")
 parse_ipv6 = _parser(IPv6Address, "an IPv6 address", "2001:db8::1")
+parse_ipv4 = _parser(IPv4Address, "an IPv4 address", "192.0.2.1")
 parse_prefix = _parser(_network, "a prefix", "2001:db8::/32 or 192.0.2.0/24, with no host bits")
 parse_name = _parser(_name, "a name of 1 to 15 letters, digits or _.+-", "eth0")
 
+
+def parse_table(value: object) -> int:
+    """A routing table's number in Linux."""
+    text = str(value).strip().lower()
+    number = {"main": MAIN_TABLE, "default": 253}.get(text)
+    if re.fullmatch(r"[0-9]{1,10}", text):
+        number = int(text)
+    if not number or number == 255 or number >= 2**32:
+        raise InputError(f"{value!r} is not a routing table; use main, or a number but 0 and 255")
+    return number
+
+
+Table = Annotated[int, PlainValidator(parse_table)]
 Address = Annotated[IPAddress, PlainValidator(parse_address), AfterValidator(_unicast)]
 Address6 = Annotated[IPv6Address, PlainValidator(parse_ipv6), AfterValidator(_unicast)]
 Prefix = Annotated[IPNetwork, PlainValidator(parse_prefix)]

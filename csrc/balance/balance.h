@@ -1,6 +1,6 @@
 /* Load balancing: Maglev's table (Eisenbud et al., 2016) behind a bounded flow table. */
 #pragma once
-#include "srv6/srv6.h"
+#include "srv6/insert.h"
 
 enum { DP_MAX_SERVERS = 16383, DP_MAX_FLOW_TIMEOUT = 28800 };
 

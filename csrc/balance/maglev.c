@@ -57,11 +57,11 @@ static bool classify_error(const struct dp_frame *frame, const struct dp_vip *vi
     const struct dp_icmp *icmp = dp_transport(frame, sizeof *icmp + sizeof(struct dp_ipv6));
     if (frame->protocol != DP_PROTOCOL_ICMPV6 || !icmp || icmp->type >= DP_ICMPV6_ECHO)
         return false;
-    struct dp_frame quote = {.data = (uint8_t *)(icmp + 1),
-                             .length = frame->length - frame->transport - sizeof *icmp};
+    struct dp_frame quote;
+    if (!dp_parse_error(frame, &quote) || !dp_is_ipv6(&quote))
+        return false;
     const struct dp_ipv6 *ip = dp_ipv6(&quote);
-    const struct dp_ports *ports =
-        dp_parse_extensions(&quote) ? NULL : dp_transport(&quote, sizeof *ports);
+    const struct dp_ports *ports = dp_transport(&quote, sizeof *ports);
     if (!ports || !dp_same(&ip->source, &dp_ipv6(frame)->destination))
         return false;
     const struct dp_service *service = arrival->service =

@@ -86,7 +86,14 @@ DP_INLINE void dp_route(struct dp_worker *worker, struct dp_frame *frame) {
     dp_apply(worker, frame, DP_LOOK_UP);
 }
 
+DP_INLINE uint32_t dp_lookup_in(const struct dp_fib *fib, const struct dp_frame *frame) {
+    return dp_likely(dp_is_ipv6(frame)) ? dp_lpm_ipv6(&fib->ipv6, &dp_ipv6(frame)->destination)
+                                        : dp_lpm_ipv4(&fib->ipv4, dp_ipv4(frame)->destination);
+}
+
+/* In the sender's table; but a header that this router has put in front goes by the main one. */
 DP_INLINE uint32_t dp_lookup(const struct dp_tables *tables, const struct dp_frame *frame) {
-    return dp_likely(dp_is_ipv6(frame)) ? dp_lpm_ipv6(&tables->ipv6, &dp_ipv6(frame)->destination)
-                                        : dp_lpm_ipv4(&tables->ipv4, dp_ipv4(frame)->destination);
+    if (dp_unlikely(frame->table) && !frame->outer)
+        return dp_lookup_in(&tables->fibs[frame->table], frame);
+    return dp_lookup_in(&tables->main, frame);
 }

@@ -34,6 +34,8 @@ enum dp_frame_flag {
     DP_EGRESS = 0x400,        /* at a port's egress hook: likewise */
     DP_UNSENT = 0x800,        /* given back to its owner by a port */
     DP_UNWRAPPED = 0x1000,    /* came out of a tunnel, so not from a neighbour */
+    DP_BRIDGED = 0x2000,      /* `outer` ends with the Ethernet header that it arrived with */
+    DP_REPLICA = 0x4000,      /* one of many copies, which earn no error but Packet Too Big */
 };
 
 /* Behaviours see a frame from its network header on. Offsets count from `data`. */
@@ -51,6 +53,7 @@ struct dp_frame {
     uint16_t transport; /* the first header that is not an extension header */
     uint16_t routing;   /* the first routing header with segments left, else the first, else 0 */
     uint16_t trace;
+    uint16_t table; /* the routing table of its sender; 0 is the main one */
     /* What this router has added, so that an ICMP error can speak of the sender's packet. */
     uint16_t outer;    /* headers in front of it */
     uint16_t inserted; /* SRHs inside it */
@@ -60,7 +63,7 @@ struct dp_frame {
     uint8_t checksum_offset;
     uint8_t gso_type;
     uint8_t protocol;    /* of the header at `transport` */
-    uint8_t link_length; /* of the Ethernet header that it arrived with */
+    uint8_t link_length; /* of the Ethernet header that it arrived with, or 0 if that is lost */
     uint8_t steps;
 };
 
@@ -124,6 +127,16 @@ DP_INLINE struct dp_frame *dp_list_take(struct dp_list *list) {
     struct dp_frame *frame = list->first;
     list->first = --list->count ? frame->next : NULL;
     return frame;
+}
+
+/* Moves the frames of `front` ahead of those in `list`. */
+DP_INLINE void dp_list_prepend(struct dp_list *list, struct dp_list *front) {
+    if (!front->count)
+        return;
+    front->last->next = list->first;
+    *list = (struct dp_list){front->first, list->count ? list->last : front->last,
+                             list->count + front->count};
+    *front = (struct dp_list){0};
 }
 
 DP_INLINE bool dp_is_large(const struct dp_pool *pool, const struct dp_frame *frame) {

@@ -64,6 +64,12 @@ static void apply_ethertype(struct dp_worker *worker, struct dp_frame *frame, bo
     dp_drop(worker, frame, "unknown_ethertype");
 }
 
+static bool is_watched_error(const struct dp_worker *worker, const struct dp_frame *frame) {
+    const struct dp_icmp *icmp = dp_transport(frame, sizeof *icmp);
+    return worker->tables->passing_errors && dp_is_ipv6(frame) && icmp &&
+           icmp->type < DP_ICMPV6_ECHO;
+}
+
 DP_INLINE void accept(struct dp_worker *worker, struct dp_frame *frame,
                       const struct dp_port *port) {
     const char *fault = parse_for_port(frame, port);
@@ -79,6 +85,10 @@ DP_INLINE void accept(struct dp_worker *worker, struct dp_frame *frame,
         dp_trace_packet(worker, frame);
     if (port->external && dp_is_ipv6(frame) && dp_reaches_inside(worker, frame))
         dp_drop(worker, frame, "domain_edge");
+    else if (dp_unlikely(port->hooks.divert))
+        dp_apply(worker, frame, port->hooks.divert);
+    else if (dp_unlikely(frame->protocol == DP_PROTOCOL_ICMPV6) && is_watched_error(worker, frame))
+        dp_apply(worker, frame, worker->tables->passing_errors);
     else
         dp_route(worker, frame);
 }
@@ -115,6 +125,7 @@ void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame 
         dp_prefetch(frames, i, count);
         struct dp_frame *frame = frames[i];
         frame->port = port->index;
+        frame->table = port->table;
         bytes += frame->length;
         if (dp_unlikely(worker->tracer.wanted))
             dp_trace_start(worker, frame);
@@ -130,7 +141,10 @@ void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame 
 /* A packet that would only come back to the action that it leaves goes to the one behind that. */
 static uint32_t lookup_onward(const struct dp_worker *worker, const struct dp_frame *frame) {
     const struct dp_action *actions = worker->actions;
-    uint32_t found = dp_lookup(worker->tables, frame);
+    const struct dp_action *left = &actions[frame->action];
+    uint32_t found = left->flags & DP_PASSES_ON && !frame->outer
+                         ? dp_lookup_in(&worker->tables->fibs[left->table], frame)
+                         : dp_lookup(worker->tables, frame);
     for (uint32_t action = found; actions[action].flags & DP_PASSES_ON;
          action = actions[action].next)
         if (action == frame->action)
@@ -151,7 +165,8 @@ void dp_continue(struct dp_worker *worker, struct dp_frame *frame) {
     }
     /* The plugin may have changed an inserted SRH, so it can no longer be taken out again. */
     frame->grown += frame->inserted;
-    frame->inserted = 0;
+    frame->inserted = frame->link_length = 0;
+    frame->flags &= ~DP_BRIDGED;
 
     struct dp_ipv4 *ip = dp_ipv4(frame);
     if (frame->length >= sizeof *ip && ip->version_length >> 4 == 4 &&

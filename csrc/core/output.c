@@ -59,6 +59,13 @@ void dp_transmit(struct dp_worker *worker, struct dp_frame *frame, struct dp_por
     }
 }
 
+void dp_tag(struct dp_frame *frame, uint16_t type, uint16_t control) {
+    struct dp_ethernet *ethernet = dp_push(frame, sizeof(struct dp_vlan));
+    memmove(ethernet, frame->data + sizeof(struct dp_vlan), offsetof(struct dp_ethernet, type));
+    ethernet->type = htobe16(type);
+    ((struct dp_vlan *)(ethernet + 1))->control = htobe16(control);
+}
+
 static void add_link_header(struct dp_worker *worker, struct dp_frame *frame, const void *context) {
     const struct link_target *target = context;
     struct dp_port *port = target->port;
@@ -116,7 +123,7 @@ void dp_fit(struct dp_worker *worker, struct dp_frame *frame, size_t mtu, dp_the
             const void *context) {
     if (dp_packet_length(frame) <= mtu) {
         then(worker, frame, context);
-    } else if (dp_is_ipv4(frame) && !(be16toh(dp_ipv4(frame)->fragment) & DP_DONT_FRAGMENT)) {
+    } else if (dp_may_fragment(frame)) {
         dp_fragment_ipv4(worker, frame, mtu, then, context);
     } else {
         size_t added = (size_t)frame->outer + frame->inserted + frame->grown;

@@ -17,6 +17,9 @@ void dp_send_to_group(struct dp_worker *worker, struct dp_frame *frame, struct d
 /* Sends a whole Ethernet frame, through the port's egress hook unless it comes from there. */
 void dp_transmit(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port);
 
+/* Puts a VLAN tag into an Ethernet frame. */
+void dp_tag(struct dp_frame *frame, uint16_t type, uint16_t control);
+
 /* Gives an Ethernet frame that a port could not send back to its owner, or drops it. */
 void dp_unsent(struct dp_worker *worker, struct dp_frame *frame, const char *reason);
 

@@ -8,6 +8,12 @@ static void note_routing(struct dp_frame *frame, size_t offset) {
         frame->flags |= DP_MANY_ROUTES;
 }
 
+static size_t size_of(uint8_t protocol, const struct dp_extension *header) {
+    return protocol == DP_PROTOCOL_FRAGMENT         ? sizeof(struct dp_fragment)
+           : protocol == DP_PROTOCOL_AUTHENTICATION ? (header->length + 2u) * 4
+                                                    : dp_extension_size(header);
+}
+
 const char *dp_parse_extensions(struct dp_frame *frame) {
     size_t offset = sizeof(struct dp_ipv6);
     uint8_t protocol = dp_ipv6(frame)->next_header;
@@ -27,8 +33,7 @@ const char *dp_parse_extensions(struct dp_frame *frame) {
             else if (field & 1)
                 frame->flags |= DP_FRAGMENT;
         } else {
-            size = protocol == DP_PROTOCOL_AUTHENTICATION ? (header->length + 2u) * 4
-                                                          : dp_extension_size(header);
+            size = size_of(protocol, header);
             if (offset + size > frame->length)
                 return "truncated";
             if (protocol == DP_PROTOCOL_ROUTING)
@@ -48,4 +53,40 @@ const char *dp_reparse(struct dp_frame *frame) {
     bool ipv4 = frame->length && frame->data[0] >> 4 == 4;
     frame->ethertype = ipv4 ? DP_ETHERTYPE_IPV4 : DP_ETHERTYPE_IPV6;
     return ipv4 ? dp_parse_ipv4(frame) : dp_parse_ipv6(frame);
+}
+
+bool dp_parse_quote(struct dp_frame *quote, uint8_t *start, size_t length) {
+    *quote = (struct dp_frame){.data = start, .length = (uint32_t)length};
+    if (length >= sizeof(struct dp_ipv6) && start[0] >> 4 == 6) {
+        quote->ethertype = DP_ETHERTYPE_IPV6;
+        return !dp_parse_extensions(quote);
+    }
+    const struct dp_ipv4 *ip = dp_ipv4(quote);
+    if (length < sizeof *ip || start[0] >> 4 != 4 || dp_ipv4_size(ip) < sizeof *ip ||
+        dp_ipv4_size(ip) > length)
+        return false;
+    quote->ethertype = DP_ETHERTYPE_IPV4;
+    dp_describe_ipv4(quote);
+    return true;
+}
+
+size_t dp_link_to(const struct dp_frame *frame, size_t offset) {
+    size_t link = offsetof(struct dp_ipv6, next_header);
+    for (size_t at = sizeof(struct dp_ipv6), size; at < offset; link = at, at += size)
+        size = size_of(frame->data[link], (const void *)(frame->data + at));
+    return link;
+}
+
+size_t dp_remove_extension(struct dp_frame *frame, size_t offset) {
+    struct dp_ipv6 *ip = dp_ipv6(frame);
+    const struct dp_extension *header = (void *)(frame->data + offset);
+    size_t size = dp_extension_size(header);
+    frame->data[dp_link_to(frame, offset)] = header->next_header;
+    ip->payload_length = htobe16((uint16_t)(be16toh(ip->payload_length) - size));
+    memmove(frame->data + size, frame->data, offset);
+    dp_pull(frame, size);
+    frame->flags &= ~DP_PARSED_FLAGS;
+    frame->routing = 0;
+    dp_parse_extensions(frame);
+    return size;
 }

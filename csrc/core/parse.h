@@ -10,6 +10,28 @@ const char *dp_parse_extensions(struct dp_frame *frame);
 /* Parses afresh a frame whose IP version only its first byte tells. */
 const char *dp_reparse(struct dp_frame *frame);
 
+/* Describes the start of an IP packet that an ICMP error quotes. False if its headers are cut. */
+bool dp_parse_quote(struct dp_frame *quote, uint8_t *start, size_t length);
+
+/* The offset of the Next Header field that names the header at `offset`, in a parsed IPv6 frame. */
+size_t dp_link_to(const struct dp_frame *frame, size_t offset);
+
+/* Takes the extension header at `offset` out of a parsed IPv6 frame, and returns its size. */
+size_t dp_remove_extension(struct dp_frame *frame, size_t offset);
+
+/* The same for what follows the ICMP header of `error`. */
+DP_INLINE bool dp_parse_error(const struct dp_frame *error, struct dp_frame *quote) {
+    struct dp_icmp *icmp = dp_transport(error, sizeof *icmp);
+    return icmp && dp_parse_quote(quote, (uint8_t *)(icmp + 1),
+                                  error->length - error->transport - sizeof *icmp);
+}
+
+/* Where an SRH goes in: behind a Hop-by-Hop header, which stays first (RFC 8200 section 4.1). */
+DP_INLINE size_t dp_insertion_point(const struct dp_frame *frame) {
+    const struct dp_ipv6 *ip = dp_ipv6(frame);
+    return sizeof *ip + (ip->next_header == DP_PROTOCOL_HOP_BY_HOP ? dp_extension_size(ip + 1) : 0);
+}
+
 DP_INLINE bool dp_is_extension(uint8_t protocol) {
     const uint64_t extensions = 1ull << DP_PROTOCOL_HOP_BY_HOP | 1ull << DP_PROTOCOL_ROUTING |
                                 1ull << DP_PROTOCOL_FRAGMENT | 1ull << DP_PROTOCOL_AUTHENTICATION |
@@ -32,6 +54,15 @@ DP_INLINE const char *dp_parse_ipv6(struct dp_frame *frame) {
     return dp_is_extension(frame->protocol) ? dp_parse_extensions(frame) : NULL;
 }
 
+DP_INLINE void dp_describe_ipv4(struct dp_frame *frame) {
+    const struct dp_ipv4 *ip = dp_ipv4(frame);
+    uint16_t fragment = be16toh(ip->fragment);
+    frame->transport = (uint16_t)dp_ipv4_size(ip);
+    frame->protocol = ip->protocol;
+    if (dp_unlikely(fragment & (DP_MORE_FRAGMENTS | DP_FRAGMENT_OFFSET)))
+        frame->flags |= DP_FRAGMENT | (fragment & DP_FRAGMENT_OFFSET ? DP_LATE_FRAGMENT : 0);
+}
+
 DP_INLINE const char *dp_parse_ipv4(struct dp_frame *frame) {
     const struct dp_ipv4 *ip = dp_ipv4(frame);
     if (dp_unlikely(frame->length < sizeof *ip))
@@ -46,11 +77,7 @@ DP_INLINE const char *dp_parse_ipv4(struct dp_frame *frame) {
     if (dp_unlikely(size == sizeof *ip ? dp_checksum(ip, sizeof *ip, 0) : dp_checksum(ip, size, 0)))
         return "bad_checksum";
     frame->length = (uint32_t)length;
-    frame->transport = (uint16_t)size;
-    frame->protocol = ip->protocol;
-    uint16_t fragment = be16toh(ip->fragment);
-    if (dp_unlikely(fragment & (DP_MORE_FRAGMENTS | DP_FRAGMENT_OFFSET)))
-        frame->flags |= DP_FRAGMENT | (fragment & DP_FRAGMENT_OFFSET ? DP_LATE_FRAGMENT : 0);
+    dp_describe_ipv4(frame);
     return NULL;
 }
 

@@ -7,6 +7,9 @@ enum dp_action_flag {
     DP_INTERNAL = 1,  /* an ethertype that external ports refuse */
     DP_PASSES_ON = 2, /* what it leaves with the same route goes to `next` */
     DP_ANSWERS = 4,   /* neighbour discovery answers for its address */
+    DP_FOR_US = 8,    /* an address of the router's ports */
+    DP_SID = 16,
+    DP_INSERTS = 32, /* puts an SRH into the packet itself */
 };
 
 /* What to do with a frame. Action 0 is that of a destination without a route. */
@@ -17,6 +20,7 @@ struct dp_action {
     uint8_t flags;
     uint16_t attention; /* frame flags that need work before the behaviour sees the frame */
     uint16_t port;      /* that it leads to, or DP_NO_PORT */
+    uint16_t table;     /* of its route, if it passes on */
     const void *argument;
     const char *label;
 };
@@ -29,16 +33,25 @@ struct dp_ethertype_action {
 /* The first action of each chain, or 0. */
 struct dp_hooks {
     uint32_t ingress, egress;
+    uint32_t divert; /* takes the port's IP packets in place of their routes */
+};
+
+/* A routing table. It gives actions. */
+struct dp_fib {
+    struct dp_lpm ipv6, ipv4;
 };
 
 struct dp_tables {
     struct dp_action *actions;
-    struct dp_lpm ipv6, ipv4; /* give actions */
-    struct dp_lpm internal;   /* gives 1 for addresses that external ports may not reach */
+    struct dp_fib main, *fibs; /* the latter by an id that outlives configurations */
+    struct dp_lpm internal;    /* gives 1 for addresses that external ports may not reach */
     struct dp_ethertype_action *ethertypes;
     size_t ethertype_count;
     struct dp_hooks *hooks; /* by port */
-    struct dp_hash_key
-        path_key; /* for ECMP; each router has its own, so that tiers do not polarise */
+    /* The actions, or 0, for IPv6 packets to the router by protocol, where ICMPv6 stands for its
+     * errors; and for the ICMPv6 errors that pass through. */
+    uint32_t listeners[256], passing_errors;
+    /* For ECMP. Each router has its own, so that tiers do not polarise. */
+    struct dp_hash_key path_key;
     uint64_t error_gap, error_burst; /* nanoseconds between ICMP errors, and how many may bunch */
 };

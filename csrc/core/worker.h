@@ -33,7 +33,7 @@ struct dp_port_address {
 struct dp_port {
     struct dp_queue queue; /* Ethernet frames that wait for the driver */
     uint32_t mtu;
-    uint16_t index, vlan;
+    uint16_t index, vlan, table;
     uint8_t mac[6];
     uint16_t attention; /* frame flags that keep a frame off the short way out */
     bool detour;        /* no frame takes it */

@@ -30,15 +30,16 @@ bool dp_is_on_link(const struct dp_port *port, const union dp_address *address) 
     return false;
 }
 
-/* After RFC 6724: the peer's scope counts most, then the port, then the peer's subnet. */
+/* After RFC 6724: the peer's scope counts most, then the table, the port and the peer's subnet. */
 const union dp_address *dp_address_for(const struct dp_worker *worker, const struct dp_port *port,
-                                       const union dp_address *peer) {
+                                       uint16_t table, const union dp_address *peer) {
     const union dp_address *best = NULL;
     int best_score = 0;
     for (const struct dp_port *at = worker->ports; at < worker->ports + worker->port_count; at++) {
         for (size_t i = 0; i < at->address_count; i++) {
             const union dp_address *own = address_of(&at->addresses[i]);
-            int score = 4 * (dp_is_link_local(own) == dp_is_link_local(peer)) + 2 * (at == port) +
+            int score = 8 * (dp_is_link_local(own) == dp_is_link_local(peer)) +
+                        4 * (at->table == table) + 2 * (at == port) +
                         covers(&at->addresses[i], peer);
             if (dp_is_mapped(own) == dp_is_mapped(peer) && score > best_score) {
                 best = own;

@@ -35,7 +35,8 @@ static void send_arp(struct dp_worker *worker, const struct dp_frame *cause, str
 
 void dp_arp_ask(struct dp_worker *worker, const struct dp_neighbour *neighbour) {
     static const uint8_t broadcast[6] = {0xff, 0xff, 0xff, 0xff, 0xff, 0xff};
-    const union dp_address *own = dp_address_for(worker, neighbour->port, &neighbour->address);
+    const union dp_address *own =
+        dp_address_for(worker, neighbour->port, neighbour->port->table, &neighbour->address);
     send_arp(worker, NULL, neighbour->port, own ? own->quads[3] : 0,
              (struct party){.address = neighbour->address.quads[3]},
              neighbour->state == DP_NEIGHBOUR_PROBE ? neighbour->header.destination : broadcast);

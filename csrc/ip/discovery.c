@@ -39,7 +39,8 @@ static const union dp_address *asking_address(const struct dp_worker *worker,
                                               const struct dp_neighbour *neighbour) {
     static const union dp_address link_local = {.bytes = {0xfe, 0x80}};
     bool on_link = dp_is_on_link(neighbour->port, &neighbour->address);
-    return dp_address_for(worker, neighbour->port, on_link ? &neighbour->address : &link_local);
+    return dp_address_for(worker, neighbour->port, neighbour->port->table,
+                          on_link ? &neighbour->address : &link_local);
 }
 
 void dp_discovery_ask(struct dp_worker *worker, const struct dp_neighbour *neighbour) {
@@ -86,7 +87,7 @@ static bool answers_for(const struct dp_worker *worker, const struct dp_port *po
                         const union dp_address *target) {
     if (dp_port_has(port, target))
         return true;
-    uint32_t action = dp_lpm_ipv6(&worker->tables->ipv6, target);
+    uint32_t action = dp_lpm_ipv6(&worker->tables->fibs[port->table].ipv6, target);
     return worker->actions[action].flags & DP_ANSWERS && dp_is_on_link(port, target) &&
            !(port->external && dp_lpm_ipv6(&worker->tables->internal, target) == 1);
 }

@@ -34,6 +34,15 @@ DP_INLINE void on_link(struct dp_worker *worker, struct dp_frame *frame,
 }
 DP_BEHAVIOUR(dp_ip_on_link, on_link)
 
+static void within_limit(struct dp_worker *worker, struct dp_frame *frame, const void *limit) {
+    dp_apply(worker, frame, ((const struct dp_limit *)limit)->action);
+}
+
+static void limit(struct dp_worker *worker, struct dp_frame *frame, const struct dp_limit *route) {
+    dp_fit(worker, frame, route->mtu, within_limit, route);
+}
+DP_BEHAVIOUR(dp_ip_limit, limit)
+
 DP_INLINE bool is_up(const struct dp_worker *worker, uint32_t action) {
     uint16_t port = worker->actions[action].port;
     return port == DP_NO_PORT || worker->ports[port].up;

@@ -1,6 +1,6 @@
 /* RFC 791 section 3.2. */
-#include "core/checksum.h"
 #include "core/offload.h"
+#include "core/parse.h"
 #include "ip/ip.h"
 
 enum { OPTION_END = 0, OPTION_NOTHING = 1, OPTION_COPIED = 0x80 };
@@ -23,31 +23,63 @@ static void blank_uncopied_options(struct dp_ipv4 *ip) {
     }
 }
 
+/* The header that gets cut: the outermost if that is IPv4, else the sender's. */
+static size_t place_of_ipv4(const struct dp_frame *frame) {
+    return dp_is_ipv6(frame) ? frame->outer : 0;
+}
+
+bool dp_may_fragment(const struct dp_frame *frame) {
+    struct dp_frame inner = *frame;
+    if (dp_is_ipv6(frame)) {
+        if (!frame->outer || frame->outer > frame->length || frame->flags & DP_BRIDGED)
+            return false;
+        dp_pull(&inner, frame->outer);
+        if (dp_reparse(&inner) || inner.length + frame->outer != frame->length)
+            return false;
+    }
+    return dp_is_ipv4(&inner) && !(be16toh(dp_ipv4(&inner)->fragment) & DP_DONT_FRAGMENT);
+}
+
+static void mend_tunnels(struct dp_frame *piece, size_t end) {
+    struct dp_frame layer;
+    for (size_t at = 0;
+         at < end && dp_parse_quote(&layer, piece->data + at, end - at) && dp_is_ipv6(&layer);
+         at += layer.transport)
+        dp_ipv6(&layer)->payload_length =
+            htobe16((uint16_t)(piece->length - at - sizeof(struct dp_ipv6)));
+}
+
 static void cut(struct dp_worker *worker, struct dp_frame *frame, const void *context) {
     const struct cutting *cutting = context;
-    size_t header = dp_ipv4_size(dp_ipv4(frame)), payload = frame->length - header;
-    uint16_t field = be16toh(dp_ipv4(frame)->fragment);
-    if (cutting->mtu < header + 8 || (field & DP_FRAGMENT_OFFSET) * 8u + payload > UINT16_MAX) {
+    size_t outer = place_of_ipv4(frame);
+    const struct dp_ipv4 *whole = (void *)(frame->data + outer);
+    size_t headers = outer + dp_ipv4_size(whole), payload = frame->length - headers;
+    uint16_t field = be16toh(whole->fragment);
+    if (cutting->mtu < headers + 8 || (field & DP_FRAGMENT_OFFSET) * 8u + payload > UINT16_MAX) {
         dp_drop(worker, frame, "too_big");
         return;
     }
-    size_t most = (cutting->mtu - header) / 8 * 8;
-    DP_TRACE(worker, frame, "cut into fragments for an MTU of %zu", cutting->mtu);
+    size_t most = (cutting->mtu - headers) / 8 * 8;
+    DP_TRACE(worker, frame, "cut into fragments for an MTU of %zu", cutting->mtu - outer);
     for (size_t done = 0; done < payload; done += most) {
         bool last = payload - done <= most;
         size_t size = last ? payload - done : most;
-        struct dp_frame *piece = dp_derive(worker, frame, header + size);
+        struct dp_frame *piece = dp_derive(worker, frame, headers + size);
         if (!piece)
             break;
-        memcpy(piece->data, frame->data, header);
-        memcpy(piece->data + header, frame->data + header + done, size);
-        struct dp_ipv4 *ip = dp_ipv4(piece);
-        ip->total_length = htobe16((uint16_t)piece->length);
+        memcpy(piece->data, frame->data, headers);
+        memcpy(piece->data + headers, frame->data + headers + done, size);
+        struct dp_ipv4 *ip = (void *)(piece->data + outer);
+        ip->total_length = htobe16((uint16_t)(piece->length - outer));
         ip->fragment = htobe16((uint16_t)((field + done / 8) | (last ? 0 : DP_MORE_FRAGMENTS)));
         if (done)
             blank_uncopied_options(ip);
         dp_ipv4_seal(ip);
-        piece->flags |= DP_FRAGMENT | (done ? DP_LATE_FRAGMENT : 0);
+        piece->link_length = 0;
+        if (outer)
+            mend_tunnels(piece, outer);
+        else
+            dp_describe_ipv4(piece);
         cutting->then(worker, piece, cutting->context);
     }
     dp_consume(worker, frame);

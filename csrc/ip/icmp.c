@@ -32,6 +32,7 @@ struct dp_frame *dp_make_ours(struct dp_worker *worker, const struct dp_frame *c
         frame->flags |= cause->flags & DP_TRACED;
         frame->trace = cause->trace;
         frame->port = cause->port;
+        frame->table = cause->table;
         frame->steps = cause->steps;
     }
     return frame;
@@ -82,23 +83,15 @@ void dp_answer(struct dp_worker *worker, struct dp_frame *frame) {
 
 /* Takes out the SRH that was inserted last. */
 static bool remove_inserted(struct dp_frame *frame) {
-    struct dp_ipv6 *ip = dp_ipv6(frame);
-    uint8_t *link = &ip->next_header;
-    size_t offset = sizeof *ip;
-    if (*link == DP_PROTOCOL_HOP_BY_HOP) {
-        link = frame->data + offset;
-        offset += dp_extension_size(link);
-    }
-    const struct dp_srh *srh = (void *)(frame->data + offset);
-    if (*link != DP_PROTOCOL_ROUTING || dp_extension_size(srh) > frame->inserted)
+    if (!dp_is_ipv6(frame))
         return false;
-    size_t size = dp_extension_size(srh);
-    *link = srh->next_header;
-    ip->destination = srh->segments[0];
-    ip->payload_length = htobe16((uint16_t)(be16toh(ip->payload_length) - size));
-    memmove(frame->data + size, frame->data, offset);
-    dp_pull(frame, size);
-    frame->inserted -= (uint16_t)size;
+    size_t offset = dp_insertion_point(frame);
+    const struct dp_srh *srh = (void *)(frame->data + offset);
+    if (frame->data[dp_link_to(frame, offset)] != DP_PROTOCOL_ROUTING ||
+        dp_extension_size(srh) > frame->inserted || !dp_srh_is_sound(srh))
+        return false;
+    dp_ipv6(frame)->destination = srh->segments[0];
+    frame->inserted -= (uint16_t)dp_remove_extension(frame, offset);
     return true;
 }
 
@@ -107,6 +100,10 @@ static bool restore(struct dp_frame *frame) {
     if (frame->outer > frame->length)
         return false;
     dp_pull(frame, frame->outer);
+    if (frame->flags & DP_BRIDGED) {
+        uint16_t type = be16toh(((const struct dp_ethernet *)frame->data - 1)->type);
+        return (type == DP_ETHERTYPE_IPV4 || type == DP_ETHERTYPE_IPV6) && !dp_reparse(frame);
+    }
     if (dp_reparse(frame))
         return false;
     while (frame->inserted)
@@ -118,7 +115,7 @@ static bool restore(struct dp_frame *frame) {
         dp_ipv4(frame)->ttl++;
         dp_ipv4_seal(dp_ipv4(frame));
     }
-    return !dp_reparse(frame);
+    return true;
 }
 
 static bool is_error(const struct dp_frame *frame) {
@@ -138,6 +135,7 @@ static bool deserves_error(const struct dp_frame *frame, enum dp_error error) {
     bool to_many = frame->flags & DP_TO_GROUP || !dp_is_unicast(&destination);
     return dp_is_unicast(&source) && dp_is_mapped(&source) == dp_is_ipv4(frame) &&
            !is_error(frame) && (!to_many || (error == DP_TOO_BIG && dp_is_ipv6(frame))) &&
+           (!(frame->flags & DP_REPLICA) || error == DP_TOO_BIG) &&
            !(dp_is_ipv4(frame) && frame->flags & DP_LATE_FRAGMENT);
 }
 
@@ -154,17 +152,18 @@ static bool within_rate(struct dp_worker *worker, enum dp_error error) {
     return true;
 }
 
-static struct dp_frame *make_error(struct dp_worker *worker, struct dp_frame *frame,
+static struct dp_frame *make_error(struct dp_worker *worker, const struct dp_frame *frame,
                                    enum dp_error error, uint32_t value) {
-    if (frame->flags & DP_OURS || frame->port == DP_NO_PORT ||
-        !(dp_is_ipv6(frame) || dp_is_ipv4(frame)) || !restore(frame))
-        return NULL;
     bool ipv6 = dp_is_ipv6(frame);
     const uint8_t *kind = ipv6 ? errors[error].ipv6 : errors[error].ipv4;
     if (!kind[0] || !deserves_error(frame, error) || !within_rate(worker, error))
         return NULL;
-    union dp_address sender = dp_source(frame);
-    const union dp_address *own = dp_address_for(worker, &worker->ports[frame->port], &sender);
+    union dp_address sender = dp_source(frame), receiver = dp_destination(frame);
+    /* On a bridged link the router has no address, so it speaks for the receiver. */
+    const union dp_address *own =
+        frame->flags & DP_BRIDGED && dp_is_unicast(&receiver)
+            ? &receiver
+            : dp_address_for(worker, &worker->ports[frame->port], frame->table, &sender);
     size_t room =
         ipv6 ? IPV6_ERROR_SIZE - sizeof(struct dp_ipv6) : IPV4_ERROR_SIZE - sizeof(struct dp_ipv4);
     room -= sizeof(struct dp_icmp);
@@ -181,15 +180,40 @@ static struct dp_frame *make_error(struct dp_worker *worker, struct dp_frame *fr
     return message;
 }
 
-void dp_reject(struct dp_worker *worker, struct dp_frame *frame, enum dp_error error,
-               uint32_t value, const char *reason) {
-    struct dp_frame *message = error ? make_error(worker, frame, error, value) : NULL;
-    dp_drop(worker, frame, reason);
+/* No route need lead to the sender of a bridged frame, but its Ethernet header does. */
+static void answer_bridged(struct dp_worker *worker, struct dp_frame *message,
+                           const struct dp_frame *cause) {
+    struct dp_port *port = &worker->ports[cause->port];
+    const struct dp_ethernet *old = (void *)(cause->data - cause->link_length);
+    struct dp_ethernet *new = memcpy(dp_push(message, cause->link_length), old, cause->link_length);
+    memcpy(new->destination, old->source, sizeof new->destination);
+    memcpy(new->source, old->destination[0] & 1 ? port->mac : old->destination, sizeof new->source);
+    if (port->vlan)
+        dp_tag(message, DP_ETHERTYPE_VLAN, port->vlan);
+    dp_transmit(worker, message, port);
+}
+
+void dp_report(struct dp_worker *worker, const struct dp_frame *packet, enum dp_error error,
+               uint32_t value) {
+    struct dp_frame *message = make_error(worker, packet, error, value);
     if (!message)
         return;
     if (error == DP_TOO_BIG)
         DP_TRACE(worker, message, "ICMP to the sender: packet too big, MTU %u", value);
     else
         DP_TRACE(worker, message, "ICMP to the sender: %s", errors[error].name);
-    dp_answer(worker, message);
+    if (packet->flags & DP_BRIDGED)
+        answer_bridged(worker, message, packet);
+    else
+        dp_answer(worker, message);
+}
+
+void dp_reject(struct dp_worker *worker, struct dp_frame *frame, enum dp_error error,
+               uint32_t value, const char *reason) {
+    DP_TRACE(worker, frame, "dropped: %s", reason);
+    if (error && !(frame->flags & DP_OURS) && frame->port != DP_NO_PORT &&
+        (dp_is_ipv6(frame) || dp_is_ipv4(frame)) && restore(frame))
+        dp_report(worker, frame, error, value);
+    frame->flags &= ~DP_TRACED;
+    dp_drop(worker, frame, reason);
 }

@@ -25,6 +25,11 @@ struct dp_link {
     uint16_t port;
 };
 
+/* A route's own MTU, less what its action adds. */
+struct dp_limit {
+    uint32_t mtu, action;
+};
+
 /* An action appears as often as its weight. */
 struct dp_multipath {
     uint32_t backup; /* the action for when all their links are down, or 0 */
@@ -34,6 +39,7 @@ struct dp_multipath {
 
 void dp_ip_refuse(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 void dp_ip_on_link(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+void dp_ip_limit(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 void dp_ip_multipath(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 void dp_ip_local(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 void dp_ip_link_scope(struct dp_worker *worker, struct dp_frame **frames, size_t count);
@@ -51,6 +57,9 @@ enum { DP_HOP_LIMIT = 64 };
 enum dp_icmp_type {
     DP_ICMP_ECHO_REPLY = 0,
     DP_ICMP_ECHO = 8,
+    DP_ICMPV6_UNREACHABLE = 1,
+    DP_ICMPV6_TOO_BIG = 2,
+    DP_ICMPV6_TIME_EXCEEDED = 3,
     DP_ICMPV6_ECHO = 128, /* types below are errors */
     DP_ICMPV6_ECHO_REPLY = 129,
     DP_ICMPV6_SOLICITATION = 135,
@@ -61,6 +70,11 @@ enum dp_icmp_type {
 /* Drops a frame, and tells its sender why where the RFCs and the rate limit allow. */
 void dp_reject(struct dp_worker *worker, struct dp_frame *frame, enum dp_error error,
                uint32_t value, const char *reason);
+
+/* The telling alone, of a packet as its sender made it. It may be cut short, and is not consumed.
+ */
+void dp_report(struct dp_worker *worker, const struct dp_frame *packet, enum dp_error error,
+               uint32_t value);
 
 /* Takes in a packet, with finished checksums, that is addressed to this router. */
 void dp_deliver(struct dp_worker *worker, struct dp_frame *frame, const void *unused);
@@ -77,6 +91,11 @@ void dp_answer(struct dp_worker *worker, struct dp_frame *frame);
 struct dp_frame *dp_make_ours(struct dp_worker *worker, const struct dp_frame *cause,
                               size_t length);
 
+/* Whether the sender's packet, inside any headers that this router has added, is IPv4 without DF.
+ */
+bool dp_may_fragment(const struct dp_frame *frame);
+
+/* Each fragment gets those headers again. */
 void dp_fragment_ipv4(struct dp_worker *worker, struct dp_frame *frame, size_t mtu, dp_then then,
                       const void *context);
 
@@ -85,6 +104,7 @@ bool dp_is_unicast(const union dp_address *address);
 bool dp_port_has(const struct dp_port *port, const union dp_address *address);
 bool dp_is_on_link(const struct dp_port *port, const union dp_address *address);
 
-/* The address to speak to `peer` from, on `port` if it has one. NULL if the router has none. */
+/* The address to speak to `peer` from: in that routing table, and on `port`, if there is one. NULL
+ * if the router has none. */
 const union dp_address *dp_address_for(const struct dp_worker *worker, const struct dp_port *port,
-                                       const union dp_address *peer);
+                                       uint16_t table, const union dp_address *peer);

@@ -4,9 +4,10 @@
 
 static void answer_echo(struct dp_worker *worker, struct dp_frame *frame) {
     union dp_address peer = dp_source(frame), asked = dp_destination(frame);
-    const union dp_address *own = dp_is_multicast(&asked)
-                                      ? dp_address_for(worker, &worker->ports[frame->port], &peer)
-                                      : &asked;
+    const union dp_address *own =
+        dp_is_multicast(&asked)
+            ? dp_address_for(worker, &worker->ports[frame->port], frame->table, &peer)
+            : &asked;
     if (!own || !dp_is_unicast(&peer) || dp_is_mapped(&peer) != dp_is_ipv4(frame)) {
         dp_drop(worker, frame, "bad_source");
         return;
@@ -23,6 +24,13 @@ static void answer_echo(struct dp_worker *worker, struct dp_frame *frame) {
     dp_consume(worker, frame);
 }
 
+/* Features hear only from inside the domain. */
+static uint32_t listener(const struct dp_worker *worker, const struct dp_frame *frame) {
+    bool outside = frame->table || frame->flags & DP_UNWRAPPED ||
+                   (frame->port != DP_NO_PORT && worker->ports[frame->port].external);
+    return dp_is_ipv6(frame) && !outside ? worker->tables->listeners[frame->protocol] : 0;
+}
+
 static void take_icmp(struct dp_worker *worker, struct dp_frame *frame) {
     const struct dp_icmp *icmp = dp_transport(frame, sizeof *icmp);
     bool ipv6 = dp_is_ipv6(frame);
@@ -35,6 +43,8 @@ static void take_icmp(struct dp_worker *worker, struct dp_frame *frame) {
     else if (ipv6 &&
              (icmp->type == DP_ICMPV6_SOLICITATION || icmp->type == DP_ICMPV6_ADVERTISEMENT))
         dp_discovery_receive(worker, frame);
+    else if (icmp->type < DP_ICMPV6_ECHO && listener(worker, frame))
+        dp_apply(worker, frame, listener(worker, frame));
     else
         dp_drop(worker, frame, "unhandled_icmp");
 }
@@ -43,7 +53,7 @@ void dp_deliver(struct dp_worker *worker, struct dp_frame *frame, const void *un
     (void)unused;
     const struct dp_srh *routing = dp_routing(frame);
     uint8_t protocol = frame->protocol;
-    if (frame->port == DP_NO_PORT)
+    if (frame->port == DP_NO_PORT && (protocol == DP_PROTOCOL_ICMPV6 || !listener(worker, frame)))
         dp_drop(worker, frame, "sent_to_self");
     else if (routing && routing->segments_left) /* RFC 8754 section 4.3.2 */
         dp_reject(worker, frame, DP_BAD_FIELD, frame->routing + offsetof(struct dp_srh, type),
@@ -52,6 +62,8 @@ void dp_deliver(struct dp_worker *worker, struct dp_frame *frame, const void *un
         dp_drop(worker, frame, "fragment_to_router");
     else if (protocol == (dp_is_ipv6(frame) ? DP_PROTOCOL_ICMPV6 : DP_PROTOCOL_ICMP))
         take_icmp(worker, frame);
+    else if (listener(worker, frame))
+        dp_apply(worker, frame, listener(worker, frame));
     else if (protocol == DP_PROTOCOL_TCP || protocol == DP_PROTOCOL_UDP)
         dp_reject(worker, frame, DP_PORT_UNREACHABLE, 0, "closed_port");
     else if (protocol != DP_PROTOCOL_NONE &&

@@ -117,12 +117,12 @@ static void expire(struct dp_worker *worker, struct dp_timer *timer) {
         give_up(worker, neighbour);
 }
 
-/* A scan of a subnet may hold a quarter of the pool; next hops get as much again. */
+/* A scan of a subnet may hold an eighth of the pool; next hops get as much again. */
 static bool may_wait(const struct dp_worker *worker, const struct dp_neighbour *neighbour,
                      bool large) {
     size_t pool = large ? worker->pool.large_count : worker->pool.small_count;
     return neighbour->waiting.count < MAX_WAITING &&
-           worker->neighbours->waiting[large] < pool / (neighbour->pinned ? 2 : 4);
+           worker->neighbours->waiting[large] < pool / (neighbour->pinned ? 4 : 8);
 }
 
 bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
@@ -135,11 +135,8 @@ bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
             enter(worker, neighbour, DP_NEIGHBOUR_PROBE, FIRST_PROBE);
         return false;
     }
-    if (neighbour->state == DP_NEIGHBOUR_UNKNOWN) {
-        neighbour->state = DP_NEIGHBOUR_INCOMPLETE;
-        neighbour->probes = 0;
-        ask(worker, neighbour);
-    }
+    if (neighbour->state == DP_NEIGHBOUR_UNKNOWN)
+        dp_neighbour_seek(worker, neighbour);
     bool large = dp_is_large(&worker->pool, frame);
     if (!may_wait(worker, neighbour, large)) {
         dp_give_back(worker, frame, "neighbour_queue_full");
@@ -150,6 +147,17 @@ bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
     dp_list_add(&neighbour->waiting, frame);
     worker->neighbours->waiting[large]++;
     return true;
+}
+
+void dp_neighbour_seek(struct dp_worker *worker, struct dp_neighbour *neighbour) {
+    neighbour->state = DP_NEIGHBOUR_INCOMPLETE;
+    neighbour->probes = 0;
+    ask(worker, neighbour);
+}
+
+void dp_neighbour_doubt(struct dp_worker *worker, struct dp_neighbour *neighbour) {
+    if (neighbour->state != DP_NEIGHBOUR_STATIC)
+        give_up(worker, neighbour);
 }
 
 void dp_send_to_address(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port,
@@ -169,7 +177,7 @@ void dp_neighbour_learn(struct dp_worker *worker, struct dp_port *port,
         creates ? find_or_add(worker, port, address) : find(worker, port, address);
     if (!neighbour || neighbour->state == DP_NEIGHBOUR_STATIC)
         return;
-    bool known = neighbour->state >= DP_NEIGHBOUR_STALE;
+    bool known = dp_neighbour_is_known(neighbour);
     bool differs = mac && (!known || memcmp(neighbour->header.destination, mac, sizeof port->mac));
     if (!known && !mac)
         return;

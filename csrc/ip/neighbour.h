@@ -40,6 +40,16 @@ DP_INLINE bool dp_neighbour_is_ready(const struct dp_neighbour *neighbour) {
 bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
                        struct dp_frame *frame);
 
+DP_INLINE bool dp_neighbour_is_known(const struct dp_neighbour *neighbour) {
+    return neighbour->state >= DP_NEIGHBOUR_STALE;
+}
+
+/* Asks now for a neighbour that is not known. */
+void dp_neighbour_seek(struct dp_worker *worker, struct dp_neighbour *neighbour);
+
+/* Forgets a MAC address that was learned. */
+void dp_neighbour_doubt(struct dp_worker *worker, struct dp_neighbour *neighbour);
+
 void dp_send_to_address(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port,
                         const union dp_address *address);
 

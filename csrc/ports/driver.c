@@ -49,21 +49,21 @@ void dp_driver_lose(struct dp_worker *worker, struct dp_port *port, const char *
     dp_count_drop(worker, reason);
 }
 
-const char *dp_send_failure(int error) {
+void dp_driver_fail(struct dp_worker *worker, struct dp_frame *frame, int error) {
     switch (error) {
     case EAGAIN:
     case ENOBUFS:
     case ENOMEM:
-        return "port_full";
+        dp_unsent(worker, frame, "port_full");
+        break;
     case ENETDOWN:
     case ENXIO:
     case EIO:
     case EBADFD:
-        return "port_down";
-    case EMSGSIZE:
-        return "too_big";
+        dp_unsent(worker, frame, "port_down");
+        break;
     default:
-        return "port_refused";
+        dp_drop(worker, frame, error == EMSGSIZE ? "too_big" : "port_refused");
     }
 }
 

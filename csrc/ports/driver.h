@@ -17,8 +17,8 @@ struct dp_virtio *dp_virtio_write(struct dp_frame *frame);
 /* Counts a frame that arrived but could not be taken in. */
 void dp_driver_lose(struct dp_worker *worker, struct dp_port *port, const char *reason);
 
-/* The drop reason for an errno from sending. */
-const char *dp_send_failure(int error);
+/* Ends a frame whose sending gave that errno. It is given back if the fault is the port's. */
+void dp_driver_fail(struct dp_worker *worker, struct dp_frame *frame, int error);
 
 uint64_t dp_clock(void);
 

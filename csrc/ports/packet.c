@@ -18,16 +18,6 @@ static bool read_whole(int fd, struct dp_frame *frame, struct dp_virtio *virtio)
     return frame && size == (ssize_t)(sizeof *virtio + frame->length);
 }
 
-/* The kernel takes a VLAN tag out of the frame before any socket sees it. */
-static void restore_tag(struct dp_frame *frame, const struct tpacket2_hdr *slot) {
-    const size_t macs = offsetof(struct dp_ethernet, type);
-    struct dp_ethernet *ethernet = dp_push(frame, sizeof(struct dp_vlan));
-    memmove(ethernet, frame->data + sizeof(struct dp_vlan), macs);
-    ethernet->type = htobe16(slot->tp_status & TP_STATUS_VLAN_TPID_VALID ? slot->tp_vlan_tpid
-                                                                         : DP_ETHERTYPE_VLAN);
-    ((struct dp_vlan *)(ethernet + 1))->control = htobe16(slot->tp_vlan_tci);
-}
-
 static struct dp_frame *take_slot(struct dp_worker *worker, struct dp_port *port,
                                   const struct tpacket2_hdr *slot) {
     const struct dp_driver *driver = port->driver;
@@ -47,8 +37,11 @@ static struct dp_frame *take_slot(struct dp_worker *worker, struct dp_port *port
         return NULL;
     }
     dp_virtio_read(frame, &virtio);
+    /* The kernel takes a VLAN tag out of the frame before any socket sees it. */
     if (slot->tp_status & TP_STATUS_VLAN_VALID && frame->length >= sizeof(struct dp_ethernet))
-        restore_tag(frame, slot);
+        dp_tag(frame,
+               slot->tp_status & TP_STATUS_VLAN_TPID_VALID ? slot->tp_vlan_tpid : DP_ETHERTYPE_VLAN,
+               slot->tp_vlan_tci);
     return frame;
 }
 
@@ -85,7 +78,7 @@ static void transmit(struct dp_worker *worker, struct dp_port *port, struct dp_f
                 dp_sent(worker, port, frames + done, (size_t)sent);
                 done += (size_t)sent;
             } else {
-                dp_unsent(worker, frames[done++], dp_send_failure(errno));
+                dp_driver_fail(worker, frames[done++], errno);
             }
         }
     }

@@ -13,9 +13,10 @@ from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.engine.plugins import Action, behaviour, section
 from dataplane.engine.setup import Setup
-from dataplane.engine.tables import Tables, hash_key
+from dataplane.engine.tables import hash_key
 from dataplane.inputs import InputError
-from dataplane.srv6.headend import fill_insertion
+from dataplane.srv6.srh import Srh
+from dataplane.srv6.steering import fill_insertion
 
 _PROTOCOLS = {"tcp": socket.IPPROTO_TCP, "udp": socket.IPPROTO_UDP}
 _TIMEOUTS = {"tcp": 900, "udp": 120}
@@ -52,13 +53,13 @@ def _state(setup: Setup) -> _State:
     return state
 
 
-def _compile(service: Service, state: _State, tables: Tables) -> dict[str, object]:
-    ids = state.ids(service)
+def _compile(service: Service, state: _State, setup: Setup) -> dict[str, object]:
+    ids, tables = state.ids(service), setup.tables
     servers = tables.new("struct dp_server[]", max(ids.values(), default=-1) + 1)
     for backend in service.backends:
         server = servers[ids[backend.sid]]
         server.draining = backend.weight == 0
-        fill_insertion(ffi.addressof(server, "insertion"), [backend.sid], tables)
+        fill_insertion(ffi.addressof(server, "insertion"), Srh((backend.sid,)), setup)
     table = tables.keep(fill_table(service, ids))
     return {
         "port": service.port,
@@ -80,7 +81,7 @@ class _Maglev(Action):
 
     def prepare(self, setup: Setup) -> CData:
         state, tables = _state(setup), setup.tables
-        rows = [_compile(service, state, tables) for service in self.services]
+        rows = [_compile(service, state, setup) for service in self.services]
         services = tables.new("struct dp_service[]", rows)
         return tables.new("struct dp_vip *", (state.flows, len(rows), services))
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from dataplane.cli import bench, labs, routers
+from dataplane.cli import bench, labs, migrate, routers
 from dataplane.inputs import InputError
 
 app = typer.Typer(
@@ -16,7 +16,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (labs.demo, routers.run, routers.check, routers.replay, bench.bench):
+for command in (
+    labs.demo,
+    routers.run,
+    routers.check,
+    routers.replay,
+    migrate.migrate,
+    bench.bench,
+):
     app.command()(command)
 app.add_typer(labs.app, name="lab")
 

@@ -46,7 +46,40 @@ def demo(as_json: Json = False) -> None:
     raise typer.Exit(0 if result.ok else 1)
 
 
-BUILT_IN: dict[str, Callable[[bool], None]] = {"demo": demo}
+def migration(as_json: bool) -> None:
+    """Move a workload under UDP and TCP traffic: without SRv6, with it, and with a buffer."""
+    from dataplane.lab.scenarios import migration as scenario
+
+    ways = {way: scenario.run(way) for way in scenario.WAYS}
+    best = ways["buffered"]
+    ok = not (best.lost or best.reordered or best.duplicated or best.broken)
+    if as_json:
+        print_json({"ok": ok, "notice_ms": round(scenario.NOTICE * 1000), **ways})
+    else:
+        print(
+            f"A workload moves under {scenario.RATE} datagrams a second and {best.connections} TCP "
+            f"connections.\nThe orchestrator hears {scenario.NOTICE * 1000:.0f} ms late that it "
+            "is up again.\n"
+        )
+        print_table(
+            ("way", "down ms", "sent", "lost", "reordered", "broken", "longest TCP stall ms"),
+            (
+                (
+                    way,
+                    one.downtime_ms,
+                    one.sent,
+                    one.lost,
+                    one.reordered,
+                    one.broken,
+                    one.longest_stall_ms,
+                )
+                for way, one in ways.items()
+            ),
+        )
+    raise typer.Exit(0 if ok else 1)
+
+
+BUILT_IN: dict[str, Callable[[bool], None]] = {"demo": demo, "migration": migration}
 
 
 def _load(name: str) -> "Topology":
@@ -81,10 +114,14 @@ def show(name: LabName, as_json: Json = False) -> None:
             Router(plan.config(router))
     addressing = plan.addressing
     heads = ("node", "interface", "peer", "ipv6", "ipv4", "sid")
-    rows = [
+    rows: list[tuple[object, ...]] = [
         (node, end.name, addressing.peer(end).node, end.ipv6, end.ipv4, addressing.sid(node))
         for node, ends in addressing.attachments.items()
         for end in ends
+    ]
+    rows += [
+        (name, "eth0", " or ".join(workload.routers), f"{addressing.address(name)}/128", "", "")
+        for name, workload in plan.topology.workloads.items()
     ]
     if as_json:
         print_json(
@@ -115,8 +152,9 @@ def run(
     from dataplane.lab.terminal import attend
 
     topology = _load(name)
-    if host is not None and host not in topology.hosts:
-        raise InputError(f"--host: there is no host {host!r}; {suggest(host, topology.hosts)}")
+    hosts = [*topology.hosts, *topology.workloads]
+    if host is not None and host not in hosts:
+        raise InputError(f"--host: there is no host {host!r}; {suggest(host, hosts)}")
     if host is None and command != "bash":
         raise InputError("--command needs a host to run in; add --host")
     with quiet_stdout(as_json), Lab(topology) as lab:

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,7 @@ import typer
 
 from dataplane import Config, InputError, LiveRouter, Router
 from dataplane.cli.output import Json, print_counters, print_json, quiet_stdout
+from dataplane.control.remote import serve
 from dataplane.engine.replay import replay as replay_captures
 from dataplane.engine.reports import Trace
 
@@ -16,7 +18,13 @@ ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The router's
 log = logging.getLogger("dataplane")
 
 
-def run(config: ConfigFile, as_json: Json = False) -> None:
+def run(
+    config: ConfigFile,
+    control: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="Take commands on this Unix socket.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
     """Run a live router until SIGINT or SIGTERM, then report its counters."""
     log.setLevel(logging.INFO)
     stop = {signal.SIGINT, signal.SIGTERM}
@@ -25,7 +33,7 @@ def run(config: ConfigFile, as_json: Json = False) -> None:
         for number in stop:
             signal.signal(number, signal.default_int_handler)
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
-        with LiveRouter(settings) as router:
+        with LiveRouter(settings) as router, serve(router, control) if control else nullcontext():
             try:
                 ports = router.counters().ports
                 names = (name if port.up else f"{name} (down)" for name, port in ports.items())

@@ -1,14 +1,17 @@
 """Opens Linux interfaces for the engine."""
 
+import array
 import errno
 import fcntl
 import hashlib
+import logging
 import mmap
 import os
 import socket
 import struct
 from abc import ABC, abstractmethod
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Protocol
 
 from dataplane.engine.native import CData, ffi, lib, mac_bytes
@@ -21,6 +24,8 @@ SOL_PACKET = 263
 PACKET_ADD_MEMBERSHIP, PACKET_RX_RING, PACKET_STATISTICS, PACKET_COPY_THRESH = 1, 5, 6, 7
 PACKET_VERSION, PACKET_VNET_HDR, PACKET_IGNORE_OUTGOING = 10, 15, 23
 PACKET_MR_ALLMULTI, PACKET_MR_UNICAST, TPACKET_V2, ETH_P_ALL = 2, 3, 1, 3
+PACKET_DROP_MEMBERSHIP, PACKET_QDISC_BYPASS, PACKET_MR_PROMISC = 2, 20, 1
+SIOCETHTOOL, ETHTOOL_GTSO = 0x8946, 0x1E
 SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
 SIOCGIFFLAGS, SIOCSIFFLAGS, SIOCGIFMTU, SIOCSIFMTU = 0x8913, 0x8914, 0x8921, 0x8922
 SIOCGIFHWADDR, SIOCGIFINDEX = 0x8927, 0x8933
@@ -30,6 +35,7 @@ TUN_CHECKSUM_AND_TSO = 0x0F
 ARPHRD_ETHER, RTMGRP_LINK = 1, 1
 
 SOCKET_BUFFER = 8 << 20
+log = logging.getLogger("dataplane")
 
 
 class Namespace(Protocol):
@@ -55,6 +61,10 @@ def watch_links(namespace: Namespace) -> socket.socket:
     return watcher
 
 
+def _made_up_mac(interface: str) -> str:
+    return (b"\x02" + hashlib.sha256(interface.encode()).digest()[:5]).hex(":")
+
+
 class Driver(ABC):
     """An open interface. `resources` closes it."""
 
@@ -78,7 +88,13 @@ class Driver(ABC):
             (mtu,) = self._ask(SIOCGIFMTU, "i")
         except OSError:
             return self._link_when_absent()
-        return Link(self.mac, mtu, bool(flags & IFF_UP and flags & IFF_RUNNING))
+        return Link(self.mac, mtu, bool(flags & IFF_UP and flags & IFF_RUNNING), offloads=True)
+
+    def follow(self) -> None:  # noqa: B027
+        """Takes up an interface that has come, or come back."""
+
+    def set_promiscuous(self, wanted: bool) -> None:  # noqa: B027
+        """Asks for the frames to other MAC addresses too."""
 
     @abstractmethod
     def attach(self, port: CData) -> None: ...
@@ -103,6 +119,8 @@ class Driver(ABC):
 
 
 class PacketDriver(Driver):
+    _promiscuous = False
+
     def attach(self, port: CData) -> None:
         lib.dp_packet_attach(port, self._c, self._socket.fileno(), self._ring)
 
@@ -114,20 +132,64 @@ class PacketDriver(Driver):
             self._missed += drops
         return self._missed
 
-    def _open(self) -> None:
-        (index,) = self._ask(SIOCGIFINDEX, "i")
+    def link(self) -> Link:
+        link = super().link()
+        if not self._is_bound():
+            return replace(link, up=False)
+        return replace(link, offloads=self._segments_tcp()) if self._settings.hotplug else link
+
+    def follow(self) -> None:
+        if not self._is_bound():
+            try:
+                self._bind()
+            except OSError:  # it is not there, or has gone again
+                pass
+            except InputError as error:
+                log.warning("%s", error)
+
+    def set_promiscuous(self, wanted: bool) -> None:
+        if wanted != self._promiscuous and self._is_bound():
+            option = PACKET_ADD_MEMBERSHIP if wanted else PACKET_DROP_MEMBERSHIP
+            with suppress(OSError):
+                self._join(PACKET_MR_PROMISC, option=option)
+        self._promiscuous = wanted
+
+    def _is_bound(self) -> bool:
+        return bool(self._socket.getsockname()[0] == self.interface)
+
+    def _segments_tcp(self) -> bool:
+        answer = array.array("I", [ETHTOOL_GTSO, 0])
+        with suppress(OSError):
+            self._ask(SIOCETHTOOL, "P", answer.buffer_info()[0])
+        return bool(answer[1])
+
+    def _interface_mac(self) -> str:
         kind, *hardware = self._ask(SIOCGIFHWADDR, "H6B")
         if kind != ARPHRD_ETHER:
             raise InputError(
                 f"{self.interface} is not an Ethernet interface; use a veth, TAP or NIC"
             )
-        self.mac = bytes(hardware).hex(":")
-        mtu = self.link().mtu
+        return bytes(hardware).hex(":")
+
+    def _bind(self) -> None:
+        own = self._interface_mac()
+        (mtu,) = self._ask(SIOCGIFMTU, "i")
         if (self._settings.mtu or 0) > mtu:
             raise InputError(
                 f"mtu {self._settings.mtu} is above the {mtu} of {self.interface}; lower it, "
                 f"or run: ip link set {self.interface} mtu {self._settings.mtu}"
             )
+        self._join(PACKET_MR_ALLMULTI)
+        if self.mac != own:
+            self._join(PACKET_MR_UNICAST, mac_bytes(self.mac))
+        if self._promiscuous:
+            self._join(PACKET_MR_PROMISC)
+        self._socket.bind((self.interface, ETH_P_ALL))
+
+    def _open(self) -> None:
+        hotplug = self._settings.hotplug
+        own = _made_up_mac(self.interface) if hotplug else self._interface_mac()
+        self.mac = self._settings.mac or own
         # Protocol 0 receives nothing until the socket is bound.
         sock = self._socket = self._namespace.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
         self._resources.enter_context(sock)
@@ -144,10 +206,13 @@ class PacketDriver(Driver):
             except PermissionError:
                 sock.setsockopt(socket.SOL_SOCKET, plain, SOCKET_BUFFER)
         self._map_ring()
-        self._join(index, PACKET_MR_ALLMULTI)
-        if self._settings.mac not in (None, self.mac):
-            self._join(index, PACKET_MR_UNICAST, mac_bytes(str(self._settings.mac)))
-        sock.bind((self.interface, ETH_P_ALL))
+        # Without a carrier the kernel's queue swallows frames and reports success.
+        sock.setsockopt(SOL_PACKET, PACKET_QDISC_BYPASS, hotplug)
+        try:
+            self._bind()
+        except OSError as error:
+            if not hotplug or error.errno != errno.ENODEV:
+                raise
 
     def _map_ring(self) -> None:
         size = lib.DP_RING_SLOT * lib.DP_RING_SLOTS
@@ -156,15 +221,16 @@ class PacketDriver(Driver):
         memory = self._resources.enter_context(mmap.mmap(self._socket.fileno(), size))
         self._ring = self._resources.enter_context(ffi.from_buffer("uint8_t[]", memory))
 
-    def _join(self, index: int, kind: int, mac: bytes = b"") -> None:
+    def _join(self, kind: int, mac: bytes = b"", option: int = PACKET_ADD_MEMBERSHIP) -> None:
+        (index,) = self._ask(SIOCGIFINDEX, "i")
         request = struct.pack("iHH8s", index, kind, len(mac), mac)
-        self._socket.setsockopt(SOL_PACKET, PACKET_ADD_MEMBERSHIP, request)
+        self._socket.setsockopt(SOL_PACKET, option, request)
 
     def _explain(self, error: OSError) -> str:
         if error.errno == errno.ENODEV:
             return (
                 f"there is no interface {self.interface}; create it, set `interface` to one that "
-                '`ip link` lists, or use driver = "tap"'
+                '`ip link` lists, use driver = "tap", or set hotplug = true to wait for it'
             )
         if isinstance(error, PermissionError):
             return (
@@ -181,7 +247,7 @@ class TapDriver(Driver):
         lib.dp_tap_attach(port, self._c, self._fd)
 
     def _open(self) -> None:
-        self.mac = (b"\x02" + hashlib.sha256(self.interface.encode()).digest()[:5]).hex(":")
+        self.mac = _made_up_mac(self.interface)
         self._fd = self._namespace.open_tun()
         self._resources.callback(os.close, self._fd)
         os.set_blocking(self._fd, False)
@@ -198,7 +264,7 @@ class TapDriver(Driver):
 
     def _link_when_absent(self) -> Link:
         # It may have moved to another namespace, where it still works.
-        return Link(self.mac, self._mtu, up=self._c.fd >= 0)
+        return Link(self.mac, self._mtu, up=self._c.fd >= 0, offloads=True)
 
     def _explain(self, error: OSError) -> str:
         if isinstance(error, PermissionError):

@@ -1,5 +1,6 @@
 """The behaviours of plain IP, and the routes that every router has."""
 
+from collections.abc import Iterable
 from ipaddress import ip_network
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,7 @@ from pydantic import Field
 from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, lib
 from dataplane.engine.plugins import Action, behaviour
-from dataplane.inputs import IPNetwork
+from dataplane.inputs import InputError, IPNetwork
 
 if TYPE_CHECKING:
     from dataplane.engine.setup import Setup
@@ -32,7 +33,31 @@ class OnLink(Action):
     dev: str
 
     def prepare(self, setup: "Setup") -> CData:
-        return setup.tables.new("struct dp_link *", (setup.tables.worker.port_index(self.dev),))
+        entry = setup.entry
+        entry.port, entry.on_link = setup.tables.worker.port_index(self.dev), True
+        return setup.tables.new("struct dp_link *", (entry.port,))
+
+
+def _stand_for(setup: "Setup", actions: Iterable[int]) -> None:
+    entry = setup.entry
+    entry.leads_to = [*{*actions} - {0}]
+    for action in entry.leads_to:
+        entry.flags |= setup.tables.entries[action].flags & (
+            lib.DP_ANSWERS | lib.DP_SID | lib.DP_INSERTS
+        )
+
+
+@behaviour("limit", function=CFunction("dp_ip_limit"), offloads=True)
+class Limit(Action):
+    mtu: int
+    action: int = Field(repr=False)
+
+    def prepare(self, setup: "Setup") -> CData:
+        _stand_for(setup, [self.action])
+        usable = self.mtu - setup.tables.entries[self.action].overhead
+        if usable < 68:
+            raise InputError(f"mtu {self.mtu} leaves no room for a packet; raise it")
+        return setup.tables.new("struct dp_limit *", (usable, self.action))
 
 
 @behaviour("multipath", function=CFunction("dp_ip_multipath"), offloads=True)
@@ -41,6 +66,7 @@ class Multipath(Action):
     backup: int = Field(default=0, repr=False)
 
     def prepare(self, setup: "Setup") -> CData:
+        _stand_for(setup, [*self.actions, self.backup])
         return setup.tables.new(
             "struct dp_multipath *", (self.backup, len(self.actions), self.actions)
         )
@@ -48,11 +74,12 @@ class Multipath(Action):
 
 @behaviour("local", function=CFunction("dp_ip_local"))
 class Local(Action):
-    pass
+    def prepare(self, setup: "Setup") -> None:
+        setup.entry.flags |= lib.DP_FOR_US
 
 
 @behaviour("link-scope", function=CFunction("dp_ip_link_scope"))
-class LinkScope(Action):
+class LinkScope(Local):
     pass
 
 

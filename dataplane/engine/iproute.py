@@ -18,7 +18,7 @@ _COMMAND = re.compile(
 _METRICS = ("metric", "priority", "preference")
 # They say where a route came from or how it is shown, and change nothing in forwarding.
 _REMARKS = ("proto", "protocol", "scope", "pref", "src")
-_KEYWORDS = ("via", "dev", "encap", "action", "nexthop", "weight", "metric")
+_KEYWORDS = ("via", "dev", "encap", "action", "nexthop", "weight", "metric", "table", "mtu")
 
 
 class _Words(deque[str]):
@@ -47,6 +47,7 @@ class _Path:
     keys: dict[str, Any] = field(default_factory=dict)
     behaviour: type[Action] | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    in_action: bool = False  # no word of the route's own has come since the action's name
 
     def set(self, key: str, value: object) -> None:
         _set_once(self.keys, key, value)
@@ -54,12 +55,21 @@ class _Path:
     def act(self, behaviour: type[Action]) -> None:
         if self.behaviour:
             raise InputError("it has two actions; keep one")
-        self.behaviour = behaviour
+        self.behaviour, self.in_action = behaviour, True
+
+    def has_option(self, key: str) -> bool:
+        """In `End.T table 1 dev x table 2` the second table is the route's."""
+        if not self.behaviour or key not in self.behaviour._keys():
+            return False
+        shared = key == "table" and not self.behaviour._declaration.passes_on
+        return not shared or (self.in_action and not self.options.keys() & {key, "vrftable"})
 
     def option(self, key: str, words: _Words) -> None:
         fields = self.behaviour.model_fields if self.behaviour else {}
         names = self.behaviour._keys() if self.behaviour else {}
         options = {key: fields[name] for key, name in names.items()}
+        if key == "srh" and "segs" in options and words and words[0] == "segs":
+            key = words.popleft()
         if key not in options:
             mend = suggest(key, [*_KEYWORDS, *options])
             raise InputError(f"the route option {key!r} is not supported; remove it, or {mend}")
@@ -71,7 +81,10 @@ class _Path:
             while value.endswith(",") and words:
                 value += words.popleft()
             value = value.split(",")
-        _set_once(self.options, key, value)
+        if self.behaviour and key in self.behaviour._repeated:
+            self.options.setdefault(key, []).append(value)
+        else:
+            _set_once(self.options, key, value)
 
     def build(self) -> NextHop:
         action = self.behaviour._checked(self.options) if self.behaviour else None
@@ -87,7 +100,11 @@ def _set_once(keys: dict[str, Any], key: str, value: object) -> None:
 def parse_action(line: str, registry: Registry) -> Action:
     """A behaviour's name, and then its options."""
     words = _Words(split_words(line))
-    behaviour = registry.behaviour(words.value("action"))
+    behaviour = (
+        _read_encap(words, {}, registry)
+        if words.take("encap")
+        else registry.behaviour(words.value("action"))
+    )
     path = _Path(behaviour=behaviour)
     while words:
         path.option(words.popleft(), words)
@@ -118,19 +135,33 @@ def parse_route(line: str, registry: Registry) -> Route:
         nexthops = [path.build() for path in paths[1:] or paths]
     if prefix in ("default", "any", "all"):
         first = nexthops[0]
-        ipv6 = first.via.version == 6 if first.via else not refusal and first.action is not None
+        action = first.action
+        demands_ipv6 = bool(action and (action._ipv6_only or action._declaration.passes_on))
+        ipv6 = first.via.version == 6 if first.via else demands_ipv6
         family = (command and command["family"]) or ("6" if ipv6 and "inet6" not in line else "4")
         prefix = "::/0" if family == "6" else "0.0.0.0/0"
     return Route(prefix, nexthops=nexthops, **keys)
+
+
+def _read_encap(words: _Words, keys: dict[str, Any], registry: Registry) -> type[Action]:
+    kind = words.value("encap")
+    if kind == "seg6":
+        return registry.behaviour(words.expect("mode", "encap seg6"), family="seg6.")
+    if kind != "seg6local":
+        raise InputError(f"`encap {kind}` is not supported; use seg6 or seg6local")
+    keys["sid"] = True
+    return registry.behaviour(words.expect("action", "encap seg6local"))
 
 
 def _read_keyword(
     words: _Words, keys: dict[str, Any], paths: list[_Path], registry: Registry
 ) -> None:
     word, path = words.popleft(), paths[-1]
-    if path.behaviour and word in path.behaviour._keys():
+    if path.has_option(word) or word == "srh":
         path.option(word, words)
-    elif word == "nexthop":
+        return
+    path.in_action = False
+    if word == "nexthop":
         paths.append(_Path())
     elif word == "via":
         words.take("inet", "inet6")
@@ -144,17 +175,17 @@ def _read_keyword(
     elif word == "action":
         path.act(registry.behaviour(words.value(word)))
     elif word == "encap":
-        kind = words.value(word)
-        if kind == "seg6":
-            path.act(registry.behaviour(words.expect("mode", "encap seg6"), family="seg6."))
-        elif kind == "seg6local":
-            path.act(registry.behaviour(words.expect("action", "encap seg6local")))
-            keys["sid"] = True
-        else:
-            raise InputError(f"`encap {kind}` is not supported; use seg6 or seg6local")
+        path.act(_read_encap(words, keys, registry))
+    elif word == "table":
+        _set_once(keys, word, words.value(word))
+    elif word == "mtu":
+        words.take("lock")
+        _set_once(keys, word, words.number(word))
     elif word in _REMARKS:
         words.value(word)
     elif word == "onlink":
         path.set("onlink", True)
-    elif not (word == "table" and words.take("main", "254")):
+    elif word == "vrf":
+        raise InputError("the route option 'vrf' is not supported; give the VRF's `table`")
+    else:
         path.option(word, words)

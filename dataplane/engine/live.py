@@ -14,6 +14,7 @@ from dataplane.engine.drivers import DRIVERS, Driver, Namespace, OwnNamespace, w
 from dataplane.engine.native import lib
 from dataplane.engine.router import BaseRouter
 from dataplane.engine.settings import Settings
+from dataplane.engine.setup import Setup
 from dataplane.inputs import located
 
 T = TypeVar("T")
@@ -48,10 +49,7 @@ class LiveRouter(BaseRouter):
             links = {name: driver.link() for name, driver in self._drivers.items()}
             super().__init__(config, links, time.monotonic_ns())
             for name, driver in self._drivers.items():
-                c_port = self._worker.port(name)
-                c_port.offloads = config.ports[name].offloads
-                driver.attach(c_port)
-                lib.dp_port_changed(c_port)
+                driver.attach(self._worker.port(name))
             self._resources = resources.pop_all()
         self._running = True
         self._thread = threading.Thread(target=self._forward, name="dataplane", daemon=True)
@@ -85,6 +83,11 @@ class LiveRouter(BaseRouter):
             return future.result()
         self._thread.join()
         return function()
+
+    def _install(self, setup: Setup) -> None:
+        super()._install(setup)
+        for name, driver in self._drivers.items():
+            driver.set_promiscuous(name in setup.promiscuous)
 
     def _missed(self) -> Mapping[str, int]:
         return {name: driver.missed() for name, driver in self._drivers.items()}
@@ -132,6 +135,7 @@ class LiveRouter(BaseRouter):
                 changed = True
         if changed:
             for name, driver in self._drivers.items():
+                driver.follow()
                 link = driver.link()
                 if link.up != self._worker.port(name).up:
                     log.info("port %s is %s", name, "up" if link.up else "down")

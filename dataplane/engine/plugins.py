@@ -12,7 +12,6 @@ from dataplane.engine.cfunction import CFunction
 from dataplane.inputs import InputError, Model, explained
 
 if TYPE_CHECKING:
-    from dataplane.engine.routes import Route
     from dataplane.engine.setup import Setup
 
 
@@ -34,21 +33,22 @@ class Action(Model):
     """A behaviour with its options: what a route, an ethertype or a port does with packets."""
 
     _declaration: ClassVar[Declaration]
+    _ipv6_only: ClassVar[bool] = False
+    _takes_a_port: ClassVar[bool] = False  # it may end the chain of a port's ingress hooks
+    _repeated: ClassVar[tuple[str, ...]] = ()  # options that a line may give many times
 
     def prepare(self, setup: "Setup") -> bytes | None:
         """For a behaviour in C: the bytes that its `argument` points to."""
         return None
-
-    def _check_route(self, route: "Route") -> None:
-        """Raises InputError if the behaviour cannot serve that route."""
 
     def __str__(self) -> str:
         words = [self._declaration.name]
         for key, name in self._keys().items():
             field, value = type(self).model_fields[name], getattr(self, name)
             if field.repr and (field.is_required() or value != field.default):
-                listed = isinstance(value, tuple | list)
-                words += [key, ",".join(map(str, value)) if listed else str(value)]
+                for one in value if key in self._repeated else [value]:
+                    listed = isinstance(one, tuple | list)
+                    words += [key, ",".join(map(str, one)) if listed else str(one)]
         return " ".join(words)
 
 

@@ -42,7 +42,7 @@ class BaseRouter:
         self._worker.c.now = now
         self._timers: list[_Timer] = []
         self._reconfiguring = threading.Lock()
-        self._setup: Setup
+        self._setup = Setup(weakref.proxy(self), Tables(self._worker), config)  # an empty one
         self._install(self._compile(config))
 
     @property
@@ -102,6 +102,18 @@ class BaseRouter:
         """Runs `function` between batches, on the thread that forwards."""
         return function()
 
+    def _command(self, name: str, **arguments: Any) -> Any:
+        """Runs one of the features' commands."""
+
+        def run() -> Any:
+            self._between_batches(name)
+            if name not in self._setup.commands:
+                section = name.partition(".")[0]
+                raise InputError(f"the router has no command {name!r}; add a [{section}] section")
+            return self._setup.commands[name](**arguments)
+
+        return self._call(run)
+
     def _missed(self) -> Mapping[str, int]:
         return {}
 
@@ -115,7 +127,9 @@ class BaseRouter:
     def _install(self, setup: Setup) -> None:
         self._between_batches("reconfigure")
         setup.tables.install()
-        self._setup = setup
+        former, self._setup = self._setup, setup
+        for call in (*setup.when_installed, *former.when_replaced):
+            call()
         now = self._worker.c.now
         self._timers = sorted(
             _Timer(now + interval, order, interval, call, self._guard(call))

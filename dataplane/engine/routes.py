@@ -4,7 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dataplane.engine.plugins import Action
-from dataplane.inputs import InputError, IPAddress, IPNetwork, parse_address, parse_prefix
+from dataplane.inputs import (
+    MAIN_TABLE,
+    InputError,
+    IPAddress,
+    IPNetwork,
+    parse_address,
+    parse_prefix,
+    parse_table,
+)
 
 MAX_NEXT_HOPS = 256
 MAX_WEIGHT = 256
@@ -53,13 +61,16 @@ class NextHop:
 class Route:
     """What follows `ip route add`. Give `via`, `dev` and `action`, or else `nexthops`.
 
-    With `sid`, which `encap seg6local` sets, external ports cannot reach the prefix.
+    With `sid`, which `encap seg6local` sets, external ports cannot reach the prefix. `mtu` is that
+    of the path, for the packet with what the action adds.
     """
 
     prefix: IPNetwork
     nexthops: tuple[NextHop, ...]
     metric: int | None
     sid: bool
+    table: int
+    mtu: int | None
 
     def __init__(
         self,
@@ -71,6 +82,8 @@ class Route:
         nexthops: Iterable[NextHop] = (),
         metric: int | None = None,
         sid: bool = False,
+        table: int | str = MAIN_TABLE,
+        mtu: int | None = None,
     ) -> None:
         paths = tuple(nexthops)
         if paths and (via or dev or action):
@@ -82,12 +95,20 @@ class Route:
         sid = sid or any(path.action and path.action._declaration.sid for path in paths)
         if sid and network.version != 6:
             raise InputError("a SID is an IPv6 address; use an IPv6 prefix")
+        if network.version != 6 and any(path.action and path.action._ipv6_only for path in paths):
+            raise InputError("an SRH can be inserted into IPv6 packets only; use an IPv6 prefix")
+        if mtu is not None and not 68 <= mtu <= 65535:
+            raise InputError(f"mtu {mtu} is out of range; use 68 to 65535")
+        object.__setattr__(self, "table", parse_table(table))
+        object.__setattr__(self, "mtu", mtu)
         object.__setattr__(self, "prefix", network)
         object.__setattr__(self, "nexthops", paths)
         object.__setattr__(self, "metric", metric)
         object.__setattr__(self, "sid", sid)
 
     def __str__(self) -> str:
-        if len(self.nexthops) == 1:
-            return f"{self.prefix} {self.nexthops[0]}"
-        return " nexthop ".join([str(self.prefix), *map(str, self.nexthops)])
+        head = str(self.prefix) + ("" if self.table == MAIN_TABLE else f" table {self.table}")
+        head += f" mtu {self.mtu}" if self.mtu else ""
+        return (" nexthop " if len(self.nexthops) > 1 else " ").join(
+            [head, *map(str, self.nexthops)]
+        )

@@ -11,6 +11,7 @@ from dataplane.engine.native import lib
 from dataplane.engine.plugins import Action
 from dataplane.engine.routes import NextHop, Route
 from dataplane.engine.settings import Port
+from dataplane.engine.tables import Site
 from dataplane.inputs import InputError, IPAddress, IPNetwork
 
 if TYPE_CHECKING:
@@ -32,50 +33,64 @@ class RoutingTable:
         self._setup = setup
         self._tables = setup.tables
         self._ports = setup.ports
-        self._candidates: dict[IPNetwork, list[_Candidate]] = defaultdict(list)
-        self._paths: dict[NextHop, int] = {}
-        self._passing_on: list[tuple[IPNetwork, int]] = []
+        self._candidates: dict[tuple[int, IPNetwork], list[_Candidate]] = defaultdict(list)
+        self._paths: dict[tuple[int, NextHop], int] = {}
+        self._passing_on: list[tuple[int, IPNetwork, int]] = []
 
     def add(self, route: Route) -> None:
         metric = _DEFAULT_METRIC[route.prefix.version] if route.metric is None else route.metric
+        table = self._tables.worker.table_id(route.table)
         common = math.gcd(*(path.weight for path in route.nexthops))
-        actions = [
-            action
-            for path in route.nexthops
-            for action in [self._path(route, path)] * (path.weight // common)
-        ]
-        self._offer(route.prefix, metric, *actions)
+        actions = []
+        for path in route.nexthops:
+            action = self._path(route, table, path)
+            if route.mtu:
+                action = self._setup.compile(ip.Limit(mtu=route.mtu, action=action))
+            actions += [action] * (path.weight // common)
+        self._offer(table, route.prefix, metric, *actions)
         if route.sid:
             self._tables.internal[route.prefix] = True
 
-    def own(self, address: IPAddress, action: Action) -> None:
+    def own(self, address: IPAddress, action: Action, table: int = 0) -> None:
         """Makes an address the router's: it has no other route, and external ports reach it."""
-        self._offer(ip_network(address), _OWN, self._setup.compile(action, lib.DP_ANSWERS))
+        self._offer(table, ip_network(address), _OWN, self._setup.compile(action, lib.DP_ANSWERS))
         self._tables.internal[ip_network(address)] = False
 
     def add_subnets(self, name: str, port: Port) -> None:
+        table = self._tables.worker.table_id(port.table)
         for own in port.subnets():
-            self._offer(own.network, _SUBNET, self._on_link(name))
+            self._offer(table, own.network, _SUBNET, self._setup.compile(ip.OnLink(dev=name)))
             if own.version == 4 and own.network.prefixlen < 31:
-                self.add_default(ip_network(own.network.broadcast_address), ip.BROADCAST)
-            self.own(own.ip, ip.Local())
+                self.add_default(ip_network(own.network.broadcast_address), ip.BROADCAST, table)
+            self.own(own.ip, ip.Local(), table)
 
-    def add_default(self, prefix: IPNetwork, action: Action) -> None:
+    def add_default(self, prefix: IPNetwork, action: Action, table: int = 0) -> None:
         """For a prefix that has no route of its own."""
-        self._tables.routes.setdefault(prefix, self._setup.compile(action))
+        self._tables.routes[table].setdefault(prefix, self._setup.compile(action))
 
-    def port_towards(self, via: IPAddress, dev: str | None, onlink: bool = False) -> str:
+    def ports_with(self, via: IPAddress, table: int) -> list[str]:
+        """The ports on whose link `via` is; those of that routing table first."""
+        names = (
+            name
+            for name, port in self._ports.items()
+            if via in port.neighbours or any(via in own.network for own in port.subnets())
+        )
+        return sorted(names, key=lambda name: self._tables.worker.port(name).table != table)
+
+    def port_towards(
+        self, via: IPAddress, dev: str | None, onlink: bool = False, table: int = 0
+    ) -> str:
         """Checks that `via` can be a neighbour on `dev`, or finds the port on which it is."""
         if dev is not None:
             self._tables.worker.port_index(dev)
-        candidates = self._ports if dev is None else {dev: self._ports[dev]}
         if via.is_multicast or via.is_unspecified or via.is_loopback:
             raise InputError(f"{via} cannot be a neighbour; use a unicast address")
-        for name, port in candidates.items():
-            if any(via == own.ip for own in port.addresses):
-                raise InputError(f"{via} is this router's own address; name the neighbour's")
-            if via in port.neighbours or any(via in own.network for own in port.subnets()):
-                return name
+        found = next((name for name in self.ports_with(via, table) if dev in (None, name)), None)
+        name = found or dev
+        if name and any(via == own.ip for own in self._ports[name].addresses):
+            raise InputError(f"{via} is this router's own address; name the neighbour's")
+        if found:
+            return found
         if dev is None:
             raise InputError(f"{via} is in no port's subnet; add `dev PORT`, or mend the address")
         numbered = any(own.version == via.version for own in self._ports[dev].subnets())
@@ -84,63 +99,67 @@ class RoutingTable:
         return dev
 
     def finish(self) -> None:
-        for prefix, action in ip.SPECIAL.items():
-            self.add_default(prefix, action)
-        for prefix, candidates in self._candidates.items():
+        for table in self._tables.worker.tables.values():
+            for prefix, action in ip.SPECIAL.items():
+                self.add_default(prefix, action, table)
+        for (table, prefix), candidates in self._candidates.items():
             chosen = 0
             for one in sorted(candidates, key=lambda candidate: candidate.metric)[::-1]:
-                can_fail = self._tables.entries[one.actions[0]].port != lib.DP_NO_PORT
-                if len(one.actions) > 1 or (chosen and can_fail):
+                if len(one.actions) > 1 or (chosen and self._can_fail(one.actions[0])):
                     chosen = self._setup.compile(ip.Multipath(actions=one.actions, backup=chosen))
                 else:
                     chosen = one.actions[0]
-            self._tables.routes[prefix] = chosen
-        for prefix, number in self._passing_on:
-            self._tables.entries[number].next = self._tables.covering(prefix)
+            self._tables.routes[table][prefix] = chosen
+        for table, prefix, number in self._passing_on:
+            self._tables.entries[number].next = self._tables.covering(table, prefix)
 
-    def _offer(self, prefix: IPNetwork, metric: float, *actions: int) -> None:
-        for other in self._candidates[prefix]:
+    def _can_fail(self, action: int) -> bool:
+        """What adds headers has the port of its first segment, once that is looked up."""
+        return any(
+            entry.port != lib.DP_NO_PORT or entry.overhead for entry in self._tables.behind(action)
+        )
+
+    def _offer(self, table: int, prefix: IPNetwork, metric: float, *actions: int) -> None:
+        for other in self._candidates[table, prefix]:
             if _SUBNET in (metric, other.metric):
                 continue
             if _OWN in (metric, other.metric):
                 raise InputError(f"{prefix} is already given by {other.place}; use another address")
             if metric == other.metric:
                 raise InputError(f"{prefix} is already given by {other.place}; remove one")
-        self._candidates[prefix].append(_Candidate(metric, actions, self._tables.place))
+        self._candidates[table, prefix].append(_Candidate(metric, actions, self._tables.place))
 
-    def _on_link(self, dev: str) -> int:
-        action = self._setup.compile(ip.OnLink(dev=dev))
-        self._tables.entries[action].port = self._tables.worker.port_index(dev)
-        return action
-
-    def _path(self, route: Route, path: NextHop) -> int:
+    def _path(self, route: Route, table: int, path: NextHop) -> int:
         if path.action is None:
-            return self._plain(path)
+            return self._plain(table, path)
         dev = None if path.dev == "lo" else path.dev
         if dev:
             self._tables.worker.port_index(dev)
-        path.action._check_route(route)
+        site = Site(table, dev)
         if route.sid:
             single = route.prefix.prefixlen == 128
-            return self._setup.compile(path.action, lib.DP_ANSWERS if single else 0)
+            return self._setup.compile(path.action, lib.DP_SID | single * lib.DP_ANSWERS, site)
         if not path.action._declaration.passes_on:
-            return self._setup.compile(path.action)
+            return self._setup.compile(path.action, 0, site)
         if len(route.nexthops) > 1:
             raise InputError("a plugin's action cannot be one of several next hops; use one")
-        action = self._setup.compile_apart(path.action, lib.DP_PASSES_ON)
+        if route.mtu:
+            raise InputError("`mtu` cannot bound what a plugin adds; put it on the route behind")
+        action = self._setup.compile_apart(path.action, lib.DP_PASSES_ON, site)
         if path.via or dev:
-            self._tables.entries[action].next = self._plain(
-                NextHop(path.via, dev, onlink=path.onlink)
-            )
+            plain = NextHop(path.via, dev, onlink=path.onlink)
+            self._tables.entries[action].next = self._plain(table, plain)
         else:
-            self._passing_on.append((route.prefix, action))
+            self._passing_on.append((table, route.prefix, action))
         return action
 
-    def _plain(self, path: NextHop) -> int:
-        if path not in self._paths:
-            self._paths[path] = (
-                self._tables.forward(path.via, self.port_towards(path.via, path.dev, path.onlink))
+    def _plain(self, table: int, path: NextHop) -> int:
+        if (table, path) not in self._paths:
+            self._paths[table, path] = (
+                self._tables.forward(
+                    path.via, self.port_towards(path.via, path.dev, path.onlink, table)
+                )
                 if path.via
-                else self._on_link(str(path.dev))
+                else self._setup.compile(ip.OnLink(dev=str(path.dev)))
             )
-        return self._paths[path]
+        return self._paths[table, path]

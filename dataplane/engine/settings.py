@@ -10,7 +10,18 @@ from pydantic import Field
 from dataplane.engine.plugins import Action, Section
 from dataplane.engine.registry import Registry
 from dataplane.engine.routes import Route
-from dataplane.inputs import Address, Lower, Mac, Model, Mtu, Name, PortAddress, Whole
+from dataplane.inputs import (
+    MAIN_TABLE,
+    Address,
+    Lower,
+    Mac,
+    Model,
+    Mtu,
+    Name,
+    PortAddress,
+    Table,
+    Whole,
+)
 
 
 class Port(Model):
@@ -23,7 +34,9 @@ class Port(Model):
     mac: Mac | None = None
     mtu: Mtu | None = None
     vlan: Annotated[Whole, Field(ge=1, le=4094)] | None = None
+    table: Table = MAIN_TABLE
     offloads: bool = True
+    hotplug: bool = False
     neighbours: Mapping[Address, Mac] = Field(default_factory=dict)
     ingress: tuple[Any, ...] = ()
     egress: tuple[Any, ...] = ()

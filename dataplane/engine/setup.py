@@ -14,12 +14,13 @@ from dataplane.engine.registry import describe_failure
 from dataplane.engine.routes import Route
 from dataplane.engine.routing import RoutingTable
 from dataplane.engine.settings import ActionLike, Port, Settings
-from dataplane.engine.tables import Entry, Tables
+from dataplane.engine.tables import Entry, Site, Tables
 from dataplane.inputs import InputError, IPAddress, IPNetwork, located, parse_prefix
 
 if TYPE_CHECKING:
     from dataplane.engine.router import BaseRouter
 
+_NOWHERE = Site()
 _ARP = 0x0806
 _ENGINES_ETHERTYPES = (0x0800, 0x8100, 0x86DD)
 
@@ -36,8 +37,17 @@ class Setup:
         self.timers: list[tuple[int, Callable[[], object]]] = []
         self.link_watchers: list[Callable[[str, bool], object]] = []
         self.gauges: dict[str, Callable[[], int]] = {}
+        self.commands: dict[str, Callable[..., Any]] = {}  # run between batches; JSON in and out
+        self.promiscuous: set[str] = set()
+        self.when_compiled: list[Callable[[], object]] = []
+        # Between batches: once these tables run, and once those of the next configuration do.
+        self.when_installed: list[Callable[[], object]] = []
+        self.when_replaced: list[Callable[[], object]] = []
+        # Those of the action that is being prepared.
+        self.entry, self.site = Entry(""), _NOWHERE
         self._settings = settings
-        self._actions: dict[tuple[type, str, int], int] = {}
+        self._actions: dict[tuple[type, str, int, Site], int] = {}
+        self._taken_ports: set[str] = set()
 
     def route(self, route: Route | str) -> None:
         if isinstance(route, str):
@@ -50,11 +60,19 @@ class Setup:
 
     def ingress(self, port: str, action: ActionLike) -> None:
         """Shows `action` every frame that `port` receives, before the router looks at it."""
-        self.tables.hooks[self.tables.worker.port_index(port)][0].append(self._hook(action))
+        chain = self.tables.hooks[self.tables.worker.port_index(port)][0]
+        if port in self._taken_ports:
+            raise InputError(f"an earlier action takes all frames of {port}; make that one last")
+        checked = self._action(action, ingress=True)
+        chain.append(self.compile_apart(checked, 0, Site(0, port, hook=True)))
+        if checked._takes_a_port:
+            self._taken_ports.add(port)
 
     def egress(self, port: str, action: ActionLike) -> None:
         """Shows `action` every frame that is about to leave by `port`."""
-        self.tables.hooks[self.tables.worker.port_index(port)][1].append(self._hook(action))
+        self.tables.hooks[self.tables.worker.port_index(port)][1].append(
+            self.compile_apart(self._action(action), 0)
+        )
 
     def every(self, seconds: float, call: Callable[[], object]) -> None:
         """Calls `call()` at that interval of the router's time, between batches."""
@@ -81,11 +99,11 @@ class Setup:
             raise InputError(f"ethertype {ethertype:#06x} is taken; choose another")
         self.tables.ethertypes[ethertype] = self.compile_apart(action, flags)
 
-    def compile(self, action: Action, flags: int = 0) -> int:
+    def compile(self, action: Action, flags: int = 0, site: Site = _NOWHERE) -> int:
         """The number of an action, which all its users share."""
-        key = (type(action), repr(dict(action)), flags)
+        key = (type(action), repr(dict(action)), flags, site)
         if key not in self._actions:
-            self._actions[key] = self.compile_apart(action, flags)
+            self._actions[key] = self.compile_apart(action, flags, site)
         return self._actions[key]
 
     def build(self) -> None:
@@ -106,6 +124,8 @@ class Setup:
                 except Exception as error:
                     file = section.install.__code__.co_filename
                     raise InputError(f"{file}: {describe_failure(error, file)}") from error
+        for call in self.when_compiled:
+            call()
         self.routing.finish()
         self.tables.seal(self._settings.icmp)
 
@@ -124,26 +144,26 @@ class Setup:
         for action in port.egress:
             self.egress(name, action)
 
-    def _action(self, action: ActionLike) -> Action:
+    def _action(self, action: ActionLike, ingress: bool = False) -> Action:
         if isinstance(action, str):
             action = parse_action(action, self._settings.registry)
         if not isinstance(action, Action):
             raise InputError(f"{action!r} is not an action; write a behaviour's name and options")
-        if not action._declaration.passes_on:
+        if not action._declaration.passes_on and not (ingress and action._takes_a_port):
             raise InputError(f"{action._declaration.name} works on routes only; put it in one")
         return action
 
-    def _hook(self, action: ActionLike) -> int:
-        return self.compile_apart(self._action(action), 0)
-
-    def compile_apart(self, action: Action, flags: int) -> int:
+    def compile_apart(self, action: Action, flags: int, site: Site = _NOWHERE) -> int:
         """The number of an action that has a `next` of its own."""
         declared = action._declaration
-        entry = Entry(str(action), flags=flags)
+        entry = Entry(str(action), flags=flags, table=site.table)
         number = self.tables.add(entry)
         if isinstance(declared.function, CFunction):
             function = address_of(declared.function)
+            outer = self.entry, self.site
+            self.entry, self.site = entry, site
             argument = action.prepare(self)
+            self.entry, self.site = outer
             if isinstance(argument, bytes):
                 argument = self.tables.new("char[]", argument)
         else:

@@ -3,8 +3,9 @@
 import hashlib
 import itertools
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from dataplane.engine.native import CData, build_lpm, ffi, lib, lookup
@@ -14,6 +15,15 @@ from dataplane.inputs import InputError, IPAddress, IPNetwork, located
 
 T = TypeVar("T")
 log = logging.getLogger("dataplane")
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    """Where an action is attached: to a route of a table, with its `dev`; or to a port's hook."""
+
+    table: int = 0
+    dev: str | None = None
+    hook: bool = False
 
 
 @dataclass(slots=True)
@@ -27,7 +37,12 @@ class Entry:
     flags: int = 0
     attention: int = 0
     argument: CData = ffi.NULL
-    port: int = lib.DP_NO_PORT  # with no next_hop, the destination itself is the neighbour there
+    port: int = lib.DP_NO_PORT
+    table: int = 0
+    # The rest serves the compiler.
+    on_link: bool = False  # the destination itself is the neighbour on `port`
+    overhead: int = 0  # the bytes that it adds
+    leads_to: list[int] = field(default_factory=list)  # the actions that it hands frames to
 
 
 class Tables:
@@ -36,17 +51,20 @@ class Tables:
     def __init__(self, worker: Worker) -> None:
         self.worker = worker
         self.entries: list[Entry] = []
-        self.routes: dict[IPNetwork, int] = {}
+        self.routes: dict[int, dict[IPNetwork, int]] = defaultdict(dict)  # by table id
         self.internal: dict[IPNetwork, bool] = {}
         self.ethertypes: dict[int, int] = {}
         self.hooks: list[tuple[list[int], list[int]]] = [([], []) for _ in worker.names]
+        self.diverts: dict[int, int] = {}  # by port
+        self.listeners = [0] * 256
+        self.passing_errors = 0
         self.place = ""  # the key of the configuration that is being compiled
         self._behaviours: dict[BehaviourKey, int] = dict(worker.behaviours)
         self._next_hops: dict[NextHopKey, int] = {}
         taken = set(worker.next_hops.values())
         self._free_ids = (number for number in itertools.count(1) if number not in taken)
         self._forwards: dict[int, int] = {}
-        self._lookups: list[tuple[str, IPAddress, Callable[[int], None]]] = []
+        self._lookups: list[tuple[str, int, IPAddress, Callable[[int], None]]] = []
         self._warnings: set[str] = set()
         self._shared: dict[str, Any] = {}
         self._kept: list[object] = []
@@ -99,46 +117,73 @@ class Tables:
             )
         return self._forwards[number]
 
-    def look_up_later(self, address: IPAddress, found: Callable[[int], None]) -> None:
+    def look_up_later(
+        self, address: IPAddress, found: Callable[[int], None], table: int = 0
+    ) -> None:
         """Calls `found` with the action for `address`, once all routes are known."""
-        self._lookups.append((self.place, address, found))
+        self._lookups.append((self.place, table, address, found))
+
+    def behind(self, action: int) -> Iterator[Entry]:
+        """An action, and all that it leads to."""
+        seen, waiting = {action}, [action]
+        while waiting:
+            entry = self.entries[waiting.pop()]
+            yield entry
+            waiting += set(entry.leads_to) - seen
+            seen.update(entry.leads_to)
 
     def warn(self, text: str) -> None:
         if text not in self._warnings:
             self._warnings.add(text)
             log.warning("%s: %s", self.place, text)
 
-    def covering(self, prefix: IPNetwork) -> int:
+    def covering(self, table: int, prefix: IPNetwork) -> int:
         """The action of the longest route that is shorter than `prefix` and holds it."""
         while prefix.prefixlen:
             prefix = prefix.supernet()
-            if prefix in self.routes:
-                return self.routes[prefix]
+            if prefix in self.routes[table]:
+                return self.routes[table][prefix]
         return 0
 
     def seal(self, icmp: Icmp) -> None:
-        lpms = {version: self.keep(build_lpm(self.routes, version)) for version in (4, 6)}
-        for place, address, found in self._lookups:
-            action = lookup(lpms[address.version], address)
-            entry = self.entries[action]
-            on_link = not entry.next_hop and entry.port != lib.DP_NO_PORT
+        lpms = [
+            {version: self.keep(build_lpm(self.routes[table], version)) for version in (6, 4)}
+            for table in range(len(self.worker.tables))
+        ]
+        for place, table, address, found in self._lookups:
+            action = lookup(lpms[table][address.version], address)
             self.place = place
             if not action:
                 self.warn(f"no route leads to {address}, so its packets are dropped; add one")
             with located(place):
-                found(self.forward(address, self.worker.names[entry.port]) if on_link else action)
+                entry = self.entries[action]
+                found(
+                    self.forward(address, self.worker.names[entry.port])
+                    if entry.on_link
+                    else action
+                )
+        for number, entry in enumerate(self.entries):
+            if entry.leads_to:
+                ports = {end.port for end in self.behind(number) if not end.leads_to}
+                entry.port = ports.pop() if len(ports) == 1 else lib.DP_NO_PORT
         for chain in itertools.chain.from_iterable(self.hooks):
             for first, second in itertools.pairwise(chain):
                 self.entries[first].next = second
 
         internal = {prefix: 1 if inside else 2 for prefix, inside in self.internal.items()}
-        hooks = [[chain[0] if chain else 0 for chain in pair] for pair in self.hooks]
+        hooks = [
+            [*(chain[0] if chain else 0 for chain in pair), self.diverts.get(port, 0)]
+            for port, pair in enumerate(self.hooks)
+        ]
+        fibs = self.new("struct dp_fib[]", [(pair[6][0], pair[4][0]) for pair in lpms])
         self._c = self.new(
             "struct dp_tables *",
             {
                 "actions": self.new("struct dp_action[]", [self._row(one) for one in self.entries]),
-                "ipv6": lpms[6][0],
-                "ipv4": lpms[4][0],
+                "main": fibs[0],
+                "fibs": fibs,
+                "listeners": self.listeners,
+                "passing_errors": self.passing_errors,
                 "internal": self.keep(build_lpm(internal, 6))[0],
                 "ethertypes": self.new("struct dp_ethertype_action[]", [*self.ethertypes.items()]),
                 "ethertype_count": len(self.ethertypes),
@@ -160,7 +205,16 @@ class Tables:
         return " ".join(addresses or self.worker.macs.values())
 
     def _row(self, entry: Entry) -> dict[str, object]:
-        fields = ("next_hop", "next", "behaviour", "flags", "attention", "port", "argument")
+        fields = (
+            "next_hop",
+            "next",
+            "behaviour",
+            "flags",
+            "attention",
+            "port",
+            "table",
+            "argument",
+        )
         label = self.new("char[]", entry.label.encode(errors="replace"))
         return {"label": label} | {name: getattr(entry, name) for name in fields}
 

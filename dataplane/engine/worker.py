@@ -7,11 +7,12 @@ from typing import Any
 
 from dataplane.engine.native import CData, ffi, lib, mac_bytes, packed
 from dataplane.engine.settings import Port
-from dataplane.inputs import InputError, IPAddress, suggest
+from dataplane.inputs import MAIN_TABLE, InputError, IPAddress, suggest
 
-SMALL_FRAMES = 8192
+SMALL_FRAMES = 16384
 LARGE_FRAMES = 512
 MAX_NAMED_REASONS = 512
+MAX_TABLES = 65536
 DEFAULT_MTU = 1500
 
 NextHopKey = tuple[int, IPAddress]
@@ -25,6 +26,7 @@ class Link:
     mac: str
     mtu: int = DEFAULT_MTU
     up: bool = True
+    offloads: bool = False
 
 
 def link_local(mac: bytes) -> IPv6Interface:
@@ -46,6 +48,7 @@ class Worker:
         self.macs = {name: port.mac or links[name].mac for name, port in ports.items()}
         self.behaviours: dict[BehaviourKey, int] = {}
         self.next_hops: dict[NextHopKey, int] = {}
+        self.tables = {MAIN_TABLE: 0}  # routing tables' ids, by their numbers
         self.state: dict[str, Any] = {}  # features keep their flows here
         self.interrupt: BaseException | None = None
         self._indexes = {name: index for index, name in enumerate(ports)}
@@ -65,6 +68,11 @@ class Worker:
     def port(self, name: str) -> CData:
         return self.c.ports + self.port_index(name)
 
+    def table_id(self, number: int) -> int:
+        if number not in self.tables and len(self.tables) == MAX_TABLES:
+            raise InputError(f"a router has at most {MAX_TABLES} routing tables; use fewer")
+        return self.tables.setdefault(number, len(self.tables))
+
     def reason(self, text: str) -> CData:
         """A drop reason as C keeps it. Their number is bounded, whatever plugins make up."""
         if text not in self._reasons and len(self._reasons) >= MAX_NAMED_REASONS:
@@ -77,6 +85,7 @@ class Worker:
         port = self.port(name)
         port.mtu = min(self.ports[name].mtu or link.mtu, 65535)
         port.up = link.up
+        port.offloads = link.offloads and self.ports[name].offloads
         lib.dp_port_changed(port)
 
     def adopt(self, behaviours: dict[BehaviourKey, int], next_hops: dict[NextHopKey, int]) -> None:
@@ -109,4 +118,5 @@ class Worker:
         port.address_count = len(rows)
         port.mac = list(mac)
         port.vlan = settings.vlan or 0
+        port.table = self.table_id(settings.table)
         port.external = settings.external

@@ -79,6 +79,13 @@ class Keeper:
             there = {**peer, "net_ns_fd": self._namespaces[peer_namespace]}
             ip.link("add", kind="veth", peer=there, **end)
 
+    def unplug(self, name: str, to_namespace: int) -> None:
+        """The interface arrives there with its link down."""
+        with netlink() as ip:
+            there = self._namespaces[to_namespace]
+            ip.link("set", index=socket.if_nametoindex(name), state="down")
+            ip.link("set", index=socket.if_nametoindex(name), net_ns_fd=there)
+
     def configure(self, interfaces: dict[str, dict[str, Any]], gateways: list[str]) -> None:
         with netlink() as ip:
             for name, settings in interfaces.items():
@@ -94,7 +101,9 @@ class Keeper:
                         flags=IFA_F_NODAD,
                     )
             for gateway in gateways:
-                ip.route("add", dst="::/0" if ":" in gateway else "0.0.0.0/0", gateway=gateway)
+                via, _, name = gateway.partition("%")
+                link = {"oif": socket.if_nametoindex(name)} if name else {}
+                ip.route("add", dst="::/0" if ":" in via else "0.0.0.0/0", gateway=via, **link)
 
     def await_links(self) -> None:
         """The kernel notices a carrier up to a second late, and drops what is sent until then."""

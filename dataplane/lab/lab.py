@@ -7,12 +7,12 @@ from typing import Any, Self
 
 from dataplane.control.config import Config
 from dataplane.engine.live import LiveRouter
-from dataplane.inputs import InputError, located
+from dataplane.inputs import InputError, located, suggest
 from dataplane.lab.host import Host
 from dataplane.lab.namespaces import Keeper, Namespace, NamespaceError
 from dataplane.lab.plan import Plan
 from dataplane.topology import Topology
-from dataplane.topology.addressing import Attachment
+from dataplane.topology.addressing import WORKLOAD_GATEWAY, Attachment
 
 # In a router's namespace only the router speaks.
 _ROUTER_SYSCTLS = {"net.ipv6.conf.default.disable_ipv6": 1, "net.ipv4.ip_forward": 0}
@@ -29,6 +29,7 @@ _HOST_SYSCTLS = {
 # With netfilter on, a bridge loses GSO frames that carry an SRH. Not every kernel has the setting.
 _OPTIONAL_SYSCTLS = {"net.bridge.bridge-nf-call-ip6tables": 0}
 _SECONDS_TO_COME_UP = 10
+_FIRST_WORKLOAD_INDEX = 100_000
 
 
 class Lab:
@@ -43,6 +44,7 @@ class Lab:
         self.routers: dict[str, LiveRouter] = {}
         self._plan = plan = Plan(topology)
         self._addressing = plan.addressing
+        self._plugged = {name: one.routers[0] for name, one in topology.workloads.items()}
         configs = {name: plan.config(name) for name in topology.routers}
         # Each port takes three descriptors, and the usual soft limit is 1024.
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -50,18 +52,26 @@ class Lab:
         with ExitStack() as resources:
             keeper = Keeper()
             resources.callback(keeper.close)
-            self._namespaces = {name: keeper.namespace() for name in self._addressing.numbers}
+            self._namespaces = {
+                name: keeper.namespace()
+                for name in [*self._addressing.numbers, *topology.workloads]
+            }
             try:
                 self._wire()
             except OSError as error:
                 raise NamespaceError.because(error) from None
             for name, config in configs.items():
-                ends = self._addressing.attachments[name]
-                places = {end.name: self._interface_place(end) for end in ends}
+                places = dict.fromkeys(config.ports, self._namespaces[name])
+                places |= {
+                    end.name: self._interface_place(end)
+                    for end in self._addressing.attachments[name]
+                }
                 self.routers[name] = resources.enter_context(LiveRouter(config, _namespaces=places))
             for name in topology.hosts:
                 with located(topology._path), located(f"hosts.{name}"):
                     self._configure_host(name)
+            for number, name in enumerate(topology.workloads):
+                self._configure_workload(name, number)
             self._await_links()
             self._resources = resources.pop_all()
 
@@ -76,6 +86,23 @@ class Lab:
     def config(self, router: str, **changes: Any) -> Config:
         """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""
         return self._plan.config(router, **self._addressing.expand(changes))
+
+    def replug(self, workload: str, router: str, downtime: float = 0) -> float:
+        """A hypervisor's part of a move: takes a workload's link down, and brings it up at another
+        router `downtime` seconds later. Returns the seconds that this took."""
+        workloads = self._plan.topology.workloads
+        if workload not in workloads:
+            raise InputError(f"there is no workload {workload!r}; {suggest(workload, workloads)}")
+        if router not in (routers := workloads[workload].routers):
+            raise InputError(f"{workload} cannot run on {router!r}; {suggest(router, routers)}")
+        start, there = time.monotonic(), self._namespaces[router]
+        self._namespaces[self._plugged[workload]].call(
+            "unplug", name=workload, to_namespace=there.number
+        )
+        self._plugged[workload] = router
+        time.sleep(max(0, start + downtime - time.monotonic()))
+        there.call("configure", interfaces={workload: {}}, gateways=[])
+        return time.monotonic() - start
 
     def close(self) -> None:
         self._resources.close()
@@ -131,12 +158,23 @@ class Lab:
             ) from None
         self.hosts[name] = Host(name, namespace, addressing, self._plan.folder)
 
+    def _configure_workload(self, name: str, number: int) -> None:
+        own, host = self._namespaces[name], self._namespaces[self._plugged[name]]
+        # Linux takes up to a second over a veth's carrier, unless its ends have different indexes.
+        end = {"ifname": name, "index": _FIRST_WORKLOAD_INDEX + number}
+        host.call("veth", end=end, peer={"ifname": "eth0"}, peer_namespace=own.number)
+        host.call("configure", interfaces={name: {}}, gateways=[])
+        interfaces = {"lo": {}, "eth0": {"addresses": [f"{self.address(name)}/128"]}}
+        own.call("configure", interfaces=interfaces, gateways=[f"{WORKLOAD_GATEWAY}%eth0"])
+        self.hosts[name] = Host(name, own, self._addressing, self._plan.folder)
+
     def _await_links(self) -> None:
         for namespace in self._namespaces.values():
             namespace.call("await_links")
         deadline = time.monotonic() + _SECONDS_TO_COME_UP
         for name, router in self.routers.items():
-            while not all(port.up for port in router.counters().ports.values()):
+            away = {workload for workload, host in self._plugged.items() if host != name}
+            while not all(one.up or port in away for port, one in router.counters().ports.items()):
                 if time.monotonic() > deadline:
                     raise TimeoutError(f"the ports of {name} do not come up")
                 time.sleep(0.01)

@@ -1,59 +1,82 @@
-"""Steering packets into a list of segments."""
+"""Steering packets into a list of segments: `encap seg6`."""
 
-import struct
-from collections.abc import Sequence
-from ipaddress import IPv6Address
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
 from dataplane.engine.cfunction import CFunction
-from dataplane.engine.native import CData, lib
+from dataplane.engine.native import CData, ffi
 from dataplane.engine.plugins import Action, behaviour
-from dataplane.engine.routes import Route
 from dataplane.engine.setup import Setup
-from dataplane.engine.tables import Tables
-from dataplane.inputs import Address6, InputError
+from dataplane.inputs import Whole
+from dataplane.srv6.keys import keyring_of
+from dataplane.srv6.settings import KeyId
+from dataplane.srv6.srh import Segments, Srh, Tlv
+from dataplane.srv6.steering import fill_insertion, fill_tunnel
 
-Segments = Annotated[tuple[Address6, ...], Field(min_length=1, max_length=lib.DP_MAX_SEGMENTS)]
-_SRH_TYPE = 4
-_LEAST_MTU = 1280
+_ETHERNET_SIZE = 14
 
 
-def fill_insertion(insertion: CData, segments: Sequence[IPv6Address], tables: Tables) -> None:
-    """Makes a `struct dp_insertion` visit `segments` and then the packet's own destination."""
-    count = len(segments)
-    srh = struct.pack("!BBBBBBH", 0, 2 * (count + 1), _SRH_TYPE, count, count, 0, 0)
-    srh += bytes(16) + b"".join(segment.packed for segment in reversed(segments))
-    insertion.srh = tables.new("uint8_t[]", srh)
-    insertion.size = len(srh)
+class Policy(Action):
+    """What goes into an SRH."""
 
-    def found(action: int) -> None:
-        if tables.entries[action].argument == insertion:
-            raise InputError(
-                f"its first segment {segments[0]} matches this very route, so packets would loop; "
-                "add a route for that segment"
-            )
-        insertion.onward = action
-        port = tables.entries[action].port
-        if port != lib.DP_NO_PORT and tables.worker.c.ports[port].mtu - len(srh) < _LEAST_MTU:
-            name = tables.worker.names[port]
-            tables.warn(f"an SRH leaves less than IPv6's least MTU, 1280, on {name}; raise its mtu")
+    segments: Segments = Field(validation_alias="segs")
+    hmac: KeyId | None = None
+    tag: Annotated[Whole, Field(ge=0, le=0xFFFF)] = 0
+    tlvs: tuple[Tlv, ...] = ()
 
-    tables.look_up_later(segments[0], found)
+    def _srh(self, setup: Setup) -> Srh:
+        key = keyring_of(setup).key(self.hmac) if self.hmac else ffi.NULL
+        return Srh(self.segments, self.tag, self.tlvs, key)
 
 
 @behaviour("seg6.inline", function=CFunction("dp_srv6_insert"), offloads=True)
-class Insert(Action):
+class Insert(Policy):
     """`encap seg6 mode inline`: inserts an SRH, with the packet's destination as last segment."""
 
-    segments: Segments = Field(validation_alias="segs")
-
-    def _check_route(self, route: Route) -> None:
-        if route.prefix.version != 6:
-            raise InputError("an SRH can be inserted into IPv6 packets only; use an IPv6 prefix")
+    _ipv6_only = True
 
     def prepare(self, setup: Setup) -> CData:
         insertion = setup.tables.new("struct dp_insertion *")
-        fill_insertion(insertion, self.segments, setup.tables)
+        fill_insertion(insertion, self._srh(setup), setup)
         return insertion
+
+
+@behaviour("seg6.encap", function=CFunction("dp_srv6_encap"), offloads=True)
+class Encap(Policy):
+    """`encap seg6 mode encap`: H.Encaps (RFC 8986 section 5.1)."""
+
+    _reduced: ClassVar[bool] = False
+
+    def prepare(self, setup: Setup) -> CData:
+        tunnel = setup.tables.new("struct dp_tunnel *")
+        fill_tunnel(tunnel, self._srh(setup), setup, self._reduced)
+        return tunnel
+
+
+@behaviour("seg6.encap.red", function=CFunction("dp_srv6_encap"), offloads=True)
+class EncapRed(Encap):
+    """`encap seg6 mode encap.red`: the SRH lacks the first segment (section 5.2)."""
+
+    _reduced = True
+
+
+@behaviour("seg6.l2encap", function=CFunction("dp_srv6_l2encap"))
+class L2Encap(Encap):
+    """`encap seg6 mode l2encap`: H.Encaps.L2 (section 5.3), on a route or a port's ingress."""
+
+    _takes_a_port = True
+
+    def prepare(self, setup: Setup) -> CData:
+        tunnel = super().prepare(setup)
+        setup.entry.overhead += _ETHERNET_SIZE
+        if setup.site.hook:
+            setup.promiscuous.add(str(setup.site.dev))
+        return tunnel
+
+
+@behaviour("seg6.l2encap.red", function=CFunction("dp_srv6_l2encap"))
+class L2EncapRed(L2Encap):
+    """`encap seg6 mode l2encap.red`: H.Encaps.L2.Red (section 5.4)."""
+
+    _reduced = True

@@ -1,13 +1,66 @@
 """The [srv6] section."""
 
+from ipaddress import IPv6Address
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
 from dataplane.engine.plugins import section
 from dataplane.engine.setup import Setup
-from dataplane.inputs import Address6, Model, Prefix6
+from dataplane.inputs import MAIN_TABLE, Address6, InputError, Lower, Model, Prefix6, Whole
+
+KeyId = Annotated[Whole, Field(ge=1, lt=2**32)]
+_LONGEST_LINUX_SECRET = 64
+
+
+class HmacKey(Model):
+    id: KeyId
+    secret: Annotated[str, Field(min_length=1, max_length=1024, repr=False)]
+    format: Annotated[Literal["rfc8754", "linux"], Lower] = "rfc8754"
+    algorithm: Annotated[Literal["sha256", "sha1"], Lower] = "sha256"
+
+    @model_validator(mode="after")
+    def _check_secret(self) -> Self:
+        if self.format == "linux" and len(self.secret.encode()) > _LONGEST_LINUX_SECRET:
+            raise InputError(
+                f"Linux takes secrets of up to {_LONGEST_LINUX_SECRET} bytes; shorten it"
+            )
+        return self
 
 
 class Srv6(Model):
     source: Address6 | None = None
     domain: tuple[Prefix6, ...] = ()
+    hmac_keys: Annotated[tuple[HmacKey, ...], Field(max_length=256)] = ()
+    require_hmac: bool = False
+    proxy_flows: Annotated[Whole, Field(ge=4, le=2**24)] = 16384
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        ids = [key.id for key in self.hmac_keys]
+        if twice := [one for one in ids if ids.count(one) > 1]:
+            raise InputError(f"hmac_keys: id {twice[0]} is given twice; keep one")
+        if self.require_hmac and not ids:
+            raise InputError("require_hmac: there is no key to check with; add hmac_keys")
+        return self
+
+
+def settings_of(setup: Setup) -> Srv6:
+    return setup.settings("srv6") or Srv6()
+
+
+def source_of(setup: Setup) -> IPv6Address:
+    """The source address of the router's tunnels."""
+    own = (
+        subnet.ip
+        for port in setup.ports.values()
+        for subnet in port.subnets()
+        if isinstance(subnet.ip, IPv6Address) and port.table == MAIN_TABLE
+    )
+    source = settings_of(setup).source or next(own, None)
+    if source is None:
+        raise InputError("the router has no IPv6 address to send from; set srv6.source")
+    return source
 
 
 @section("srv6")

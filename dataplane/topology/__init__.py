@@ -1,5 +1,14 @@
 """The one description of a network, for labs, simulations and planners."""
 
-from dataplane.topology.model import Command, Group, HostNode, Link, Pool, RouterNode, Topology
+from dataplane.topology.model import (
+    Command,
+    Group,
+    HostNode,
+    Link,
+    Pool,
+    RouterNode,
+    Topology,
+    Workload,
+)
 
-__all__ = ["Command", "Group", "HostNode", "Link", "Pool", "RouterNode", "Topology"]
+__all__ = ["Command", "Group", "HostNode", "Link", "Pool", "RouterNode", "Topology", "Workload"]

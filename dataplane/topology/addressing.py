@@ -9,6 +9,9 @@ from dataplane.inputs import InputError, IPAddress, suggest
 from dataplane.topology.model import Link, Topology
 
 DOMAIN = IPv6Network("fc00::/16")
+WORKLOADS = IPv6Network("2001:db8:1::/64")
+# A workload finds the same router on every machine.
+WORKLOAD_GATEWAY, WORKLOAD_GATEWAY_MAC = "fe80::1", "02:01:00:00:00:01"
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ class Addressing:
         self.numbers = {name: n for n, name in enumerate([*topology.routers, *topology.hosts], 1)}
         self.attachments: dict[str, list[Attachment]] = {name: [] for name in self.numbers}
         self.pairs: list[tuple[Attachment, Attachment]] = []
+        self.workloads = {
+            name: workload.address or WORKLOADS[number]
+            for number, (name, workload) in enumerate(topology.workloads.items(), 1)
+        }
         for number, link in enumerate(topology.links, 1):
             first, second = sorted(link.ends, key=lambda end: end in topology.hosts)
             pair = (
@@ -61,6 +68,10 @@ class Addressing:
 
     def address(self, node: str, version: int = 6) -> IPv6Address | IPv4Address:
         """That of the node's first link."""
+        if node in self.workloads:
+            if version != 6:
+                raise InputError(f"the workload {node} has an IPv6 address only; use that")
+            return self.workloads[node]
         if not self.attachments[self._known(node)]:
             raise InputError(f"{node} has no address, because it has no link; add one")
         return self.attachments[node][0].address(version)
@@ -82,7 +93,7 @@ class Addressing:
 
     def _replace(self, match: re.Match[str]) -> str:
         node, kind = match.groups()
-        if node not in self.numbers and not kind:
+        if node not in self.numbers and node not in self.workloads and not kind:
             return match[0]  # some program's own braces
         return str(
             self.sid(node) if kind == "sid" else self.address(node, 4 if kind == "ipv4" else 6)

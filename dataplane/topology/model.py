@@ -18,10 +18,12 @@ from pydantic import (
 
 from dataplane.inputs import (
     Address,
+    Address6,
     InputError,
     IPAddress,
     Lower,
     Model,
+    Name,
     Prefix,
     Whole,
     located,
@@ -118,6 +120,14 @@ class Group(Model):
     receivers: Names
 
 
+class Workload(Model):
+    """A Linux host that moves among `routers`, from the first on. `gateways` steer to it."""
+
+    routers: Names
+    gateways: Names
+    address: Address6 | None = None
+
+
 class Command(Model):
     """A program for `dataplane lab run` to run in a host. No shell reads it."""
 
@@ -140,6 +150,9 @@ class Topology(Model):
     links: Annotated[tuple[Link, ...], Field(max_length=MAX_LINKS)] = ()
     services: tuple[Pool, ...] = ()
     groups: tuple[Group, ...] = ()
+    workloads: Mapping[Annotated[Name, AfterValidator(_node_name)], Workload] = Field(
+        default_factory=dict
+    )
     bier: Mapping[str, Any] | None = None  # keys for every router's [bier]
     commands: tuple[Command, ...] = ()
     _path: Path | None = PrivateAttr(None)
@@ -172,8 +185,15 @@ class Topology(Model):
             _check(f"services[{index}].weights", pool.weights, pool.servers, "server")
         for index, group in enumerate(self.groups):
             _check(f"groups[{index}]", (*group.sources, *group.receivers), self.hosts, "host")
+        for name, workload in self.workloads.items():
+            if name in nodes or name in ("lo", "all", "default"):
+                raise InputError(f"workloads.{name}: that name is taken; choose another")
+            _check(
+                f"workloads.{name}", (*workload.routers, *workload.gateways), self.routers, "router"
+            )
+        hosts = {**self.hosts, **self.workloads}
         for index, command in enumerate(self.commands):
-            _check(f"commands[{index}].host", [command.host], self.hosts, "host")
+            _check(f"commands[{index}].host", [command.host], hosts, "host")
         return self
 
 

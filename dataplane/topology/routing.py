@@ -7,7 +7,13 @@ from ipaddress import ip_network
 from typing import Any
 
 from dataplane.inputs import InputError, IPNetwork, located
-from dataplane.topology.addressing import DOMAIN, Addressing, Attachment
+from dataplane.topology.addressing import (
+    DOMAIN,
+    WORKLOAD_GATEWAY,
+    WORKLOAD_GATEWAY_MAC,
+    Addressing,
+    Attachment,
+)
 
 # Above Linux's defaults, so that a route of the user's for the same prefix wins.
 COMPUTED_METRIC = 2048
@@ -49,6 +55,7 @@ class Routing:
             computed["services"] = services
         if self._topology.groups or self._topology.bier is not None:
             computed["bier"] = _merge(self._bier(router), self._topology.bier or {})
+        computed = _merge(computed, self._mobility(router))
         given = addressing.expand(self._topology.routers[router].model_extra or {})
         ports = given.get("ports")
         for name in ports.keys() - computed["ports"].keys() if isinstance(ports, dict) else ():
@@ -100,6 +107,8 @@ class Routing:
                 owners[prefix].add(name)
         for pool in topology.services:
             owners[ip_network(pool.vip)].update(pool.balancers)
+        for name, workload in topology.workloads.items():
+            owners[ip_network(self._addressing.workloads[name])].update(workload.gateways)
         return owners
 
     def _port(self, end: Attachment) -> dict[str, Any]:
@@ -136,6 +145,40 @@ class Routing:
                     for server in pool.servers
                 ]
                 yield {"vip": str(pool.vip), "backends": backends, **(pool.model_extra or {})}
+
+    def _mobility(self, router: str) -> dict[str, Any]:
+        addressing, workloads = self._addressing, self._topology.workloads.items()
+
+        def sids(host: str) -> dict[str, str]:
+            locator = addressing.locator(host)
+            return {"forward": str(locator[0xF]), "buffer": str(locator[0xB])}
+
+        hosted = [name for name, workload in workloads if router in workload.routers]
+        steered = {name: workload for name, workload in workloads if router in workload.gateways}
+        if not hosted and not steered:
+            return {}
+        port = {
+            "hotplug": True,
+            "addresses": [f"{WORKLOAD_GATEWAY}/64"],
+            "mac": WORKLOAD_GATEWAY_MAC,
+        }
+        routes = [
+            "{forward} encap seg6local action End.FWP".format(**sids(router)),
+            "{buffer} encap seg6local action End.BFW".format(**sids(router)),
+        ]
+        return {
+            "ports": dict.fromkeys(hosted, port),
+            "routes": routes if hosted else [],
+            "mobility": {
+                "workloads": [
+                    {"address": str(addressing.address(name)), "dev": name} for name in hosted
+                ],
+                "hosts": {host: sids(host) for one in steered.values() for host in one.routers},
+                "locations": {
+                    str(addressing.address(name)): one.routers[0] for name, one in steered.items()
+                },
+            },
+        }
 
     def _bier(self, router: str) -> dict[str, Any]:
         ids = self._addressing.numbers

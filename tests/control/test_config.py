@@ -55,7 +55,7 @@ def test_a_line_means_the_same_as_its_object(line, route):
         ("fd00::/8 via", "`via` lacks its value"),
         ("fd00::/8 dev ino", "no port 'ino'.*did you mean 'in0'"),
         ("fd00::/8 dev in0 dev out0", "given twice"),
-        ("fd00::/8 dev in0 mtu 1400", "'mtu' is not supported"),
+        ("fd00::/8 dev in0 advmss 1400", "'advmss' is not supported"),
         ("fd00::/8 via 2001:db8:9::1", "in no port's subnet"),
         ("fd00::/8 via 2001:db8:a::2 dev out0", "in no subnet of out0"),
         ("fd00::/8 via 2001:db8:a::1", "own address"),

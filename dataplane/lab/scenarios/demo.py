@@ -1,7 +1,6 @@
 """The demo: HTTP through a Maglev VIP, and a multicast stream across BIER."""
 
 import json
-import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,11 +10,11 @@ from dataplane.engine.router import BaseRouter
 from dataplane.lab.lab import Lab
 from dataplane.lab.namespaces import NamespaceError
 from dataplane.lab.plan import Plan
+from dataplane.lab.scenarios import PROGRAM
 from dataplane.topology import Topology
 
 REQUESTS, DATAGRAMS = 60, 200
 HTTP_PORT, STREAM_PORT = 80, 5000
-PROGRAM = [sys.executable, "-I", "-S", str(Path(__file__).with_name("programs.py"))]
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,22 @@
 import http.client
 import http.server
 import json
+import os
+import signal
 import socket
 import socketserver
 import struct
 import sys
+import threading
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+
+
+class _Server(socketserver.ThreadingTCPServer):
+    address_family = socket.AF_INET6
+    request_queue_size = 128
 
 
 def serve(name: str, port: str) -> None:
@@ -22,10 +31,7 @@ def serve(name: str, port: str) -> None:
             self.end_headers()
             self.wfile.write(name.encode())
 
-    class Server(socketserver.ThreadingTCPServer):
-        address_family = socket.AF_INET6
-
-    Server(("::", int(port)), Handler).serve_forever()
+    _Server(("::", int(port)), Handler).serve_forever()
 
 
 def fetch(address: str, port: str, count: str) -> None:
@@ -65,6 +71,84 @@ def listen(group: str, port: str, count: str) -> None:
             receiver.settimeout(10 if len(numbers) < int(count) else 0.1)
             numbers += struct.unpack_from("!I", receiver.recv(2048))
     print(json.dumps(numbers))
+
+
+def _until_sigterm() -> threading.Event:
+    stop = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    return stop
+
+
+def number(address: str, port: str, rate: str) -> None:
+    """Sends numbered datagrams at a steady rate, until SIGTERM."""
+    stop, start, sent = _until_sigterm(), time.monotonic(), 0
+    with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sender:
+        while not stop.is_set():
+            sender.sendto(struct.pack("!I196x", sent), (address, int(port)))
+            sent += 1
+            time.sleep(max(0, start + sent / int(rate) - time.monotonic()))
+    print(json.dumps({"count": sent, "seconds": time.monotonic() - start}))
+
+
+def count(port: str) -> None:
+    """Counts numbered datagrams until SIGTERM, and those that come after a higher number."""
+    stop, seen = _until_sigterm(), set[int]()
+    total, reordered, highest = 0, 0, -1
+    with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as receiver:
+        receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+        receiver.bind(("::", int(port)))
+        receiver.settimeout(0.3)
+        while True:
+            try:
+                (found,) = struct.unpack_from("!I", receiver.recv(2048))
+            except TimeoutError:
+                if stop.is_set():
+                    break
+                continue
+            if not total:
+                print("receiving", file=sys.stderr)
+            total, reordered, highest = (
+                total + 1,
+                reordered + (found < highest),
+                max(highest, found),
+            )
+            seen.add(found)
+    print(json.dumps({"count": total, "distinct": len(seen), "reordered": reordered}))
+
+
+def echo(port: str) -> None:
+    """Sends back what each TCP connection sends."""
+
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self) -> None:
+            while data := self.request.recv(65536):
+                self.request.sendall(data)
+
+    _Server(("::", int(port)), Handler).serve_forever()
+
+
+def converse(address: str, port: str, count: str) -> None:
+    """Keeps connections to `echo` busy until SIGTERM. Prints how many held, and the worst wait."""
+    stop = _until_sigterm()
+
+    def talk(connection: socket.socket) -> float | None:
+        longest = 0.0
+        with suppress(OSError), connection, connection.makefile("rb") as replies:
+            while True:
+                last, start, request = stop.wait(0.02), time.monotonic(), os.urandom(4000)
+                connection.sendall(request)
+                if replies.read(len(request)) != request:
+                    break
+                longest = max(longest, time.monotonic() - start)
+                if last:
+                    return longest
+        return None
+
+    connections = [socket.create_connection((address, int(port)), 30) for _ in range(int(count))]
+    print("connected", file=sys.stderr)
+    with ThreadPoolExecutor(len(connections)) as threads:
+        waits = [wait for wait in threads.map(talk, connections) if wait is not None]
+    print(json.dumps({"whole": len(waits), "longest": max(waits, default=0)}))
 
 
 if __name__ == "__main__":

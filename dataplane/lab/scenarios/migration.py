@@ -1,0 +1,97 @@
+"""A workload moves under traffic, in each of the three ways of the thesis's section 3.4."""
+
+import json
+import signal
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from dataplane import mobility
+from dataplane.lab.lab import Lab
+from dataplane.lab.scenarios import PROGRAM
+from dataplane.topology import Topology
+
+WAYS = ("baseline", "unbuffered", "buffered")
+RATE, CONNECTIONS = 2000, 8
+DOWNTIME = 0.2
+NOTICE = 0.1  # from the workload's start on its new host until the orchestrator hears of it
+UDP_PORT, TCP_PORT = 5000, 5001
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """All figures but the last two are counted at the end hosts."""
+
+    sent: int
+    lost: int
+    reordered: int
+    duplicated: int
+    rate: int  # datagrams a second
+    connections: int
+    broken: int
+    longest_stall_ms: int  # of a TCP request
+    downtime_ms: int  # the longest, as measured
+    waited: int  # packets that were in a buffer
+
+
+def run(way: str, moves: int = 1, downtime: float = DOWNTIME, notice: float = NOTICE) -> Outcome:
+    with Lab(Topology.load(Path(__file__).with_name("migration.toml"))) as lab:
+        client, vm, address = lab.hosts["client"], lab.hosts["vm"], lab.address("vm")
+        if way != "buffered":
+            _steer_without_buffers(lab, "m1")
+        receiver = vm.start([*PROGRAM, "count", UDP_PORT])
+        vm.start([*PROGRAM, "echo", TCP_PORT])
+        vm.wait_for_port(UDP_PORT)
+        vm.wait_for_port(TCP_PORT)
+        sender = client.start([*PROGRAM, "number", address, UDP_PORT, RATE])
+        talker = client.start([*PROGRAM, "converse", address, TCP_PORT, CONNECTIONS])
+        deadline = time.monotonic() + 20
+        while not all(program.stderr for program in (receiver, talker)):
+            if time.monotonic() > deadline:
+                raise TimeoutError("no traffic reaches the workload")
+            time.sleep(0.01)
+        time.sleep(0.3)
+        down = [_move(lab, way, ("m2", "m1")[turn % 2], downtime, notice) for turn in range(moves)]
+        time.sleep(0.5)
+        reports = []
+        for program in (sender, talker, receiver):
+            program.send_signal(signal.SIGTERM)
+            if program.wait(60):
+                raise OSError(f"a program of the lab has failed: {program.stderr}")
+            reports.append(json.loads(program.stdout))
+        sent, talked, got = reports
+        features = (router.counters().features for router in lab.routers.values())
+        return Outcome(
+            sent=sent["count"],
+            lost=sent["count"] - got["distinct"],
+            reordered=got["reordered"],
+            duplicated=got["count"] - got["distinct"],
+            rate=round(sent["count"] / sent["seconds"]),
+            connections=CONNECTIONS,
+            broken=CONNECTIONS - talked["whole"],
+            longest_stall_ms=round(talked["longest"] * 1000),
+            downtime_ms=round(max(down) * 1000),
+            waited=sum(gauges.get("migration_buffered", 0) for gauges in features),
+        )
+
+
+def _steer_without_buffers(lab: Lab, host: str) -> None:
+    known = lab.config("gateway").sections["mobility"][1].hosts
+    hosts = {name: {"forward": str(sids.forward)} for name, sids in known.items()}
+    section = {"hosts": hosts, "locations": {"{vm}": host}}
+    lab.routers["gateway"].reconfigure(lab.config("gateway", mobility=section))
+
+
+def _move(lab: Lab, way: str, to: str, downtime: float, notice: float) -> float:
+    down = []
+
+    def hypervisor() -> None:
+        down.append(lab.replug("vm", to, downtime))
+        time.sleep(notice)
+
+    if way == "baseline":
+        hypervisor()
+        _steer_without_buffers(lab, to)
+    else:
+        mobility.move(lab.routers["gateway"], lab.address("vm"), to, hypervisor)
+    return down[0]

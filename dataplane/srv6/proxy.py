@@ -1,0 +1,72 @@
+"""End.AD: a program that knows nothing of SRv6, in a chain."""
+
+from ipaddress import IPv4Address
+from typing import Annotated, Self
+
+from pydantic import PlainValidator, model_validator
+
+from dataplane.engine.cfunction import CFunction
+from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.plugins import Action, behaviour
+from dataplane.engine.setup import Setup
+from dataplane.inputs import Address6, InputError, IPAddress, Name, parse_ipv4
+from dataplane.srv6.endpoints import port_of
+from dataplane.srv6.keys import keyring_of
+from dataplane.srv6.settings import settings_of
+
+
+def _cache(port: str, setup: Setup) -> CData:
+    """It outlives a configuration, and so do the packets that are in the service."""
+    capacity = settings_of(setup).proxy_flows
+    caches = setup.tables.worker.state.setdefault("proxy", {})
+    if (port, capacity) not in caches:
+        cache = lib.dp_proxy_cache_new(capacity)
+        if not cache:
+            raise InputError("no memory for the proxy's flows; lower srv6.proxy_flows")
+        caches[port, capacity] = ffi.gc(cache, lib.dp_proxy_cache_free)
+    setup.gauges["proxy_evictions"] = lambda: sum(one.evicted for one in [*caches.values()])
+    return caches[port, capacity]
+
+
+@behaviour("End.AD-return", function=CFunction("dp_srv6_proxy_return"), offloads=True)
+class _Return(Action):
+    iif: str
+
+    def prepare(self, setup: Setup) -> CData:
+        return _cache(self.iif, setup)
+
+
+@behaviour("End.AD", function=CFunction("dp_srv6_proxy"), offloads=True, sid=True)
+class EndAD(Action):
+    """Sends the inner packet to a service at `nh6` or `nh4`, and takes it back on `iif`.
+
+    With both addresses, each gets the packets of its family. `iif` defaults to the way out.
+    """
+
+    nh6: Address6 | None = None
+    nh4: Annotated[IPv4Address, PlainValidator(parse_ipv4)] | None = None
+    oif: Name | None = None
+    iif: Name | None = None
+
+    @model_validator(mode="after")
+    def _check_service(self) -> Self:
+        if not (self.nh6 or self.nh4):
+            raise InputError("it names no service; add `nh6 ADDRESS` or `nh4 ADDRESS`")
+        return self
+
+    def prepare(self, setup: Setup) -> CData:
+        tables = setup.tables
+        services: list[IPAddress] = [address for address in (self.nh6, self.nh4) if address]
+        ports = [self._port(address, setup) for address in services]
+        actions = [tables.forward(*pair) for pair in zip(services, ports, strict=True)]
+        iif = self.iif or ports[0]
+        tables.diverts[tables.worker.port_index(iif)] = setup.compile(_Return(iif=iif))
+        setup.entry.leads_to += actions
+        fields = (keyring_of(setup).c, _cache(iif, setup), actions[0], actions[-1])
+        return tables.new("struct dp_proxy *", fields)
+
+    def _port(self, service: IPAddress, setup: Setup) -> str:
+        port = port_of(service, self.oif, setup)
+        if port is None:
+            raise InputError(f"{service} is in no port's subnet; add `oif PORT`")
+        return port
