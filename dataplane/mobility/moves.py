@@ -129,8 +129,8 @@ def move(
         if time.monotonic() > deadline:
             moving.give_up()
             raise MoveError(
-                f"after {timeout:g} s {moving.address} is not up on {to} alone; it stays migrating, "
-                "which reaches it on either host, until the move is finished or aborted"
+                f"after {timeout:g} s {moving.address} is not up on {to} alone; it stays "
+                "migrating, which reaches it on either host, until the move is finished or aborted"
             )
         time.sleep(10 * _POLL)
     moving.steer(to, event="finished")

@@ -14,7 +14,7 @@ from scapy.layers.inet6 import (
     IPv6ExtHdrFragment,
     IPv6ExtHdrHopByHop,
 )
-from scapy.layers.l2 import ARP, Dot1Q
+from scapy.layers.l2 import ARP, Dot1Q, Ether
 
 from dataplane import behaviour
 from dataplane.bier.layers import BIER
@@ -33,7 +33,26 @@ from support import (
 )
 from support.virtio import offloaded, process_offloaded
 
-VIP, SID = "2001:db8:f::1", "fc00::e"
+VIP, SID, WORKLOAD = "2001:db8:f::1", "fc00::e", "2001:db8:1::1"
+SIDS = {
+    f"fc00:0:{number:x}::": action
+    for number, action in enumerate(
+        [
+            "End flavors psp,usp,usd,next-csid",
+            "End.X nh6 2001:db8:b::2 flavors usd",
+            "End.DT46 table main",
+            "End.DX2 oif out0",
+            "End.B6 srh segs fc00::e hmac 7",
+            "End.B6.Encaps srh segs fc00:0:3::",
+            "End.AD nh6 2001:db8:b::2 nh4 198.51.100.2",
+            "End.Replicate branch fc00:0:3:: branch fc00::e,fc00:1::5 oif out0",
+            "End.FWP",
+            "End.BFW",
+        ],
+        1,
+    )
+}
+TUNNELS = {"fd03::1": "encap", "fd04::1": "l2encap", "10.3.0.1": "encap.red", "10.4.0.1": "l2encap"}
 
 
 @behaviour("Touch", batch=True, offloads=True)
@@ -49,6 +68,15 @@ def everything(**in0):
         "fd00::/16 encap seg6 mode inline segs fc00::e,fc00:1::1",
         "fd01::/16 nexthop via 2001:db8:b::2 nexthop via 2001:db8:b::3",
         "fd02::/16 action Touch",
+        *(f"{sid}/48 encap seg6local action {action}" for sid, action in SIDS.items()),
+        *(f"{to} encap seg6 mode {mode} segs fc00:1::1 hmac 7" for to, mode in TUNNELS.items()),
+        srv6={"hmac_keys": [{"id": 7, "secret": "x"}]},
+        mobility={
+            "workloads": [{"address": WORKLOAD, "dev": "vm"}],
+            "hosts": {"far": {"forward": "fc00:1::f"}},
+            "locations": {"2001:db8:1::2": "far"},
+        },
+        ports={"vm": {"hotplug": True}},
         plugins=[touch],
         in0=in0,
         out0={"mtu": 1280},
@@ -72,11 +100,22 @@ TRANSPORTED = [
     ip4("239.0.0.1", options=[IPOption_RR()]) / UDP() / bytes(1300),
     ip4(options=[IPOption_RR()]) / TCP() / bytes(1300),
     srv6(SID, SID, "fd02::1") / IPv6ExtHdrDestOpt() / ip4() / TCP() / bytes(40),
+    *((ip6 if ":" in to else ip4)(to) / TCP() / bytes(40) for to in TUNNELS),
+    ip6("2001:db8:1::2") / TCP() / bytes(40),
+    *(
+        srv6(*[sid] if ".D" in action or "Repl" in action else [sid, WORKLOAD])
+        / (Ether(src=CLIENT_MAC, dst=CLIENT_MAC) / ip6() if "DX2" in action else ip6())
+        / TCP()
+        for sid, action in SIDS.items()
+    ),
 ]
 SEEDS = [
     *TRANSPORTED,
     ip6(VIP) / IPv6ExtHdrFragment(m=1) / UDP(dport=80),
     ip6(VIP) / ICMPv6PacketTooBig() / ip6(CLIENT, VIP) / IPv6ExtHdrDestOpt() / TCP(sport=80),
+    ip6("2001:db8:a::1") / ICMPv6PacketTooBig() / ip6("fc00:1::1", "2001:db8:a::1") / ip4() / TCP(),
+    ip6(CLIENT, FAR) / ICMPv6PacketTooBig() / srv6("fc00:1::1", "fd00::1") / TCP(),
+    ip6("fc00:0:1:2:3::") / ip4() / UDP(),
     ip6("2001:db8:a::1") / ICMPv6EchoRequest(data="x"),
     ip4("192.0.2.1") / ICMP(),
     ip6("ff02::1:ff00:1", hlim=255) / ICMPv6ND_NS(tgt="2001:db8:a::1") / ICMPv6NDOptSrcLLAddr(),
@@ -132,6 +171,7 @@ def test_mutants_are_all_accounted_for(port):
     tested = everything(**port)
     tested.trace(1000)
     out = tested.process("in0", list(mutants(FRAMES, 60_000, seed=1)))
+    tested.process("out0", list(mutants(out["out0"], 20_000, seed=3)))
     assert max(map(len, out["out0"])) <= 1280 + 14
     tested.advance(400, raw=True)
     assert len(drops(tested)) > 15

@@ -39,13 +39,17 @@ def to_gateway(packet):
     return [("out0", bytes(Ether(src=OUT_MAC, dst=GATEWAY_MAC) / packet))]
 
 
+def to_client(packet):
+    return [("in0", bytes(Ether(src=IN_MAC, dst=CLIENT_MAC) / packet))]
+
+
 def error(received, icmp):
     """An ICMP error that quotes as much of the received packet as its RFC allows."""
     packet = received[14:]
     if packet[0] >> 4 == 4:
         ip = IP(src="192.0.2.1", dst=IP(packet).src, tos=0xC0, id=0)
-        return to_gateway(ip / icmp / Raw(packet[:548]))
-    return to_gateway(IPv6(src="2001:db8:a::1", dst=IPv6(packet).src) / icmp / Raw(packet[:1232]))
+        return to_client(ip / icmp / Raw(packet[:548]))
+    return to_client(IPv6(src="2001:db8:a::1", dst=IPv6(packet).src) / icmp / Raw(packet[:1232]))
 
 
 def problem(received, code, pointer):
