@@ -44,8 +44,8 @@ static void send_to(struct dp_worker *worker, struct dp_frame *frame, const void
     dp_send(worker, frame, neighbour_of(worker, workload));
 }
 
-static void deliver(struct dp_worker *worker, struct dp_frame *frame,
-                    const struct dp_workload *workload) {
+static void deliver(struct dp_worker *worker, struct dp_frame *frame, const void *context) {
+    const struct dp_workload *workload = context;
     frame->owner = workload->owner;
     /* A hot-plugged port sends past the kernel's own segmenting, and few devices segment UDP. */
     if (frame->flags & DP_GSO && frame->gso_type == DP_GSO_UDP)
@@ -64,35 +64,33 @@ static void ask(struct dp_worker *worker, struct dp_workload *workload) {
     dp_neighbour_seek(worker, neighbour_of(worker, workload));
 }
 
-/* A whole buffer at once would overflow the workload's own queues. */
-static void release(struct dp_worker *worker, struct dp_workload *workload) {
+/* A whole buffer at once would overflow the queues of whoever gets it. */
+static void release(struct dp_worker *worker, struct dp_workload *workload,
+                    void (*send)(struct dp_worker *, struct dp_frame *, const void *)) {
     struct dp_frame *frame;
     for (size_t left = (size_t)workload->buffer.shared->release + workload->arrived;
          left-- && (frame = dp_buffer_take(worker, &workload->buffer));)
-        deliver(worker, frame, workload);
+        send(worker, frame, workload);
     workload->ask_at = workload->ask_gap = 0;
-}
-
-static void send_away(struct dp_worker *worker, struct dp_workload *workload) {
-    if (!leads_on(workload))
-        dp_buffer_drop(worker, &workload->buffer, "workload_absent");
-    for (struct dp_frame *frame; (frame = dp_buffer_take(worker, &workload->buffer));)
-        pass_on(worker, frame, workload);
 }
 
 static void tend(struct dp_worker *worker, struct dp_timer *timer) {
     struct dp_workload *workload = DP_CONTAINER(timer, struct dp_workload, timer);
-    uint64_t next = dp_buffer_expire(worker, &workload->buffer);
-    if (next == DP_NEVER)
+    uint64_t expiry = dp_buffer_expire(worker, &workload->buffer);
+    if (expiry == DP_NEVER)
         return;
+    uint64_t next = worker->now + DP_MILLISECOND;
     if (is_present(worker, workload)) {
-        next = worker->now + DP_MILLISECOND;
         if (dp_neighbour_is_known(neighbour_of(worker, workload)))
-            release(worker, workload);
+            release(worker, workload, deliver);
         else
             ask(worker, workload);
-    } else if (!workload->buffers) {
-        send_away(worker, workload);
+    } else if (workload->buffers) {
+        next = expiry;
+    } else if (leads_on(workload)) {
+        release(worker, workload, pass_on);
+    } else {
+        dp_buffer_drop(worker, &workload->buffer, "workload_absent");
     }
     workload->arrived = 0;
     dp_timer_set(&worker->timers, timer, next);
@@ -120,12 +118,13 @@ void dp_workload_end(struct dp_worker *worker, struct dp_workload *workload) {
 
 static void hold(struct dp_worker *worker, struct dp_frame *frame, struct dp_workload *workload) {
     bool present = is_present(worker, workload);
-    workload->arrived += !(frame->flags & DP_UNSENT);
+    bool stays = !present && workload->buffers;
+    workload->arrived += !stays && !(frame->flags & DP_UNSENT);
     dp_buffer_add(worker, frame, &workload->buffer);
     if (present && !dp_neighbour_is_known(neighbour_of(worker, workload)))
         ask(worker, workload);
     tend_at(worker, workload,
-            worker->now + (present ? DP_MILLISECOND : workload->buffer.shared->nanoseconds));
+            worker->now + (stays ? workload->buffer.shared->nanoseconds : DP_MILLISECOND));
 }
 
 static struct dp_workload *find(const struct dp_host *host, const union dp_address *address) {
@@ -167,22 +166,26 @@ static void arrive(struct dp_worker *worker, struct dp_frame *frame, const struc
     struct dp_workload *workload = find(host, &srh->segments[0]);
     bool present = workload && is_present(worker, workload);
     bool last = host->buffers || srh->segments_left == 1;
-    if (workload) {
+    bool backlog = workload && !dp_buffer_is_empty(&workload->buffer);
+    if (workload)
         note_path(workload, srh, host->buffers);
-        if (!present && !host->buffers)
-            send_away(worker, workload);
-    }
+    if (backlog && !present && !host->buffers)
+        tend_at(worker, workload, worker->now + DP_MILLISECOND);
+    bool passing_on = backlog && !present && leads_on(workload);
     if (dp_unlikely(dp_marker(frame))) {
-        mark(worker, frame, dp_marker(frame),
-             !workload ? DP_UNKNOWN_HERE
-             : present ? DP_PRESENT
-                       : DP_ABSENT,
-             last);
-    } else if (present || (workload && host->buffers)) {
+        enum dp_presence here = backlog ? DP_CATCHING_UP : DP_PRESENT;
+        if (passing_on) /* it would overtake what waits, and the gateway sends another */
+            dp_consume(worker, frame);
+        else
+            mark(worker, frame, dp_marker(frame),
+                 !workload ? DP_UNKNOWN_HERE
+                 : present ? here
+                           : DP_ABSENT,
+                 last);
+    } else if (present || passing_on || (workload && host->buffers)) {
         dp_ipv6(frame)->destination = srh->segments[0];
         dp_pop_srh(worker, frame, frame->routing);
-        if (present && dp_buffer_is_empty(&workload->buffer) &&
-            dp_neighbour_is_known(neighbour_of(worker, workload)))
+        if (present && !backlog && dp_neighbour_is_known(neighbour_of(worker, workload)))
             deliver(worker, frame, workload);
         else
             hold(worker, frame, workload);

@@ -49,7 +49,7 @@ void dp_mobility_returned(struct dp_worker *worker, struct dp_frame **frames, si
 void dp_workload_changed(struct dp_worker *worker, struct dp_workload *workload);
 void dp_workload_end(struct dp_worker *worker, struct dp_workload *workload);
 
-enum dp_presence { DP_NO_ANSWER, DP_UNKNOWN_HERE, DP_ABSENT, DP_PRESENT };
+enum dp_presence { DP_NO_ANSWER, DP_UNKNOWN_HERE, DP_ABSENT, DP_PRESENT, DP_CATCHING_UP };
 
 /* On a gateway: where a workload is. */
 struct dp_location {

@@ -32,6 +32,7 @@ _PRESENCE = {
     lib.DP_UNKNOWN_HERE: "unknown",
     lib.DP_ABSENT: "absent",
     lib.DP_PRESENT: "present",
+    lib.DP_CATCHING_UP: "catching up",
 }
 _LOOK_UP = 2**32 - 1
 

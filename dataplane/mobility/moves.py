@@ -9,6 +9,7 @@ from dataplane.inputs import InputError, parse_ipv6, suggest
 
 _POLL = 0.001
 _LONGEST_ANSWER = 10  # seconds; a live gateway answers within its own patience
+_UP = ("present", "catching up")  # the latter with packets still in its buffer
 Hook = Callable[[], object]
 
 
@@ -60,7 +61,7 @@ class _Workload:
         )
 
     def ask(self, *hosts: str) -> list[list[str]]:
-        """For each gateway, what these two hosts say: present, absent, unknown or silent."""
+        """By gateway, what these hosts say: present, catching up, absent, unknown or silent."""
         return [self._probe(index, along=hosts) for index in range(len(self._gateways))]
 
     def steer(self, *hosts: str, event: str | None = None) -> None:
@@ -184,7 +185,7 @@ def _check_start(moving: _Workload, to: str) -> str:
 
 
 def _has_arrived(moving: _Workload, origin: str, to: str) -> bool:
-    return all(left != "present" and came == "present" for left, came in moving.ask(origin, to))
+    return all(left not in _UP and came == "present" for left, came in moving.ask(origin, to))
 
 
 def _roll_back(moving: _Workload, origin: str, to: str, undo: Hook | None) -> str:
@@ -197,7 +198,7 @@ def _roll_back(moving: _Workload, origin: str, to: str, undo: Hook | None) -> st
     except Exception as error:
         remark = f"undoing it failed too: {error}; "
     there, back = moving.ask(to, origin)[0]
-    if there == "present" and back != "present":
+    if there in _UP and back not in _UP:
         moving.steer(origin, to)
         moving.give_up()
         return (
@@ -205,6 +206,4 @@ def _roll_back(moving: _Workload, origin: str, to: str, undo: Hook | None) -> st
             "finished or aborted"
         )
     moving.steer(origin, event="rolled_back")
-    return f"{remark}rolled back to {origin}" + (
-        "" if back == "present" else ", where it is not up"
-    )
+    return f"{remark}rolled back to {origin}" + ("" if back in _UP else ", where it is not up")

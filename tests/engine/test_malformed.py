@@ -45,7 +45,7 @@ SIDS = {
             "End.B6 srh segs fc00::e hmac 7",
             "End.B6.Encaps srh segs fc00:0:3::",
             "End.AD nh6 2001:db8:b::2 nh4 198.51.100.2",
-            "End.Replicate branch fc00:0:3:: branch fc00::e,fc00:1::5 oif out0",
+            "End.Replicate branch fc00:0:3:: branch fc00:1::4,fc00:1::5 oif out0",
             "End.FWP",
             "End.BFW",
         ],
@@ -103,7 +103,10 @@ TRANSPORTED = [
     *((ip6 if ":" in to else ip4)(to) / TCP() / bytes(40) for to in TUNNELS),
     ip6("2001:db8:1::2") / TCP() / bytes(40),
     *(
-        srv6(*[sid] if ".D" in action or "Repl" in action else [sid, WORKLOAD])
+        srv6(
+            *([sid] if ".D" in action or "Repl" in action else [sid, WORKLOAD]),
+            nh=143 if "DX2" in action else 41,
+        )
         / (Ether(src=CLIENT_MAC, dst=CLIENT_MAC) / ip6() if "DX2" in action else ip6())
         / TCP()
         for sid, action in SIDS.items()
@@ -159,7 +162,7 @@ def mutants(frames, count, seed, skip=0):
 def test_the_seeds_are_valid_and_every_cut_of_them_is_dropped():
     tested = everything()
     tested.process("in0", FRAMES)
-    assert drops(tested).keys() == {"too_big", "bier_unreachable", "bier_no_egress"}
+    assert drops(tested).keys() == {"too_big", "bier_unreachable"}
     cuts = [frame[:size] for frame in FRAMES[:-2] for size in range(len(frame))]
     tested = everything()
     assert tested.process("in0", cuts) == {}

@@ -103,12 +103,14 @@ def test_each_packet_waits_no_longer_than_its_time(caplog):
     assert f"{VM} does not come up" in caplog.text
 
 
-def test_a_move_that_is_turned_around_takes_the_buffer_along():
-    tested = host()
-    tested.process("in0", numbered(range(5)))
-    out = tested.process("in0", numbered([5], FORWARD, OTHER))
-    assert numbers_in(out, "out0") == list(range(6))
-    assert {frame[IPv6].dst for frame in out["out0"]} == {OTHER}
+def test_a_move_that_is_turned_around_takes_the_buffer_along_at_its_pace():
+    tested = host(release_rate=10_000)
+    tested.process("in0", numbered(range(50)))
+    assert tested.process("in0", numbered([50], FORWARD, OTHER)) == {}
+    first, rest = tested.advance(0.0015), tested.advance(0.01)
+    assert 10 <= len(first["out0"]) <= 12
+    assert numbers_in(first, "out0") + numbers_in(rest, "out0") == list(range(51))
+    assert {frame[IPv6].dst for frame in rest["out0"]} == {OTHER}
 
 
 def test_the_buffer_outlives_a_configuration_but_not_its_workload():

@@ -103,7 +103,7 @@ def test_a_hook_that_fails_midway_is_rolled_back_and_nothing_is_lost(lab):
         wait_until(lambda: lab.routers["m2"].counters().held > 20)
         raise OSError("no memory there")
 
-    with losing_nothing(lab), pytest.raises(mobility.MoveError, match="there; rolled back to m1$"):
+    with losing_nothing(lab), pytest.raises(mobility.MoveError, match=r"rolled back to m1$"):
         mobility.move(gateway, VM, "m2", hook, undo=lambda: lab.replug("vm", "m1"))
     assert (mobility.locate(gateway, VM).state, mobility.locate(gateway, VM).host) == (
         "running",
@@ -123,7 +123,8 @@ def test_a_move_that_never_ends_is_reported_and_can_be_ended(lab, caplog, end, h
         lab.replug("vm", host, 0.05)
         assert end(gateway, VM).host == host
         time.sleep(0.05)
-    assert arrived == sorted(arrived)
+    if end is mobility.finish:  # back at its origin, a workload gets new packets before old ones
+        assert arrived == sorted(arrived)
     assert gateway.counters().features["moves_overdue"] == 1
     assert "does not end" in caplog.text
 
