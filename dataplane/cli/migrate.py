@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from shutil import which
 from typing import Annotated
@@ -25,7 +26,14 @@ def _hook(option: str, line: str | None, variables: dict[str, str]) -> Callable[
             raise InputError(f"there is no program {''.join(words[:1])!r}; check its name")
 
     def run() -> None:
-        if status := subprocess.run(words, env=os.environ | variables).returncode:
+        with subprocess.Popen(words, env=os.environ | variables, start_new_session=True) as hook:
+            try:
+                status = hook.wait()
+            except BaseException:  # a child that lived on could move the workload after all
+                with suppress(ProcessLookupError):
+                    os.killpg(hook.pid, signal.SIGKILL)
+                raise
+        if status:
             raise RuntimeError(f"{words[0]} ended with status {status}")
 
     return run
@@ -78,14 +86,16 @@ def migrate(
         failure = "; ".join(["interrupted", *getattr(interrupt, "__notes__", ())])
     try:
         location = mobility.locate(gateways, workload)
-    except mobility.MoveError as error:
-        raise OSError(error) from None
+    except (mobility.MoveError, InputError) as error:
+        if isinstance(error, InputError) and not failure:
+            raise
+        failure, location = failure or str(error), None
     if failure:
         print(f"dataplane: {failure}", file=sys.stderr)
     if as_json:
-        print_json({"ok": not failure, "error": failure, **vars(location)})
-    elif location.to:
+        print_json({"ok": not failure, "error": failure, **(vars(location) if location else {})})
+    elif location and location.to:
         print(f"{location.workload} is migrating from {location.host} to {location.to}")
-    else:
+    elif location:
         print(f"{location.workload} is running on {location.host}")
     raise typer.Exit(1 if failure else 0)

@@ -9,7 +9,7 @@ from dataplane.engine.ip import REFUSALS
 from dataplane.engine.plugins import Action
 from dataplane.engine.registry import Registry
 from dataplane.engine.routes import NextHop, Route
-from dataplane.inputs import InputError, split_words, suggest
+from dataplane.inputs import InputError, parse_address, split_words, suggest
 
 _COMMAND = re.compile(
     r"\s*(?:[$#]\s+)?(?:sudo\s+)?ip\s+(?:-(?P<family>[46])\s+)?r(?:o|ou|out|oute)?"
@@ -17,7 +17,7 @@ _COMMAND = re.compile(
 )
 _METRICS = ("metric", "priority", "preference")
 # They say where a route came from or how it is shown, and change nothing in forwarding.
-_REMARKS = ("proto", "protocol", "scope", "pref", "src")
+_REMARKS = ("proto", "protocol", "scope")
 _KEYWORDS = ("via", "dev", "encap", "action", "nexthop", "weight", "metric", "table", "mtu")
 
 
@@ -32,6 +32,15 @@ class _Words(deque[str]):
         if not re.fullmatch(r"[0-9]{1,10}", text):
             raise InputError(f"`{keyword} {text}`: write a whole number")
         return int(text)
+
+    def listed(self, count: str) -> list[str]:
+        """Segments as `ip route show` lists them: their number, and then `[ A B ]`."""
+        if "]" not in self:
+            raise InputError("a `[` is not closed; add `]` behind the last segment")
+        items = list(iter(self.popleft, "]"))
+        if count != str(len(items)):
+            raise InputError(f"it announces {count} segments and lists {len(items)}; mend that")
+        return items[:-1] if items[-1:] == ["::"] else items
 
     def take(self, *choices: str) -> bool:
         return bool(self) and self[0] in choices and bool(self.popleft())
@@ -48,6 +57,7 @@ class _Path:
     behaviour: type[Action] | None = None
     options: dict[str, Any] = field(default_factory=dict)
     in_action: bool = False  # no word of the route's own has come since the action's name
+    shown: bool = False  # it is written as `ip route show` prints it
 
     def set(self, key: str, value: object) -> None:
         _set_once(self.keys, key, value)
@@ -71,12 +81,15 @@ class _Path:
         if key == "srh" and "segs" in options and words and words[0] == "segs":
             key = words.popleft()
         if key not in options:
-            mend = suggest(key, [*_KEYWORDS, *options])
+            mend = suggest(key, {*_KEYWORDS, *options})
             raise InputError(f"the route option {key!r} is not supported; remove it, or {mend}")
         value: str | list[str] = words.value(key)
-        if words.take("["):  # as `ip route show` lists segments
-            value = list(iter(lambda: words.value("["), "]"))
-            value = value[:-1] if value[-1:] == ["::"] else value
+        if words.take("["):
+            value, self.shown = words.listed(str(value)), True
+        elif key == "hmac" and re.fullmatch(
+            "(0x)?[0-9a-f]+" if self.shown else "0x[0-9a-f]+", str(value), re.I
+        ):
+            value = str(int(str(value), 16))
         elif isinstance(value, str) and get_origin(options[key].annotation) in (tuple, list):
             while value.endswith(",") and words:
                 value += words.popleft()
@@ -133,12 +146,14 @@ def parse_route(line: str, registry: Registry) -> Route:
         raise InputError("it has both a path of its own and `nexthop`s; use one form")
     else:
         nexthops = [path.build() for path in paths[1:] or paths]
+    has_preference = keys.pop("pref", None)  # only IPv6 routes have one
     if prefix in ("default", "any", "all"):
         first = nexthops[0]
         action = first.action
         demands_ipv6 = bool(action and (action._ipv6_only or action._declaration.passes_on))
         ipv6 = first.via.version == 6 if first.via else demands_ipv6
-        family = (command and command["family"]) or ("6" if ipv6 and "inet6" not in line else "4")
+        ipv6 = bool(has_preference) or (ipv6 and "inet6" not in line)
+        family = (command and command["family"]) or ("6" if ipv6 else "4")
         prefix = "::/0" if family == "6" else "0.0.0.0/0"
     return Route(prefix, nexthops=nexthops, **keys)
 
@@ -150,7 +165,10 @@ def _read_encap(words: _Words, keys: dict[str, Any], registry: Registry) -> type
     if kind != "seg6local":
         raise InputError(f"`encap {kind}` is not supported; use seg6 or seg6local")
     keys["sid"] = True
-    return registry.behaviour(words.expect("action", "encap seg6local"))
+    name = words.expect("action", "encap seg6local")
+    if name.startswith("seg6."):
+        raise InputError(f"{name!r} is no action of a SID; write `encap seg6 mode {name[5:]}`")
+    return registry.behaviour(name)
 
 
 def _read_keyword(
@@ -166,7 +184,7 @@ def _read_keyword(
     elif word == "via":
         words.take("inet", "inet6")
         path.set("via", words.value(word))
-    elif word in ("dev", "oif"):
+    elif word == "dev" or (word == "oif" and not path.behaviour):
         path.set("dev", words.value(word))
     elif word == "weight":
         path.set("weight", words.number(word))
@@ -176,7 +194,9 @@ def _read_keyword(
         path.act(registry.behaviour(words.value(word)))
     elif word == "encap":
         path.act(_read_encap(words, keys, registry))
-    elif word == "table":
+    elif word == "src":
+        parse_address(words.value(word))
+    elif word in ("table", "pref"):
         _set_once(keys, word, words.value(word))
     elif word == "mtu":
         words.take("lock")

@@ -132,7 +132,9 @@ class RoutingTable:
     def _path(self, route: Route, table: int, path: NextHop) -> int:
         if path.action is None:
             return self._plain(table, path)
-        dev = None if path.dev == "lo" else path.dev
+        # Linux wants some interface on an SRv6 route, often a dummy or a VRF, and does not use it.
+        unused = not path.action._declaration.passes_on and path.dev not in self._ports
+        dev = None if unused or path.dev == "lo" else path.dev
         if dev:
             self._tables.worker.port_index(dev)
         site = Site(table, dev)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -140,7 +141,12 @@ def move(
 
 def finish(gateways: Gateways, workload: object) -> Location:
     """Ends a move that was left migrating, at its destination."""
-    moving, _, to = _under_way(gateways, workload)
+    moving, origin, to = _under_way(gateways, workload)
+    left, came = moving.ask(origin, to)[0]
+    if left in _UP and came not in _UP:
+        raise MoveError(
+            f"{moving.address} is up on {origin} and not on {to}; abort the move instead"
+        )
     moving.steer(to, event="finished")
     return locate(gateways, workload)
 
@@ -148,6 +154,11 @@ def finish(gateways: Gateways, workload: object) -> Location:
 def abort(gateways: Gateways, workload: object) -> Location:
     """Ends such a move at its origin, and sends there what has been buffered."""
     moving, origin, to = _under_way(gateways, workload)
+    left, came = moving.ask(origin, to)[0]
+    if came in _UP and left not in _UP:
+        raise MoveError(
+            f"{moving.address} is up on {to} and not on {origin}; finish the move instead"
+        )
     moving.steer(to, origin)
     moving.steer(origin, event="rolled_back")
     return locate(gateways, workload)
@@ -190,20 +201,31 @@ def _has_arrived(moving: _Workload, origin: str, to: str) -> bool:
 
 def _roll_back(moving: _Workload, origin: str, to: str, undo: Hook | None) -> str:
     """A move in the other direction, which brings back what `to` has buffered."""
-    moving.steer(to, origin)
+    with suppress(
+        InputError, MoveError
+    ):  # a gateway that is lost must not keep `undo` from running
+        moving.steer(to, origin)
     remark = ""
     try:
         if undo:
             undo()
     except Exception as error:
         remark = f"undoing it failed too: {error}; "
+    try:
+        return remark + _return(moving, origin, to)
+    except (InputError, MoveError) as error:
+        return f"{remark}the gateways are not rolled back: {error}"
+
+
+def _return(moving: _Workload, origin: str, to: str) -> str:
+    moving.steer(to, origin)
     there, back = moving.ask(to, origin)[0]
     if there in _UP and back not in _UP:
         moving.steer(origin, to)
         moving.give_up()
         return (
-            f"{remark}it is up on {to} all the same, so it stays migrating until the move is "
+            f"it is up on {to} all the same, so it stays migrating until the move is "
             "finished or aborted"
         )
     moving.steer(origin, event="rolled_back")
-    return f"{remark}rolled back to {origin}" + ("" if back in _UP else ", where it is not up")
+    return f"rolled back to {origin}" + ("" if back in _UP else ", where it is not up")

@@ -6,14 +6,26 @@ from dataclasses import dataclass
 from ipaddress import IPv6Address
 from typing import Annotated, NamedTuple
 
-from pydantic import Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.inputs import Address6, InputError
 
-Segments = Annotated[tuple[Address6, ...], Field(min_length=1, max_length=lib.DP_MAX_SEGMENTS)]
 MAX_SIZE = 1280
 _ROUTING_TYPE = 4
+
+
+def _ordered(segments: object) -> object:
+    if isinstance(segments, set | frozenset):
+        raise InputError("a set of segments has no order; give a list")
+    return segments
+
+
+Segments = Annotated[
+    tuple[Address6, ...],
+    Field(min_length=1, max_length=lib.DP_MAX_SEGMENTS),
+    BeforeValidator(_ordered),
+]
 
 
 class _Tlv(NamedTuple):

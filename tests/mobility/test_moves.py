@@ -2,18 +2,19 @@
 
 import json
 import select
+import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from dataplane import InputError, mobility
+from dataplane import Client, InputError, mobility
 from dataplane.control.remote import serve
 from dataplane.lab.scenarios import migration
 
-from support import dataplane
+from support import DATAPLANE, dataplane
 from support.traffic import assert_bulk_tcp, udp, wait_until
 
 pytestmark = pytest.mark.live
@@ -121,6 +122,9 @@ def test_a_move_that_never_ends_is_reported_and_can_be_ended(lab, caplog, end, h
         with pytest.raises(InputError, match="finish or abort"):
             mobility.move(gateway, VM, "m2")
         lab.replug("vm", host, 0.05)
+        wrong = mobility.abort if end is mobility.finish else mobility.finish
+        with pytest.raises(mobility.MoveError, match=f"is up on {host} and not"):
+            wrong(gateway, VM)
         assert end(gateway, VM).host == host
         time.sleep(0.05)
     if end is mobility.finish:  # back at its origin, a workload gets new packets before old ones
@@ -156,3 +160,33 @@ def test_the_command_runs_its_hook_and_reports(lab, tmp_path):
         moved = migrate("--to", "m2", "--hook", f'{sys.executable} -c "{note}" "{asked}"')
         assert (moved["ok"], moved["state"], moved["host"]) == (True, "running", "m2")
     assert "no router answers" in migrate(status=2)
+
+
+def test_undo_runs_although_the_gateway_is_lost(lab, tmp_path):
+    undone = []
+    with ExitStack() as control:
+        control.enter_context(serve(lab.routers["gateway"], tmp_path / "control"))
+
+        def hook():
+            control.close()
+            raise OSError("no memory there")
+
+        with pytest.raises(mobility.MoveError, match="there; the gateways are not rolled back"):
+            mobility.move(
+                Client(tmp_path / "control"), VM, "m2", hook, undo=lambda: undone.append(1)
+            )
+    assert undone == [1]
+
+
+def test_an_interrupted_command_ends_the_children_of_its_hook(lab, tmp_path):
+    control, lock = tmp_path / "control", tmp_path / "lock"
+    hook = f"sh -c 'flock {lock} sh -c \"echo started; sleep 60\"; true'"
+    words = [*DATAPLANE, "migrate", VM, "--control", control, "--to", "m2", "--hook", hook]
+    with (
+        serve(lab.routers["gateway"], control),
+        subprocess.Popen(words, stdout=subprocess.PIPE) as run,
+    ):
+        assert run.stdout.readline() == b"started\n"
+        run.terminate()
+        assert run.wait(30) == 1
+    subprocess.run(["flock", "--wait", "10", lock, "true"], check=True)
