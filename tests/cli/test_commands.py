@@ -122,7 +122,7 @@ def test_run_names_what_the_host_lacks(make_lab, tmp_path, port, message):
     need("setpriv")
     (tmp_path / "r.toml").write_text(f"version = 1\n{port}\n")
     box = make_lab(hosts=["box", "peer"], links=[("box", "peer")]).hosts["box"]
-    powerless = ["setpriv", "--bounding-set", "-net_raw,-net_admin"]
+    powerless = ["setpriv", "--bounding-set", "-net_raw,-net_admin"] * ("CAP_" in message)
     done = box.run([*powerless, *DATAPLANE, "run", tmp_path / "r.toml"], check=False)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
     assert message in done.stderr
