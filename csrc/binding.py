@@ -24,7 +24,11 @@ HEADERS = [
     "srv6/proxy.h",
     "srv6/replicate.h",
     "mobility/mobility.h",
+    "balance/table.h",
+    "balance/message.h",
     "balance/balance.h",
+    "balance/load.h",
+    "balance/agent.h",
     "bier/bier.h",
 ]
 

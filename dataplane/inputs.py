@@ -117,6 +117,15 @@ parse_prefix = _parser(_network, "a prefix", "2001:db8::/32 or 192.0.2.0/24, wit
 parse_name = _parser(_name, "a name of 1 to 15 letters, digits or _.+-", "eth0")
 
 
+def parse_endpoint(value: object) -> tuple[IPAddress, int]:
+    match = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):([0-9]{1,5})", str(value).strip())
+    if not match or int(match[3]) > 65535:
+        raise InputError(
+            f"{value!r} is no address and port; write it like [2001:db8::1]:80 or 192.0.2.1:80"
+        )
+    return parse_address(match[1] or match[2]), int(match[3])
+
+
 def parse_table(value: object) -> int:
     """A routing table's number in Linux."""
     text = str(value).strip().lower()

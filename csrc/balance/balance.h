@@ -1,51 +1,110 @@
-/* Load balancing: Maglev's table (Eisenbud et al., 2016) behind a bounded flow table. */
+/* The balancer: Maglev (Eisenbud et al., 2016), and chapters 7 to 9 of Desmouceaux's thesis. */
 #pragma once
-#include "srv6/insert.h"
+#include "balance/message.h"
+#include "balance/table.h"
+#include "srv6/tunnel.h"
 
-enum { DP_MAX_SERVERS = 16383, DP_MAX_FLOW_TIMEOUT = 28800 };
+enum { DP_MAX_FLOW_TIMEOUT = 28800 };
 
-/* A server's permutation of the buckets, and how many of them are its due. */
-struct dp_preference {
-    uint32_t offset, skip, quota;
-    uint16_t server;
-};
-
-/* The quotas must add up to `buckets`, and each skip be coprime to it. False if memory ran out. */
-bool dp_maglev_fill(uint16_t *table, uint32_t buckets, const struct dp_preference *preferences,
-                    size_t count);
-
+struct dp_flow;
 struct dp_flows {
     struct dp_flow_bucket *buckets;
     uint32_t bucket_count, hand;
     size_t capacity, count;
     uint64_t untracked; /* packets that found no room for their flow */
     struct dp_timer sweep;
+    /* If set, it sees each flow every few seconds, and when it goes. */
+    void (*review)(struct dp_flows *flows, struct dp_flow *flow, uint16_t now, bool gone);
+    void *owner;
 };
 
 struct dp_flows *dp_flows_new(size_t capacity);
 void dp_flows_free(struct dp_flows *flows);
 
-struct dp_server {
-    struct dp_insertion insertion; /* of size 0 if the server is not in this service */
-    bool draining;
+struct dp_fragments;
+struct dp_fragments *dp_fragments_new(void);
+void dp_fragments_free(struct dp_fragments *fragments);
+
+enum dp_mode { DP_MAGLEV, DP_SHELL, DP_SIXLB, DP_CHAIN };
+
+enum dp_health {
+    DP_SERVING,
+    DP_REFUSING, /* its host or agent answers, but its application does not */
+    DP_SILENT,
 };
 
+struct dp_checks {
+    uint8_t hits, misses, silences; /* in a row */
+    bool asked, served, heard;      /* by the last probe */
+};
+
+struct dp_server {
+    struct dp_insertion insertion; /* for a packet that goes to this server alone */
+    bool listed;                   /* in this service */
+    bool closed;                   /* to new flows */
+    uint8_t health;
+    bool draining, drained;
+    struct dp_checks checks;
+    struct dp_tunnel tunnel; /* in place of the insertion, for an IPv4 VIP */
+    uint8_t sid[16];
+};
+
+struct dp_probing {
+    uint64_t interval; /* 0 for no health checks */
+    uint16_t port;
+    uint8_t rise, fall;
+    uint8_t source[16]; /* of the VIP's family */
+    uint32_t secret, next;
+    struct dp_timer timer;
+};
+
+/* Its history and its servers' states change with their health, between batches. */
 struct dp_service {
     uint16_t port;
-    uint8_t protocol;
+    uint8_t protocol, mode;
     bool by_source; /* the table sees addresses only */
+    uint8_t label_bits;
     uint16_t timeout;
-    uint32_t buckets; /* 0 if no server takes new flows */
+    /* See dp_history_push. A chain is one bucket, with a column for each instance. */
+    uint32_t buckets;
+    uint8_t columns, depth;
+    uint8_t width; /* the columns whose latest servers take new flows */
     uint32_t server_count;
-    const uint16_t *table;
-    const struct dp_server *servers; /* by an id that outlives configurations */
+    const uint16_t *history;
+    struct dp_server *servers; /* by id */
     struct dp_hash_key key;
+    const uint16_t *by_sid; /* the listed ids, in the order of their SIDs */
+    uint32_t listed_count;
+    uint8_t vip[16], balancer[16];
+    struct dp_probing probing;
+    struct dp_timer asking;
+    /* For Python. */
+    bool changed;    /* a server's health, or that it has drained */
+    uint8_t request; /* DP_GROW or DP_SHRINK from the chain's last instance, or 0 */
 };
 
 struct dp_vip {
     struct dp_flows *flows;
+    struct dp_fragments *fragments;
     size_t service_count;
-    const struct dp_service *services;
+    struct dp_service *services;
 };
 
-void dp_balance_maglev(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+void dp_balance(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+/* Messages from agents, and the answers to probes. */
+void dp_balance_message(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+void dp_balance_answer(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+
+/* Starts, or goes on with, a service's probes and questions. `former` may be NULL. */
+void dp_service_start(struct dp_worker *worker, struct dp_service *service,
+                      const struct dp_service *former);
+void dp_service_stop(struct dp_worker *worker, struct dp_service *service);
+
+struct dp_placement {
+    uint32_t bucket;
+    uint16_t pinned; /* the server in the flow table, or DP_NO_SERVER */
+};
+
+struct dp_placement dp_balance_where(const struct dp_worker *worker, const struct dp_flows *flows,
+                                     const struct dp_service *service, const char client[16],
+                                     uint16_t port);

@@ -6,15 +6,22 @@
 enum { SWEEP_SECONDS = 16, SWEEPS_A_SECOND = 8 };
 enum { EVICTION_REACH = 8 };
 
+void dp_flow_remove(struct dp_flows *flows, struct dp_flow *flow) {
+    size_t index = dp_flow_index(flows, flow);
+    if (flows->review)
+        flows->review(flows, flow, 0, true);
+    flows->buckets[index / DP_FLOW_WAYS].tags[index % DP_FLOW_WAYS] = 0;
+    flows->count--;
+}
+
 /* Frees a way whose flow has expired or, with `or_new`, has not got past its first packet. */
 static bool evict(struct dp_flows *flows, struct dp_flow_bucket *bucket, uint16_t now,
                   bool or_new) {
     for (size_t way = 0; way < DP_FLOW_WAYS; way++) {
-        const struct dp_flow *flow = &bucket->flows[way];
+        struct dp_flow *flow = &bucket->flows[way];
         if (bucket->tags[way] &&
             (dp_flow_expired(flow, now) || (or_new && flow->state == DP_FLOW_NEW))) {
-            bucket->tags[way] = 0;
-            flows->count--;
+            dp_flow_remove(flows, flow);
             return true;
         }
     }
@@ -25,8 +32,12 @@ static void sweep(struct dp_worker *worker, struct dp_timer *timer) {
     struct dp_flows *flows = DP_CONTAINER(timer, struct dp_flows, sweep);
     uint16_t now = dp_flow_clock(worker);
     for (size_t left = flows->bucket_count / (SWEEP_SECONDS * SWEEPS_A_SECOND) + 1; left--;) {
-        while (evict(flows, &flows->buckets[flows->hand], now, false))
+        struct dp_flow_bucket *bucket = &flows->buckets[flows->hand];
+        while (evict(flows, bucket, now, false))
             continue;
+        for (size_t way = 0; flows->review && way < DP_FLOW_WAYS; way++)
+            if (bucket->tags[way])
+                flows->review(flows, &bucket->flows[way], now, false);
         flows->hand = flows->hand + 1 == flows->bucket_count ? 0 : flows->hand + 1;
     }
     if (flows->count)

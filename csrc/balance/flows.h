@@ -59,6 +59,15 @@ DP_INLINE struct dp_flow *dp_flow_find(const struct dp_flows *flows, struct dp_f
     return dp_likely(flow) ? flow : dp_flow_in(dp_flow_refuge(flows, hash), dp_flow_tag(hash));
 }
 
+/* Its place among all the ways, for a table of further fields. */
+DP_INLINE size_t dp_flow_index(const struct dp_flows *flows, const struct dp_flow *flow) {
+    size_t bucket =
+        (size_t)((const char *)flow - (const char *)flows->buckets) / sizeof *flows->buckets;
+    return bucket * DP_FLOW_WAYS + (size_t)(flow - flows->buckets[bucket].flows);
+}
+
+void dp_flow_remove(struct dp_flows *flows, struct dp_flow *flow);
+
 /* An entry for a flow that has none, or NULL. Only an established flow may push out one that is
  * not. */
 struct dp_flow *dp_flow_add(struct dp_worker *worker, struct dp_flows *flows, uint64_t hash,

@@ -10,6 +10,8 @@ struct dp_hash_key {
 /* C only. */
 #include "core/wire.h"
 
+#define DP_GOLDEN UINT64_C(0x9e3779b97f4a7c15)
+
 DP_INLINE uint64_t dp_mix(uint64_t a, uint64_t b) {
     __extension__ unsigned __int128 product = (unsigned __int128)a * b;
     return (uint64_t)product ^ (uint64_t)(product >> 64);
@@ -21,7 +23,7 @@ DP_INLINE uint64_t dp_hash(const struct dp_hash_key *key, const union dp_address
     uint64_t from = dp_mix(le64toh(source->words[0]) ^ k[0], le64toh(source->words[1]) ^ k[1]);
     uint64_t to =
         dp_mix(le64toh(destination->words[0]) ^ k[2], le64toh(destination->words[1]) ^ k[3]);
-    return dp_mix(dp_mix(from ^ k[4], to ^ rest ^ k[5]), 0x9e3779b97f4a7c15);
+    return dp_mix(dp_mix(from ^ k[4], to ^ rest ^ k[5]), DP_GOLDEN);
 }
 
 DP_INLINE uint64_t dp_hash_ports(uint8_t protocol, uint16_t source, uint16_t destination) {

@@ -7,17 +7,18 @@ static bool is_internal(const struct dp_worker *worker, const union dp_address *
     return dp_lpm_ipv6(&worker->tables->internal, address) == 1;
 }
 
-/* RFC 8754 section 5.1. Later segments count too, since any host inside may forward to them. */
+/* RFC 8754 section 5.1. Later segments count too, since any host inside may forward to them; and
+ * so do earlier ones, since they tell who has sent the packet. */
 bool dp_reaches_inside(const struct dp_worker *worker, const struct dp_frame *frame) {
     if (is_internal(worker, &dp_ipv6(frame)->destination) || frame->flags & DP_MANY_ROUTES)
         return true;
 
     const struct dp_srh *srh = dp_routing(frame);
-    if (!srh || !srh->segments_left)
+    if (!srh)
         return false;
     if (srh->type != DP_ROUTING_SRH || !dp_srh_is_sound(srh))
-        return true;
-    for (size_t i = 0; i < srh->segments_left; i++)
+        return srh->segments_left;
+    for (size_t i = 0; i <= srh->last_entry; i++)
         if (is_internal(worker, &srh->segments[i]))
             return true;
     return false;

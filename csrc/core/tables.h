@@ -48,8 +48,9 @@ struct dp_tables {
     struct dp_ethertype_action *ethertypes;
     size_t ethertype_count;
     struct dp_hooks *hooks; /* by port */
-    /* The actions, or 0, for IPv6 packets to the router by protocol, where ICMPv6 stands for its
-     * errors; and for the ICMPv6 errors that pass through. */
+    /* The actions, or 0, for packets to the router by protocol, where ICMPv6 stands for its
+     * errors and the routing header for an SRH with a tag; and for the ICMPv6 errors that pass
+     * through. */
     uint32_t listeners[256], passing_errors;
     /* For ECMP. Each router has its own, so that tiers do not polarise. */
     struct dp_hash_key path_key;

@@ -84,6 +84,8 @@ uint64_t dp_advance(struct dp_worker *worker, uint64_t now) {
         dp_timer_stop(timers, timer);
         timer->fire(worker, timer);
         dp_run(worker);
+        if (worker->calling)
+            return worker->now;
     }
     if (now > worker->now)
         worker->now = now;
@@ -93,7 +95,7 @@ uint64_t dp_advance(struct dp_worker *worker, uint64_t now) {
 /* A reason is found by its address, so that naming one takes no further code. */
 void dp_count_drop(struct dp_worker *worker, const char *reason) {
     const uint32_t other = DP_MAX_REASONS - 1;
-    uint32_t place = dp_choose((uintptr_t)reason * 0x9e3779b97f4a7c15, other);
+    uint32_t place = dp_choose((uintptr_t)reason * DP_GOLDEN, other);
     for (uint32_t tries = 0;
          worker->drops[place].reason && worker->drops[place].reason != reason;) {
         place = (place + 1) % other;

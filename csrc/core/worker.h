@@ -75,6 +75,7 @@ struct dp_worker {
     struct dp_port *ports;
     size_t port_count, behaviour_count;
     bool dispatching;
+    bool calling;   /* a behaviour has news for Python, so the driver's loop returns */
     bool replaying; /* nobody can answer, so neighbours are asked once and never doubted */
     /* received + made = sent + dropped + consumed + the frames still held */
     uint64_t made, consumed;
@@ -106,7 +107,8 @@ void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame 
 /* Runs behaviours and drivers until every frame is sent, held or dropped. */
 void dp_run(struct dp_worker *worker);
 
-/* Moves the clock on, firing each timer at its own time. Returns the next deadline. */
+/* Moves the clock on, firing each timer at its own time. Returns the next deadline. It stops
+ * early behind a timer that leaves `calling` set. */
 uint64_t dp_advance(struct dp_worker *worker, uint64_t now);
 
 /* `reason` must live as long as the worker; a literal does. */

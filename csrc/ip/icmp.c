@@ -38,33 +38,42 @@ struct dp_frame *dp_make_ours(struct dp_worker *worker, const struct dp_frame *c
     return frame;
 }
 
-void dp_icmp_wrap(struct dp_worker *worker, struct dp_frame *message,
-                  const union dp_address *source, const union dp_address *destination,
-                  uint8_t hop_limit) {
-    struct dp_icmp *icmp = (void *)message->data;
-    uint16_t size = (uint16_t)message->length;
-    icmp->checksum = 0;
+void dp_ip_wrap(struct dp_worker *worker, struct dp_frame *frame, const union dp_address *source,
+                const union dp_address *destination, uint8_t protocol, uint8_t hop_limit,
+                uint8_t tos) {
+    uint16_t size = (uint16_t)frame->length;
     if (dp_is_mapped(destination)) {
-        struct dp_ipv4 *ip = dp_push(message, sizeof *ip);
+        struct dp_ipv4 *ip = dp_push(frame, sizeof *ip);
         *ip = (struct dp_ipv4){.version_length = 0x45,
-                               .tos = icmp->type == DP_ICMP_ECHO_REPLY ? 0 : INTERNETWORK_CONTROL,
-                               .total_length = htobe16((uint16_t)message->length),
+                               .tos = tos,
+                               .total_length = htobe16((uint16_t)frame->length),
                                .id = htobe16(worker->ipv4_id++),
                                .ttl = hop_limit,
-                               .protocol = DP_PROTOCOL_ICMP,
+                               .protocol = protocol,
                                .source = source->quads[3],
                                .destination = destination->quads[3]};
         dp_ipv4_seal(ip);
     } else {
-        struct dp_ipv6 *ip = dp_push(message, sizeof *ip);
+        struct dp_ipv6 *ip = dp_push(frame, sizeof *ip);
         *ip = (struct dp_ipv6){.version_class_label = htobe32(6u << 28),
                                .payload_length = htobe16(size),
-                               .next_header = DP_PROTOCOL_ICMPV6,
+                               .next_header = protocol,
                                .hop_limit = hop_limit,
                                .source = *source,
                                .destination = *destination};
     }
-    dp_reparse(message);
+    dp_reparse(frame);
+}
+
+void dp_icmp_wrap(struct dp_worker *worker, struct dp_frame *message,
+                  const union dp_address *source, const union dp_address *destination,
+                  uint8_t hop_limit) {
+    struct dp_icmp *icmp = (void *)message->data;
+    size_t size = message->length;
+    dp_ip_wrap(worker, message, source, destination,
+               dp_is_mapped(destination) ? DP_PROTOCOL_ICMP : DP_PROTOCOL_ICMPV6, hop_limit,
+               icmp->type == DP_ICMP_ECHO_REPLY ? 0 : INTERNETWORK_CONTROL);
+    icmp->checksum = 0;
     icmp->checksum = dp_checksum(icmp, size, dp_is_ipv6(message) ? dp_pseudo_sum(message) : 0);
 }
 

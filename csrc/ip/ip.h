@@ -79,6 +79,11 @@ void dp_report(struct dp_worker *worker, const struct dp_frame *packet, enum dp_
 /* Takes in a packet, with finished checksums, that is addressed to this router. */
 void dp_deliver(struct dp_worker *worker, struct dp_frame *frame, const void *unused);
 
+/* Puts an IP header of either family in front of a payload, and parses it. `tos` is IPv4's. */
+void dp_ip_wrap(struct dp_worker *worker, struct dp_frame *frame, const union dp_address *source,
+                const union dp_address *destination, uint8_t protocol, uint8_t hop_limit,
+                uint8_t tos);
+
 /* Completes an ICMP message of either family with its checksum and an IP header. */
 void dp_icmp_wrap(struct dp_worker *worker, struct dp_frame *message,
                   const union dp_address *source, const union dp_address *destination,

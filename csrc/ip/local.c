@@ -26,9 +26,16 @@ static void answer_echo(struct dp_worker *worker, struct dp_frame *frame) {
 
 /* Features hear only from inside the domain. */
 static uint32_t listener(const struct dp_worker *worker, const struct dp_frame *frame) {
-    bool outside = frame->table || frame->flags & DP_UNWRAPPED ||
-                   (frame->port != DP_NO_PORT && worker->ports[frame->port].external);
-    return dp_is_ipv6(frame) && !outside ? worker->tables->listeners[frame->protocol] : 0;
+    const struct dp_srh *srh = dp_routing(frame);
+    const uint32_t *listeners = worker->tables->listeners;
+    if (frame->table || frame->flags & DP_UNWRAPPED ||
+        (frame->port != DP_NO_PORT && worker->ports[frame->port].external))
+        return 0;
+    if (srh && srh->type == DP_ROUTING_SRH && srh->tag && listeners[DP_PROTOCOL_ROUTING])
+        return listeners[DP_PROTOCOL_ROUTING];
+    bool heard =
+        dp_is_ipv6(frame) ? !srh || !srh->segments_left : frame->protocol == DP_PROTOCOL_TCP;
+    return heard && frame->protocol != DP_PROTOCOL_ROUTING ? listeners[frame->protocol] : 0;
 }
 
 static void take_icmp(struct dp_worker *worker, struct dp_frame *frame) {
@@ -55,7 +62,8 @@ void dp_deliver(struct dp_worker *worker, struct dp_frame *frame, const void *un
     uint8_t protocol = frame->protocol;
     if (frame->port == DP_NO_PORT && (protocol == DP_PROTOCOL_ICMPV6 || !listener(worker, frame)))
         dp_drop(worker, frame, "sent_to_self");
-    else if (routing && routing->segments_left) /* RFC 8754 section 4.3.2 */
+    else if (routing && routing->segments_left &&
+             !listener(worker, frame)) /* RFC 8754 section 4.3.2 */
         dp_reject(worker, frame, DP_BAD_FIELD, frame->routing + offsetof(struct dp_srh, type),
                   "not_a_sid");
     else if (frame->flags & DP_FRAGMENT)

@@ -44,7 +44,7 @@ void dp_live_run(struct dp_worker *worker, const int *fds, size_t fd_count, uint
         dp_advance(worker, dp_clock());
         for (size_t i = 0; i < ports; i++)
             serve(worker, &worker->ports[i], polls[i].revents);
-        wanted = worker->now >= until;
+        wanted = worker->now >= until || worker->calling;
         for (size_t i = 0; i < fd_count; i++)
             wanted |= polls[ports + i].revents != 0;
     }

@@ -34,12 +34,12 @@ DP_INLINE void dp_note_insertion(struct dp_frame *frame, size_t size) {
 }
 
 DP_INLINE void dp_insert_plainly(struct dp_worker *worker, struct dp_frame *frame,
-                                 const struct dp_insertion *insertion, size_t size) {
+                                 const struct dp_insertion *insertion, size_t size, size_t left) {
     /* All is read first: a load that follows a store to the frame may have to wait for it. */
     const struct dp_srh *model = (const void *)insertion->srh;
     const struct dp_ipv6 *old = dp_ipv6(frame);
     const size_t count = size / sizeof(union dp_address);
-    dp_bytes16 first = dp_load16(&model->segments[count - 1]);
+    dp_bytes16 first = dp_load16(&model->segments[left]);
     dp_bytes16 source = dp_load16(&old->source), destination = dp_load16(&old->destination);
     uint64_t fixed;
     memcpy(&fixed, model, sizeof fixed);
@@ -65,24 +65,26 @@ DP_INLINE void dp_insert_plainly(struct dp_worker *worker, struct dp_frame *fram
     memcpy(srh, &fixed, sizeof fixed);
     srh->next_header = next_header;
     dp_store16(&srh->segments[0], destination);
-    dp_store16(&srh->segments[count - 1], first);
-    for (size_t i = 1; i < count - 1; i++) {
+    dp_store16(&srh->segments[left], first);
+    for (size_t i = left + 1; i < count; i++)
+        dp_store16(&srh->segments[i], dp_load16(&model->segments[i]));
+    for (size_t i = 1; i < left; i++) {
         srh->segments[i] = model->segments[i];
         /* Keeps the compiler from calling memcpy, which costs more than a few segments do. */
         __asm__ volatile("");
     }
 }
 
-/* dp_insert_with_care, but faster, for an SRH without TLVs. `size` is insertion->size, for callers
- * to whom it is a constant. */
+/* dp_insert_with_care, but faster, for an SRH without TLVs. `size` and `left` are its size and its
+ * Segments Left, which to some callers are constants. */
 DP_INLINE void dp_insert(struct dp_worker *worker, struct dp_frame *frame,
-                         const struct dp_insertion *insertion, size_t size) {
+                         const struct dp_insertion *insertion, size_t size, size_t left) {
     if (dp_unlikely(!dp_hop_is_plain(frame) || frame->flags & DP_TRACED ||
                     dp_ipv6(frame)->next_header == DP_PROTOCOL_HOP_BY_HOP ||
                     frame->length + size > UINT16_MAX || !dp_has_room(worker, frame, size)))
         dp_insert_with_care(worker, frame, insertion);
     else
-        dp_insert_plainly(worker, frame, insertion, size);
+        dp_insert_plainly(worker, frame, insertion, size, left);
 }
 
 DP_INLINE void dp_insert_any(struct dp_worker *worker, struct dp_frame *frame,
@@ -90,7 +92,8 @@ DP_INLINE void dp_insert_any(struct dp_worker *worker, struct dp_frame *frame,
     if (dp_unlikely(insertion->has_tlvs))
         dp_insert_with_care(worker, frame, insertion);
     else
-        dp_insert(worker, frame, insertion, insertion->size);
+        dp_insert(worker, frame, insertion, insertion->size,
+                  insertion->size / sizeof(union dp_address) - 1);
 }
 
 /* Whether `size` more bytes can go in front. If not, the frame is gone, or has been cut into

@@ -1,39 +1,115 @@
-"""Maglev's lookup table. It must come out the same in every release: see docs/balance.md."""
+"""A service's candidates, and their history. They never change: see docs/balance.md."""
 
 import hashlib
 import math
+import sys
 from collections.abc import Mapping
+from dataclasses import dataclass
 from ipaddress import IPv6Address
 
 from dataplane.balance.settings import Service
 from dataplane.engine.native import CData, ffi, lib
 
+Ids = Mapping[IPv6Address, int]
+Weights = Mapping[IPv6Address, int]  # of the servers that take new flows
+_LOGARITHMS = [math.floor(math.log2(1 + step / 256) * 2**32) for step in range(257)]
 
-def permutation(sid: IPv6Address, service: Service) -> tuple[int, int]:
-    """The offset and skip of a server's walk over the buckets."""
+
+@dataclass(frozen=True)
+class Layout:
+    """The fields of a `struct dp_service` that say where flows go, and the weights behind them."""
+
+    history: CData
+    buckets: int
+    columns: int
+    depth: int
+    width: int
+    weights: Weights
+
+    def cell(self, bucket: int, column: int) -> list[int]:
+        start = (bucket * self.columns + column) * self.depth
+        return [one for one in self.history[start : start + self.depth] if one != lib.DP_NO_SERVER]
+
+
+def _seeds(sid: IPv6Address, service: Service) -> tuple[int, int]:
     digest = hashlib.blake2b(sid.packed + service.key.encode(), digest_size=16).digest()
-    offset = int.from_bytes(digest[:8], "little") % service.buckets
-    skip = int.from_bytes(digest[8:], "little") % (service.buckets - 1) + 1
+    return int.from_bytes(digest[:8], "little"), int.from_bytes(digest[8:], "little")
+
+
+def _permutation(sid: IPv6Address, service: Service) -> tuple[int, int]:
+    """The offset and skip of a server's walk over the buckets."""
+    first, second = _seeds(sid, service)
+    skip = second % (service.buckets - 1) + 1
     while math.gcd(skip, service.buckets) != 1:
         skip += 1
-    return offset, skip
+    return first % service.buckets, skip
 
 
-def quotas(service: Service) -> dict[IPv6Address, int]:
-    """How many buckets each server is due, in the order of their SIDs: by largest remainder."""
-    weights = dict(sorted((one.sid, one.weight) for one in service.backends if one.weight))
+def _quotas(weights: Weights, buckets: int) -> dict[IPv6Address, int]:
+    """How many buckets each server is due: by largest remainder."""
     total = sum(weights.values())
-    due = {sid: weight * service.buckets // total for sid, weight in weights.items()}
-    by_remainder = sorted(weights, key=lambda sid: -(weights[sid] * service.buckets % total))
-    for sid in by_remainder[: service.buckets - sum(due.values())]:
+    due = {sid: weight * buckets // total for sid, weight in weights.items()}
+    by_remainder = sorted(weights, key=lambda sid: -(weights[sid] * buckets % total))
+    for sid in by_remainder[: buckets - sum(due.values())]:
         due[sid] += 1
     return due
 
 
-def fill_table(service: Service, ids: Mapping[IPv6Address, int]) -> CData:
-    """The id of each bucket's server. It is empty if no server takes new flows."""
-    rows = [(*permutation(sid, service), due, ids[sid]) for sid, due in quotas(service).items()]
-    table = ffi.new("uint16_t[]", service.buckets if rows else 0)
-    if rows and not lib.dp_maglev_fill(table, service.buckets, rows, len(rows)):
-        raise MemoryError("no memory for a Maglev table")
-    return table
+def _fill(table: CData, service: Service, weights: Weights, ids: Ids) -> None:
+    weights = dict(sorted(weights.items()))
+    if service.table == "rendezvous":
+        bidders = [(_seeds(sid, service), weight, ids[sid]) for sid, weight in weights.items()]
+        lib.dp_fill_by_scores(table, bidders, len(bidders), _LOGARITHMS)
+        return
+    walks = {sid: _permutation(sid, service) for sid in weights}
+    # Algorithm 9 evens out the entries, not the first places, which get all flows at light load.
+    # So unequal weights first share out the first column alone.
+    alike = len(set(weights.values())) == 1
+    stages = (
+        [(0, table.width, weights)]
+        if alike
+        else [(0, 1, _quotas(weights, service.buckets)), (1, table.width, weights)]
+    )
+    for start, end, quotas in stages:
+        rows = [(*walks[sid], quota, ids[sid]) for sid, quota in quotas.items()]
+        if not lib.dp_fill_by_turns(table, start, end, rows, len(rows)):
+            raise MemoryError("no memory for a table of candidates")
+
+
+def _shape(service: Service) -> tuple[int, int, int]:
+    if service.mode == "maglev":
+        return service.buckets, 1, 1
+    return service.buckets, service.candidates, service.history
+
+
+def lay_out(service: Service, ids: Ids, weights: Weights, former: Layout | None = None) -> Layout:
+    """`former` must be of a service that hashes alike."""
+    if service.mode == "chain":
+        order = [ids[sid] for sid in {**weights, **{one.sid: 0 for one in service.backends}}]
+        return Layout(ffi.new("uint16_t[]", order), 1, len(order), 1, len(weights), weights)
+    buckets, columns, depth = _shape(service)
+    if former is None and depth > 1 and 0 < len(weights) < len(service.backends):
+        # A balancer that starts now must find the flows of servers that are draining already.
+        usual = max(weights.values())
+        former = lay_out(service, ids, {one.sid: one.weight or usual for one in service.backends})
+    history = ffi.new("uint16_t[]", buckets * columns * depth)
+    empty = lib.DP_NO_SERVER.to_bytes(2, sys.byteorder)
+    ffi.memmove(history, former.history if former else empty * len(history), ffi.sizeof(history))
+    width = min(columns, len(weights))
+    entries = ffi.new("uint16_t[]", buckets * width)
+    table = ffi.new("struct dp_candidates *", (entries, buckets, width))
+    if width:
+        _fill(table, service, weights, ids)
+    kept = ffi.new("bool[]", lib.DP_NO_SERVER)
+    for number in ids.values():
+        kept[number] = True
+    lib.dp_history_push(history, columns, depth, table, kept)
+    return Layout(history, buckets, columns, depth, width, weights)
+
+
+def hashes_alike(one: Service, other: Service) -> bool:
+    return "chain" not in (one.mode, other.mode) and (_shape(one), one.key, one.hash) == (
+        _shape(other),
+        other.key,
+        other.hash,
+    )

@@ -106,7 +106,7 @@ def list_labs(as_json: Json = False) -> None:
 def show(name: LabName, as_json: Json = False) -> None:
     """Validate a lab and show its addresses; with --json, each router's configuration too."""
     from dataplane import Router
-    from dataplane.lab.plan import Plan
+    from dataplane.control.plan import Plan
 
     with quiet_stdout(as_json):
         plan = Plan(_load(name))

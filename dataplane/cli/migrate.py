@@ -1,11 +1,8 @@
 """The command that moves a workload."""
 
-import os
 import signal
-import subprocess
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from shutil import which
 from typing import Annotated
@@ -14,6 +11,7 @@ import typer
 
 from dataplane import Client, InputError, mobility
 from dataplane.cli.output import Json, print_json, quiet_stdout
+from dataplane.engine.processes import run_hook
 from dataplane.inputs import located, split_words
 
 
@@ -25,18 +23,7 @@ def _hook(option: str, line: str | None, variables: dict[str, str]) -> Callable[
         if not words or not which(words[0]):
             raise InputError(f"there is no program {''.join(words[:1])!r}; check its name")
 
-    def run() -> None:
-        with subprocess.Popen(words, env=os.environ | variables, start_new_session=True) as hook:
-            try:
-                status = hook.wait()
-            except BaseException:  # a child that lived on could move the workload after all
-                with suppress(ProcessLookupError):
-                    os.killpg(hook.pid, signal.SIGKILL)
-                raise
-        if status:
-            raise RuntimeError(f"{words[0]} ended with status {status}")
-
-    return run
+    return lambda: run_hook(words, variables)
 
 
 def migrate(

@@ -27,10 +27,20 @@ class LiveRouter(BaseRouter):
     Its methods may be called from any thread. Use it in a `with` block, or call `close`.
     """
 
-    def __init__(self, config: Settings, *, _namespaces: Mapping[str, Namespace] | None = None):
+    _has_peers = True
+
+    def __init__(
+        self,
+        config: Settings,
+        *,
+        _namespaces: Mapping[str, Namespace] | None = None,
+        _far_ends: Mapping[str, Namespace] | None = None,
+    ):
+        self._far_ends = _far_ends or {}  # by port, where that is known
         self._lock = threading.Lock()
         self._calls: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
         self._running = False
+        self._started = threading.Event()
         own = OwnNamespace()
         namespaces = {name: (_namespaces or {}).get(name, own) for name in config.ports}
         self._drivers: dict[str, Driver] = {}
@@ -54,6 +64,7 @@ class LiveRouter(BaseRouter):
         self._running = True
         self._thread = threading.Thread(target=self._forward, name="dataplane", daemon=True)
         self._thread.start()
+        self._started.set()
 
     def close(self) -> None:
         """Stops forwarding and releases the interfaces. Counters and traces can still be read."""
@@ -84,6 +95,14 @@ class LiveRouter(BaseRouter):
         self._thread.join()
         return function()
 
+    def _aside(self, work: Callable[[], T], then: Callable[[T], object]) -> None:
+        def run() -> None:
+            self._started.wait()
+            result = work()
+            self._call(lambda: self._running and self._guard(then).run(then, result))
+
+        threading.Thread(target=run, name="dataplane-aside", daemon=True).start()
+
     def _install(self, setup: Setup) -> None:
         super()._install(setup)
         for name, driver in self._drivers.items():
@@ -101,6 +120,7 @@ class LiveRouter(BaseRouter):
                     os.eventfd_read(self._wake)
                 self._follow_links()
                 self._serve_calls()
+                self._answer_call()
                 now = self._worker.c.now
                 while self._next_timer() <= now:
                     self._fire_timer(not_before=now)

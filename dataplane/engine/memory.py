@@ -74,13 +74,18 @@ class Router(BaseRouter):
         lib.dp_memory_receive(
             self._worker.c, c_port, b"".join(frames), lengths, len(frames), virtio
         )
+        self._answer_call()
 
     def _advance(self, now: int) -> None:
         self._between_batches("advance")
         while self._next_timer() <= now and not self._worker.interrupt:
-            lib.dp_advance(self._worker.c, self._next_timer())
+            self._run_until(self._next_timer())
             self._fire_timer(not_before=now if self._worker.c.replaying else 0)
-        lib.dp_advance(self._worker.c, now)
+        self._run_until(now)
+
+    def _run_until(self, now: int) -> None:
+        while lib.dp_advance(self._worker.c, now) <= now or self._worker.c.calling:
+            self._answer_call()
 
     def _take(self) -> Iterator[tuple[int, str, bytes]]:
         """Empties the log: the time, port and bytes of each frame that has left."""

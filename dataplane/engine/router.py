@@ -5,7 +5,7 @@ import threading
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from dataplane.engine.bridge import Guard
 from dataplane.engine.native import ffi, lib
@@ -36,7 +36,15 @@ def _fixed(ports: Mapping[str, Port]) -> dict[str, Port]:
     }
 
 
+class Commanded(Protocol):
+    """A router, or the client of its control socket."""
+
+    def _command(self, name: str, **arguments: Any) -> Any: ...
+
+
 class BaseRouter:
+    _has_peers = False  # real or simulated ones, which answer what it asks them
+
     def __init__(self, config: Settings, links: Mapping[str, Link], now: int) -> None:
         self._worker = Worker(config.ports, links)
         self._worker.c.now = now
@@ -101,6 +109,16 @@ class BaseRouter:
     def _call(self, function: Callable[[], T]) -> T:
         """Runs `function` between batches, on the thread that forwards."""
         return function()
+
+    def _aside(self, work: Callable[[], T], then: Callable[[T], object]) -> None:
+        """Does `work` without holding up packets. `then` gets its result, between batches."""
+        then(work())
+
+    def _answer_call(self) -> None:
+        if self._worker.c.calling:
+            self._worker.c.calling = False
+            for call in self._setup.when_called:
+                self._guard(call).run(call)
 
     def _command(self, name: str, **arguments: Any) -> Any:
         """Runs one of the features' commands."""

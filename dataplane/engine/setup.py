@@ -43,6 +43,7 @@ class Setup:
         # Between batches: once these tables run, and once those of the next configuration do.
         self.when_installed: list[Callable[[], object]] = []
         self.when_replaced: list[Callable[[], object]] = []
+        self.when_called: list[Callable[[], object]] = []  # once C has set the worker's `calling`
         # Those of the action that is being prepared.
         self.entry, self.site = Entry(""), _NOWHERE
         self._settings = settings
@@ -98,6 +99,12 @@ class Setup:
         if ethertype in self.tables.ethertypes:
             raise InputError(f"ethertype {ethertype:#06x} is taken; choose another")
         self.tables.ethertypes[ethertype] = self.compile_apart(action, flags)
+
+    def divert(self, port: str, action: Action) -> None:
+        """Gives `action` the port's IP packets in place of their routes."""
+        number = self.compile(action)
+        if self.tables.diverts.setdefault(self.tables.worker.port_index(port), number) != number:
+            raise InputError(f"{port} serves a proxy and an agent; give each a port of its own")
 
     def compile(self, action: Action, flags: int = 0, site: Site = _NOWHERE) -> int:
         """The number of an action, which all its users share."""

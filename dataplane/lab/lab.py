@@ -6,11 +6,11 @@ from contextlib import ExitStack
 from typing import Any, Self
 
 from dataplane.control.config import Config
+from dataplane.control.plan import Plan
 from dataplane.engine.live import LiveRouter
 from dataplane.inputs import InputError, located, suggest
 from dataplane.lab.host import Host
 from dataplane.lab.namespaces import Keeper, Namespace, NamespaceError
-from dataplane.lab.plan import Plan
 from dataplane.topology import Topology
 from dataplane.topology.addressing import WORKLOAD_GATEWAY, Attachment
 
@@ -42,6 +42,13 @@ class Lab:
     def __init__(self, topology: Topology) -> None:
         self.hosts: dict[str, Host] = {}
         self.routers: dict[str, LiveRouter] = {}
+        with located(topology._path):
+            for index, link in enumerate(topology.links):
+                if link.rate or link.delay or link.loss:
+                    raise InputError(
+                        f"links[{index}]: a lab cannot apply rate, delay or loss; remove them, "
+                        "or use `dataplane sim run`"
+                    )
         self._plan = plan = Plan(topology)
         self._addressing = plan.addressing
         self._plugged = {name: one.routers[0] for name, one in topology.workloads.items()}
@@ -66,7 +73,12 @@ class Lab:
                     end.name: self._interface_place(end)
                     for end in self._addressing.attachments[name]
                 }
-                self.routers[name] = resources.enter_context(LiveRouter(config, _namespaces=places))
+                far_ends = {
+                    end.name: self._namespaces[self._addressing.peer(end).node]
+                    for end in self._addressing.attachments[name]
+                }
+                router = LiveRouter(config, _namespaces=places, _far_ends=far_ends)
+                self.routers[name] = resources.enter_context(router)
             for name in topology.hosts:
                 with located(topology._path), located(f"hosts.{name}"):
                     self._configure_host(name)
@@ -82,6 +94,10 @@ class Lab:
     def sid(self, node: str) -> str:
         """A router's End, or the address at which a host's kernel processes SRHs."""
         return str(self._addressing.sid(node))
+
+    def agent(self, server: str) -> str:
+        """The SID of a server's agent."""
+        return str(self._addressing.agent(server))
 
     def config(self, router: str, **changes: Any) -> Config:
         """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""

@@ -4,21 +4,16 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
+from dataplane.engine.router import Commanded
 from dataplane.inputs import InputError, parse_ipv6, suggest
 
 _POLL = 0.001
 _LONGEST_ANSWER = 10  # seconds; a live gateway answers within its own patience
 _UP = ("present", "catching up")  # the latter with packets still in its buffer
 Hook = Callable[[], object]
-
-
-class Gateway(Protocol):
-    def _command(self, name: str, **arguments: Any) -> Any: ...
-
-
-Gateways = Gateway | Sequence[Gateway]
+Gateways = Commanded | Sequence[Commanded]
 
 
 class MoveError(RuntimeError):
@@ -74,10 +69,10 @@ class _Workload:
         for gateway in self._gateways:
             self._call(gateway, "give_up")
 
-    def _call(self, gateway: Gateway, name: str, **arguments: Any) -> Any:
+    def _call(self, gateway: Commanded, name: str, **arguments: Any) -> Any:
         return gateway._command(f"mobility.{name}", address=self.address, **arguments)
 
-    def _await(self, gateway: Gateway, name: str, **arguments: Any) -> Any:
+    def _await(self, gateway: Commanded, name: str, **arguments: Any) -> Any:
         deadline = time.monotonic() + _LONGEST_ANSWER
         while (result := self._call(gateway, name, **arguments)) is None:
             if time.monotonic() > deadline:

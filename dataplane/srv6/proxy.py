@@ -60,7 +60,7 @@ class EndAD(Action):
         ports = [self._port(address, setup) for address in services]
         actions = [tables.forward(*pair) for pair in zip(services, ports, strict=True)]
         iif = self.iif or ports[0]
-        tables.diverts[tables.worker.port_index(iif)] = setup.compile(_Return(iif=iif))
+        setup.divert(iif, _Return(iif=iif))
         setup.entry.leads_to += actions
         fields = (keyring_of(setup).c, _cache(iif, setup), actions[0], actions[-1])
         return tables.new("struct dp_proxy *", fields)

@@ -7,7 +7,16 @@ from pydantic import Field, model_validator
 
 from dataplane.engine.plugins import section
 from dataplane.engine.setup import Setup
-from dataplane.inputs import MAIN_TABLE, Address6, InputError, Lower, Model, Prefix6, Whole
+from dataplane.inputs import (
+    MAIN_TABLE,
+    Address6,
+    InputError,
+    IPAddress,
+    Lower,
+    Model,
+    Prefix6,
+    Whole,
+)
 
 KeyId = Annotated[Whole, Field(ge=1, lt=2**32)]
 _LONGEST_LINUX_SECRET = 64
@@ -49,16 +58,17 @@ def settings_of(setup: Setup) -> Srv6:
     return setup.settings("srv6") or Srv6()
 
 
+def own_address(setup: Setup, version: int) -> IPAddress | None:
+    """The first address that the router has in the main table; inside the domain, if it can be."""
+    ports = sorted(setup.ports.values(), key=lambda port: port.external)
+    own = (one.ip for port in ports if port.table == MAIN_TABLE for one in port.subnets())
+    return next((address for address in own if address.version == version), None)
+
+
 def source_of(setup: Setup) -> IPv6Address:
     """The source address of the router's tunnels."""
-    own = (
-        subnet.ip
-        for port in setup.ports.values()
-        for subnet in port.subnets()
-        if isinstance(subnet.ip, IPv6Address) and port.table == MAIN_TABLE
-    )
-    source = settings_of(setup).source or next(own, None)
-    if source is None:
+    source = settings_of(setup).source or own_address(setup, 6)
+    if not isinstance(source, IPv6Address):
         raise InputError("the router has no IPv6 address to send from; set srv6.source")
     return source
 

@@ -56,6 +56,7 @@ class Srh:
     tag: int = 0
     tlvs: tuple[tuple[int, bytes], ...] = ()
     key: CData = ffi.NULL  # a `struct dp_hmac_key *`
+    sender: IPv6Address | None = None  # heads the list, as a segment that is behind the packet
 
     @property
     def has_tlvs(self) -> bool:
@@ -79,6 +80,7 @@ class Srh:
         return bytes(ffi.buffer(signed, len(header)))
 
     def _pack(self, listed: list[IPv6Address], left: int) -> bytes:
+        listed = [self.sender, *listed] if self.sender else listed
         body = b"".join(segment.packed for segment in reversed(listed))
         body += b"".join(bytes([kind, len(value)]) + value for kind, value in self.tlvs)
         gap = -len(body) % 8

@@ -83,10 +83,17 @@ class Addressing:
         """A router's End, or an address at which a host's kernel processes SRHs."""
         return self.locator(node)[0xE]
 
+    def agent(self, host: str) -> IPv6Address:
+        """The SID of a server's agent, which its first router has."""
+        gateway = self.gateway(self._known(host))
+        if gateway is None:
+            raise InputError(f"{host} is linked to no router that could be its agent; add a link")
+        return self.locator(gateway.node)[0xA << 16 | self.numbers[host]]
+
     def expand(self, value: Any) -> Any:
-        """Puts addresses for {node}, {node.ipv4} and {node.sid}, in all the text within `value`."""
+        """Puts addresses for {node}, {node.ipv4}, {node.sid} and {node.agent}, all over `value`."""
         if isinstance(value, str):
-            return re.sub(r"\{([\w-]+)(?:\.(ipv4|ipv6|sid))?\}", self._replace, value)
+            return re.sub(r"\{([\w-]+)(?:\.(ipv4|ipv6|sid|agent))?\}", self._replace, value)
         if isinstance(value, dict):
             return {self.expand(key): self.expand(item) for key, item in value.items()}
         return [self.expand(item) for item in value] if isinstance(value, list | tuple) else value
@@ -95,9 +102,9 @@ class Addressing:
         node, kind = match.groups()
         if node not in self.numbers and node not in self.workloads and not kind:
             return match[0]  # some program's own braces
-        return str(
-            self.sid(node) if kind == "sid" else self.address(node, 4 if kind == "ipv4" else 6)
-        )
+        if kind in ("sid", "agent"):
+            return str(self.sid(node) if kind == "sid" else self.agent(node))
+        return str(self.address(node, 4 if kind == "ipv4" else 6))
 
     def _known(self, node: str) -> str:
         if node not in self.numbers:

@@ -103,13 +103,22 @@ class Link(Model):
 
 
 class Pool(Model):
-    """Servers behind a VIP. Any other key goes into the service at each of the `balancers`."""
+    """Servers behind a VIP. Any other key goes into the service at each of the `balancers`.
+
+    Where the mode needs agents, each server's first router is its agent, with the keys of `agent`.
+    """
 
     model_config = ConfigDict(extra="allow")
     vip: Address
     balancers: Names
     servers: Names
     weights: Mapping[str, Whole] = Field(default_factory=dict)
+    agent: Mapping[str, Any] | None = None
+
+    @property
+    def _has_agents(self) -> bool:
+        mode = str((self.model_extra or {}).get("mode", "maglev"))
+        return self.agent is not None or mode.strip().lower() != "maglev"
 
 
 class Group(Model):

@@ -53,6 +53,8 @@ class Routing:
         }
         if services := list(self._services(router)):
             computed["services"] = services
+        if agents := list(self._agents(router)):
+            computed["agents"] = agents
         if self._topology.groups or self._topology.bier is not None:
             computed["bier"] = _merge(self._bier(router), self._topology.bier or {})
         computed = _merge(computed, self._mobility(router))
@@ -137,14 +139,34 @@ class Routing:
     def _services(self, router: str) -> Iterator[dict[str, Any]]:
         for pool in self._topology.services:
             if router in pool.balancers:
+                sid = self._addressing.agent if pool._has_agents else self._addressing.sid
                 backends = [
                     {
-                        "sid": str(self._addressing.sid(server)),
+                        "sid": str(sid(server)),
                         "weight": pool.weights.get(server, 1),
                     }
                     for server in pool.servers
                 ]
                 yield {"vip": str(pool.vip), "backends": backends, **(pool.model_extra or {})}
+
+    def _agents(self, router: str) -> Iterator[dict[str, Any]]:
+        addressing = self._addressing
+        for pool in self._topology.services:
+            for server in pool.servers if pool._has_agents else ():
+                sid, gateway = addressing.agent(server), addressing.gateway(server)
+                if gateway and gateway.node == router:
+                    yield {
+                        "sid": str(sid),
+                        "vip": str(pool.vip),
+                        "port": (pool.model_extra or {}).get("port"),
+                        "via": str(addressing.peer(gateway).ipv6.ip),
+                        **{
+                            key: value.replace("{server}", server)
+                            if isinstance(value, str)
+                            else value
+                            for key, value in (pool.agent or {}).items()
+                        },
+                    }
 
     def _mobility(self, router: str) -> dict[str, Any]:
         addressing, workloads = self._addressing, self._topology.workloads.items()

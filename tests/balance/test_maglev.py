@@ -19,7 +19,7 @@ from scapy.layers.inet6 import (
 
 from dataplane import Router
 from dataplane.balance import Service
-from dataplane.balance.table import fill_table
+from dataplane.balance.table import lay_out
 
 from support import CLIENT, FAR, arriving, config, drops, ip6, leaving, maglev, only, srv6
 
@@ -43,7 +43,10 @@ def balancer(weights, capacity=100_000, **keys):
 def table(weights, buckets=65536):
     sids = list(weights)
     ids = {IPv6Address(sid): number for number, sid in enumerate(sids)}
-    return [sids[number] for number in fill_table(service(weights, buckets=buckets), ids)]
+    layout = lay_out(
+        service(weights, buckets=buckets), ids, {IPv6Address(sid): weights[sid] for sid in sids}
+    )
+    return [sids[number] for number in layout.history]
 
 
 def servers(router, ports, flags=ACK):
@@ -167,7 +170,7 @@ def test_too_big_reaches_the_backend_that_owns_the_flow_through_any_balancer():
 def test_the_fragments_of_a_datagram_reach_one_server_in_either_order():
     router = Router(balancer({A: 1, B: 1, C: 1}, protocol="udp"))
     for client in range(2, 12):
-        datagram = ip6(VIP, f"2001:db8:a::{client}") / IPv6ExtHdrFragment() / UDP(dport=80)
+        datagram = ip6(VIP, f"2001:db8:a::{client}") / IPv6ExtHdrFragment(id=7) / UDP(dport=80)
         pieces = fragment6(datagram / bytes(2500), 1280)
         sent = router.process("in0", pieces + pieces[::-1])["out0"]
         assert (len(sent), len({frame[IPv6].dst for frame in sent})) == (6, 1)
@@ -176,9 +179,8 @@ def test_the_fragments_of_a_datagram_reach_one_server_in_either_order():
 def test_the_vip_answers_for_what_no_server_takes():
     router = Router(balancer({A: 0}))
     assert ICMPv6EchoReply in only(router.process("in0", ip6(VIP) / ICMPv6EchoRequest()), "in0")
-    for port in (80, 81):
-        out = router.process("in0", ip6(VIP) / TCP(dport=port))
-        assert only(out, "in0")[ICMPv6DestUnreach].code == 4
+    assert only(router.process("in0", ip6(VIP) / TCP(dport=80)), "in0")[TCP].flags == "RA"
+    assert only(router.process("in0", ip6(VIP) / TCP(dport=81)), "in0")[ICMPv6DestUnreach].code == 4
     assert router.process("in0", srv6(VIP, FAR) / TCP(dport=80)) == {}
     assert drops(router) == {"no_server": 1, "closed_port": 1, "vip_is_not_last_segment": 1}
 

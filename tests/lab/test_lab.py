@@ -50,7 +50,7 @@ def test_the_example_lab_serves_a_file_to_curl():
     need("curl", "python3")
     report = json.loads(dataplane("lab", "run", ROOT / "examples/lab.toml", "--json").stdout)
     assert report["commands"][-1]["stdout"] == (ROOT / "examples/mark.py").read_text()
-    assert report["routers"]["edge"]["behaviours"]["Maglev"] > 2
+    assert report["routers"]["edge"]["behaviours"]["Balance"] > 2
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ import pytest
 from scapy.layers.inet import UDP
 
 from dataplane import Config, InputError, Router
+from dataplane.control.plan import Plan
 from dataplane.lab import Topology
-from dataplane.lab.plan import Plan
 from dataplane.lab.wired import WiredRouters
 
 from support import ROOT, dataplane, ip6

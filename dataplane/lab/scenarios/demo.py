@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from dataplane.control.plan import Plan
 from dataplane.engine.router import BaseRouter
 from dataplane.lab.lab import Lab
 from dataplane.lab.namespaces import NamespaceError
-from dataplane.lab.plan import Plan
 from dataplane.lab.scenarios import PROGRAM
 from dataplane.topology import Topology
 
@@ -120,7 +120,7 @@ def _result(
 ) -> Result:
     (pool,), (group,) = topology.services, topology.groups
     received = {name: len(set(arrived)) for name, arrived in numbers.items()}
-    stories = (trace.steps for trace in edge.traces() if "Maglev" in str(trace))
+    stories = (trace.steps for trace in edge.traces() if "Balance" in str(trace))
     return Result(
         ports=ports,
         note=note,

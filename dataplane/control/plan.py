@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from dataplane.control.config import Config
-from dataplane.inputs import InputError, located
+from dataplane.inputs import located
 from dataplane.topology import Topology
 from dataplane.topology.addressing import Addressing
 from dataplane.topology.routing import Routing
@@ -19,11 +19,6 @@ class Plan:
         self.folder = (topology._path.parent if topology._path else Path()).resolve()
         self.keys: dict[str, dict[str, Any]] = {}
         with located(topology._path):
-            for index, link in enumerate(topology.links):
-                if link.rate or link.delay or link.loss:
-                    raise InputError(
-                        f"links[{index}]: a lab cannot apply rate, delay or loss; remove them"
-                    )
             for index, command in enumerate(topology.commands):
                 with located(f"commands[{index}]"):
                     self.addressing.expand(command.run)

@@ -1,0 +1,86 @@
+/* An agent's decisions: algorithms 7, 8 and 11. */
+#include "balance/connection.h"
+
+/* The threshold moves when, of a window's offers, more than 60% or fewer than 40% were accepted. */
+enum { WINDOW = 50, TOO_MANY = 30, TOO_FEW = 20 };
+enum { SYNS_TO_SEEM_DOWN = 3 };
+#define PATIENCE (DP_SECOND / 2)
+
+static struct dp_tally *tally_of(const struct dp_application *application) {
+    return &application->agents->tallies[application->id];
+}
+
+uint32_t dp_application_load(const struct dp_worker *worker,
+                             const struct dp_application *application) {
+    struct dp_signal *signal = application->signal;
+    if (!signal->read)
+        return tally_of(application)->busy + dp_recent_handshakes(worker, tally_of(application));
+    if (worker->now >= signal->stale_at) {
+        signal->read(signal);
+        signal->stale_at = worker->now + signal->lifetime;
+    }
+    return signal->value;
+}
+
+static void adapt(struct dp_tally *tally, bool accepted) {
+    tally->acceptances += accepted;
+    if (++tally->attempts < WINDOW)
+        return;
+    tally->threshold += tally->acceptances < TOO_FEW;
+    tally->threshold -= tally->acceptances > TOO_MANY && tally->threshold;
+    tally->attempts = tally->acceptances = 0;
+}
+
+bool dp_accepts(const struct dp_worker *worker, const struct dp_application *application,
+                const struct dp_message *offer) {
+    bool in_chain = offer->task == DP_OFFER_CHAIN;
+    if (offer->flags & DP_RETURNED || (offer->last && !in_chain))
+        return true;
+    struct dp_tally *tally = tally_of(application);
+    uint32_t load = dp_application_load(worker, application);
+    bool idle = load < tally->threshold;
+    if (offer->last) {
+        tally->arrivals++;
+        tally->found_full += !idle;
+        tally->found_empty += !load;
+    } else if (application->dynamic && !in_chain) {
+        adapt(tally, idle);
+    }
+    return idle || offer->last;
+}
+
+void dp_note_syn(const struct dp_worker *worker, struct dp_tally *tally) {
+    if (tally->unanswered < SYNS_TO_SEEM_DOWN && ++tally->unanswered == SYNS_TO_SEEM_DOWN) {
+        tally->down_from = worker->now + PATIENCE;
+        tally->trial_at = tally->down_from + DP_SECOND;
+    }
+}
+
+bool dp_seems_down(const struct dp_worker *worker, const struct dp_application *application) {
+    struct dp_tally *tally = tally_of(application);
+    if (!worker->ports[worker->actions[application->action].port].up)
+        return true;
+    if (tally->unanswered < SYNS_TO_SEEM_DOWN || worker->now < tally->down_from)
+        return false;
+    if (worker->now < tally->trial_at)
+        return true;
+    tally->trial_at = worker->now + DP_SECOND;
+    return false;
+}
+
+/* The balancer asks several times a second, which is the window's clock. After a pause, this
+ * instance has not been the last meanwhile. */
+unsigned dp_scaling_wish(const struct dp_worker *worker, const struct dp_application *application) {
+    struct dp_tally *tally = tally_of(application);
+    bool fresh = !tally->asked_at || worker->now - tally->asked_at > DP_SECOND;
+    tally->asked_at = worker->now;
+    if (!fresh && worker->now - tally->window_start < application->window)
+        return 0;
+    float arrivals = (float)tally->arrivals;
+    bool full = (float)tally->found_full > application->grow_above * arrivals;
+    bool empty =
+        !tally->arrivals || (float)tally->found_empty > application->shrink_above * arrivals;
+    tally->window_start = worker->now;
+    tally->arrivals = tally->found_full = tally->found_empty = 0;
+    return fresh ? 0 : full ? DP_GROW : empty ? DP_SHRINK : 0;
+}

@@ -1,0 +1,206 @@
+/* The way of most packets: to one server, with a header that was built beforehand. */
+#include "balance/fragments.h"
+#include "balance/service.h"
+#include "core/offload.h"
+
+DP_INLINE enum dp_role role_of(const struct dp_service *service, const void *header) {
+    if (service->protocol != DP_PROTOCOL_TCP)
+        return DP_DATAGRAM;
+    uint8_t flags = ((const struct dp_tcp *)header)->flags;
+    return flags & DP_SYN                                     ? DP_OPENS
+           : flags & (DP_FIN | DP_RST) && !service->by_source ? DP_CLOSES
+                                                              : DP_CONTINUES;
+}
+
+/* The transport header, if it is all there. */
+DP_INLINE const struct dp_ports *whole_header(const struct dp_frame *frame) {
+    return dp_transport(frame, frame->protocol == DP_PROTOCOL_TCP ? sizeof(struct dp_tcp)
+                                                                  : sizeof(struct dp_udp));
+}
+
+/* All that is not a whole TCP or UDP packet for a service. False if the frame is gone. */
+static bool classify_odd(struct dp_worker *worker, struct dp_frame *frame, const struct dp_vip *vip,
+                         struct dp_arrival *arrival) {
+    const struct dp_srh *routing = dp_routing(frame);
+    if (routing && routing->segments_left) {
+        /* The server would follow it, to wherever the client chose. */
+        dp_drop(worker, frame, "vip_is_not_last_segment");
+        return false;
+    }
+    struct dp_tuple tuple = dp_tuple_of(frame, (struct dp_ports){0});
+    union dp_address address = tuple.destination;
+    bool fragment = frame->flags & DP_FRAGMENT;
+    if (fragment &&
+        !dp_fragment_ports(worker, vip->fragments, frame, frame, &address, &tuple.ports))
+        return false;
+    const struct dp_service *service = arrival->service =
+        fragment || dp_quoted_tuple(frame, &address, &tuple)
+            ? dp_find_service(vip, tuple.protocol, tuple.ports.destination)
+            : NULL;
+    if (!service) {
+        dp_to_wire(worker, frame, dp_deliver, NULL);
+        return false;
+    }
+    arrival->role =
+        fragment && whole_header(frame) ? role_of(service, whole_header(frame)) : DP_BYSTANDER;
+    arrival->hash = dp_service_hash(service, &tuple.source, &tuple.destination, tuple.ports);
+    return true;
+}
+
+DP_INLINE bool classify(struct dp_worker *worker, struct dp_frame *frame,
+                        struct dp_arrival *arrival) {
+    const struct dp_vip *vip = dp_argument(worker, frame);
+    const struct dp_ports *ports = whole_header(frame);
+    const struct dp_service *service =
+        dp_likely(ports) ? dp_find_service(vip, frame->protocol, ports->destination) : NULL;
+    arrival->frame = frame;
+    arrival->flows = vip->flows;
+    if (dp_unlikely(!service || frame->flags & DP_FRAGMENT ||
+                    (frame->routing && dp_routing(frame)->segments_left)))
+        return classify_odd(worker, frame, vip, arrival);
+    arrival->service = service;
+    arrival->role = role_of(service, ports);
+    if (dp_likely(dp_is_ipv6(frame))) {
+        arrival->hash =
+            dp_service_hash(service, &dp_ipv6(frame)->source, &dp_ipv6(frame)->destination, *ports);
+    } else {
+        union dp_address client = dp_source(frame);
+        arrival->hash = dp_service_hash(service, &client, (const void *)service->vip, *ports);
+    }
+    return true;
+}
+
+/* Most packets change nothing, and then leave the cache line clean. */
+DP_INLINE void refresh(struct dp_flow *flow, bool closing, uint16_t expires) {
+    uint16_t state = closing ? DP_FLOW_CLOSING : DP_FLOW_ESTABLISHED;
+    if (flow->expires != expires || flow->state != state) {
+        flow->state = state;
+        flow->expires = expires;
+    }
+}
+
+/* Gives a flow the server of its bucket. `flow` is its outdated entry, or NULL. */
+static const struct dp_server *place(struct dp_worker *worker, const struct dp_arrival *arrival,
+                                     struct dp_flow *flow, uint16_t now) {
+    const struct dp_service *service = arrival->service;
+    if (!service->width || dp_is_own_probe(arrival))
+        return NULL;
+    uint16_t server = *dp_cell(service, arrival->hash, 0);
+    bool established = arrival->role == DP_CONTINUES;
+    DP_TRACE(worker, arrival->frame, "new flow: bucket %u",
+             dp_choose(arrival->hash, service->buckets));
+    if (arrival->role != DP_BYSTANDER && arrival->role != DP_CLOSES &&
+        (flow || (flow = dp_flow_add(worker, arrival->flows, arrival->hash, established)))) {
+        flow->state = established ? DP_FLOW_ESTABLISHED : DP_FLOW_NEW;
+        flow->server = server;
+        flow->expires = now + (arrival->role == DP_OPENS ? DP_HANDSHAKE_TIMEOUT : service->timeout);
+    }
+    return &service->servers[server];
+}
+
+/* A SYN on a known flow is a client that uses its port again. Datagrams have nothing to lose by
+ * leaving a server that is down; a connection has, since the server may only be slow. */
+static bool moves_on(const struct dp_arrival *arrival, const struct dp_flow *flow,
+                     const struct dp_server *server) {
+    bool is_down = server->closed && server->health != DP_SERVING;
+    if (arrival->role == DP_OPENS && !arrival->service->by_source)
+        return server->closed || flow->state == DP_FLOW_CLOSING;
+    return is_down && (arrival->role == DP_OPENS || arrival->role == DP_DATAGRAM);
+}
+
+DP_INLINE const struct dp_server *by_maglev(struct dp_worker *worker,
+                                            const struct dp_arrival *arrival, uint16_t now) {
+    struct dp_flow *flow = dp_flow_find(arrival->flows, arrival->home, arrival->hash);
+    const struct dp_server *server = dp_pinned(arrival->service, flow, now);
+    if (dp_unlikely(!server || ((server->closed || arrival->role == DP_OPENS) &&
+                                moves_on(arrival, flow, server))))
+        return place(worker, arrival, flow, now);
+    DP_TRACE(worker, arrival->frame, "known flow");
+    if (arrival->role == DP_OPENS || arrival->role == DP_BYSTANDER)
+        return server;
+    bool closing = arrival->role == DP_CLOSES || flow->state == DP_FLOW_CLOSING;
+    refresh(flow, closing, now + (closing ? DP_CLOSING_TIMEOUT : arrival->service->timeout));
+    return server;
+}
+
+/* STEER of table 7.3. LISTEN and HUNTING treat packets alike, so neither has an entry. */
+DP_INLINE const struct dp_server *by_stickiness(struct dp_worker *worker,
+                                                const struct dp_arrival *arrival, uint16_t now) {
+    struct dp_flow *flow = dp_flow_find(arrival->flows, arrival->home, arrival->hash);
+    const struct dp_server *server = dp_pinned(arrival->service, flow, now);
+    if (dp_unlikely(!server || arrival->role == DP_OPENS || server->health == DP_SILENT))
+        return NULL;
+    DP_TRACE(worker, arrival->frame, "known flow");
+    bool closed = flow->state == DP_FLOW_CLOSING;
+    if (arrival->role != DP_BYSTANDER)
+        refresh(flow, closed, now + (closed ? DP_CLOSED_TIMEOUT : arrival->service->timeout));
+    return server;
+}
+
+/* If the cell that the label names has had only one server. */
+DP_INLINE const struct dp_server *by_label(const struct dp_arrival *arrival) {
+    const struct dp_service *service = arrival->service;
+    size_t label = dp_label(arrival);
+    if (dp_unlikely(arrival->role == DP_OPENS || label >= service->width))
+        return NULL;
+    const uint16_t *cell = dp_cell(service, arrival->hash, label);
+    return dp_likely(service->depth == 1 || cell[1] == DP_NO_SERVER) ? &service->servers[*cell]
+                                                                     : NULL;
+}
+
+DP_INLINE void steer(struct dp_worker *worker, const struct dp_arrival *arrival) {
+    const struct dp_server *server = arrival->server;
+    if (dp_unlikely(!server))
+        dp_hunt(worker, arrival);
+    else if (dp_unlikely(!dp_is_ipv6(arrival->frame)))
+        dp_encapsulate(worker, arrival->frame, &server->tunnel);
+    else if (server->insertion.size == dp_srh_size(2))
+        dp_insert(worker, arrival->frame, &server->insertion, dp_srh_size(2), 1);
+    else
+        dp_insert(worker, arrival->frame, &server->insertion, dp_srh_size(3), 1);
+}
+
+void dp_balance(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
+    struct dp_arrival arrivals[DP_BATCH], *end = arrivals;
+    for (size_t i = 0; i < count; i++) {
+        dp_prefetch(frames, i, count);
+        if (dp_likely(classify(worker, frames[i], end)))
+            end++;
+    }
+    for (struct dp_arrival *arrival = arrivals; arrival < end; arrival++) {
+        arrival->home = dp_flow_home(arrival->flows, arrival->hash);
+        __builtin_prefetch(arrival->service->mode == DP_SHELL
+                               ? (const void *)dp_cell(arrival->service, arrival->hash, 0)
+                               : arrival->home);
+    }
+    uint16_t now = dp_flow_clock(worker);
+    for (struct dp_arrival *arrival = arrivals; arrival < end; arrival++) {
+        uint8_t mode = arrival->service->mode;
+        arrival->server = mode == DP_MAGLEV  ? by_maglev(worker, arrival, now)
+                          : mode == DP_SHELL ? by_label(arrival)
+                                             : by_stickiness(worker, arrival, now);
+    }
+    for (const struct dp_arrival *arrival = arrivals; arrival < end; arrival++)
+        steer(worker, arrival);
+}
+
+const struct dp_vip *dp_find_vip(const struct dp_worker *worker, const union dp_address *address) {
+    const struct dp_fib *fib = &worker->tables->main;
+    const struct dp_action *action =
+        &worker->actions[dp_is_mapped(address) ? dp_lpm_ipv4(&fib->ipv4, address->quads[3])
+                                               : dp_lpm_ipv6(&fib->ipv6, address)];
+    return !action->next_hop && worker->behaviours[action->behaviour].function == dp_balance
+               ? action->argument
+               : NULL;
+}
+
+struct dp_placement dp_balance_where(const struct dp_worker *worker, const struct dp_flows *flows,
+                                     const struct dp_service *service, const char client[16],
+                                     uint16_t port) {
+    uint64_t hash = dp_service_hash(service, (const void *)client, (const void *)service->vip,
+                                    (struct dp_ports){htobe16(port), htobe16(service->port)});
+    const struct dp_flow *flow = dp_flow_find(flows, dp_flow_home(flows, hash), hash);
+    bool pinned = service->mode != DP_SHELL && dp_pinned(service, flow, dp_flow_clock(worker));
+    return (struct dp_placement){dp_choose(hash, service->buckets),
+                                 pinned ? flow->server : DP_NO_SERVER};
+}

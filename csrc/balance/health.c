@@ -1,0 +1,180 @@
+/* What a balancer asks its servers. A probe is a SYN to the VIP that takes a client's way. */
+#include "balance/service.h"
+
+enum { PROBES_AT_ONCE = 64, QUESTIONS_A_SECOND = 4, FIRST_PORT = 1024, PORTS = 65536 - FIRST_PORT };
+
+/* Each server has a port of its own, and services that probe the same port differ in theirs. */
+static uint32_t port_offset(const struct dp_service *service) {
+    return service->probing.secret % PORTS;
+}
+
+static uint32_t sequence_for(const struct dp_service *service, const struct dp_server *server) {
+    const union dp_address *sid = (const void *)server->sid;
+    return (uint32_t)dp_hash(&service->key, sid, sid, service->probing.secret);
+}
+
+static struct dp_tuple tuple_for(const struct dp_service *service, const struct dp_server *server,
+                                 uint16_t port) {
+    uint16_t own = (uint16_t)(FIRST_PORT +
+                              ((size_t)(server - service->servers) + port_offset(service)) % PORTS);
+    struct dp_tuple tuple = {.ports = {htobe16(own), htobe16(port)}, .protocol = DP_PROTOCOL_TCP};
+    memcpy(&tuple.source, service->probing.source, sizeof tuple.source);
+    memcpy(&tuple.destination, service->vip, sizeof tuple.destination);
+    return tuple;
+}
+
+static void send_probe(struct dp_worker *worker, const struct dp_service *service,
+                       const struct dp_server *server, uint8_t flags) {
+    struct dp_tuple tuple = tuple_for(service, server, service->probing.port);
+    struct dp_segment segment = {.flags = flags,
+                                 .sequence = sequence_for(service, server) + (flags == DP_RST)};
+    struct dp_frame *frame = dp_make_segment(worker, NULL, &tuple, &segment);
+    const void *sid = server->sid;
+    if (frame)
+        dp_send_along(worker, frame, service->balancer, &sid, 1, dp_tag_for(DP_PROBE, 0));
+}
+
+static void set_health(struct dp_worker *worker, struct dp_service *service,
+                       struct dp_server *server, enum dp_health health) {
+    if (server->health != health) {
+        server->health = health;
+        dp_service_changed(worker, service);
+    }
+}
+
+static uint8_t in_a_row(uint8_t count, bool again) {
+    return again ? count + (count < UINT8_MAX) : 0;
+}
+
+static void check(struct dp_worker *worker, struct dp_service *service, struct dp_server *server) {
+    struct dp_checks *checks = &server->checks;
+    checks->misses = in_a_row(checks->misses, checks->asked && !checks->served);
+    checks->silences = in_a_row(checks->silences, checks->asked && !checks->heard);
+    checks->hits = checks->served ? checks->hits : 0;
+    if (checks->misses >= service->probing.fall)
+        set_health(worker, service, server,
+                   checks->silences >= service->probing.fall ? DP_SILENT : DP_REFUSING);
+    checks->asked = true;
+    checks->served = checks->heard = false;
+    send_probe(worker, service, server, DP_SYN);
+}
+
+/* A long list is spread over the interval. */
+static void probe_some(struct dp_worker *worker, struct dp_timer *timer) {
+    struct dp_service *service = DP_CONTAINER(timer, struct dp_service, probing.timer);
+    struct dp_probing *probing = &service->probing;
+    if (worker->replaying)
+        return;
+    for (size_t left = PROBES_AT_ONCE; left-- && probing->next < service->listed_count;)
+        check(worker, service, &service->servers[service->by_sid[probing->next++]]);
+    if (probing->next >= service->listed_count)
+        probing->next = 0;
+    worker->calling |= service->changed;
+    uint32_t steps = (service->listed_count + PROBES_AT_ONCE - 1) / PROBES_AT_ONCE;
+    dp_timer_set(&worker->timers, timer, worker->now + probing->interval / steps);
+}
+
+void dp_server_heard(struct dp_worker *worker, struct dp_service *service,
+                     struct dp_server *server) {
+    server->checks.heard = true;
+    if (server->health == DP_SILENT)
+        set_health(worker, service, server, DP_REFUSING);
+}
+
+static bool is_answer(struct dp_worker *worker, struct dp_service *service,
+                      const struct dp_tcp *tcp) {
+    uint32_t id =
+        ((uint32_t)be16toh(tcp->ports.destination) - FIRST_PORT + PORTS - port_offset(service)) %
+        PORTS;
+    struct dp_server *server = id < service->server_count ? &service->servers[id] : NULL;
+    if (!server || !server->listed || !service->probing.interval ||
+        be32toh(tcp->acknowledgement) != sequence_for(service, server) + 1)
+        return false;
+    dp_server_heard(worker, service, server);
+    if (tcp->flags & DP_SYN) {
+        server->checks.hits += !server->checks.served && server->checks.hits < UINT8_MAX;
+        server->checks.served = true;
+        if (server->checks.hits >= service->probing.rise)
+            set_health(worker, service, server, DP_SERVING);
+    }
+    if (!(tcp->flags & DP_RST))
+        send_probe(worker, service, server, DP_RST);
+    return true;
+}
+
+static void take_answer(struct dp_worker *worker, struct dp_frame *frame, const void *unused) {
+    (void)unused;
+    union dp_address source = dp_source(frame);
+    const struct dp_vip *vip = dp_tcp(frame) ? dp_find_vip(worker, &source) : NULL;
+    for (size_t i = 0; vip && i < vip->service_count; i++) {
+        if (is_answer(worker, &vip->services[i], dp_tcp(frame))) {
+            dp_consume(worker, frame);
+            return;
+        }
+    }
+    dp_reject(worker, frame, DP_PORT_UNREACHABLE, 0, "closed_port");
+}
+DP_BEHAVIOUR(dp_balance_answer, take_answer)
+
+/* An agent learns only thus that it is the last of a chain, or that it drains, when no new
+ * connection reaches it. */
+static void ask(struct dp_worker *worker, struct dp_timer *timer) {
+    struct dp_service *service = DP_CONTAINER(timer, struct dp_service, asking);
+    bool again = service->mode == DP_CHAIN;
+    if (worker->replaying)
+        return;
+    for (size_t i = 0; i < service->listed_count; i++) {
+        const struct dp_server *server = &service->servers[service->by_sid[i]];
+        bool drains = server->draining && !server->drained;
+        if (drains || server == dp_chain_tail(service)) {
+            struct dp_tuple tuple = tuple_for(service, server, service->port);
+            dp_tell(worker, NULL, service->balancer, server->sid,
+                    drains ? DP_ASK_DRAINING : DP_ASK_TAIL, &tuple);
+            again = true;
+        }
+    }
+    worker->calling |= service->changed;
+    if (again)
+        dp_timer_set(&worker->timers, timer, worker->now + DP_SECOND / QUESTIONS_A_SECOND);
+}
+
+static void inherit(struct dp_service *service, const struct dp_service *former) {
+    for (size_t id = 0; id < service->server_count && id < former->server_count; id++) {
+        struct dp_server *new = &service->servers[id];
+        const struct dp_server *old = &former->servers[id];
+        if (!new->listed || !old->listed || memcmp(new->sid, old->sid, sizeof new->sid))
+            continue;
+        new->drained = new->draining && old->drained;
+        if (service->probing.interval) {
+            new->health = old->health;
+            new->checks = old->checks;
+        }
+    }
+    service->probing.next = former->probing.next;
+}
+
+/* Timers keep their deadlines, or frequent changes would hurry them or hold them up. */
+static void carry_on(struct dp_worker *worker, struct dp_timer *timer,
+                     const struct dp_timer *former, uint64_t gap) {
+    uint64_t deadline = former && former->place ? former->deadline : worker->now;
+    dp_timer_set(&worker->timers, timer,
+                 deadline < worker->now + gap ? deadline : worker->now + gap);
+}
+
+void dp_service_start(struct dp_worker *worker, struct dp_service *service,
+                      const struct dp_service *former) {
+    if (former)
+        inherit(service, former);
+    service->probing.timer.fire = probe_some;
+    service->asking.fire = ask;
+    if (service->probing.interval && service->listed_count)
+        carry_on(worker, &service->probing.timer, former ? &former->probing.timer : NULL,
+                 service->probing.interval);
+    if (service->mode != DP_MAGLEV)
+        carry_on(worker, &service->asking, former ? &former->asking : NULL, DP_SECOND);
+}
+
+void dp_service_stop(struct dp_worker *worker, struct dp_service *service) {
+    dp_timer_stop(&worker->timers, &service->probing.timer);
+    dp_timer_stop(&worker->timers, &service->asking);
+}

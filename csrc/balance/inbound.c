@@ -1,0 +1,263 @@
+/* From a balancer to the application: table 7.4, and section 8.3. */
+#include "balance/connection.h"
+#include "balance/fragments.h"
+#include "core/offload.h"
+#include "srv6/endpoint.h"
+
+/* A list is finite, so its packet cannot loop; but a long one would use up the client's hops. */
+enum { LEAST_HOP_LIMIT = 16 };
+/* How far ahead of the application's acknowledgement a reset may be. A blind one is seldom there.
+ */
+enum { RESET_WINDOW = 1 << 24 };
+
+static void deliver(struct dp_worker *worker, struct dp_frame *frame,
+                    const struct dp_message *message, const struct dp_application *application) {
+    if (dp_open_message(worker, frame, message))
+        dp_apply(worker, frame, application->action);
+}
+
+/* To the next SID of the list, or back to the one before. */
+static void pass(struct dp_worker *worker, struct dp_frame *frame, bool back) {
+    struct dp_ipv6 *ip = dp_ipv6(frame);
+    struct dp_srh *srh = dp_routing(frame);
+    ip->hop_limit = ip->hop_limit < LEAST_HOP_LIMIT ? LEAST_HOP_LIMIT : ip->hop_limit;
+    srh->segments_left += back ? 1 : -1;
+    srh->tag |= htobe16(back ? DP_RETURNED : 0);
+    ip->destination = srh->segments[srh->segments_left];
+    frame->steps--; /* all the agents of a long list may be in this router */
+    DP_TRACE(worker, frame, "passed %s to %s", back ? "back" : "on",
+             DP_ADDRESS_TEXT(&ip->destination));
+    if (dp_is_multicast(&ip->destination))
+        dp_drop(worker, frame, "multicast_segment");
+    else
+        dp_route(worker, frame);
+}
+
+/* An offer that its last candidate cannot take goes back to those that were merely busy. */
+static void decline(struct dp_worker *worker, struct dp_frame *frame,
+                    const struct dp_message *offer, const struct dp_tuple *tuple) {
+    bool back = offer->last || offer->flags & DP_RETURNED;
+    if (!back || offer->position) {
+        pass(worker, frame, back);
+        return;
+    }
+    dp_reset(worker, &offer->packet, tuple);
+    dp_drop(worker, frame, "application_down");
+}
+
+static void keep_offer(struct dp_frame *frame, const struct dp_visit *visit) {
+    struct dp_agents *agents = visit->application->agents;
+    if (frame->length > DP_KEPT_OFFER_SIZE || frame->flags & DP_GSO)
+        return;
+    struct dp_kept_offer *kept = &agents->offers[agents->next_offer++ % DP_KEPT_OFFERS];
+    dp_finish_checksum(frame);
+    kept->hash = visit->hash;
+    kept->length = frame->length;
+    memcpy(kept->bytes, frame->data, frame->length);
+}
+
+bool dp_pass_kept_offer(struct dp_worker *worker, const struct dp_frame *cause,
+                        const struct dp_visit *visit) {
+    struct dp_agents *agents = visit->application->agents;
+    for (size_t age = 1; age <= DP_KEPT_OFFERS; age++) {
+        const struct dp_kept_offer *kept =
+            &agents->offers[(agents->next_offer - age) % DP_KEPT_OFFERS];
+        if (kept->hash != visit->hash || !kept->length)
+            continue;
+        struct dp_frame *frame = dp_make_ours(worker, cause, kept->length);
+        struct dp_message offer;
+        if (!frame)
+            return false;
+        memcpy(frame->data, kept->bytes, kept->length);
+        dp_reparse(frame);
+        if (dp_read_message(worker, frame, &offer))
+            decline(worker, frame, &offer, &visit->tuple);
+        return true;
+    }
+    return false;
+}
+
+/* An owner serves whichever balancer has sent the latest packet. */
+static void bind(struct dp_connection *connection, const struct dp_message *message) {
+    if (message->task < DP_OFFER)
+        return;
+    connection->balancer = message->sender;
+    connection->flags = (connection->flags & ~DP_WAITING) | DP_STICKY |
+                        (message->task == DP_STEER ? 0 : DP_WAITING);
+}
+
+static void take_syn(struct dp_worker *worker, struct dp_frame *frame,
+                     const struct dp_message *offer, struct dp_visit *visit) {
+    const struct dp_application *application = visit->application;
+    unsigned known =
+        visit->connection && !dp_is_closed(visit->connection) ? visit->connection->flags : 0;
+    bool rivals = offer->position || !offer->last;
+    if (!(known & DP_ESTABLISHED) && (dp_seems_down(worker, application) ||
+                                      (!known && !(dp_accepts(worker, application, offer) &&
+                                                   dp_connection_open(worker, visit))))) {
+        dp_connection_forget(visit);
+        if (offer->task == DP_DELIVER) { /* Maglev's flows need no entry */
+            deliver(worker, frame, offer, application);
+            return;
+        }
+        visit->tally->passed++;
+        decline(worker, frame, offer, &visit->tuple);
+        return;
+    }
+    struct dp_connection *connection = visit->connection;
+    if (!known) {
+        DP_TRACE(worker, frame, "accepted as candidate %u", offer->position + 1u);
+        visit->tally->accepted++;
+        connection->expected = be32toh(dp_tcp(&offer->packet)->sequence);
+        connection->label_bits = offer->task == DP_OFFER_SHELL ? offer->flags & DP_LABEL_BITS : 0;
+        connection->label = offer->position & ((1u << connection->label_bits) - 1);
+    }
+    if (!(known & DP_ESTABLISHED)) {
+        dp_note_syn(worker, visit->tally);
+        connection->flags |= rivals ? DP_HAS_RIVALS : 0;
+        if (rivals)
+            keep_offer(frame, visit);
+    }
+    bind(connection, offer);
+    dp_connection_settle(worker, frame, visit);
+    deliver(worker, frame, offer, application);
+}
+
+/* The label has pushed a timestamp's top bits out. The latest timestamp still has them. */
+static void restore_echo(struct dp_frame *packet, const struct dp_connection *connection) {
+    struct dp_timestamps *stamps = dp_timestamps(packet);
+    unsigned bits = connection->label_bits;
+    if (!stamps)
+        return;
+    int32_t lead = (int32_t)(be32toh(stamps->echo) - (connection->clock << bits)) >> bits;
+    dp_tcp_rewrite(packet, &stamps->echo, connection->clock + (uint32_t)lead);
+}
+
+static bool completes_handshake(const struct dp_tcp *tcp, const struct dp_connection *connection) {
+    return connection->flags & DP_ANSWERED && tcp->flags & DP_ACK &&
+           be32toh(tcp->acknowledgement) == connection->initial + 1;
+}
+
+/* A SYN that was sent twice may have left a handshake here that another server has completed. */
+static bool owns(const struct dp_visit *visit, const struct dp_tcp *tcp) {
+    const struct dp_connection *connection = visit->connection;
+    return connection && (connection->flags & DP_ESTABLISHED || !tcp || !(tcp->flags & DP_ACK) ||
+                          completes_handshake(tcp, connection));
+}
+
+static void track(struct dp_worker *worker, struct dp_frame *frame, struct dp_message *message,
+                  const struct dp_visit *visit) {
+    struct dp_connection *connection = visit->connection;
+    const struct dp_tcp *tcp = dp_tcp(&message->packet);
+    if (tcp->flags & DP_RST)
+        connection->flags |=
+            be32toh(tcp->sequence) - connection->expected < RESET_WINDOW ? DP_WAS_RESET : 0;
+    else
+        connection->flags |= (completes_handshake(tcp, connection) ? DP_ESTABLISHED : 0) |
+                             (tcp->flags & DP_FIN ? DP_CLIENT_FIN : 0);
+    if (connection->label_bits && connection->flags & DP_ANSWERED && tcp->flags & DP_ACK)
+        restore_echo(&message->packet, connection);
+    bind(connection, message);
+    dp_connection_settle(worker, frame, visit);
+}
+
+static void take_packet(struct dp_worker *worker, struct dp_frame *frame,
+                        struct dp_message *message, struct dp_visit *visit) {
+    const struct dp_tcp *tcp = dp_tcp(&message->packet);
+    if (tcp && dp_opens(tcp)) {
+        take_syn(worker, frame, message, visit);
+    } else if (owns(visit, tcp)) {
+        if (tcp)
+            track(worker, frame, message, visit);
+        deliver(worker, frame, message, visit->application);
+    } else if (!message->last) {
+        pass(worker, frame, false);
+    } else if (worker->ports[worker->actions[visit->application->action].port].up) {
+        /* Its kernel resets the flow, unless it knows better than the agent. */
+        deliver(worker, frame, message, visit->application);
+    } else {
+        dp_reset(worker, &message->packet, &visit->tuple);
+        dp_drop(worker, frame, "application_down");
+    }
+}
+
+static void answer_question(struct dp_worker *worker, struct dp_frame *frame,
+                            const struct dp_message *question, const struct dp_visit *visit) {
+    unsigned answer = question->task == DP_ASK_TAIL ? dp_scaling_wish(worker, visit->application)
+                      : visit->tally->owned         ? 0
+                                                    : DP_DRAINED;
+    struct dp_tuple back = dp_reversed(&visit->tuple);
+    if (answer)
+        dp_tell(worker, frame, visit->application->sid, &question->sender, answer, &back);
+    dp_consume(worker, frame);
+}
+
+/* A probe leaves no entry. The agent answers too, so that the balancer can tell a dead machine from
+ * one whose application is down. */
+static void take_probe(struct dp_worker *worker, struct dp_frame *frame,
+                       const struct dp_message *probe, const struct dp_applications *applications,
+                       const struct dp_application *target) {
+    const struct dp_tcp *tcp = dp_tcp(&probe->packet);
+    for (size_t i = 0; tcp && dp_opens(tcp) && i < applications->count; i++) {
+        const struct dp_application *one = applications->all[i];
+        struct dp_tuple asked = dp_message_tuple(probe, tcp->ports), back = dp_reversed(&asked);
+        back.ports.source = htobe16(one->port);
+        if (dp_same(&probe->destination, (const void *)one->vip) &&
+            (one == target || target->port != be16toh(tcp->ports.destination)))
+            dp_tell(worker, frame, one->sid, &probe->sender, DP_ALIVE, &back);
+    }
+    deliver(worker, frame, probe, target);
+}
+
+/* Ports of 0 stand for a packet of no flow. False if the frame is gone. */
+static bool find_tuple(struct dp_worker *worker, struct dp_frame *frame,
+                       const struct dp_message *message, struct dp_fragments *fragments,
+                       struct dp_tuple *tuple) {
+    const struct dp_frame *packet = &message->packet;
+    const struct dp_tcp *tcp = dp_tcp(packet);
+    *tuple = dp_message_tuple(message, tcp ? tcp->ports : (struct dp_ports){0});
+    if (packet->flags & DP_FRAGMENT)
+        return dp_fragment_ports(worker, fragments, frame, packet, &message->destination,
+                                 &tuple->ports);
+    struct dp_tuple quoted;
+    if (!tcp && dp_quoted_tuple(packet, &message->destination, &quoted))
+        *tuple = quoted;
+    return true;
+}
+
+static void inbound(struct dp_worker *worker, struct dp_frame *frame,
+                    const struct dp_applications *applications) {
+    struct dp_message message;
+    struct dp_tuple tuple;
+    if (!dp_read_message(worker, frame, &message) ||
+        !find_tuple(worker, frame, &message, applications->all[0]->agents->fragments, &tuple))
+        return;
+    const struct dp_application *application =
+        tuple.protocol == DP_PROTOCOL_TCP && tuple.ports.destination
+            ? dp_find_application(applications, &message.destination, tuple.ports.destination)
+            : NULL;
+    const struct dp_application *host =
+        application ? application : dp_find_application(applications, &message.destination, 0);
+    bool question = message.task == DP_ASK_TAIL || message.task == DP_ASK_DRAINING;
+    if (message.task >= DP_CREATE || question != !!(message.flags & DP_BARE) ||
+        (question && !application)) {
+        dp_drop(worker, frame, "stray_message");
+    } else if (host && message.task == DP_PROBE) {
+        take_probe(worker, frame, &message, applications, host);
+    } else if (application) {
+        struct dp_visit visit;
+        dp_visit(worker, application, &tuple, &visit);
+        if (question)
+            answer_question(worker, frame, &message, &visit);
+        else
+            take_packet(worker, frame, &message, &visit);
+    } else if (host && message.task == DP_DELIVER) {
+        deliver(worker, frame, &message, host);
+    } else if (!message.last && !(message.flags & DP_RETURNED)) {
+        pass(worker, frame, false);
+    } else {
+        dp_reset(worker, &message.packet, &tuple);
+        dp_drop(worker, frame, "unknown_application");
+    }
+}
+DP_BEHAVIOUR(dp_agent_inbound, inbound)

@@ -1,0 +1,96 @@
+/* What the parts of the balancer share. */
+#pragma once
+#include "balance/flows.h"
+
+/* Seconds that a flow is kept after a lone SYN; after any packet from a FIN or RST on; and after
+ * its agent has reported its end. */
+enum { DP_HANDSHAKE_TIMEOUT = 20, DP_CLOSING_TIMEOUT = 30, DP_CLOSED_TIMEOUT = 10 };
+
+enum dp_role {
+    DP_OPENS,     /* a SYN */
+    DP_CLOSES,    /* a FIN or RST */
+    DP_CONTINUES, /* any other TCP segment */
+    DP_DATAGRAM,
+    DP_BYSTANDER, /* follows a flow but says nothing of it: a later fragment or an ICMP error */
+};
+
+/* What the first pass learns of a frame, while its flow's bucket is fetched. */
+struct dp_arrival {
+    struct dp_frame *frame;
+    const struct dp_service *service;
+    struct dp_flows *flows;
+    struct dp_flow_bucket *home;
+    const struct dp_server *server;
+    uint64_t hash;
+    enum dp_role role;
+};
+
+DP_INLINE struct dp_service *dp_find_service(const struct dp_vip *vip, uint8_t protocol,
+                                             uint16_t port) {
+    for (size_t i = 0; i < vip->service_count; i++)
+        if (vip->services[i].port == be16toh(port) && vip->services[i].protocol == protocol)
+            return &vip->services[i];
+    return NULL;
+}
+
+/* NULL if the address is none of the router's VIPs. */
+const struct dp_vip *dp_find_vip(const struct dp_worker *worker, const union dp_address *address);
+
+DP_INLINE bool dp_is_sticky(const struct dp_service *service) { return service->mode >= DP_SIXLB; }
+
+DP_INLINE uint64_t dp_service_hash(const struct dp_service *service, const union dp_address *client,
+                                   const union dp_address *vip, struct dp_ports ports) {
+    return dp_hash(
+        &service->key, client, vip,
+        dp_hash_ports(service->protocol, service->by_source ? 0 : ports.source, ports.destination));
+}
+
+DP_INLINE const uint16_t *dp_cell(const struct dp_service *service, uint64_t hash, size_t column) {
+    return service->history +
+           ((size_t)dp_choose(hash, service->buckets) * service->columns + column) * service->depth;
+}
+
+/* The server of a flow that is in the table, has not expired, and whose server is still listed. */
+DP_INLINE struct dp_server *dp_pinned(const struct dp_service *service, const struct dp_flow *flow,
+                                      uint16_t now) {
+    if (!flow || dp_flow_expired(flow, now) || flow->server >= service->server_count)
+        return NULL;
+    return service->servers[flow->server].listed ? &service->servers[flow->server] : NULL;
+}
+
+/* The column that a SHELL client's timestamp names, or `columns` if it names none. */
+DP_INLINE size_t dp_label(const struct dp_arrival *arrival) {
+    const struct dp_service *service = arrival->service;
+    const struct dp_frame *frame = arrival->frame;
+    bool echoes = arrival->role != DP_BYSTANDER && !(frame->flags & DP_FRAGMENT) &&
+                  dp_tcp(frame)->flags & DP_ACK;
+    const struct dp_timestamps *stamps = dp_likely(echoes) ? dp_timestamps(frame) : NULL;
+    size_t label =
+        dp_likely(stamps) ? be32toh(stamps->echo) & ((1u << service->label_bits) - 1) : SIZE_MAX;
+    return label < service->columns ? label : service->columns;
+}
+
+/* A server that lacks the VIP may route a probe back here, and another must not answer for it. */
+DP_INLINE bool dp_is_own_probe(const struct dp_arrival *arrival) {
+    const struct dp_probing *probing = &arrival->service->probing;
+    union dp_address source = dp_source(arrival->frame);
+    return probing->interval && dp_same(&source, (const void *)probing->source);
+}
+
+/* For a packet that goes to no one server: it is offered, sent in search of its owner, or refused.
+ */
+void dp_hunt(struct dp_worker *worker, const struct dp_arrival *arrival);
+
+/* A probe has shown that a server's host is there. */
+void dp_server_heard(struct dp_worker *worker, struct dp_service *service,
+                     struct dp_server *server);
+
+DP_INLINE void dp_service_changed(struct dp_worker *worker, struct dp_service *service) {
+    service->changed = worker->calling = true;
+}
+
+DP_INLINE const struct dp_server *dp_chain_tail(const struct dp_service *service) {
+    return service->mode == DP_CHAIN && service->width
+               ? &service->servers[service->history[service->width - 1]]
+               : NULL;
+}

@@ -1,0 +1,163 @@
+"""A service's servers as they are now. It outlives configurations."""
+
+import logging
+import secrets
+from collections import Counter
+from dataclasses import dataclass
+from ipaddress import IPv6Address
+
+from dataplane.balance.scaling import Scaler
+from dataplane.balance.settings import Service
+from dataplane.balance.table import Ids, Layout, Weights, hashes_alike, lay_out
+from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.router import BaseRouter
+from dataplane.inputs import InputError
+
+log = logging.getLogger("dataplane")
+HEALTH = {lib.DP_SERVING: "up", lib.DP_REFUSING: "refusing", lib.DP_SILENT: "silent"}
+_NEWS = {
+    lib.DP_SERVING: "is up again",
+    lib.DP_REFUSING: "is down: its application takes no connections",
+    lib.DP_SILENT: "is down: probes get no answer; check that it has the VIP, and a route to %s",
+}
+
+
+@dataclass
+class Compiled:
+    """A service in one configuration."""
+
+    service: Service
+    ids: Ids
+    layout: Layout
+    c: CData = ffi.NULL
+    memory: object = None  # what `c` points into
+
+    def server(self, sid: IPv6Address) -> CData:
+        return self.c.servers[self.ids[sid]]
+
+
+class Pool:
+    def __init__(self, router: BaseRouter, events: Counter[str]) -> None:
+        self.running: Compiled | None = None
+        self.secret = secrets.randbits(32)
+        self.scaler = Scaler(router, events, self.refresh)
+        self._router = router
+        self._ids: dict[IPv6Address, int] = {}
+        self._health: dict[IPv6Address, int] = {}  # of those that are down, as last logged
+        self._building = False
+
+    def prepare(self, service: Service) -> Compiled:
+        """Changes nothing that packets would notice, and may run on any thread."""
+        ids, running = self._assign_ids(service), self.running
+        alike = running is not None and hashes_alike(running.service, service)
+        if running and not alike and running.service.mode == service.mode == "shell":
+            raise InputError(
+                f"{service}: with other buckets, candidates, history or key, its connections "
+                "could not be found; keep them, or remove the service first"
+            )
+        weights = self._weights(service)
+        former = running.layout if running and alike else None
+        if (
+            running
+            and former
+            and (running.ids, running.service.table, former.weights)
+            == (ids, service.table, weights)
+        ):
+            return Compiled(service, ids, former)
+        return Compiled(service, ids, lay_out(service, ids, weights, former))
+
+    def install(self, compiled: Compiled) -> None:
+        former, self.running = self.running, compiled
+        self.scaler.configure(compiled.service)
+        self._apply(compiled, compiled.layout)
+        lib.dp_service_start(self._router._worker.c, compiled.c, former.c if former else ffi.NULL)
+        self.refresh()
+
+    def tend(self) -> None:
+        """Follows up what the engine has heard from the servers."""
+        running = self.running
+        if running and (running.c.changed or self.scaler.leaving):
+            request, running.c.request = running.c.request, 0
+            self.refresh()
+            self.scaler.act(request, lambda sid: bool(running.server(sid).drained))
+
+    def refresh(self) -> None:
+        """Builds another table if other servers should take new flows."""
+        running = self.running
+        if running is None or self._building:
+            return
+        running.c.changed = False
+        self._follow_health(running)
+        weights = self._weights(running.service)
+        if running.service.mode == "chain":
+            self._apply(running, lay_out(running.service, running.ids, weights))
+        elif weights != running.layout.weights:
+            self._building = True
+            self._router._aside(
+                lambda: self._build(running, weights), lambda layout: self._swap(running, layout)
+            )
+
+    @staticmethod
+    def _build(running: Compiled, weights: Weights) -> Layout | None:
+        try:
+            return lay_out(running.service, running.ids, weights, running.layout)
+        except MemoryError:
+            log.error("%s: no memory for a new table", running.service)
+            return None
+
+    def _swap(self, built_for: Compiled, layout: Layout | None) -> None:
+        """A configuration that is being compiled starts from the present history, so that stays."""
+        self._building = False
+        if layout and built_for is self.running and not self._router._reconfiguring.locked():
+            self._apply(built_for, layout)
+            self.refresh()
+        elif self.running:
+            self.running.c.changed = True  # the next probe calls again
+
+    def _apply(self, compiled: Compiled, layout: Layout) -> None:
+        c, wanted = compiled.c, self._wanted(compiled.service)
+        compiled.layout = layout
+        c.history, c.width = layout.history, layout.width
+        c.buckets, c.columns, c.depth = layout.buckets, layout.columns, layout.depth
+        for sid in compiled.ids:
+            server = compiled.server(sid)
+            server.closed, server.draining = sid not in layout.weights, sid not in wanted
+            server.drained = server.drained and server.draining
+
+    def _wanted(self, service: Service) -> Weights:
+        chosen = self.scaler.instances(service)
+        return {one.sid: one.weight for one in service.backends if one.weight and one.sid in chosen}
+
+    def _weights(self, service: Service) -> Weights:
+        """If none is up, those that refuse do so promptly, and serve as soon as they are back."""
+        wanted = self._wanted(service)
+        for health in (lib.DP_SERVING, lib.DP_REFUSING):
+            if found := {
+                sid: weight
+                for sid, weight in wanted.items()
+                if self._health.get(sid, lib.DP_SERVING) == health
+            }:
+                return found
+        return {}
+
+    def _follow_health(self, running: Compiled) -> None:
+        wanted = self._wanted(running.service)
+        health = {sid: running.server(sid).health for sid in running.ids}
+        source = IPv6Address(bytes(running.c.probing.source))
+        for sid in sorted(wanted):
+            if (
+                health[sid] != self._health.get(sid, lib.DP_SERVING)
+                and sid not in self.scaler.newcomers
+            ):
+                news = _NEWS[health[sid]].replace("%s", str(source.ipv4_mapped or source))
+                log.warning("%s: %s %s", running.service, sid, news)
+        self.scaler.newcomers -= {sid for sid in wanted if health[sid] == lib.DP_SERVING}
+        self._health = {sid: one for sid, one in health.items() if one != lib.DP_SERVING}
+
+    def _assign_ids(self, service: Service) -> Ids:
+        """A server keeps its id. Only when none is left does one of a former server get reused."""
+        known, sids = self._ids, {backend.sid for backend in service.backends}
+        former = (sid for sid in list(known) if sid not in sids)
+        for sid in sorted(sids - known.keys()):
+            known[sid] = len(known) if len(known) < lib.DP_NO_SERVER else known.pop(next(former))
+        return {sid: known[sid] for sid in sorted(sids)}

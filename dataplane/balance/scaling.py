@@ -1,0 +1,108 @@
+"""Grows and shrinks a chain as its last instance asks: section 9.2.2 of the thesis."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from ipaddress import IPv6Address
+
+from dataplane.balance.settings import Hook, Service
+from dataplane.engine.native import lib
+from dataplane.engine.processes import run_hook
+from dataplane.engine.router import BaseRouter
+
+log = logging.getLogger("dataplane")
+EVENTS = ("instances_started", "instances_stopped", "scale_hooks_failed")
+
+
+class Scaler:
+    """One hook runs at a time. What is asked meanwhile is asked again after the next window."""
+
+    def __init__(
+        self, router: BaseRouter, events: Counter[str], changed: Callable[[], None]
+    ) -> None:
+        self.leaving: IPv6Address | None = None  # it drains
+        self.newcomers: set[IPv6Address] = set()  # started, and not yet seen to be up
+        self._router = router
+        self._events = events
+        self._changed = changed
+        self._service: Service | None = None
+        self._instances: frozenset[IPv6Address] = frozenset()
+        self._deadline = 0.0
+        self._in_hook = False
+
+    def instances(self, service: Service) -> frozenset[IPv6Address]:
+        """The backends that are meant to be running."""
+        listed = frozenset(one.sid for one in service.backends)
+        if not service.scale:
+            return listed
+        first = [one.sid for one in service.backends if one.weight][: service.scale.initial]
+        return self._instances & listed or frozenset(first)
+
+    def configure(self, service: Service) -> None:
+        self._service, self._instances = service, self.instances(service)
+        if not service.scale or all(one.sid != self.leaving for one in service.backends):
+            self.leaving = None
+
+    def act(self, request: int, has_drained: Callable[[IPv6Address], bool]) -> None:
+        service = self._service
+        if not service or not (scale := service.scale) or self._in_hook:
+            return
+        usable = [one.sid for one in service.backends if one.weight]
+        running = [sid for sid in usable if sid in self._instances]
+        spare = [sid for sid in usable if sid not in self._instances]
+        if self.leaving and request == lib.DP_GROW:
+            sid, self.leaving = self.leaving, None
+            self._join(sid)
+        elif self.leaving:
+            if has_drained(self.leaving) or self._router.time >= self._deadline:
+                sid, self.leaving = self.leaving, None
+                self._run(
+                    service, scale.stop, sid, lambda: self._events.update(["instances_stopped"])
+                )
+        elif request == lib.DP_GROW and spare:
+            self._run(service, scale.start, spare[0], lambda: self._started(spare[0]))
+        elif request == lib.DP_GROW:
+            log.warning("%s: the chain is overloaded, and all its backends run; add some", service)
+        elif request == lib.DP_SHRINK and len(running) > scale.least:
+            self.leaving, self._deadline = running[-1], self._router.time + scale.timeout
+            self._instances -= {self.leaving}
+            self._changed()
+
+    def _started(self, sid: IPv6Address) -> None:
+        self._events["instances_started"] += 1
+        self.newcomers.add(sid)
+        self._join(sid)
+
+    def _join(self, sid: IPv6Address) -> None:
+        self._instances |= {sid}
+        self._changed()
+
+    def _run(
+        self, service: Service, hook: Hook, sid: IPv6Address, succeeded: Callable[[], None]
+    ) -> None:
+        def work() -> Exception | None:
+            try:
+                if callable(hook):
+                    hook(str(sid))
+                else:
+                    variables = {
+                        "DATAPLANE_SID": sid,
+                        "DATAPLANE_VIP": service.vip,
+                        "DATAPLANE_PORT": service.port,
+                    }
+                    timeout = service.scale.timeout if service.scale else None
+                    run_hook(hook, {name: str(value) for name, value in variables.items()}, timeout)
+            except Exception as error:
+                return error
+            return None
+
+        def then(error: Exception | None) -> None:
+            self._in_hook = False
+            if error is None:
+                succeeded()
+            else:
+                self._events["scale_hooks_failed"] += 1
+                log.error("%s: the hook for %s has failed: %s", service, sid, error or repr(error))
+
+        self._in_hook = True
+        self._router._aside(work, then)
