@@ -30,6 +30,8 @@ HEADERS = [
     "balance/load.h",
     "balance/agent.h",
     "bier/bier.h",
+    "sim/sim.h",
+    "sim/requests.h",
 ]
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from dataplane.cli import bench, labs, migrate, routers
+from dataplane.cli import balancing, bench, labs, migrate, routers, scenarios, sims
 from dataplane.inputs import InputError
 
 app = typer.Typer(
@@ -17,15 +17,18 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    labs.demo,
+    scenarios.demo,
     routers.run,
     routers.check,
     routers.replay,
     migrate.migrate,
+    balancing.where,
+    balancing.size,
     bench.bench,
 ):
     app.command()(command)
 app.add_typer(labs.app, name="lab")
+app.add_typer(sims.app, name="sim")
 
 
 def _show_version(wanted: bool) -> None:

@@ -2,13 +2,13 @@
 
 import shlex
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from dataplane.cli.output import Json, print_json, print_table, quiet_stdout
+from dataplane.cli.scenarios import BUILT_IN
 from dataplane.inputs import InputError, suggest
 
 if TYPE_CHECKING:
@@ -18,68 +18,6 @@ app = typer.Typer(help="Run a network in namespaces.", no_args_is_help=True)
 LabName = Annotated[
     str, typer.Argument(metavar="NAME|FILE", help="A built-in lab, or a TOML file.")
 ]
-
-
-def demo(as_json: Json = False) -> None:
-    """Send real HTTP through a Maglev VIP, and real multicast across BIER."""
-    from dataplane.lab.scenarios import demo as scenario
-
-    result = scenario.run()
-    if result.note:
-        print(
-            f"dataplane: {result.note}.\nShowing the same routers on memory ports.\n",
-            file=sys.stderr,
-        )
-    if as_json:
-        print_json(result)
-    else:
-        kind = "HTTP requests" if result.ports == "veth" else "TCP SYNs"
-        print(f"Maglev: {result.requests} {kind} to [{result.vip}]:80, {result.failed} failed\n")
-        print_table(("server", "served"), result.served.items())
-        print(
-            f"\nBIER: {result.multicast_delivered} of {result.multicast_expected} datagrams to "
-            f"{result.group} delivered, over two BIER hops\n"
-        )
-        print_table(("receiver", "received"), result.received.items())
-        print("\nThe first request's SYN, at the balancer:\n")
-        print("\n".join(f"  {step}" for step in result.trace))
-    raise typer.Exit(0 if result.ok else 1)
-
-
-def migration(as_json: bool) -> None:
-    """Move a workload under UDP and TCP traffic: without SRv6, with it, and with a buffer."""
-    from dataplane.lab.scenarios import migration as scenario
-
-    ways = {way: scenario.run(way) for way in scenario.WAYS}
-    best = ways["buffered"]
-    ok = not (best.lost or best.reordered or best.duplicated or best.broken)
-    if as_json:
-        print_json({"ok": ok, "notice_ms": round(scenario.NOTICE * 1000), **ways})
-    else:
-        print(
-            f"A workload moves under {scenario.RATE} datagrams a second and {best.connections} TCP "
-            f"connections.\nThe orchestrator hears {scenario.NOTICE * 1000:.0f} ms late that it "
-            "is up again.\n"
-        )
-        print_table(
-            ("way", "down ms", "sent", "lost", "reordered", "broken", "longest TCP stall ms"),
-            (
-                (
-                    way,
-                    one.downtime_ms,
-                    one.sent,
-                    one.lost,
-                    one.reordered,
-                    one.broken,
-                    one.longest_stall_ms,
-                )
-                for way, one in ways.items()
-            ),
-        )
-    raise typer.Exit(0 if ok else 1)
-
-
-BUILT_IN: dict[str, Callable[[bool], None]] = {"demo": demo, "migration": migration}
 
 
 def _load(name: str) -> "Topology":

@@ -4,13 +4,16 @@ import dataclasses
 import json
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from dataplane.engine.reports import Counters
+
+if TYPE_CHECKING:
+    from dataplane.balance.latency import Latency
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
 
@@ -62,3 +65,20 @@ def print_counters(counters: Counters) -> None:
     if counters.drops:
         print()
         print_table(("dropped as", "frames"), counters.drops.items())
+
+
+def print_latencies(modes: Mapping[str, "Latency"], as_json: bool, **facts: object) -> bool:
+    """Each with its gain over Maglev. Returns whether no request has failed."""
+    ok = not any(one.failed for one in modes.values())
+    rows = {
+        name: vars(one) | {"gain": one.gain_over(modes["maglev"])} for name, one in modes.items()
+    }
+    if as_json:
+        print_json({"ok": ok, **facts, **rows})
+    else:
+        print(
+            ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in facts.items()) + "\n"
+        )
+        heads = ("mode", "requests", "failed", "mean ms", "p90 ms", "p99 ms", "gain")
+        print_table(heads, ((name, *row.values()) for name, row in rows.items()))
+    return ok

@@ -87,13 +87,16 @@ class Router(BaseRouter):
         while lib.dp_advance(self._worker.c, now) <= now or self._worker.c.calling:
             self._answer_call()
 
+    def _raise_interrupt(self) -> None:
+        interrupt, self._worker.interrupt = self._worker.interrupt, None
+        if interrupt:
+            raise interrupt
+
     def _take(self) -> Iterator[tuple[int, str, bytes]]:
         """Empties the log: the time, port and bytes of each frame that has left."""
         log = bytes(ffi.buffer(self._log.bytes, self._log.used)) if self._log.used else b""
         self._log.used = at = 0
-        interrupt, self._worker.interrupt = self._worker.interrupt, None
-        if interrupt:
-            raise interrupt
+        self._raise_interrupt()
         while at < len(log):
             time, port, length = _RECORD.unpack_from(log, at)
             at += _RECORD.size + length

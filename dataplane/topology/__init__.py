@@ -6,9 +6,20 @@ from dataplane.topology.model import (
     HostNode,
     Link,
     Pool,
+    Requests,
     RouterNode,
     Topology,
     Workload,
 )
 
-__all__ = ["Command", "Group", "HostNode", "Link", "Pool", "RouterNode", "Topology", "Workload"]
+__all__ = [
+    "Command",
+    "Group",
+    "HostNode",
+    "Link",
+    "Pool",
+    "Requests",
+    "RouterNode",
+    "Topology",
+    "Workload",
+]

@@ -36,6 +36,7 @@ from dataplane.inputs import (
 
 VERSION = 1
 MAX_NODES = MAX_LINKS = 60000
+MAX_REQUESTS, MAX_SECONDS = 100_000_000, 10_000_000
 
 
 def _node_name(name: str) -> str:
@@ -69,9 +70,13 @@ Finite = Annotated[float, Field(allow_inf_nan=False)]
 
 
 class HostNode(Model):
-    """A Linux host. Its `addresses` come on top of those that it is assigned."""
+    """A Linux host. Its `addresses` come on top of those that it is assigned.
+
+    In a simulation it serves `cores` requests at a time.
+    """
 
     addresses: tuple[Address, ...] = ()
+    cores: Annotated[Whole, Field(ge=1, le=256)] = 1
     sysctls: Mapping[Annotated[str, AfterValidator(_sysctl)], int | str] = Field(
         default_factory=dict
     )
@@ -85,12 +90,13 @@ class RouterNode(Model):
 
 
 class Link(Model):
-    """A cable. `rate` is in bit/s, `delay` in seconds, and `loss` a share of the packets."""
+    """A cable. `rate` is in bit/s, `delay` in seconds, `loss` a share, and `queue` in bytes."""
 
     ends: tuple[str, str]
     cost: Annotated[Finite, Field(gt=0)] = 1
-    rate: Annotated[Finite, Field(gt=0)] | None = None
-    delay: Annotated[Finite, Field(ge=0)] = 0
+    rate: Annotated[Finite, Field(ge=1)] | None = None
+    delay: Annotated[Finite, Field(ge=0, le=3600)] = 0
+    queue: Annotated[Whole, Field(ge=0, le=1 << 30)] = 1 << 20
     loss: Annotated[Finite, Field(ge=0, le=1)] = 0
     mtu: Annotated[Whole, Field(ge=1280, le=65521)] = 1500
     driver: Annotated[Literal["veth", "tap"], Lower] = "veth"
@@ -147,6 +153,35 @@ class Command(Model):
     timeout: Annotated[Finite, Field(gt=0, le=1e6)] = 60
 
 
+class Requests(Model):
+    """A Poisson stream for a simulation to send, whose service times are exponential.
+
+    It ends after `count` requests or after `seconds`. A list of rates is spread over the latter.
+    """
+
+    client: str
+    vip: Address
+    port: Annotated[Whole, Field(ge=1, le=65535)]
+    rate: Annotated[
+        tuple[Annotated[Finite, Field(ge=0, le=1e9)], ...],
+        BeforeValidator(lambda rate: rate if isinstance(rate, list | tuple) else [rate]),
+        Field(min_length=1),
+    ]
+    service_time: Annotated[Finite, Field(ge=0, le=3600)]
+    count: Annotated[Whole, Field(ge=1, le=MAX_REQUESTS)] | None = None
+    seconds: Annotated[Finite, Field(gt=0, le=MAX_SECONDS)] | None = None
+
+    @model_validator(mode="after")
+    def _check_end(self) -> Self:
+        if (self.count is None) == (self.seconds is None) or (self.count and len(self.rate) > 1):
+            raise InputError("it needs one end; give `seconds`, or `count` and a single rate")
+        if self.count and self.count > self.rate[0] * MAX_SECONDS:
+            raise InputError(f"it would take over {MAX_SECONDS} s; raise the rate")
+        if self.seconds and self.seconds * max(self.rate) > MAX_REQUESTS:
+            raise InputError(f"it could be over {MAX_REQUESTS} requests; send fewer")
+        return self
+
+
 class Topology(Model):
     """A network. Nodes may be given as lists of names, and links as pairs of them."""
 
@@ -164,6 +199,7 @@ class Topology(Model):
     )
     bier: Mapping[str, Any] | None = None  # keys for every router's [bier]
     commands: tuple[Command, ...] = ()
+    requests: tuple[Requests, ...] = ()
     _path: Path | None = PrivateAttr(None)
 
     @classmethod
@@ -200,6 +236,12 @@ class Topology(Model):
             _check(
                 f"workloads.{name}", (*workload.routers, *workload.gateways), self.routers, "router"
             )
+        for index, stream in enumerate(self.requests):
+            _check(f"requests[{index}].client", [stream.client], self.hosts, "host")
+            if any(other.client == stream.client for other in self.requests[:index]):
+                raise InputError(
+                    f"requests[{index}]: {stream.client} has a stream; add another host"
+                )
         hosts = {**self.hosts, **self.workloads}
         for index, command in enumerate(self.commands):
             _check(f"commands[{index}].host", [command.host], hosts, "host")

@@ -5,7 +5,7 @@ from scapy.layers.inet import UDP
 
 from dataplane import Config, InputError, Router
 from dataplane.control.plan import Plan
-from dataplane.lab import Topology
+from dataplane.lab import Lab, Topology
 from dataplane.lab.wired import WiredRouters
 
 from support import ROOT, dataplane, ip6
@@ -36,7 +36,6 @@ def test_show_gives_configurations_that_load():
         ('"rack", "web1"', '"rack", "wbe1"', r"links\[2\]: there is no node 'wbe1'.*'web1'"),
         ('"rack", "web1"', '"rack", "rack"', "both ends"),
         ('["edge", "rack"],', '{ ends = ["edge", "rack"], driver = "tap" },', "host to a router"),
-        ('["edge", "rack"],', '{ ends = ["edge", "rack"], loss = 0.1 },', "cannot apply"),
         ('routers = ["edge"', 'routers = ["web1", "edge"', "both a host and a router"),
         ('routers = ["edge"', 'routers = ["idle", "edge"', "routers.idle: it has no link"),
         ("port = 80", "prot = 80", r"routers.edge: services\[0\]: unknown key 'prot'"),
@@ -50,3 +49,8 @@ def test_a_wrong_lab_is_named_with_its_key_and_mend(tmp_path, old, new, message)
     with pytest.raises(InputError, match=f"^{path}: .*{message}"):
         plan = Plan(Topology.load(path))
         Router(plan.config("edge"))
+
+
+def test_a_lab_refuses_what_only_a_simulation_can_apply():
+    with pytest.raises(InputError, match="cannot apply"):
+        Lab(Topology(hosts=["a", "b"], links=[{"ends": ["a", "b"], "loss": 0.1}]))

@@ -17,7 +17,7 @@ def listen(host, address, port):
     listener = host.socket(family(address))
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     listener.bind((address, port))
-    listener.listen(128)
+    listener.listen(4096)
     listener.settimeout(30)
     return listener
 
@@ -70,6 +70,12 @@ def kernel_counter(host, name):
     """From the host's /proc/net/snmp6."""
     lines = host.run("cat /proc/self/net/snmp6").stdout.splitlines()
     return int(dict(line.split() for line in lines)[name])
+
+
+def tcp_counter(host, name):
+    """From the host's TcpExt counters."""
+    names, values = host.run("cat /proc/self/net/netstat").stdout.splitlines()[:2]
+    return int(dict(zip(names.split(), values.split(), strict=True))[name])
 
 
 def wire(host, interface="eth0"):

@@ -1,20 +1,36 @@
-"""The demo: HTTP through a Maglev VIP, and a multicast stream across BIER."""
+"""The demo: HTTP through a Maglev VIP and a 6LB one, and a multicast stream across BIER."""
 
+import itertools
 import json
+import socket
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from dataplane import balance
 from dataplane.control.plan import Plan
 from dataplane.engine.router import BaseRouter
 from dataplane.lab.lab import Lab
 from dataplane.lab.namespaces import NamespaceError
 from dataplane.lab.scenarios import PROGRAM
-from dataplane.topology import Topology
+from dataplane.lab.scenarios.readiness import await_servers
+from dataplane.topology import Pool, Topology
 
 REQUESTS, DATAGRAMS = 60, 200
 HTTP_PORT, STREAM_PORT = 80, 5000
+
+
+@dataclass(frozen=True)
+class Hunt:
+    """The same requests through 6LB, while the server `busy` has long connections."""
+
+    vip: str
+    busy: str | None
+    requests: int
+    failed: int
+    served: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -28,6 +44,7 @@ class Result:
     requests: int
     failed: int
     served: dict[str, int]
+    sixlb: Hunt
     multicast_expected: int
     multicast_delivered: int
     multicast_duplicates: int
@@ -37,7 +54,7 @@ class Result:
     @property
     def ok(self) -> bool:
         return (
-            not (self.failed or self.multicast_duplicates)
+            not (self.failed or self.sixlb.failed or self.multicast_duplicates)
             and self.multicast_delivered == self.multicast_expected
         )
 
@@ -53,17 +70,26 @@ def run() -> Result:
 
 
 def _live(lab: Lab, topology: Topology) -> Result:
-    (pool,), (group,) = topology.services, topology.groups
+    (pool, hunted), (group,) = topology.services, topology.groups
     stream = [group.group, STREAM_PORT, DATAGRAMS]
     for name in pool.servers:
         lab.hosts[name].start([*PROGRAM, "serve", name, HTTP_PORT])
     for name in pool.servers:
         lab.hosts[name].wait_for_port(HTTP_PORT)
     edge = lab.routers["edge"]
+    await_servers(edge, 2 * len(pool.servers))
+
+    def fetch(vip: object) -> dict[str, int]:
+        return dict(
+            json.loads(
+                lab.hosts["client"].run([*PROGRAM, "fetch", vip, HTTP_PORT, REQUESTS]).stdout
+            )
+        )
+
     edge.trace(100)
-    served = json.loads(
-        lab.hosts["client"].run([*PROGRAM, "fetch", pool.vip, HTTP_PORT, REQUESTS]).stdout
-    )
+    served = fetch(pool.vip)
+    with ExitStack() as connections:
+        hunt = _hunt(hunted, _occupy(lab, hunted, connections), fetch(hunted.vip))
 
     viewers = {
         name: lab.hosts[name].start([*PROGRAM, "listen", *stream]) for name in group.receivers
@@ -74,7 +100,31 @@ def _live(lab: Lab, topology: Topology) -> Result:
     numbers = {}
     for name, viewer in viewers.items():
         numbers[name] = [] if viewer.wait(60) else json.loads(viewer.stdout)
-    return _result(topology, "veth", "", served, numbers, edge)
+    return _result(topology, "veth", "", served, hunt, numbers, edge)
+
+
+def _occupy(lab: Lab, pool: Pool, connections: ExitStack) -> str:
+    """Opens connections from ports whose first candidate is one server, until that is busy."""
+    busy, client = pool.servers[0], lab.address("client")
+    ports = (
+        port
+        for port in range(2000, 3000)
+        if balance.where(
+            lab.routers["edge"], f"[{client}]:{port}", f"[{pool.vip}]:{HTTP_PORT}"
+        ).candidates[0]
+        == lab.agent(busy)
+    )
+    for port in itertools.islice(ports, (pool.agent or {})["threshold"]):
+        connection = connections.enter_context(lab.hosts["client"].socket(socket.AF_INET6))
+        connection.settimeout(5)
+        connection.bind((client, port))
+        connection.connect((str(pool.vip), HTTP_PORT))
+    return busy
+
+
+def _hunt(pool: Pool, busy: str | None, served: Mapping[str, int]) -> Hunt:
+    by_server = {name: served.get(name, 0) for name in pool.servers}
+    return Hunt(str(pool.vip), busy, REQUESTS, REQUESTS - sum(served.values()), by_server)
 
 
 def _in_memory(topology: Topology, note: str) -> Result:
@@ -84,20 +134,26 @@ def _in_memory(topology: Topology, note: str) -> Result:
 
     from dataplane.lab.wired import WiredRouters
 
-    (pool,), (group,) = topology.services, topology.groups
+    (pool, hunted), (group,) = topology.services, topology.groups
     plan = Plan(topology)
     network, addressing = WiredRouters(plan), plan.addressing
     edge = network.routers["edge"]
     edge.trace(1)
-    client = IPv6(src=str(addressing.address("client")), dst=str(pool.vip))
-    syns = [client / TCP(sport=40000 + number, dport=HTTP_PORT) for number in range(REQUESTS)]
-    served = Counter(
-        host
-        for host, frames in network.send("client", syns).items()
-        for frame in frames
-        if IPv6ExtHdrSegmentRouting in frame
-        and frame.addresses == [str(pool.vip), str(addressing.sid(host))]
-    )
+
+    def arrivals(to: Pool) -> Counter[str]:
+        client = IPv6(src=str(addressing.address("client")), dst=str(to.vip))
+        syns = [client / TCP(sport=40000 + number, dport=HTTP_PORT) for number in range(REQUESTS)]
+        return Counter(
+            host
+            for host, frames in network.send("client", syns).items()
+            for frame in frames
+            if (
+                frame.addresses == [str(to.vip), str(addressing.sid(host))]
+                if IPv6ExtHdrSegmentRouting in frame
+                else frame[IPv6].dst == str(to.vip)
+            )
+        )
+
     source = IPv6(src=str(addressing.address("source")), dst=str(group.group))
     stream = [
         source / UDP(sport=STREAM_PORT, dport=STREAM_PORT) / n.to_bytes(4) for n in range(DATAGRAMS)
@@ -107,7 +163,15 @@ def _in_memory(topology: Topology, note: str) -> Result:
         name: [int.from_bytes(frame.load) for frame in arrived.get(name, ())]
         for name in group.receivers
     }
-    return _result(topology, "memory", note, served, numbers, edge)
+    return _result(
+        topology,
+        "memory",
+        note,
+        arrivals(pool),
+        _hunt(hunted, None, arrivals(hunted)),
+        numbers,
+        edge,
+    )
 
 
 def _result(
@@ -115,10 +179,11 @@ def _result(
     ports: str,
     note: str,
     served: Mapping[str, int],
+    hunt: Hunt,
     numbers: Mapping[str, Sequence[int]],
     edge: BaseRouter,
 ) -> Result:
-    (pool,), (group,) = topology.services, topology.groups
+    (pool, _), (group,) = topology.services, topology.groups
     received = {name: len(set(arrived)) for name, arrived in numbers.items()}
     stories = (trace.steps for trace in edge.traces() if "Balance" in str(trace))
     return Result(
@@ -129,6 +194,7 @@ def _result(
         requests=REQUESTS,
         failed=REQUESTS - sum(served.values()),
         served={name: served.get(name, 0) for name in pool.servers},
+        sixlb=hunt,
         multicast_expected=DATAGRAMS * len(group.receivers),
         multicast_delivered=sum(received.values()),
         multicast_duplicates=sum(map(len, numbers.values())) - sum(received.values()),

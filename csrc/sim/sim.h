@@ -1,0 +1,36 @@
+/* Many workers, joined by links, in virtual time. */
+#pragma once
+#include "core/worker.h"
+
+struct dp_node {
+    struct dp_timer wake; /* for the worker's next timer */
+    struct dp_worker *worker;
+    struct dp_sim *sim;
+};
+
+/* One direction of a link. */
+struct dp_wire {
+    struct dp_timer arrival; /* of the first packet */
+    struct dp_node *to;
+    struct dp_port *port; /* at that node */
+    double byte_time;     /* in nanoseconds */
+    double loss;
+    uint64_t delay, queue; /* the latter in bytes */
+    uint64_t random, free_at;
+    uint64_t lost;
+    struct dp_flight *first, *last;
+};
+
+struct dp_sim {
+    struct dp_timers events; /* with room for every node and wire */
+    struct dp_node *nodes;
+    size_t node_count;
+    uint64_t now;
+    bool calling;
+};
+
+void dp_wire_attach(struct dp_port *port, struct dp_wire *wire);
+void dp_wire_destroy(struct dp_wire *wire);
+
+/* Runs until that time, or until a worker calls for Python. All clocks then show `now`. */
+void dp_sim_run(struct dp_sim *sim, uint64_t until);

@@ -1,0 +1,122 @@
+"""How the built-in labs report."""
+
+import sys
+from collections.abc import Callable
+
+import typer
+
+from dataplane.cli.output import Json, print_json, print_latencies, print_table
+
+
+def demo(as_json: Json = False) -> None:
+    """Send real HTTP through Maglev and 6LB, and real multicast across BIER."""
+    from dataplane.lab.scenarios import demo as scenario
+
+    result = scenario.run()
+    if result.note:
+        print(
+            f"dataplane: {result.note}.\nShowing the same routers on memory ports.\n",
+            file=sys.stderr,
+        )
+    if as_json:
+        print_json(result)
+    else:
+        kind = "HTTP requests" if result.ports == "veth" else "TCP SYNs"
+        print(f"Maglev: {result.requests} {kind} to [{result.vip}]:80, {result.failed} failed\n")
+        print_table(("server", "served"), result.served.items())
+        hunt = result.sixlb
+        busy = f"; {hunt.busy} is busy, and passes its offers on" if hunt.busy else ""
+        print(f"\n6LB: {hunt.requests} {kind} to [{hunt.vip}]:80, {hunt.failed} failed{busy}\n")
+        print_table(("server", "served"), hunt.served.items())
+        print(
+            f"\nBIER: {result.multicast_delivered} of {result.multicast_expected} datagrams to "
+            f"{result.group} delivered, over two BIER hops\n"
+        )
+        print_table(("receiver", "received"), result.received.items())
+        print("\nThe first request's SYN, at the balancer:\n")
+        print("\n".join(f"  {step}" for step in result.trace))
+    raise typer.Exit(0 if result.ok else 1)
+
+
+def migration(as_json: bool) -> None:
+    """Move a workload under UDP and TCP traffic: without SRv6, with it, and with a buffer."""
+    from dataplane.lab.scenarios import migration as scenario
+
+    ways = {way: scenario.run(way) for way in scenario.WAYS}
+    best = ways["buffered"]
+    ok = not (best.lost or best.reordered or best.duplicated or best.broken)
+    if as_json:
+        print_json({"ok": ok, "notice_ms": round(scenario.NOTICE * 1000), **ways})
+    else:
+        print(
+            f"A workload moves under {scenario.RATE} datagrams a second and {best.connections} TCP "
+            f"connections.\nThe orchestrator hears {scenario.NOTICE * 1000:.0f} ms late that it "
+            "is up again.\n"
+        )
+        print_table(
+            ("way", "down ms", "sent", "lost", "reordered", "broken", "longest TCP stall ms"),
+            (
+                (
+                    way,
+                    one.downtime_ms,
+                    one.sent,
+                    one.lost,
+                    one.reordered,
+                    one.broken,
+                    one.longest_stall_ms,
+                )
+                for way, one in ways.items()
+            ),
+        )
+    raise typer.Exit(0 if ok else 1)
+
+
+def balance(as_json: bool) -> None:
+    """Send one stream of HTTP requests at 87% load through Maglev, 6LB, SHELL and HAProxy."""
+    from dataplane.lab.scenarios import balance as scenario
+
+    ways = {}
+    for way in scenario.ways():
+        print(f"dataplane: {scenario.SECONDS} s of requests through {way}", file=sys.stderr)
+        ways[way] = scenario.run(way)
+    facts = {
+        "servers": len(scenario.SERVERS),
+        "load": scenario.LOAD,
+        "service_ms": scenario.SERVICE_TIME * 1000,
+    }
+    raise typer.Exit(0 if print_latencies(ways, as_json, **facts) else 1)
+
+
+def autoscale(as_json: bool) -> None:
+    """Let a chain start and stop real servers as its load rises and falls."""
+    from dataplane.lab.scenarios import autoscale as scenario
+
+    outcome = scenario.run()
+    latency, changes = outcome.latency, outcome.changes
+    counts = [change.instances for change in changes]
+    ok = not latency.failed
+    if as_json:
+        print_json(
+            {
+                "ok": ok,
+                **vars(latency),
+                "most_instances": max(counts),
+                "last_instances": counts[-1],
+                "changes": changes,
+            }
+        )
+    else:
+        print_table(
+            ("server", "was", "at second", "running"),
+            ((one.server, one.action, one.seconds, one.instances) for one in changes),
+            words=2,
+        )
+        print(
+            f"\n{latency.requests} requests, {latency.failed} failed; mean {latency.mean_ms} ms, of which {scenario.SERVICE_TIME * 1000:g} ms are service"
+        )
+    raise typer.Exit(0 if ok else 1)
+
+
+BUILT_IN: dict[str, Callable[[bool], None]] = {
+    command.__name__: command for command in (demo, migration, balance, autoscale)
+}

@@ -1,0 +1,1 @@
+"""The figures of Desmouceaux's thesis, computed anew."""

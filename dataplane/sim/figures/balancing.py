@@ -1,0 +1,97 @@
+"""Figure 7.13: response times in the thesis's farm of 48 servers on four machines."""
+
+from typing import Any
+
+from dataplane.balance.latency import Latency
+from dataplane.balance.models import Hunting
+from dataplane.sim.figures.figure import Figure, Panel
+from dataplane.sim.simulation import Simulation
+from dataplane.topology import Topology
+
+SERVERS, REQUESTS, LOAD = 48, 80_000, 0.87
+SERVICE_TIME = 0.095  # the thesis's 190 ms on two cores, as one queue
+VIP = "2001:db8:f::1"
+MODES: dict[str, dict[str, Any]] = {
+    "maglev": {},
+    "6lb": {"mode": "6lb", "agent": {"threshold": 4}},
+    "shell": {"mode": "shell", "agent": {"threshold": 4}},
+    "6lb_dynamic": {"mode": "6lb"},
+    "6lb_4_candidates": {"mode": "6lb", "candidates": 4},
+}
+
+
+def farm(count: int, stream: dict[str, Any], **service: Any) -> Topology:
+    """An edge router spreads the flows over two balancers, or gives them to a chain's one."""
+    servers = [f"s{number}" for number in range(count)]
+    machines = [f"m{number}" for number in range(4)]
+    balancers = ["lb1"] if service.get("mode") == "chain" else ["lb1", "lb2"]
+    pairs = [("edge", router) for router in (*balancers, *machines)]
+    pairs += [(machines[number % 4], server) for number, server in enumerate(servers)]
+    flows = {"capacity": 1 << 17, "agent_capacity": 1 << 15}
+    keys = {
+        "hosts": ["client", *servers],
+        "routers": {name: {"flows": flows} for name in ("edge", *balancers, *machines)},
+        "links": [
+            {"ends": ("client", "edge"), "external": True, "delay": 1e-4},
+            *({"ends": pair, "rate": 1e10, "delay": 1e-5} for pair in pairs),
+        ],
+        "services": [
+            {"vip": VIP, "port": 80, "balancers": balancers, "servers": servers} | service
+        ],
+        "requests": [{"client": "client", "vip": VIP, "port": 80} | stream],
+    }
+    return Topology._checked(keys)
+
+
+def measure(load: float, seed: int, **service: Any) -> Latency:
+    stream = {
+        "rate": load * SERVERS / SERVICE_TIME,
+        "count": REQUESTS,
+        "service_time": SERVICE_TIME,
+    }
+    simulation = Simulation(farm(SERVERS, stream, **service), seed)
+    simulation.run()
+    return Latency.of(simulation.requests("client")[1])
+
+
+def figure_7_13(seed: int) -> Figure:
+    loads = [0.1, 0.3, 0.5, 0.6, 0.7, 0.8, LOAD, 0.92, 0.96]
+    thresholds = {"Maglev": 0, "threshold 4": 4, "threshold 8": 8, "threshold 16": 16}
+    policies = {
+        name: {"mode": "6lb", "agent": {"threshold": c}} if c else {}
+        for name, c in thresholds.items()
+    }
+    results = {
+        name: [measure(load, seed, **keys) for load in loads]
+        for name, keys in (policies | {"dynamic": {"mode": "6lb"}}).items()
+    }
+    at = loads.index(LOAD)
+    return Figure(
+        f"Figure 7.13: {REQUESTS:,} requests to {SERVERS} servers",
+        {
+            "gain_of_threshold_4_at_87_percent": results["threshold 4"][at].gain_over(
+                results["Maglev"][at]
+            ),
+            "gain_of_dynamic_at_87_percent": results["dynamic"][at].gain_over(
+                results["Maglev"][at]
+            ),
+            "failed": sum(one.failed for curve in results.values() for one in curve),
+        },
+        "The thesis has a gain of 2.3, with Apache on two cores; a server here is one queue of "
+        "twice the speed. As there, Maglev falls below its model at high load, since a run ends "
+        "before the queues have reached their steady length.",
+        [
+            Panel(
+                "load",
+                "mean response time (ms)",
+                loads,
+                {name: [one.mean_ms for one in curve] for name, curve in results.items()},
+                {
+                    name: [
+                        round(Hunting(load, c).mean() * SERVICE_TIME * 1000, 3) for load in loads
+                    ]
+                    for name, c in thresholds.items()
+                },
+            )
+        ],
+    )

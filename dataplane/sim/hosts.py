@@ -1,0 +1,100 @@
+"""A simulation's hosts: routers with synthetic clients and servers in them."""
+
+import socket
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dataplane.control.config import Config
+from dataplane.engine.cfunction import CFunction
+from dataplane.engine.native import CData, ffi, lib, packed
+from dataplane.engine.plugins import Action, behaviour, section
+from dataplane.engine.setup import Setup
+from dataplane.inputs import InputError, IPAddress
+from dataplane.topology import Requests
+from dataplane.topology.addressing import Addressing
+
+_NEVER = np.iinfo(np.uint64).max
+
+
+def draw(
+    stream: Requests, rng: np.random.Generator
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """When each request starts, and how long its service takes, in seconds."""
+    if stream.count:
+        starts = np.cumsum(rng.exponential(1 / stream.rate[0], stream.count))
+    else:  # thinned from the highest rate
+        seconds, peak = stream.seconds or 0, max(stream.rate)
+        starts = np.sort(rng.uniform(0, seconds, rng.poisson(peak * seconds)))
+        rates = np.interp(starts, np.linspace(0, seconds, len(stream.rate)), stream.rate)
+        starts = starts[rng.uniform(0, peak, len(starts)) < rates]
+    return starts, rng.exponential(stream.service_time, len(starts))
+
+
+class Client:
+    def __init__(self, stream: Requests, address: IPAddress, rng: np.random.Generator) -> None:
+        self.starts, works = draw(stream, rng)
+        nanoseconds = [(seconds * 1e9).astype(np.uint64) for seconds in (self.starts, works)]
+        self._arrays = [*nanoseconds, np.full(len(works), _NEVER, np.uint64)]
+        views = [ffi.from_buffer("uint64_t[]", array) for array in self._arrays]
+        fields = (list(packed(address)), list(packed(stream.vip)), stream.port, *views, len(works))
+        self.c: CData = ffi.gc(ffi.new("struct dp_client *", fields), lib.dp_client_destroy)
+
+    @property
+    def done(self) -> bool:
+        return bool(self.c.ended == self.c.count)
+
+    def response_times(self) -> NDArray[np.float64]:
+        times = self._arrays[-1]
+        return np.where(times == _NEVER, np.nan, times / 1e9)
+
+
+@behaviour("sim-client", function=CFunction("dp_sim_client"))
+class _Client(Action):
+    def prepare(self, setup: Setup) -> CData:
+        return setup.settings("client").c
+
+
+@behaviour("sim-server", function=CFunction("dp_sim_server"))
+class _Server(Action):
+    def prepare(self, setup: Setup) -> CData:
+        _, ports, cores = setup.settings("server")
+        fields = (setup.tables.new("uint16_t[]", ports), len(ports), cores)
+        return setup.tables.keep(
+            ffi.gc(ffi.new("struct dp_responder *", fields), lib.dp_responder_destroy)
+        )
+
+
+@section("client")
+def _install_client(setup: Setup, client: Any) -> None:
+    setup.tables.listeners[socket.IPPROTO_TCP] = setup.compile(_Client())
+    if not lib.dp_client_start(setup.tables.worker.c, client.c):
+        raise MemoryError("no memory for a client")
+
+
+@section("server")
+def _install_server(setup: Setup, server: Any) -> None:
+    for vip in server[0]:
+        setup.routing.own(vip, _Server())
+
+
+def host_config(name: str, addressing: Addressing, client: Client | None) -> Config:
+    """Like a lab's host, it takes SRHs and tunnels off at its SID."""
+    topology, ends = addressing.topology, addressing.attachments[name]
+    if not ends:
+        raise InputError("it has no link; add one")
+    ports = {
+        end.name: {"addresses": [end.ipv6, end.ipv4], "mac": end.mac, "mtu": end.link.mtu}
+        for end in ends
+    }
+    routes = [f"{addressing.sid(name)} encap seg6local action End flavors psp,usd"]
+    if gateway := addressing.gateway(name):
+        routes += [f"default via {gateway.address(version)}" for version in (6, 4)]
+    sections: dict[str, Any] = {"client": client} if client else {}
+    if pools := [pool for pool in topology.services if name in pool.servers]:
+        listening = [int((pool.model_extra or {})["port"]) for pool in pools]
+        sections["server"] = ({pool.vip for pool in pools}, listening, topology.hosts[name].cores)
+    return Config(
+        ports=ports, routes=routes, plugins=[_install_client, _install_server], **sections
+    )

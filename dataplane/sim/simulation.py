@@ -1,0 +1,127 @@
+"""Joins routers by links with rate, delay, queue and loss, and moves their common clock."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dataplane.control.config import Config
+from dataplane.control.plan import Plan
+from dataplane.engine.memory import Router
+from dataplane.engine.native import CData, ffi, lib
+from dataplane.inputs import InputError, located, suggest
+from dataplane.sim.hosts import Client, host_config
+from dataplane.topology import Topology
+from dataplane.topology.addressing import Attachment
+
+_STEP = 10  # seconds between looks at whether the requests have ended
+
+
+class _Node(Router):
+    _has_peers = True
+
+    def advance(self, seconds: float, *, raw: bool = False) -> dict[str, list[Any]]:
+        raise RuntimeError("a simulation's routers share one clock; call the simulation's run()")
+
+
+class Simulation:
+    """One seed gives one result. `routers` and `hosts` have a `Router` for each node."""
+
+    def __init__(self, topology: Topology, seed: int = 1) -> None:
+        if not isinstance(seed, int) or seed < 0:
+            raise InputError(f"{seed!r} is not a seed; use a whole number")
+        self._plan = plan = Plan(topology)
+        addressing = plan.addressing
+        for_links, *for_streams = np.random.default_rng(seed).spawn(1 + len(topology.requests))
+        self.routers: Mapping[str, Router] = {
+            name: _Node(plan.config(name)) for name in topology.routers
+        }
+        hosts: dict[str, Router] = {}
+        with located(topology._path):
+            if topology.workloads:
+                raise InputError(
+                    "workloads: a simulation moves no interfaces; use `dataplane lab run`"
+                )
+            self._clients = {
+                stream.client: Client(
+                    stream, addressing.address(stream.client, stream.vip.version), rng
+                )
+                for stream, rng in zip(topology.requests, for_streams, strict=True)
+            }
+            for name in topology.hosts:
+                with located(f"hosts.{name}"):
+                    hosts[name] = _Node(host_config(name, addressing, self._clients.get(name)))
+        self.hosts: Mapping[str, Router] = hosts
+        self._nodes = {**self.routers, **hosts}
+        self._join([end for pair in addressing.pairs for end in pair], for_links)
+
+    @property
+    def time(self) -> float:
+        """In seconds."""
+        return float(self._c.now / 1e9)
+
+    @property
+    def lost(self) -> int:
+        """The frames that links have lost."""
+        return sum(wire.lost for wire in self._wires)
+
+    def config(self, router: str, **changes: Any) -> Config:
+        """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""
+        return self._plan.config(router, **self._plan.addressing.expand(changes))
+
+    def run(self, seconds: float | None = None) -> None:
+        """Lets that much time pass; by default, as much as all requests take."""
+        if seconds is None:
+            while not all(client.done for client in self._clients.values()):
+                self.run(_STEP)
+            return
+        if not 0 <= seconds < 1e9:
+            raise InputError(f"cannot run for {seconds} s; time only moves forward")
+        end, nodes = self._c.now + round(seconds * 1e9), self._nodes.values()
+        while True:
+            lib.dp_sim_run(self._c, min(end, *(node._next_timer() for node in nodes)))
+            for node in nodes:
+                if node._worker.c.calling or node._next_timer() <= self._c.now:
+                    node._advance(self._c.now)
+                node._raise_interrupt()
+            if self._c.now == end:
+                return
+
+    def requests(self, client: str) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """When each of a client's requests starts, and its response time: NaN if it has none."""
+        if client not in self._clients:
+            raise InputError(f"{client!r} sends no requests; {suggest(client, self._clients)}")
+        return self._clients[client].starts, self._clients[client].response_times()
+
+    def _join(self, ends: list[Attachment], rng: np.random.Generator) -> None:
+        self._c: CData = ffi.new("struct dp_sim *")
+        rows = [{"worker": node._worker.c, "sim": self._c} for node in self._nodes.values()]
+        nodes, places = (
+            ffi.new("struct dp_node[]", rows),
+            {name: n for n, name in enumerate(self._nodes)},
+        )
+        heap = ffi.new("struct dp_timer *[]", len(rows) + len(ends) + 1)
+        self._c.events = (heap, 0, len(heap) - 1)
+        self._c.nodes, self._c.node_count = nodes, len(rows)
+        self._wires: list[CData] = []
+        for end in ends:
+            peer, link = self._plan.addressing.peer(end), end.link
+            fields = {
+                "to": nodes + places[peer.node],
+                "port": self._nodes[peer.node]._worker.port(peer.name),
+                "byte_time": 8e9 / link.rate if link.rate else 0,
+                "loss": link.loss,
+                "delay": round(link.delay * 1e9),
+                "queue": link.queue,
+                "random": int(rng.integers(2**63)),
+            }
+            self._wires.append(ffi.gc(ffi.new("struct dp_wire *", fields), lib.dp_wire_destroy))
+            lib.dp_wire_attach(self._nodes[end.node]._worker.port(end.name), self._wires[-1])
+        for node in self._nodes.values():
+            node._worker.state["wires"] = (
+                self._c,
+                nodes,
+                heap,
+                self._wires,
+            )  # its ports point there
