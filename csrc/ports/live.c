@@ -24,6 +24,13 @@ static void serve(struct dp_worker *worker, struct dp_port *port, short events) 
         clear_error(driver);
 }
 
+/* After a stall each timer fires once, and now. Rounds that were made up for would take their
+ * unread answers for silence. */
+static uint64_t catch_up(struct dp_worker *worker) {
+    worker->now = dp_clock();
+    return dp_advance(worker, worker->now);
+}
+
 void dp_live_run(struct dp_worker *worker, const int *fds, size_t fd_count, uint64_t until) {
     size_t ports = worker->port_count;
     struct pollfd polls[ports + fd_count];
@@ -31,7 +38,7 @@ void dp_live_run(struct dp_worker *worker, const int *fds, size_t fd_count, uint
         polls[ports + i] = (struct pollfd){.fd = fds[i], .events = POLLIN};
 
     for (bool wanted = false; !wanted;) {
-        uint64_t now = dp_clock(), deadline = dp_advance(worker, now);
+        uint64_t deadline = catch_up(worker), now = worker->now;
         deadline = deadline < until ? deadline : until;
         uint64_t wait = deadline > now ? deadline - now : 0;
         struct timespec timeout = {(time_t)(wait / DP_SECOND), (long)(wait % DP_SECOND)};
@@ -41,7 +48,7 @@ void dp_live_run(struct dp_worker *worker, const int *fds, size_t fd_count, uint
         }
         if (ppoll(polls, ports + fd_count, deadline == DP_NEVER ? NULL : &timeout, NULL) < 0)
             return;
-        dp_advance(worker, dp_clock());
+        catch_up(worker);
         for (size_t i = 0; i < ports; i++)
             serve(worker, &worker->ports[i], polls[i].revents);
         wanted = worker->now >= until || worker->calling;

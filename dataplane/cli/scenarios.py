@@ -112,7 +112,9 @@ def autoscale(as_json: bool) -> None:
             words=2,
         )
         print(
-            f"\n{latency.requests} requests, {latency.failed} failed; mean {latency.mean_ms} ms, of which {scenario.SERVICE_TIME * 1000:g} ms are service"
+            f"\n{latency.requests} requests, {latency.failed} failed; "
+            f"mean {latency.mean_ms} ms, "
+            f"of which {scenario.SERVICE_TIME * 1000:g} ms are service"
         )
     raise typer.Exit(0 if ok else 1)
 

@@ -1,6 +1,7 @@
 """6LB, SHELL and chains between unmodified Linux clients and servers."""
 
 import socket
+import time
 from collections import Counter
 
 import pytest
@@ -237,3 +238,13 @@ def test_one_agent_serves_several_services(make_lab):
         assert_bulk_tcp(lab.hosts["client"], lab.hosts["a"], vip, port, size=1 << 20)
     with pytest.raises(ConnectionRefusedError):
         connect(lab.hosts["client"], "203.0.113.1", 81)
+
+
+def test_a_balancer_that_has_stalled_does_not_take_its_servers_for_dead(make_farm, caplog):
+    farm = make_farm("6lb", 2, health={"interval": 0.1, "fall": 5})
+    farm.listen()
+    farm.await_health("up", "up")
+    caplog.clear()
+    farm.balancer._call(lambda: time.sleep(1))
+    farm.open()
+    assert "is down" not in caplog.text
