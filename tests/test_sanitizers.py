@@ -48,6 +48,13 @@ def test_the_memory_port_tests(runtime, tmp_path):
     python = {"cwd": tmp_path, "env": env}
     where = run([sys.executable, "-c", "import dataplane; print(dataplane.__file__)"], **python)
     assert where.startswith(str(tmp_path))
-    folders = [f"tests/{name}" for name in ("engine", "srv6", "balance", "bier", "mobility")]
-    options = ["-q", "-x", "-s", "-m", "not live", "--ignore=tests/engine/test_capture.py"]
+    folders = [f"tests/{name}" for name in ("engine", "srv6", "balance", "bier", "mobility", "sim")]
+    options = [
+        "-q",
+        "-x",
+        "-s",
+        "-m",
+        "not live and not slow",
+        "--ignore=tests/engine/test_capture.py",
+    ]
     assert " passed" in run([sys.executable, "-m", "pytest", *options, *folders], **python)

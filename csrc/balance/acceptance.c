@@ -69,18 +69,22 @@ bool dp_seems_down(const struct dp_worker *worker, const struct dp_application *
 }
 
 /* The balancer asks several times a second, which is the window's clock. After a pause, this
- * instance has not been the last meanwhile. */
+ * instance has not been the last meanwhile. Overflow comes in bursts, which find even an instance
+ * full that is seldom used; so one that asks to grow must also have been busy. */
 unsigned dp_scaling_wish(const struct dp_worker *worker, const struct dp_application *application) {
     struct dp_tally *tally = tally_of(application);
     bool fresh = !tally->asked_at || worker->now - tally->asked_at > DP_SECOND;
     tally->asked_at = worker->now;
+    tally->looks++;
+    tally->seen_busy += !!dp_application_load(worker, application);
     if (!fresh && worker->now - tally->window_start < application->window)
         return 0;
     float arrivals = (float)tally->arrivals;
-    bool full = (float)tally->found_full > application->grow_above * arrivals;
+    bool full = (float)tally->found_full > application->grow_above * arrivals &&
+                (float)tally->seen_busy > application->grow_above * (float)tally->looks;
     bool empty =
         !tally->arrivals || (float)tally->found_empty > application->shrink_above * arrivals;
     tally->window_start = worker->now;
-    tally->arrivals = tally->found_full = tally->found_empty = 0;
+    tally->arrivals = tally->found_full = tally->found_empty = tally->looks = tally->seen_busy = 0;
     return fresh ? 0 : full ? DP_GROW : empty ? DP_SHRINK : 0;
 }

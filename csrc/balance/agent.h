@@ -13,7 +13,7 @@ struct dp_tally {
     uint32_t threshold;
     uint8_t attempts, acceptances;
     /* Algorithm 11. */
-    uint32_t arrivals, found_full, found_empty;
+    uint32_t arrivals, found_full, found_empty, looks, seen_busy;
     uint64_t window_start, asked_at;
     /* SYNs since it last answered one, and when it is next given one though it seems down. */
     uint32_t unanswered;

@@ -1,6 +1,5 @@
 """Compiles the agents that stand in front of applications."""
 
-import secrets
 from collections import defaultdict
 from dataclasses import dataclass
 from ipaddress import IPv6Address
@@ -24,12 +23,12 @@ _FIRST_THRESHOLD = 1  # algorithm 8
 class _State:
     """What outlives a configuration."""
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, secret: str) -> None:
         agents = lib.dp_agents_new(capacity)
         if not agents:
             raise InputError("no memory for the agents' flows; lower flows.agent_capacity")
         self.c: CData = ffi.gc(agents, lib.dp_agents_free)
-        self.secret = secrets.token_hex()  # so that nobody can aim at a bucket of the flow table
+        self.secret = secret  # so that nobody can aim at a bucket of the flow table
         self.ids: dict[str, int] = {}
         self.dynamic: set[int] = set()  # those whose thresholds have been learnt
 
@@ -50,7 +49,7 @@ def _state(setup: Setup) -> _State:
     capacity = (setup.settings("flows") or Flows()).agent_capacity
     states = setup.tables.worker.state
     if "agents" not in states:
-        states["agents"] = _State(capacity)
+        states["agents"] = _State(capacity, setup.router._random.randbytes(32).hex())
     state: _State = states["agents"]
     if state.c.flows.capacity != capacity:
         raise InputError("flows.agent_capacity cannot change while a router runs; start a new one")

@@ -1,7 +1,6 @@
 """A service's servers as they are now. It outlives configurations."""
 
 import logging
-import secrets
 from collections import Counter
 from dataclasses import dataclass
 from ipaddress import IPv6Address
@@ -39,7 +38,7 @@ class Compiled:
 class Pool:
     def __init__(self, router: BaseRouter, events: Counter[str]) -> None:
         self.running: Compiled | None = None
-        self.secret = secrets.randbits(32)
+        self.secret = router._random.getrandbits(32)
         self.scaler = Scaler(router, events, self.refresh)
         self._router = router
         self._ids: dict[IPv6Address, int] = {}

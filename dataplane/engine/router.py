@@ -1,6 +1,7 @@
 """What routers have in common, whether their ports are in memory or on interfaces."""
 
 import heapq
+import random
 import threading
 import weakref
 from collections.abc import Callable, Mapping
@@ -44,6 +45,7 @@ class Commanded(Protocol):
 
 class BaseRouter:
     _has_peers = False  # real or simulated ones, which answer what it asks them
+    _random: random.Random = random.SystemRandom()  # of secrets; a simulation seeds its own
 
     def __init__(self, config: Settings, links: Mapping[str, Link], now: int) -> None:
         self._worker = Worker(config.ports, links)

@@ -1,5 +1,6 @@
 """Joins routers by links with rate, delay, queue and loss, and moves their common clock."""
 
+import random
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,6 +22,10 @@ _STEP = 10  # seconds between looks at whether the requests have ended
 class _Node(Router):
     _has_peers = True
 
+    def __init__(self, config: Config, seed: str) -> None:
+        self._random = random.Random(seed)
+        super().__init__(config)
+
     def advance(self, seconds: float, *, raw: bool = False) -> dict[str, list[Any]]:
         raise RuntimeError("a simulation's routers share one clock; call the simulation's run()")
 
@@ -35,7 +40,7 @@ class Simulation:
         addressing = plan.addressing
         for_links, *for_streams = np.random.default_rng(seed).spawn(1 + len(topology.requests))
         self.routers: Mapping[str, Router] = {
-            name: _Node(plan.config(name)) for name in topology.routers
+            name: _Node(plan.config(name), f"{seed} {name}") for name in topology.routers
         }
         hosts: dict[str, Router] = {}
         with located(topology._path):
@@ -51,7 +56,8 @@ class Simulation:
             }
             for name in topology.hosts:
                 with located(f"hosts.{name}"):
-                    hosts[name] = _Node(host_config(name, addressing, self._clients.get(name)))
+                    config = host_config(name, addressing, self._clients.get(name))
+                    hosts[name] = _Node(config, f"{seed} {name}")
         self.hosts: Mapping[str, Router] = hosts
         self._nodes = {**self.routers, **hosts}
         self._join([end for pair in addressing.pairs for end in pair], for_links)

@@ -23,6 +23,7 @@ from support import (
     CLIENT,
     CLIENT_MAC,
     FAR,
+    SRH,
     arriving,
     assert_accounted,
     drops,
@@ -34,6 +35,9 @@ from support import (
 from support.virtio import offloaded, process_offloaded
 
 VIP, SID, WORKLOAD = "2001:db8:f::1", "fc00::e", "2001:db8:1::1"
+VIP4, MODES = "203.0.113.1", {81: "6lb", 82: "shell", 83: "chain"}
+AGENTS = [{"sid": "fc00::a1"}, {"sid": "fc00::a2"}]
+STAMPS = [("Timestamp", (5, 7))]
 SIDS = {
     f"fc00:0:{number:x}::": action
     for number, action in enumerate(
@@ -76,15 +80,27 @@ def everything(**in0):
             "hosts": {"far": {"forward": "fc00:1::f"}},
             "locations": {"2001:db8:1::2": "far"},
         },
-        ports={"vm": {"hotplug": True}},
+        ports={"vm": {"hotplug": True}, "app": {"neighbours": {"fe80::2": CLIENT_MAC}}},
         plugins=[touch],
-        in0=in0,
+        in0=in0 | {"neighbours": dict.fromkeys((CLIENT, "192.0.2.2", "fe80::2"), CLIENT_MAC)},
         out0={"mtu": 1280},
         icmp={"rate": 10**9, "burst": 10**6},
         services=[
             {"vip": VIP, "protocol": protocol, "port": 80, "backends": [{"sid": "fd00::1"}]}
             for protocol in ("tcp", "udp")
+        ]
+        + [
+            {"vip": vip, "port": port, "mode": mode, "backends": AGENTS, "health": True}
+            for vip in (VIP, VIP4)
+            for port, mode in MODES.items()
         ],
+        agents=[
+            {"sid": one["sid"], "vip": vip, "port": port, "via": "fe80::2", "dev": dev}
+            for one, dev in zip(AGENTS, ("in0", "app"), strict=True)
+            for vip in (VIP, VIP4)
+            for port in MODES
+        ],
+        flows={"capacity": 100, "agent_capacity": 100},
         bier={
             "id": 1,
             "neighbours": [{"via": "2001:db8:b::2", "ids": [2, 300]}],
@@ -102,6 +118,16 @@ TRANSPORTED = [
     srv6(SID, SID, "fd02::1") / IPv6ExtHdrDestOpt() / ip4() / TCP() / bytes(40),
     *((ip6 if ":" in to else ip4)(to) / TCP() / bytes(40) for to in TUNNELS),
     ip6("2001:db8:1::2") / TCP() / bytes(40),
+    *(
+        packet
+        for port in MODES
+        for up, down in ((ip6(VIP), ip6(FAR, VIP)), (ip4(VIP4), ip4(src=VIP4)))
+        for packet in (
+            up / TCP(dport=port, options=STAMPS),
+            down / TCP(sport=port, dport=20, flags="SA", options=STAMPS),
+            up / TCP(dport=port, flags="A", ack=1, options=STAMPS) / bytes(40),
+        )
+    ),
     *(
         srv6(
             *([sid] if ".D" in action or "Repl" in action else [sid, WORKLOAD]),
@@ -187,6 +213,30 @@ def test_lying_virtio_headers_are_all_accounted_for(port):
     frames = [offloaded(seed, size) for seed in TRANSPORTED for size in (0, 16, 1230)]
     process_offloaded(tested, *mutants(frames, 30_000, seed=2, skip=10))
     assert drops(tested)["bad_offload"] > 100
+
+
+def test_mutants_of_the_balancers_messages_are_all_accounted_for():
+    seeds = []
+    for task in range(17):
+        for to, sender in (("fc00::a1", "2001:db8:a::1"), ("2001:db8:a::1", "fc00::a1")):
+            for flags in (0x01, 0x40, 0x80):
+                tag = task << 8 | flags
+                tcp = TCP(sport=81, dport=82, flags="S" if task % 2 else "A", options=STAMPS)
+                rest = ["fc00::a2"] * (task % 3)
+                seeds += [
+                    ip6(to, VIP)
+                    / SRH(addresses=[VIP, *rest, to, sender], segleft=len(rest) + 1, tag=tag)
+                    / tcp,
+                    ip6(to)
+                    / SRH(addresses=[*rest, to, sender], segleft=len(rest), tag=tag)
+                    / ip4(VIP4, VIP4)
+                    / tcp,
+                ]
+    tested = everything()
+    frames = [bytes(arriving(seed)) for seed in seeds]
+    tested.process("in0", frames + list(mutants(frames, 60_000, seed=4)))
+    tested.advance(30, raw=True)
+    assert {"stray_message", "unknown_application", "bad_srh"} <= drops(tested).keys()
 
 
 def test_an_oversized_frame_is_dropped():

@@ -30,6 +30,8 @@ def run_demo(*prefix):
     assert report["multicast_delivered"] == report["multicast_expected"] == 600
     assert len(report["served"]) == 3
     assert min(report["served"].values()) > 0
+    hunt = report["sixlb"]
+    assert (hunt["failed"], sum(hunt["served"].values())) == (0, hunt["requests"])
     assert any("SRH inserted" in step for step in report["trace"])
     return report["ports"], done.stderr
 
