@@ -3,6 +3,8 @@
 
 /* The threshold moves when, of a window's offers, more than 60% or fewer than 40% were accepted. */
 enum { WINDOW = 50, TOO_MANY = 30, TOO_FEW = 20 };
+/* A chain leaves its later instances idle, so a share of acceptances says nothing there. */
+enum { CHAIN_THRESHOLD = 2 };
 enum { SYNS_TO_SEEM_DOWN = 3 };
 #define PATIENCE (DP_SECOND / 2)
 
@@ -38,7 +40,7 @@ bool dp_accepts(const struct dp_worker *worker, const struct dp_application *app
         return true;
     struct dp_tally *tally = tally_of(application);
     uint32_t load = dp_application_load(worker, application);
-    bool idle = load < tally->threshold;
+    bool idle = load < (in_chain && application->dynamic ? CHAIN_THRESHOLD : tally->threshold);
     if (offer->last) {
         tally->arrivals++;
         tally->found_full += !idle;

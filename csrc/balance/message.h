@@ -1,5 +1,6 @@
 /* What balancers and agents tell each other, in an SRH around a packet of the flow.
- * docs/balance.md defines it. An IPv6 packet gets the SRH inserted; an IPv4 one is encapsulated. */
+ * docs/balance-formats.md defines it. An IPv6 packet gets the SRH inserted; an IPv4 one is
+ * encapsulated. */
 #pragma once
 #include "srv6/insert.h"
 

@@ -1,4 +1,5 @@
-/* Which servers a bucket has. Every release must compute the same: docs/balance.md defines it. */
+/* Which servers a bucket has. Every release must compute the same: docs/balance-formats.md defines
+ * it. */
 #pragma once
 #include "core/hash.h"
 

@@ -27,6 +27,8 @@ static void send(struct dp_worker *worker, const struct dp_call *call, uint8_t f
 static void hang_up(struct dp_worker *worker, struct dp_call *call) {
     dp_timer_stop(&worker->timers, &call->timer);
     call->state = FREE;
+    if (call->client->times[call->request] == DP_NEVER)
+        call->client->times[call->request] = DP_NEVER - 1;
     call->client->ended++;
 }
 

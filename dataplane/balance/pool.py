@@ -17,7 +17,10 @@ HEALTH = {lib.DP_SERVING: "up", lib.DP_REFUSING: "refusing", lib.DP_SILENT: "sil
 _NEWS = {
     lib.DP_SERVING: "is up again",
     lib.DP_REFUSING: "is down: its application takes no connections",
-    lib.DP_SILENT: "is down: probes get no answer; check that it has the VIP, and a route to %s",
+    lib.DP_SILENT: (
+        "is down: probes get no answer; check that it has the VIP and a route to %s, "
+        "and that the port towards it is not external"
+    ),
 }
 
 
@@ -43,6 +46,7 @@ class Pool:
         self._router = router
         self._ids: dict[IPv6Address, int] = {}
         self._health: dict[IPv6Address, int] = {}  # of those that are down, as last logged
+        self._drained: set[IPv6Address] = set()
         self._building = False
 
     def prepare(self, service: Service) -> Compiled:
@@ -75,10 +79,11 @@ class Pool:
     def tend(self) -> None:
         """Follows up what the engine has heard from the servers."""
         running = self.running
-        if running and (running.c.changed or self.scaler.leaving):
+        if running and (running.c.changed or running.service.scale):
             request, running.c.request = running.c.request, 0
-            self.refresh()
-            self.scaler.act(request, lambda sid: bool(running.server(sid).drained))
+            if running.c.changed:
+                self.refresh()
+            self.scaler.act(request, running.server)
 
     def refresh(self) -> None:
         """Builds another table if other servers should take new flows."""
@@ -150,7 +155,12 @@ class Pool:
             ):
                 news = _NEWS[health[sid]].replace("%s", str(source.ipv4_mapped or source))
                 log.warning("%s: %s %s", running.service, sid, news)
-        self.scaler.newcomers -= {sid for sid in wanted if health[sid] == lib.DP_SERVING}
+            if health[sid] == lib.DP_SERVING:
+                self.scaler.newcomers.pop(sid, None)
+        drained = {sid for sid in running.ids if running.server(sid).drained}
+        for sid in sorted(drained - self._drained) if not running.service.scale else ():
+            log.info("%s: %s has drained", running.service, sid)
+        self._drained = drained
         self._health = {sid: one for sid, one in health.items() if one != lib.DP_SERVING}
 
     def _assign_ids(self, service: Service) -> Ids:

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from ipaddress import IPv6Address
 
 from dataplane.balance.settings import Hook, Service
-from dataplane.engine.native import lib
+from dataplane.engine.native import CData, lib
 from dataplane.engine.processes import run_hook
 from dataplane.engine.router import BaseRouter
 
 log = logging.getLogger("dataplane")
 EVENTS = ("instances_started", "instances_stopped", "scale_hooks_failed")
+_REST = 5  # seconds after a hook has failed, before a dead instance is replaced again
 
 
 class Scaler:
@@ -21,13 +22,13 @@ class Scaler:
         self, router: BaseRouter, events: Counter[str], changed: Callable[[], None]
     ) -> None:
         self.leaving: IPv6Address | None = None  # it drains
-        self.newcomers: set[IPv6Address] = set()  # started, and not yet seen to be up
+        self.newcomers: dict[IPv6Address, float] = {}  # by when each is due to be seen up
         self._router = router
         self._events = events
         self._changed = changed
         self._service: Service | None = None
         self._instances: frozenset[IPv6Address] = frozenset()
-        self._deadline = 0.0
+        self._deadline = self._resting_until = 0.0
         self._in_hook = False
 
     def instances(self, service: Service) -> frozenset[IPv6Address]:
@@ -43,34 +44,45 @@ class Scaler:
         if not service.scale or all(one.sid != self.leaving for one in service.backends):
             self.leaving = None
 
-    def act(self, request: int, has_drained: Callable[[IPv6Address], bool]) -> None:
+    def act(self, request: int, server: Callable[[IPv6Address], CData]) -> None:
         service = self._service
         if not service or not (scale := service.scale) or self._in_hook:
             return
         usable = [one.sid for one in service.backends if one.weight]
         running = [sid for sid in usable if sid in self._instances]
         spare = [sid for sid in usable if sid not in self._instances]
+        # One that has just been started gets its time to come up.
+        now = self._router.time
+        up = [
+            sid
+            for sid in running
+            if server(sid).health == lib.DP_SERVING or now < self.newcomers.get(sid, 0)
+        ]
+        if len(up) < scale.least and (spare or self.leaving) and now >= self._resting_until:
+            request = lib.DP_GROW
         if self.leaving and request == lib.DP_GROW:
             sid, self.leaving = self.leaving, None
             self._join(sid)
         elif self.leaving:
-            if has_drained(self.leaving) or self._router.time >= self._deadline:
+            if server(self.leaving).drained or now >= self._deadline:
                 sid, self.leaving = self.leaving, None
                 self._run(
                     service, scale.stop, sid, lambda: self._events.update(["instances_stopped"])
                 )
         elif request == lib.DP_GROW and spare:
-            self._run(service, scale.start, spare[0], lambda: self._started(spare[0]))
+            self._run(
+                service, scale.start, spare[0], lambda: self._started(spare[0], scale.timeout)
+            )
         elif request == lib.DP_GROW:
             log.warning("%s: the chain is overloaded, and all its backends run; add some", service)
-        elif request == lib.DP_SHRINK and len(running) > scale.least:
-            self.leaving, self._deadline = running[-1], self._router.time + scale.timeout
+        elif request == lib.DP_SHRINK and len(up) > scale.least:
+            self.leaving, self._deadline = up[-1], now + scale.timeout
             self._instances -= {self.leaving}
             self._changed()
 
-    def _started(self, sid: IPv6Address) -> None:
+    def _started(self, sid: IPv6Address, patience: float) -> None:
         self._events["instances_started"] += 1
-        self.newcomers.add(sid)
+        self.newcomers[sid] = self._router.time + patience
         self._join(sid)
 
     def _join(self, sid: IPv6Address) -> None:
@@ -84,7 +96,7 @@ class Scaler:
             try:
                 if callable(hook):
                     hook(str(sid))
-                else:
+                elif not self._router._simulated:
                     variables = {
                         "DATAPLANE_SID": sid,
                         "DATAPLANE_VIP": service.vip,
@@ -102,6 +114,7 @@ class Scaler:
                 succeeded()
             else:
                 self._events["scale_hooks_failed"] += 1
+                self._resting_until = self._router.time + _REST
                 log.error("%s: the hook for %s has failed: %s", service, sid, error or repr(error))
 
         self._in_hook = True

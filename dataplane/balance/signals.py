@@ -4,6 +4,7 @@ import ctypes
 import logging
 import mmap
 import os
+import re
 import socket
 import stat
 import struct
@@ -18,6 +19,7 @@ from dataplane.engine.native import CData, ffi, lib, packed
 
 log = logging.getLogger("dataplane")
 _NETLINK_SOCK_DIAG, _CLONE_NEWNET = 4, 0x40000000
+_NUMBER = re.compile(rb"\s*[-+]?\d|$")  # it is empty while `echo` writes
 _LIFETIME = 200_000  # nanoseconds, so that a flood of SYNs does not become one of readings
 # Apache 2.4 on 64-bit Linux: APR's own header, then the global score, a score for each process, and
 # one for each worker. The first and last have grown over the releases.
@@ -105,7 +107,10 @@ class Signal:
             if identity != self._identity:
                 self.c.read, self._identity = ffi.NULL, None
                 self._opened = self._open(path) if agent.file and path else self._open_queue()
-                self._identity, self._complaint = identity, ""
+                self._identity = identity
+            if agent.load == "counter" and not _NUMBER.match(os.pread(self.c.fd, 31, 0)):
+                raise ValueError("it holds no number")
+            self._complaint = ""
         except (OSError, ValueError) as error:
             self.c.read, self._identity, self._opened = ffi.NULL, None, None
             complaint = getattr(error, "strerror", None) or str(error)

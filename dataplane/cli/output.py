@@ -53,7 +53,7 @@ def print_table(heads: Sequence[str], rows: Iterable[Sequence[object]], words: i
     for index, head in enumerate(heads):
         table.add_column(head, justify="left" if index < words else "right", overflow="fold")
     for row in rows:
-        table.add_row(*map(str, row))
+        table.add_row(*("-" if cell is None else str(cell) for cell in row))
     Console(
         markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200
     ).print(table)

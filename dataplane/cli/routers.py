@@ -2,8 +2,9 @@
 
 import logging
 import signal
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Annotated
 
 import typer
@@ -18,6 +19,15 @@ ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The router's
 log = logging.getLogger("dataplane")
 
 
+def _reload(router: LiveRouter, config: Path) -> None:
+    try:
+        router.reconfigure(Config.load(config))
+    except (InputError, MemoryError) as error:
+        log.error("nothing has changed: %s", error or "out of memory")
+    else:
+        log.info("reloaded %s", config)
+
+
 def run(
     config: ConfigFile,
     control: Annotated[
@@ -25,21 +35,24 @@ def run(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Run a live router until SIGINT or SIGTERM, then report its counters."""
+    """Run a live router until SIGINT or SIGTERM, then report its counters. SIGHUP reloads it."""
     log.setLevel(logging.INFO)
     stop = {signal.SIGINT, signal.SIGTERM}
     with quiet_stdout(as_json):
         settings = Config.load(config)
         for number in stop:
             signal.signal(number, signal.default_int_handler)
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        hangups = SimpleQueue[int]()
+        signal.signal(signal.SIGHUP, lambda number, _: hangups.put(number))
         with LiveRouter(settings) as router, serve(router, control) if control else nullcontext():
             try:
                 ports = router.counters().ports
                 names = (name if port.up else f"{name} (down)" for name, port in ports.items())
                 log.info("forwarding on %s", ", ".join(names))
                 while router._thread.is_alive():
-                    router._thread.join(1)
+                    with suppress(Empty):
+                        hangups.get(timeout=1)
+                        _reload(router, config)
                 raise OSError("the router has stopped by itself")
             except KeyboardInterrupt:
                 for number in stop:

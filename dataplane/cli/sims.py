@@ -84,8 +84,8 @@ def _file(name: str, seed: int, seconds: float | None, as_json: bool) -> bool:
         simulation.run(seconds)
     clients = {}
     for stream in topology.requests:
-        starts, times = simulation.requests(stream.client)
-        clients[stream.client] = Latency.of(times[starts <= simulation.time])
+        client = simulation._clients[stream.client]
+        clients[stream.client] = Latency.of(client.response_times()[client.ended()])
     ok = not any(one.failed for one in clients.values())
     if as_json:
         routers = {name: router.counters() for name, router in simulation.routers.items()}
@@ -104,6 +104,11 @@ def _file(name: str, seed: int, seconds: float | None, as_json: bool) -> bool:
             ("client", "requests", "failed", "mean ms", "p90 ms", "p99 ms"),
             ((name, *vars(one).values()) for name, one in clients.items()),
         )
+        nodes = {**simulation.routers, **simulation.hosts}
+        drops = [(name, *row) for name in nodes for row in nodes[name].counters().drops.items()]
+        if drops and not ok:
+            print()
+            print_table(("node", "dropped as", "frames"), drops, words=2)
     return ok
 
 
@@ -114,18 +119,20 @@ def run(
     ],
     seed: Annotated[int, typer.Option(min=0, help="One seed gives one result.")] = 1,
     seconds: Annotated[
-        float | None, typer.Option(help="For a file: stop then, and count open requests as failed.")
+        float | None, typer.Option(help="For a file: stop then, and leave open requests out.")
     ] = None,
     out: Annotated[
-        Path, typer.Option(metavar="DIR", help="For a figure: where its plot goes.")
-    ] = Path(),
+        Path | None, typer.Option(metavar="DIR", help="For a figure: where its plot goes.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Simulate a network, or compute a figure of the thesis."""
     if name in BUILT_IN and seconds is not None:
         raise InputError(f"--seconds is for files; {name} has its own length")
+    if out and name not in _FIGURES:
+        raise InputError(f"--out is for figures; {name} has no plot")
     if name in _FIGURES:
-        ok = _figure(name, seed, out, as_json)
+        ok = _figure(name, seed, out or Path(), as_json)
     else:
         ok = _balance(seed, as_json) if name == "balance" else _file(name, seed, seconds, as_json)
     raise typer.Exit(0 if ok else 1)

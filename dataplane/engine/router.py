@@ -45,6 +45,7 @@ class Commanded(Protocol):
 
 class BaseRouter:
     _has_peers = False  # real or simulated ones, which answer what it asks them
+    _simulated = False  # so it must run no commands
     _random: random.Random = random.SystemRandom()  # of secrets; a simulation seeds its own
 
     def __init__(self, config: Settings, links: Mapping[str, Link], now: int) -> None:

@@ -15,7 +15,7 @@ from dataplane.inputs import InputError, IPAddress
 from dataplane.topology import Requests
 from dataplane.topology.addressing import Addressing
 
-_NEVER = np.iinfo(np.uint64).max
+_NEVER = np.iinfo(np.uint64).max  # the time of an open request; one less, of a failed one
 
 
 def draw(
@@ -47,7 +47,10 @@ class Client:
 
     def response_times(self) -> NDArray[np.float64]:
         times = self._arrays[-1]
-        return np.where(times == _NEVER, np.nan, times / 1e9)
+        return np.where(times >= _NEVER - 1, np.nan, times / 1e9)
+
+    def ended(self) -> NDArray[np.bool_]:
+        return np.asarray(self._arrays[-1] != _NEVER)
 
 
 @behaviour("sim-client", function=CFunction("dp_sim_client"))

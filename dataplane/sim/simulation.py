@@ -20,7 +20,7 @@ _STEP = 10  # seconds between looks at whether the requests have ended
 
 
 class _Node(Router):
-    _has_peers = True
+    _has_peers = _simulated = True
 
     def __init__(self, config: Config, seed: str) -> None:
         self._random = random.Random(seed)

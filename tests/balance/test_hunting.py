@@ -348,3 +348,15 @@ def test_an_agent_lets_no_other_address_be_reached_through_it():
     out = rack.agents.process("up", IPv6(src=rack.client, dst=SIDS["a"]) / srh / TCP(dport=80))
     assert "a" not in out
     assert drops(rack.agents) == {"unknown_application": 1}
+
+
+def test_a_counter_without_a_number_is_named_and_connections_count(tmp_path, caplog):
+    (path := tmp_path / "load").write_text("7\n")
+    rack = Rack("6lb", agent={"load": "counter", "file": path})
+    loads = [rack.state("a").load]
+    for text in ("abc", "4"):
+        path.write_text(text)
+        rack.advance(2)
+        loads.append(rack.state("a").load)
+    assert loads == [7, 0, 4]
+    assert caplog.text.count("agent fc00::a: cannot read its load") == 1

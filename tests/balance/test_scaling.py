@@ -101,3 +101,30 @@ def test_a_chain_follows_a_rising_and_falling_load_and_fails_no_request():
     assert max(counts) in (5, 6)
     assert counts[-1] == 1
     assert np.mean(simulation.requests("client")[1]) == pytest.approx(0.2, abs=0.05)
+
+
+def test_a_spare_replaces_an_instance_that_has_died_and_least_is_reached():
+    calls = []
+    scale = {"start": calls.append, "stop": calls.remove, "least": 2}
+    stream = {"rate": 5, "seconds": 60, "service_time": 0.01}
+    simulation = Simulation(farm(4, stream, mode="chain", scale=scale))
+    simulation.run(20)
+    assert len(calls) == 1
+    simulation.routers["m0"].set_link("s0", up=False)
+    simulation.run(20)
+    serving = [one.takes_new_flows for one in balance.servers(simulation.routers["lb1"])]
+    assert (len(calls), serving) == (2, [False, True, True, False])
+
+
+def test_a_simulation_runs_no_command(tmp_path):
+    scale = {"start": ["touch", str(tmp_path / "ran")], "stop": "false", "least": 2}
+    stream = {"rate": 5, "seconds": 5, "service_time": 0.01}
+    simulation = Simulation(farm(2, stream, mode="chain", scale=scale))
+    simulation.run()
+    assert simulation.routers["lb1"].counters().features["instances_started"] == 1
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_dynamic_threshold_is_2_in_a_chain():
+    rack = Rack("chain", agent={"threshold": "dynamic"})
+    assert [rack.open(port) for port in range(1, 7)] == list("aabbcc")

@@ -52,6 +52,8 @@ def test_a_file_is_simulated_alike_in_every_process():
     assert first == again
     assert (first["clients"]["client"]["requests"], first["ok"]) == (10_000, True)
     assert first["lost"] > 0
+    cut = report("sim", "run", ROOT / "examples/sim.toml", "--seconds", 1)["clients"]["client"]
+    assert cut["requests"] > cut["failed"] == 0
 
 
 @pytest.mark.slow

@@ -98,6 +98,11 @@ def test_run_forwards_between_a_veth_and_a_tap_until_a_signal(make_lab, tmp_path
     process = box.start([*DATAPLANE, "run", tmp_path / "r.toml", "--json"])
     wait_until(lambda: "forwarding on" in process.stderr)
     box.run("ip address add 2001:db8:5::2/64 dev tap0 nodad")
+    whole = (tmp_path / "r.toml").read_text()
+    for text, answer in (("version = 2", "nothing has changed"), (whole, "reloaded")):
+        (tmp_path / "r.toml").write_text(text)
+        process.send_signal(signal.SIGHUP)
+        wait_until(lambda answer=answer: answer in process.stderr)
     box.run("ip -6 route add default via 2001:db8:5::1")
     peer.run("ip -6 route add default via 2001:db8:0:1::9")
     assert_bulk_tcp(peer, box, "2001:db8:5::2")
