@@ -242,6 +242,8 @@ def test_one_agent_serves_several_services(make_lab):
 
 def test_a_balancer_that_has_stalled_does_not_take_its_servers_for_dead(make_farm, caplog):
     farm = make_farm("6lb", 2, health={"interval": 0.1, "fall": 5})
+    farm.lab.routers["lb2"].close()
+    farm.await_health("refusing", "refusing")  # servers begin as up, before any probe gets through
     farm.listen()
     farm.await_health("up", "up")
     caplog.clear()

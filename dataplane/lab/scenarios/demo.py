@@ -138,7 +138,6 @@ def _in_memory(topology: Topology, note: str) -> Result:
     plan = Plan(topology)
     network, addressing = WiredRouters(plan), plan.addressing
     edge = network.routers["edge"]
-    edge.trace(1)
 
     def arrivals(to: Pool) -> Counter[str]:
         client = IPv6(src=str(addressing.address("client")), dst=str(to.vip))
@@ -154,6 +153,10 @@ def _in_memory(topology: Topology, note: str) -> Result:
             )
         )
 
+    edge.trace(1)
+    served = arrivals(pool)
+    hunt = _hunt(hunted, None, arrivals(hunted))
+
     source = IPv6(src=str(addressing.address("source")), dst=str(group.group))
     stream = [
         source / UDP(sport=STREAM_PORT, dport=STREAM_PORT) / n.to_bytes(4) for n in range(DATAGRAMS)
@@ -163,15 +166,7 @@ def _in_memory(topology: Topology, note: str) -> Result:
         name: [int.from_bytes(frame.load) for frame in arrived.get(name, ())]
         for name in group.receivers
     }
-    return _result(
-        topology,
-        "memory",
-        note,
-        arrivals(pool),
-        _hunt(hunted, None, arrivals(hunted)),
-        numbers,
-        edge,
-    )
+    return _result(topology, "memory", note, served, hunt, numbers, edge)
 
 
 def _result(
