@@ -14,6 +14,31 @@ static uint32_t less(uint32_t mtu, size_t overhead) {
     return mtu > overhead ? mtu - (uint32_t)overhead : 0;
 }
 
+/* The SRH that was inserted last, spent or not, if the route to its last segment inserts SRHs. */
+static const struct dp_srh *own_insertion(const struct dp_worker *worker,
+                                          const struct dp_frame *quote, uint16_t table) {
+    if (!dp_is_ipv6(quote) || !quote->routing)
+        return NULL;
+    size_t offset = dp_insertion_point(quote);
+    const struct dp_srh *srh = (const void *)(quote->data + offset);
+    if (quote->data[dp_link_to(quote, offset)] != DP_PROTOCOL_ROUTING ||
+        srh->type != DP_ROUTING_SRH || !dp_srh_is_sound(srh))
+        return NULL;
+    uint32_t action = dp_lpm_ipv6(&worker->tables->fibs[table].ipv6, &srh->segments[0]);
+    return worker->actions[action].flags & DP_INSERTS ? srh : NULL;
+}
+
+/* Takes this router's SRHs out of a quote, whose start moves up by the size that is returned. */
+static size_t undo_insertions(const struct dp_worker *worker, struct dp_frame *quote,
+                              uint16_t table) {
+    size_t size = 0;
+    for (const struct dp_srh *srh; (srh = own_insertion(worker, quote, table));) {
+        dp_ipv6(quote)->destination = srh->segments[0];
+        size += dp_remove_extension(quote, dp_insertion_point(quote));
+    }
+    return size;
+}
+
 static const struct dp_origin *origin_of(const struct dp_frame *quote,
                                          const struct dp_origins *known) {
     if (!dp_is_ipv6(quote) || quote->flags & DP_FRAGMENT ||
@@ -57,6 +82,8 @@ static void tunnel_error(struct dp_worker *worker, struct dp_frame *frame,
         dp_drop(worker, frame, "unhandled_icmp");
         return;
     }
+    if (!(inner.flags & DP_BRIDGED))
+        undo_insertions(worker, &inner, inner.table);
     if (icmp->type == DP_ICMPV6_TOO_BIG)
         dp_report(worker, &inner, DP_TOO_BIG,
                   less(be32toh(icmp->value), (size_t)(inner.data - quote.data)));
@@ -71,27 +98,22 @@ static uint16_t icmp_checksum(const struct dp_frame *frame) {
                        dp_pseudo_sum(frame));
 }
 
-/* If the route to a quote's last segment inserts SRHs, the first SRH is taken to be that one. */
-static bool quotes_an_insertion(const struct dp_worker *worker, const struct dp_frame *frame,
-                                struct dp_frame *quote) {
+static bool may_quote_an_insertion(const struct dp_worker *worker, const struct dp_frame *frame,
+                                   struct dp_frame *quote) {
     const struct dp_icmp *icmp = dp_transport(frame, sizeof *icmp);
-    if (worker->ports[frame->port].external || frame->flags & DP_FRAGMENT ||
-        icmp->type > DP_ICMPV6_TIME_EXCEEDED || !dp_parse_error(frame, quote) ||
-        !dp_is_ipv6(quote) || !quoted_srh(quote) || quote->routing != dp_insertion_point(quote))
-        return false;
-    uint32_t action =
-        dp_lpm_ipv6(&worker->tables->fibs[frame->table].ipv6, &quoted_srh(quote)->segments[0]);
-    return worker->actions[action].flags & DP_INSERTS && !icmp_checksum(frame);
+    return !worker->ports[frame->port].external && !(frame->flags & DP_FRAGMENT) &&
+           icmp->type <= DP_ICMPV6_TIME_EXCEEDED && dp_parse_error(frame, quote) &&
+           quote->routing && !icmp_checksum(frame);
 }
 
 static void passing_error(struct dp_worker *worker, struct dp_frame *frame, const void *unused) {
     (void)unused;
     struct dp_frame quote;
-    if (quotes_an_insertion(worker, frame, &quote)) {
-        size_t before = (size_t)(quote.data - frame->data);
-        dp_ipv6(&quote)->destination = quoted_srh(&quote)->segments[0];
-        size_t size = dp_remove_extension(&quote, quote.routing);
-        memmove(frame->data + size, frame->data, before);
+    size_t size = may_quote_an_insertion(worker, frame, &quote)
+                      ? undo_insertions(worker, &quote, frame->table)
+                      : 0;
+    if (size) {
+        memmove(frame->data + size, frame->data, frame->transport + sizeof(struct dp_icmp));
         dp_pull(frame, size);
         frame->link_length = 0;
         dp_ipv6(frame)->payload_length =

@@ -132,6 +132,36 @@ class TestMtu:
         assert Ether(bytes(told))[ICMPv6PacketTooBig].cksum == checksum
 
 
+INLINE = "2001:db8:99::/48 encap seg6 mode inline segs fc00:1::1"
+AGAIN = "fc00:1::1 encap seg6 mode inline segs fc00:2::1"
+
+
+@pytest.mark.parametrize(
+    "routers",
+    [
+        [[INLINE, "fc00:1::1 encap seg6 mode encap segs fc00:2::1"]],
+        [[INLINE, "fc00:1::1 encap seg6local action End.B6.Encaps srh segs fc00:2::1"]],
+        [[INLINE, AGAIN]],
+        [[INLINE, AGAIN, "fc00:2::1 encap seg6 mode encap segs fc00:3::1"]],
+        [[INLINE.replace("inline", "encap"), AGAIN]],
+        [[INLINE], [AGAIN]],
+        [[INLINE], [AGAIN], ["fc00:2::1 encap seg6local action End"]],
+        [[INLINE], ["fc00:1::1 encap seg6local action End.B6 srh segs fc00:2::1"]],
+    ],
+)
+def test_too_big_is_corrected_for_every_header_of_stacked_policies(routers):
+    path = [router(*routes) for routes in routers]
+    packet = outer = ip6() / TCP() / bytes(1200)
+    for one in path:
+        outer = only(one.process("in0", outer), "out0")[IPv6]
+    error = IPv6(src=INSIDE, dst=outer.src) / ICMPv6PacketTooBig(mtu=1450) / bytes(outer)[:1232]
+    for one in reversed(path):
+        error = only(one.process("out0", error), "in0")[IPv6]
+    assert error[ICMPv6PacketTooBig].mtu == 1450 - (len(outer) - len(packet))
+    quote, original = bytes(error[IPerror6]), bytes(packet)
+    assert quote[:7] + quote[8:] == (original[:7] + original[8:])[: len(quote) - 1]
+
+
 def test_an_ipv4_sender_hears_of_trouble_in_the_tunnel():
     tested = head("encap")
     outer = bytes(only(tested.process("in0", ip4(flags="DF") / TCP()), "out0")[IPv6])
