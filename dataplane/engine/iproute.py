@@ -13,11 +13,16 @@ from dataplane.inputs import InputError, parse_address, split_words, suggest
 
 _COMMAND = re.compile(
     r"\s*(?:[$#]\s+)?(?:sudo\s+)?ip\s+(?:-(?P<family>[46])\s+)?r(?:o|ou|out|oute)?"
-    r"\s+(?:a|add|replace|append)\s+"
+    r"\s+(?P<verb>\S+)\s*"
 )
+_VERBS = ("a", "add", "replace", "append")
+_OTHER_TYPES = ("throw", "local", "broadcast", "anycast", "multicast", "nat")
+_SHORT_IPV4 = re.compile(r"([0-9]+(?:\.[0-9]+){0,2})(/[0-9]+)")
+_PREFERENCES = ("low", "medium", "high")
+_SCOPES = ("global", "universe", "site", "link", "host", "nowhere")
 _METRICS = ("metric", "priority", "preference")
 # They say where a route came from or how it is shown, and change nothing in forwarding.
-_REMARKS = ("proto", "protocol", "scope")
+_REMARKS = ("proto", "protocol")
 _KEYWORDS = ("via", "dev", "encap", "action", "nexthop", "weight", "metric", "table", "mtu")
 
 
@@ -32,6 +37,13 @@ class _Words(deque[str]):
         if not re.fullmatch(r"[0-9]{1,10}", text):
             raise InputError(f"`{keyword} {text}`: write a whole number")
         return int(text)
+
+    def choice(self, keyword: str, choices: tuple[str, ...]) -> str:
+        """iproute2 takes their numbers too."""
+        text = self.value(keyword)
+        if text not in choices and not text.isdecimal():
+            raise InputError(f"`{keyword} {text}`: write one of {', '.join(choices)}")
+        return text
 
     def listed(self, count: str) -> list[str]:
         """Segments as `ip route show` lists them: their number, and then `[ A B ]`."""
@@ -127,12 +139,12 @@ def parse_action(line: str, registry: Registry) -> Action:
 def parse_route(line: str, registry: Registry) -> Route:
     command = _COMMAND.match(line)
     words = _Words(split_words(line[command.end() :] if command else line))
+    if command and command["verb"] not in _VERBS:
+        raise InputError(f"`ip route {command['verb']}` adds no route; remove it, or write `add`")
     words.take("to")
     words.take("unicast")
     refusal = REFUSALS[words.popleft()] if words and words[0] in REFUSALS else None
-    if not words:
-        raise InputError("it has no prefix; write it like `2001:db8::/32 via fe80::1 dev eth0`")
-    prefix = words.popleft()
+    prefix = _read_prefix(words)
     keys: dict[str, Any] = {}
     paths = [_Path()]
     while words:
@@ -156,6 +168,20 @@ def parse_route(line: str, registry: Registry) -> Route:
         family = (command and command["family"]) or ("6" if ipv6 else "4")
         prefix = "::/0" if family == "6" else "0.0.0.0/0"
     return Route(prefix, nexthops=nexthops, **keys)
+
+
+def _read_prefix(words: _Words) -> str:
+    if not words:
+        raise InputError("it has no prefix; write it like `2001:db8::/32 via fe80::1 dev eth0`")
+    word = words.popleft()
+    if word in ("ip", "sudo"):
+        raise InputError("only `ip [-4|-6] route add` may stand before a route; remove the rest")
+    if word in _OTHER_TYPES:
+        raise InputError(
+            f"the route type {word!r} is not supported; remove it, or use {', '.join(REFUSALS)}"
+        )
+    short = _SHORT_IPV4.fullmatch(word)  # like 10/8
+    return short[1] + ".0" * (3 - word.count(".")) + short[2] if short else word
 
 
 def _read_encap(words: _Words, keys: dict[str, Any], registry: Registry) -> type[Action]:
@@ -196,8 +222,12 @@ def _read_keyword(
         path.act(_read_encap(words, keys, registry))
     elif word == "src":
         parse_address(words.value(word))
-    elif word in ("table", "pref"):
+    elif word == "table":
         _set_once(keys, word, words.value(word))
+    elif word == "pref":
+        _set_once(keys, word, words.choice(word, _PREFERENCES))
+    elif word == "scope":
+        words.choice(word, _SCOPES)
     elif word == "mtu":
         words.take("lock")
         _set_once(keys, word, words.number(word))

@@ -81,7 +81,7 @@ class End(Action):
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
-        if "next-csid" not in self.flavors and (self.lblen, self.nflen) != (32, 16):
+        if "next-csid" not in self.flavors and self.model_fields_set & {"lblen", "nflen"}:
             raise InputError("`lblen` and `nflen` belong to a flavour; add `flavors next-csid`")
         if self.lblen + self.nflen > 128:
             raise InputError("`lblen` and `nflen` are more than an address together; lower them")

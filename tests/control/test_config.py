@@ -33,6 +33,8 @@ INLINE = Route("fd00::/64", dev="out0", action=Insert(segments=["fc00::1", "fc00
         ("default via 192.0.2.2", Route("0.0.0.0/0", "192.0.2.2")),
         ("default via fe80::1 dev in0 proto static", Route("::/0", "fe80::1", "in0")),
         ("default via inet6 fe80::1 dev in0", Route("0.0.0.0/0", "fe80::1", "in0")),
+        ("10/8 dev in0 scope link", Route("10.0.0.0/8", dev="in0")),
+        ("192.168.1/24 dev in0", Route("192.168.1.0/24", dev="in0")),
         ("default dev in0", Route("0.0.0.0/0", dev="in0")),
         ("ip -6 route add default dev in0 metric 7", Route("::/0", dev="in0", metric=7)),
         (
@@ -49,6 +51,13 @@ def test_a_line_means_the_same_as_its_object(line, route):
     ("line", "message"),
     [
         ("", "no prefix"),
+        ("throw fd00::/8", "route type 'throw' is not supported"),
+        ("local fc00::1 dev lo", "route type 'local' is not supported"),
+        ("ip -6 route del fd00::/8 dev in0", "`ip route del` adds no route"),
+        ("ip -n red route add fd00::/8 dev in0", "may stand before a route"),
+        ("fd00::/8 dev in0 pref banana", "`pref banana`: write one of low"),
+        ("10.0.0.0/8 dev in0 scope banana", "`scope banana`: write one of global"),
+        ("fc00::/48 encap seg6local action End lblen 32", "add `flavors next-csid`"),
         ("fd00::/129 dev in0", "not a prefix"),
         ("10.0.0.1/8 dev in0", "no host bits"),
         ("fd00::/8", "leads nowhere"),
