@@ -3,6 +3,9 @@
 
 /* The threshold moves when, of a window's offers, more than 60% or fewer than 40% were accepted. */
 enum { WINDOW = 50, TOO_MANY = 30, TOO_FEW = 20 };
+/* It falls at once when it has been more than SLACK above twice the load for a LULL. */
+enum { SLACK = 8 };
+#define LULL (2 * DP_SECOND)
 /* A chain leaves its later instances idle, so a share of acceptances says nothing there. */
 enum { CHAIN_THRESHOLD = 2 };
 enum { SYNS_TO_SEEM_DOWN = 3 };
@@ -12,8 +15,8 @@ static struct dp_tally *tally_of(const struct dp_application *application) {
     return &application->agents->tallies[application->id];
 }
 
-uint32_t dp_application_load(const struct dp_worker *worker,
-                             const struct dp_application *application) {
+static uint32_t read_load(const struct dp_worker *worker,
+                          const struct dp_application *application) {
     struct dp_signal *signal = application->signal;
     if (!signal->read)
         return tally_of(application)->busy + dp_recent_handshakes(worker, tally_of(application));
@@ -24,12 +27,29 @@ uint32_t dp_application_load(const struct dp_worker *worker,
     return signal->value;
 }
 
+/* A flood or a surge leaves a threshold that would take thousands of offers to step down. */
+static void forget_surge(const struct dp_worker *worker, struct dp_tally *tally, uint32_t load) {
+    if (tally->threshold <= 2 * (uint64_t)load + SLACK)
+        tally->needed_at = worker->now;
+    else if (worker->now - tally->needed_at > LULL)
+        tally->threshold = load + 1;
+}
+
+uint32_t dp_application_load(const struct dp_worker *worker,
+                             const struct dp_application *application) {
+    uint32_t load = read_load(worker, application);
+    if (application->dynamic)
+        forget_surge(worker, tally_of(application), load);
+    return load;
+}
+
+/* Unlike algorithm 8 it stops at 1: an idle server that passed offers on would undo the weights. */
 static void adapt(struct dp_tally *tally, bool accepted) {
     tally->acceptances += accepted;
     if (++tally->attempts < WINDOW)
         return;
     tally->threshold += tally->acceptances < TOO_FEW;
-    tally->threshold -= tally->acceptances > TOO_MANY && tally->threshold;
+    tally->threshold -= tally->acceptances > TOO_MANY && tally->threshold > 1;
     tally->attempts = tally->acceptances = 0;
 }
 

@@ -12,6 +12,7 @@ struct dp_tally {
     /* Algorithm 8. */
     uint32_t threshold;
     uint8_t attempts, acceptances;
+    uint64_t needed_at; /* when the load was last near the threshold */
     /* Algorithm 11. */
     uint32_t arrivals, found_full, found_empty, looks, seen_busy;
     uint64_t window_start, asked_at;

@@ -158,18 +158,35 @@ def test_shell_hides_the_choice_in_the_timestamp_and_keeps_no_state(clock):
 def test_the_dynamic_threshold_keeps_acceptance_between_40_and_60_percent():
     rack = Rack("6lb", agent={"threshold": "dynamic"})
     ports = rack.ports_for("a", "b")
-    first = next(ports)
-    rack.open(first)
+    rack.open(next(ports))
     for _ in range(49):
         assert rack.open(next(ports)) == "b"
     assert rack.state("a").threshold == 2
-    for threshold in (1, 0):
-        for _ in range(50):
-            rack.close(port := next(ports), rack.open(port))
-        assert rack.state("a").threshold == threshold
-        rack.close(first, "a")
     rack.agents.reconfigure(rack.agents_config(threshold="dynamic"))
-    assert rack.state("a").threshold == 0
+    assert rack.state("a").threshold == 2
+    for _ in range(50):
+        rack.close(port := next(ports), rack.open(port))
+    assert rack.state("a").threshold == 1
+
+
+@HUNTING
+def test_idle_servers_serve_the_shares_of_their_weights(mode):
+    rack = Rack(mode, agent={"threshold": "dynamic"})
+    rack.balancer = Router(rack.config({"a": 1, "b": 2, "c": 7}))
+    reset = bytes(arriving(rack.up(1, "R", seq=100)))
+    for syn in rack.syns(2000):
+        rack.send([syn, syn[:54] + reset[54:]])
+    shares = [rack.state(name).accepted / 2000 for name in SIDS]
+    assert shares == pytest.approx([0.1, 0.2, 0.7], abs=0.02)
+    assert [rack.state(name).passed for name in SIDS] == [0, 0, 0]
+
+
+def test_the_dynamic_threshold_comes_back_after_a_flood():
+    rack = Rack("6lb", agent={"threshold": "dynamic"})
+    rack.send(rack.syns(3000))
+    assert rack.state("a").threshold > 15
+    rack.advance(3)
+    assert rack.state("a").threshold == 1
 
 
 @AGENTS
