@@ -38,6 +38,16 @@ class Compiled:
         return self.c.servers[self.ids[sid]]
 
 
+def _fatal_changes(old: Service, new: Service) -> list[str]:
+    """A chain asks every server. SHELL needs its labels, and leaves only a history to go by.
+    The others share a flow table."""
+    keys = ["key", "hash"]
+    if "shell" in (old.mode, new.mode):
+        keys += ["buckets", "candidates", "history"] if new.mode != "maglev" else []
+        keys += ["mode"] if (old.mode, new.mode) != ("shell", "6lb") else []
+    return [key for key in keys if new.mode != "chain" and getattr(old, key) != getattr(new, key)]
+
+
 class Pool:
     def __init__(self, router: BaseRouter, events: Counter[str]) -> None:
         self.running: Compiled | None = None
@@ -53,10 +63,10 @@ class Pool:
         """Changes nothing that packets would notice, and may run on any thread."""
         ids, running = self._assign_ids(service), self.running
         alike = running is not None and hashes_alike(running.service, service)
-        if running and not alike and running.service.mode == service.mode == "shell":
+        if running and (keys := _fatal_changes(running.service, service)):
             raise InputError(
-                f"{service}: with other buckets, candidates, history or key, its connections "
-                "could not be found; keep them, or remove the service first"
+                f"{service}: with a change of {' and '.join(keys)}, its connections could not be "
+                "found; undo that, or remove the service first, which ends them"
             )
         weights = self._weights(service)
         former = running.layout if running and alike else None

@@ -1,5 +1,7 @@
 """The state machines of balancer and agent, a packet at a time."""
 
+from itertools import permutations
+
 import pytest
 from scapy.layers.inet import ICMP, IP, TCP, fragment
 from scapy.layers.inet6 import ICMPv6PacketTooBig, IPv6, IPv6ExtHdrFragment, fragment6
@@ -353,10 +355,31 @@ def test_a_reload_moves_no_flow_and_a_bad_one_changes_nothing(mode):
     assert {rack.open(port) for port in range(31, 40)} == {"c"}
 
 
-def test_shell_refuses_a_change_that_would_lose_its_connections():
-    rack = Rack("shell")
-    with pytest.raises(ValueError, match="its connections could not be found"):
-        rack.balancer.reconfigure(rack.config(buckets=1024))
+@pytest.mark.parametrize(
+    ("mode", "key", "value"),
+    [
+        *((mode, "mode", "shell") for mode in ("maglev", "6lb", "chain")),
+        *((mode, "key", "other") for mode in ("maglev", "6lb", "shell")),
+        ("shell", "mode", "maglev"),
+        ("shell", "buckets", 1024),
+        ("maglev", "hash", "source"),
+    ],
+)
+def test_a_change_that_would_lose_connections_is_refused(mode, key, value):
+    rack = Rack(mode)
+    with pytest.raises(ValueError, match=f"change of {key}, its connections could not be found"):
+        rack.balancer.reconfigure(rack.config(**{key: value}))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [*permutations(["maglev", "6lb", "chain"], 2), ("shell", "6lb"), ("shell", "chain")],
+)
+def test_any_other_change_of_mode_moves_no_flow(old, new):
+    rack = Rack(old)
+    owners = {port: rack.open(port) for port in range(1, 13)}
+    rack.balancer.reconfigure(rack.config(mode=new))
+    assert {port: rack.owner(rack.up(port)) for port in owners} == owners
 
 
 def test_an_agent_lets_no_other_address_be_reached_through_it():
