@@ -36,6 +36,7 @@ enum dp_health {
 struct dp_checks {
     uint8_t hits, misses, silences; /* in a row */
     bool asked, served, heard;      /* by the last probe */
+    bool judged;                    /* its health is no longer a guess */
 };
 
 struct dp_server {

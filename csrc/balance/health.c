@@ -2,6 +2,8 @@
 #include "balance/service.h"
 
 enum { PROBES_AT_ONCE = 64, QUESTIONS_A_SECOND = 4, FIRST_PORT = 1024, PORTS = 65536 - FIRST_PORT };
+/* Neighbour discovery asks for the third time after two seconds. */
+#define FIRST_PATIENCE (5 * DP_SECOND / 2)
 
 /* Each server has a port of its own, and services that probe the same port differ in theirs. */
 static uint32_t port_offset(const struct dp_service *service) {
@@ -51,9 +53,13 @@ static void check(struct dp_worker *worker, struct dp_service *service, struct d
     checks->misses = in_a_row(checks->misses, checks->asked && !checks->served);
     checks->silences = in_a_row(checks->silences, checks->asked && !checks->heard);
     checks->hits = checks->served ? checks->hits : 0;
-    if (checks->misses >= service->probing.fall)
-        set_health(worker, service, server,
-                   checks->silences >= service->probing.fall ? DP_SILENT : DP_REFUSING);
+    bool silent = checks->silences >= service->probing.fall;
+    if (checks->misses >= service->probing.fall &&
+        (checks->judged || !silent ||
+         checks->silences * service->probing.interval >= FIRST_PATIENCE)) {
+        server->checks.judged = true;
+        set_health(worker, service, server, silent ? DP_SILENT : DP_REFUSING);
+    }
     checks->asked = true;
     checks->served = checks->heard = false;
     send_probe(worker, service, server, DP_SYN);
@@ -94,6 +100,7 @@ static bool is_answer(struct dp_worker *worker, struct dp_service *service,
     if (tcp->flags & DP_SYN) {
         server->checks.hits += !server->checks.served && server->checks.hits < UINT8_MAX;
         server->checks.served = true;
+        server->checks.judged = true;
         if (server->checks.hits >= service->probing.rise)
             set_health(worker, service, server, DP_SERVING);
     }

@@ -232,6 +232,13 @@ def test_with_both_candidates_of_a_bucket_down_new_connections_succeed(mode, ver
     assert rack.owner(rack.up(port)) == "c"
 
 
+def test_a_new_server_is_not_called_silent_while_neighbours_may_be_unresolved():
+    balancer = Router(Rack("6lb").config(health={"interval": 0.1}))
+    for seconds, health in ((2.2, "up"), (0.5, "silent")):
+        balancer.advance(seconds, raw=True)
+        assert {one.health for one in balance.servers(balancer)} == {health}
+
+
 @AGENTS
 def test_a_flood_of_ten_times_the_tables_costs_established_flows_nothing(mode):
     rack = Rack(mode, flows={"capacity": 500, "agent_capacity": 500})
