@@ -70,6 +70,9 @@ struct dp_service {
     uint32_t buckets;
     uint8_t columns, depth;
     uint8_t width; /* the columns whose latest servers take new flows */
+    /* A fresh balancer's history lacks the others' table until it too knows who is down. */
+    bool unsure;
+    uint8_t sure_width; /* `width`, or 0 while it is unsure */
     uint32_t server_count;
     const uint16_t *history;
     struct dp_server *servers; /* by id */
@@ -80,8 +83,9 @@ struct dp_service {
     struct dp_probing probing;
     struct dp_timer asking;
     /* For Python. */
-    bool changed;    /* a server's health, or that it has drained */
-    uint8_t request; /* DP_GROW or DP_SHRINK from the chain's last instance, or 0 */
+    uint32_t unjudged; /* servers that are not draining, and await their first verdict */
+    bool changed;      /* a server's health, or that it has drained */
+    uint8_t request;   /* DP_GROW or DP_SHRINK from the chain's last instance, or 0 */
 };
 
 struct dp_vip {

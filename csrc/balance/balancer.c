@@ -83,7 +83,7 @@ DP_INLINE void refresh(struct dp_flow *flow, bool closing, uint16_t expires) {
 static const struct dp_server *place(struct dp_worker *worker, const struct dp_arrival *arrival,
                                      struct dp_flow *flow, uint16_t now) {
     const struct dp_service *service = arrival->service;
-    if (!service->width || dp_is_own_probe(arrival))
+    if (!service->width || dp_is_own_probe(arrival) || dp_may_stray(worker, arrival))
         return NULL;
     uint16_t server = *dp_cell(service, arrival->hash, 0);
     bool established = arrival->role == DP_CONTINUES;
@@ -141,7 +141,7 @@ DP_INLINE const struct dp_server *by_stickiness(struct dp_worker *worker,
 DP_INLINE const struct dp_server *by_label(const struct dp_arrival *arrival) {
     const struct dp_service *service = arrival->service;
     size_t label = dp_label(arrival);
-    if (dp_unlikely(arrival->role == DP_OPENS || label >= service->width))
+    if (dp_unlikely(arrival->role == DP_OPENS || label >= service->sure_width))
         return NULL;
     const uint16_t *cell = dp_cell(service, arrival->hash, label);
     return dp_likely(service->depth == 1 || cell[1] == DP_NO_SERVER) ? &service->servers[*cell]

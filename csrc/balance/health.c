@@ -44,6 +44,18 @@ static void set_health(struct dp_worker *worker, struct dp_service *service,
     }
 }
 
+static void judge(struct dp_worker *worker, struct dp_service *service, struct dp_server *server) {
+    if (!server->checks.judged && !server->draining && !--service->unjudged)
+        dp_service_changed(worker, service);
+    server->checks.judged = true;
+}
+
+/* Connections wait for the first verdicts. */
+static uint64_t interval_of(const struct dp_service *service) {
+    return service->unsure && service->probing.interval > DP_SECOND ? DP_SECOND
+                                                                    : service->probing.interval;
+}
+
 static uint8_t in_a_row(uint8_t count, bool again) {
     return again ? count + (count < UINT8_MAX) : 0;
 }
@@ -57,7 +69,7 @@ static void check(struct dp_worker *worker, struct dp_service *service, struct d
     if (checks->misses >= service->probing.fall &&
         (checks->judged || !silent ||
          checks->silences * service->probing.interval >= FIRST_PATIENCE)) {
-        server->checks.judged = true;
+        judge(worker, service, server);
         set_health(worker, service, server, silent ? DP_SILENT : DP_REFUSING);
     }
     checks->asked = true;
@@ -77,7 +89,7 @@ static void probe_some(struct dp_worker *worker, struct dp_timer *timer) {
         probing->next = 0;
     worker->calling |= service->changed;
     uint32_t steps = (service->listed_count + PROBES_AT_ONCE - 1) / PROBES_AT_ONCE;
-    dp_timer_set(&worker->timers, timer, worker->now + probing->interval / steps);
+    dp_timer_set(&worker->timers, timer, worker->now + interval_of(service) / steps);
 }
 
 void dp_server_heard(struct dp_worker *worker, struct dp_service *service,
@@ -100,7 +112,7 @@ static bool is_answer(struct dp_worker *worker, struct dp_service *service,
     if (tcp->flags & DP_SYN) {
         server->checks.hits += !server->checks.served && server->checks.hits < UINT8_MAX;
         server->checks.served = true;
-        server->checks.judged = true;
+        judge(worker, service, server);
         if (server->checks.hits >= service->probing.rise)
             set_health(worker, service, server, DP_SERVING);
     }
@@ -172,6 +184,10 @@ void dp_service_start(struct dp_worker *worker, struct dp_service *service,
                       const struct dp_service *former) {
     if (former)
         inherit(service, former);
+    for (size_t i = 0; service->probing.interval && i < service->listed_count; i++) {
+        const struct dp_server *server = &service->servers[service->by_sid[i]];
+        service->unjudged += !server->checks.judged && !server->draining;
+    }
     service->probing.timer.fire = probe_some;
     service->asking.fire = ask;
     if (service->probing.interval && service->listed_count)

@@ -59,7 +59,7 @@ static uint16_t list_search(struct dp_worker *worker, const struct dp_arrival *a
     }
     DP_TRACE(worker, arrival->frame, "in search of its owner among %zu servers", list->count);
     return dp_tag_for(dp_is_sticky(service) && arrival->role != DP_BYSTANDER ? DP_RECOVER : DP_FIND,
-                      0);
+                      dp_may_stray(worker, arrival) ? DP_UNSURE : 0);
 }
 
 void dp_hunt(struct dp_worker *worker, const struct dp_arrival *arrival) {
@@ -76,6 +76,8 @@ void dp_hunt(struct dp_worker *worker, const struct dp_arrival *arrival) {
                                                : list_search(worker, arrival, &list);
     if (list.count) {
         dp_send_along(worker, frame, service->balancer, list.sids, list.count, tag);
+    } else if (dp_may_stray(worker, arrival)) {
+        dp_drop(worker, frame, "owner_unknown");
     } else if (dp_tcp(frame)) {
         struct dp_tuple tuple = dp_tuple_of(frame, dp_tcp(frame)->ports);
         dp_reset(worker, frame, &tuple);

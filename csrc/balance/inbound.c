@@ -172,6 +172,8 @@ static void take_packet(struct dp_worker *worker, struct dp_frame *frame,
         deliver(worker, frame, message, visit->application);
     } else if (!message->last) {
         pass(worker, frame, false);
+    } else if (message->flags & DP_UNSURE) {
+        dp_drop(worker, frame, "owner_unknown");
     } else if (worker->ports[worker->actions[visit->application->action].port].up) {
         /* Its kernel resets the flow, unless it knows better than the agent. */
         deliver(worker, frame, message, visit->application);

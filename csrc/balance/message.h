@@ -29,6 +29,7 @@ enum dp_task {
 /* Its low byte. */
 enum {
     DP_LABEL_BITS = 0x03,
+    DP_UNSURE = 0x20,   /* a search whose list may lack the owner */
     DP_RETURNED = 0x40, /* an offer on its way back, since the last candidate is down */
     DP_BARE = 0x80,     /* the packet is there only to name a flow, and goes no further */
 };

@@ -77,6 +77,13 @@ DP_INLINE bool dp_is_own_probe(const struct dp_arrival *arrival) {
     return probing->interval && dp_same(&source, (const void *)probing->source);
 }
 
+/* Whether a segment may be of a connection that began under a table which is yet to be learnt. It
+ * must not earn a reset: its client will send it again. */
+DP_INLINE bool dp_may_stray(const struct dp_worker *worker, const struct dp_arrival *arrival) {
+    return arrival->service->unsure && !worker->replaying &&
+           (arrival->role == DP_CONTINUES || arrival->role == DP_CLOSES);
+}
+
 /* For a packet that goes to no one server: it is offered, sent in search of its owner, or refused.
  */
 void dp_hunt(struct dp_worker *worker, const struct dp_arrival *arrival);

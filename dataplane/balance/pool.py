@@ -58,6 +58,7 @@ class Pool:
         self._health: dict[IPv6Address, int] = {}  # of those that are down, as last logged
         self._drained: set[IPv6Address] = set()
         self._building = False
+        self._unsure = True  # until its table has first followed every server's health
 
     def prepare(self, service: Service) -> Compiled:
         """Changes nothing that packets would notice, and may run on any thread."""
@@ -104,12 +105,16 @@ class Pool:
         self._follow_health(running)
         weights = self._weights(running.service)
         if running.service.mode == "chain":
+            self._unsure = False
             self._apply(running, lay_out(running.service, running.ids, weights))
         elif weights != running.layout.weights:
             self._building = True
             self._router._aside(
                 lambda: self._build(running, weights), lambda layout: self._swap(running, layout)
             )
+        elif self._unsure and not running.c.unjudged:
+            self._unsure = False
+            self._apply(running, running.layout)
 
     @staticmethod
     def _build(running: Compiled, weights: Weights) -> Layout | None:
@@ -132,6 +137,7 @@ class Pool:
         c, wanted = compiled.c, self._wanted(compiled.service)
         compiled.layout = layout
         c.history, c.width = layout.history, layout.width
+        c.unsure, c.sure_width = self._unsure, 0 if self._unsure else layout.width
         c.buckets, c.columns, c.depth = layout.buckets, layout.columns, layout.depth
         for sid in compiled.ids:
             server = compiled.server(sid)

@@ -24,6 +24,15 @@ def second_candidates_flow(rack):
     return port
 
 
+def answer_probes(rack, names, seconds):
+    for _ in range(seconds):
+        for name, probes in rack.advance(1).items():
+            for probe in probes * (name in names):
+                tcp = TCP(sport=80, dport=probe.sport, flags="SA", ack=probe.seq + 1)
+                rack.send([rack.ip(probe.dst, probe.src) / tcp] * probe[TCP].flags.S, name)
+    return [one.health for one in balance.servers(rack.balancer)]
+
+
 def message(name, sender, port, flags=0x80):
     srh = SRH(addresses=["2001:db8:a::2", BALANCER, sender], segleft=1, lastentry=2)
     srh.tag = TASKS.index(name) << 8 | flags
@@ -217,19 +226,27 @@ def test_with_both_candidates_of_a_bucket_down_new_connections_succeed(mode, ver
     rack = Rack(mode, version, health={"interval": 1, "fall": 2})
     port = next(rack.ports_for("a", "b"))
 
-    def answer_probes(names, seconds):
-        for _ in range(seconds):
-            for name, probes in rack.advance(1).items():
-                for probe in probes * (name in names):
-                    tcp = TCP(sport=80, dport=probe.sport, flags="SA", ack=probe.seq + 1)
-                    rack.send([rack.ip(probe.dst, probe.src) / tcp] * probe[TCP].flags.S, name)
-        return [one.health for one in balance.servers(rack.balancer)]
-
-    assert answer_probes("c", 4) == ["refusing", "refusing", "up"]
+    assert answer_probes(rack, "c", 4) == ["refusing", "refusing", "up"]
     assert rack.open(port) == "c"
-    assert answer_probes("abc", 2) == ["up"] * 3
+    assert answer_probes(rack, "abc", 2) == ["up"] * 3
     assert rack.where(port).candidates == [SIDS["a"], SIDS["b"]]
     assert rack.owner(rack.up(port)) == "c"
+
+
+@pytest.mark.parametrize("mode", ["maglev", "6lb", "shell"])
+def test_a_fresh_balancer_misleads_no_connection_while_it_learns_who_is_down(mode):
+    rack = Rack(mode, health={"interval": 1})
+    answer_probes(rack, "ab", 4)
+    owners = {port: rack.open(port) for port in range(1, 21)}
+    labels = {port: rack.where(port).candidates.index(SIDS[owners[port]]) for port in owners}
+    packets = {port: rack.up(port, options=[("Timestamp", (1, labels[port]))]) for port in owners}
+    rack.balancer = Router(rack.config(health={"interval": 3600}))
+    assert all(rack.send(packets[port]).keys() <= {owners[port]} for port in owners)
+    assert (drops(rack.balancer) | drops(rack.agents)).keys() == {"owner_unknown"}
+    assert rack.open(21) in SIDS
+    assert answer_probes(rack, "ab", 4) == ["up", "up", "refusing"]
+    assert {port: rack.owner(packets[port]) for port in owners} == owners
+    assert rack.owner(rack.up(99)) in SIDS  # whose kernel resets it
 
 
 def test_a_new_server_is_not_called_silent_while_neighbours_may_be_unresolved():
