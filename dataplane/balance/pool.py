@@ -22,6 +22,7 @@ _NEWS = {
         "and that the port towards it is not external"
     ),
 }
+_STOCK_HOST = "; without an agent it needs net.ipv6.conf.{all,INTERFACE}.seg6_enabled=1"
 
 
 @dataclass
@@ -170,6 +171,8 @@ class Pool:
                 and sid not in self.scaler.newcomers
             ):
                 news = _NEWS[health[sid]].replace("%s", str(source.ipv4_mapped or source))
+                if health[sid] == lib.DP_SILENT and running.service.mode == "maglev":
+                    news += _STOCK_HOST
                 log.warning("%s: %s %s", running.service, sid, news)
             if health[sid] == lib.DP_SERVING:
                 self.scaler.newcomers.pop(sid, None)

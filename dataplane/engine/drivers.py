@@ -12,6 +12,7 @@ import struct
 from abc import ABC, abstractmethod
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Protocol
 
 from dataplane.engine.native import CData, ffi, lib, mac_bytes
@@ -43,6 +44,7 @@ class Namespace(Protocol):
 
     def socket(self, family: int, type: int, proto: int = 0) -> socket.socket: ...
     def open_tun(self) -> int: ...
+    def read(self, path: str) -> str: ...
 
 
 class OwnNamespace:
@@ -51,6 +53,9 @@ class OwnNamespace:
 
     def open_tun(self) -> int:
         return os.open("/dev/net/tun", os.O_RDWR)
+
+    def read(self, path: str) -> str:
+        return Path(path).read_text()
 
 
 def watch_links(namespace: Namespace) -> socket.socket:

@@ -11,6 +11,7 @@ from contextlib import ExitStack, suppress
 from typing import Any, Self, TypeVar
 
 from dataplane.engine.drivers import DRIVERS, Driver, Namespace, OwnNamespace, watch_links
+from dataplane.engine.host import find_hazards
 from dataplane.engine.native import lib
 from dataplane.engine.router import BaseRouter
 from dataplane.engine.settings import Settings
@@ -56,6 +57,12 @@ class LiveRouter(BaseRouter):
                     self._drivers[name] = DRIVERS[port.driver](
                         name, port, namespaces[name], resources
                     )
+            for namespace in dict.fromkeys(namespaces.values()):
+                ports = {
+                    name: one for name, one in config.ports.items() if namespaces[name] is namespace
+                }
+                for hazard in find_hazards(ports, namespace):
+                    log.warning("%s", hazard)
             links = {name: driver.link() for name, driver in self._drivers.items()}
             super().__init__(config, links, time.monotonic_ns())
             for name, driver in self._drivers.items():

@@ -249,6 +249,13 @@ def test_a_fresh_balancer_misleads_no_connection_while_it_learns_who_is_down(mod
     assert rack.owner(rack.up(99)) in SIDS  # whose kernel resets it
 
 
+@pytest.mark.parametrize("mode", ["maglev", "6lb"])
+def test_the_log_names_seg6_enabled_for_a_silent_server_without_an_agent(mode, caplog):
+    Router(Rack(mode).config(health=True)).advance(4, raw=True)
+    assert "probes get no answer" in caplog.text
+    assert ("seg6_enabled=1" in caplog.text) == (mode == "maglev")
+
+
 def test_a_new_server_is_not_called_silent_while_neighbours_may_be_unresolved():
     balancer = Router(Rack("6lb").config(health={"interval": 0.1}))
     for seconds, health in ((2.2, "up"), (0.5, "silent")):
