@@ -30,8 +30,12 @@ HEADERS = [
     "balance/load.h",
     "balance/agent.h",
     "bier/bier.h",
+    "bier/reliable/reliable.h",
+    "impair/channel.h",
+    "impair/impair.h",
     "sim/sim.h",
     "sim/requests.h",
+    "sim/streams.h",
 ]
 
 
@@ -49,6 +53,7 @@ ffi.set_source(
     sources=sorted(str(path) for path in ROOT.rglob("*.c")),
     depends=sorted(str(path) for path in ROOT.rglob("*.h")),
     include_dirs=[str(ROOT)],
+    libraries=["m"],
     define_macros=[("_GNU_SOURCE", "1")],
     # Symbols stay visible for C plugins, but the engine's own calls are direct.
     extra_compile_args=["-std=c11", "-O3", "-fno-semantic-interposition"],

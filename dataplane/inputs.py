@@ -126,6 +126,17 @@ def parse_endpoint(value: object) -> tuple[IPAddress, int]:
     return parse_address(match[1] or match[2]), int(match[3])
 
 
+def parse_rate(value: object) -> float:
+    """Bit/s, from a number or from text like `100M` or `7.2 Mbit/s`."""
+    match = re.fullmatch(
+        r"(\d+\.?\d*(?:[eE][+-]?\d+)?) ?([kKmMgGtT]?)(?:bit/s|bit|bps|b/s)?", str(value).strip()
+    )
+    rate = float(match[1]) * 1000 ** " kmgt".index(match[2].lower() or " ") if match else 0
+    if not 1 <= rate <= 1e15:
+        raise InputError(f"{value!r} is not a rate; write bit/s like 1e9, 500M or 7.2 Mbit/s")
+    return rate
+
+
 def parse_table(value: object) -> int:
     """A routing table's number in Linux."""
     text = str(value).strip().lower()
@@ -152,6 +163,8 @@ PortAddress = Annotated[
 ]
 Mac = Annotated[str, PlainValidator(_parser(_mac, "a unicast MAC address", "02:00:00:00:00:01"))]
 Name = Annotated[str, PlainValidator(parse_name)]
+Rate = Annotated[float, PlainValidator(parse_rate)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
 Whole = Annotated[int, BeforeValidator(_not_a_truth_value)]
 Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Mtu = Annotated[Whole, Field(ge=68, le=65535)]

@@ -28,9 +28,9 @@ def runtime():
 
 
 def test_the_c_tests(runtime, tmp_path):
-    sources = [*ROOT.glob("csrc/*/*.c"), ROOT / "tests/c/test_core.c"]
+    sources = [*ROOT.glob("csrc/**/*.c"), ROOT / "tests/c/test_core.c"]
     flags = ["-std=c11", "-D_GNU_SOURCE", "-O1", f"-I{ROOT / 'csrc'}", *SANITIZE]
-    run(["cc", *flags, "-o", tmp_path / "test", *sources])
+    run(["cc", *flags, "-o", tmp_path / "test", *sources, "-lm"])
     assert run([tmp_path / "test"]) == "passed"
 
 
@@ -48,7 +48,10 @@ def test_the_memory_port_tests(runtime, tmp_path):
     python = {"cwd": tmp_path, "env": env}
     where = run([sys.executable, "-c", "import dataplane; print(dataplane.__file__)"], **python)
     assert where.startswith(str(tmp_path))
-    folders = [f"tests/{name}" for name in ("engine", "srv6", "balance", "bier", "mobility", "sim")]
+    folders = [
+        f"tests/{name}"
+        for name in ("engine", "srv6", "balance", "bier", "mobility", "impair", "sim")
+    ]
     options = [
         "-q",
         "-x",

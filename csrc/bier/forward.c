@@ -1,4 +1,5 @@
 #include "bier/bier.h"
+#include "bier/shim.h"
 
 _Static_assert(sizeof(struct dp_bier_header) == DP_BIER_HEADER, "RFC 8296 section 2.1.2");
 
@@ -33,11 +34,41 @@ DP_INLINE const struct dp_bift *choose_bift(const struct dp_worker *worker,
 static __attribute__((cold)) void trace_copy(struct dp_worker *worker, const struct dp_frame *copy,
                                              size_t words, uint32_t next_hop) {
     const struct dp_bier_header *header = (void *)copy->data;
-    int receivers = 0;
-    for (size_t i = 0; i < words; i++)
-        receivers += __builtin_popcountll(header->bits[i]);
-    dp_trace(worker, copy, "copy with %d of the bits for %s", receivers,
+    uint64_t bits[DP_BIER_MAX_WORDS];
+    memcpy(bits, header->bits, words * sizeof *bits);
+    dp_trace(worker, copy, "copy with %zu of the bits for %s", dp_count_bits(bits, words),
              DP_ADDRESS_TEXT(&worker->next_hops[next_hop]->address));
+}
+
+DP_INLINE struct dp_shim *shim_of(const struct dp_frame *frame, size_t words) {
+    return (void *)(frame->data + sizeof(struct dp_bier_header) + words * sizeof(uint64_t));
+}
+
+DP_INLINE size_t count_peerstrings(const struct dp_frame *frame, size_t words) {
+    const struct dp_shim *shim = shim_of(frame, words);
+    size_t before = sizeof(struct dp_bier_header) + words * sizeof(uint64_t) + sizeof *shim;
+    if (dp_bier_protocol((void *)frame->data) != DP_BIER_SHIM || frame->length < before ||
+        shim->type != DP_SHIM_DATA)
+        return 0;
+    size_t count = shim->flags & DP_SHIM_PEERSTRINGS;
+    return count <= 2 && frame->length >= before + count * words * sizeof(uint64_t) ? count : 0;
+}
+
+/* Section 6.3.2 of the thesis, for a router at which the tree branches: the first string names
+ * whom the other copies go to, and the second what the first named. `copy` still has its bits. */
+DP_INLINE void name_peers(struct dp_frame *copy, const uint64_t *taken, size_t count,
+                          size_t words) {
+    const struct dp_bier_header *header = (void *)copy->data;
+    struct dp_shim *shim = shim_of(copy, words);
+    uint64_t others[DP_BIER_MAX_WORDS], any = 0;
+    for (size_t i = 0; i < words; i++)
+        any |= others[i] = header->bits[i] ^ taken[i];
+    if (!any)
+        return;
+    if (count == 2)
+        memcpy(dp_peerstring(shim, 1, words), dp_peerstring(shim, 0, words),
+               words * sizeof *others);
+    memcpy(dp_peerstring(shim, 0, words), others, words * sizeof *others);
 }
 
 /* RFC 8279 section 6.5. The frame itself serves as the last copy. */
@@ -61,6 +92,7 @@ DP_INLINE void replicate(struct dp_worker *worker, struct dp_frame *frame,
         return;
     }
     uint32_t first_word = dp_bier_first_word(bier->bift_id + set, ttl);
+    size_t peerstrings = count_peerstrings(frame, words);
     while (used) {
         size_t position = (words - used) * 64 + (size_t)__builtin_ctzll(be64toh(bits[used - 1]));
         const struct dp_bift_row *row = &bift->rows[bift->row_of[position]];
@@ -78,6 +110,8 @@ DP_INLINE void replicate(struct dp_worker *worker, struct dp_frame *frame,
             continue;
         }
         struct dp_bier_header *out = (void *)copy->data;
+        if (peerstrings)
+            name_peers(copy, taken, peerstrings, words);
         out->bift_tc_s_ttl = first_word;
         out->nibble_version_length_entropy &= htobe32(0x0fffffff);
         memcpy(out->bits, taken, words * sizeof *taken);
@@ -103,7 +137,7 @@ DP_INLINE const char *check(const struct dp_frame *frame, const struct dp_bier *
         return "truncated";
     uint32_t set = dp_bier_bift_id(header) - bier->bift_id;
     uint32_t second = be32toh(header->nibble_version_length_entropy);
-    if (set >= bier->set_count || !bier->sets[set].count)
+    if (!dp_bier_has_set(bier, set))
         return "bier_unknown_bift";
     if (second >> 24 & 15)
         return "bier_bad_version";

@@ -1,8 +1,8 @@
 /* Where IP multicast enters and leaves the BIER domain. */
-#include "bier/bier.h"
+#include "bier/reliable/reliable.h"
 #include "core/parse.h"
 
-static uint16_t dscp_of(const struct dp_frame *frame) {
+static uint8_t dscp_of(const struct dp_frame *frame) {
     return dp_is_ipv6(frame) ? be32toh(dp_ipv6(frame)->version_class_label) >> 22 & 63
                              : dp_ipv4(frame)->tos >> 2;
 }
@@ -11,28 +11,29 @@ static uint16_t dscp_of(const struct dp_frame *frame) {
 static void encapsulate(struct dp_worker *worker, struct dp_frame *frame, const void *context) {
     const struct dp_bier_group *group = context;
     const struct dp_bier *bier = group->bier;
+    uint8_t dscp = dscp_of(frame), protocol = dp_is_ipv6(frame) ? DP_BIER_IPV6 : DP_BIER_IPV4;
+    if (group->sender) {
+        struct dp_frame *copy = group->count ? dp_clone(worker, frame) : frame;
+        if (copy)
+            dp_sender_take(worker, group->reliable, group->sender, copy, dscp);
+        if (!group->count)
+            return;
+    }
     if (!dp_has_room(worker, frame, dp_bier_size(bier))) {
         dp_drop(worker, frame, "no_headroom");
         return;
     }
     /* Without the ports, so that a stream keeps its order when some datagrams are fragments. */
     union dp_address source = dp_source(frame), destination = dp_destination(frame);
-    uint32_t entropy =
-        dp_hash(&worker->tables->path_key, &source, &destination, 0) & DP_BIER_ENTROPY;
-    uint16_t payload =
-        (uint16_t)(dscp_of(frame) << 6 | (dp_is_ipv6(frame) ? DP_BIER_IPV6 : DP_BIER_IPV4));
-
-    struct dp_bier_header *header = dp_push(frame, dp_bier_size(bier));
-    header->nibble_version_length_entropy = htobe32((uint32_t)bier->length_code << 20 | entropy);
-    header->oam_dscp_protocol = htobe16(payload);
-    header->bfir_id = htobe16(bier->id);
-    frame->ethertype = DP_ETHERTYPE_BIER;
+    uint32_t entropy = (uint32_t)dp_hash(&worker->tables->path_key, &source, &destination, 0);
+    dp_push(frame, dp_bier_size(bier));
+    dp_bier_describe(frame, bier, entropy, dscp, protocol);
     for (size_t i = 0; i < group->count; i++) {
         const struct dp_bier_receivers *receivers = &group->receivers[i];
         struct dp_frame *copy = i + 1 < group->count ? dp_clone(worker, frame) : frame;
         if (!copy)
             continue;
-        header = (void *)copy->data;
+        struct dp_bier_header *header = (void *)copy->data;
         memcpy(header->bits, receivers->bits, bier->words * sizeof *header->bits);
         DP_TRACE(worker, copy, "BIER header added: set %u", receivers->set);
         dp_bier_replicate(worker, copy, bier, receivers->set, group->ttl);
@@ -40,7 +41,10 @@ static void encapsulate(struct dp_worker *worker, struct dp_frame *frame, const 
 }
 
 static size_t payload_mtu(const struct dp_worker *worker, const struct dp_bier_group *group) {
-    size_t mtu = group->mtu ? group->mtu : UINT16_MAX, header = dp_bier_size(group->bier);
+    size_t header = dp_bier_size(group->bier) + group->overhead;
+    size_t mtu = group->mtu ? group->mtu : UINT16_MAX;
+    if (group->sender && group->most_payload + header < mtu)
+        mtu = group->most_payload + header;
     for (size_t i = 0; i < group->core->count; i++) {
         size_t own = worker->ports[group->core->ports[i]].mtu;
         mtu = own < mtu ? own : mtu;
@@ -94,18 +98,14 @@ static void send_to_hosts(struct dp_worker *worker, struct dp_frame *frame,
         dp_drop(worker, frame, "bier_no_egress");
 }
 
-void dp_bier_egress(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier) {
-    const struct dp_bier_header *header = (void *)frame->data;
-    unsigned protocol = be16toh(header->oam_dscp_protocol) & 63;
+void dp_bier_hand_over(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier,
+                       unsigned protocol) {
     /* Only a packet that entered the domain here has had its hop counted. Its sender's link has
      * seen it already. */
     uint16_t except = frame->flags & DP_HOP_COUNTED ? frame->port : DP_NO_PORT;
-    dp_pull(frame, dp_bier_size(bier));
     frame->flags |= DP_UNWRAPPED;
-    const char *fault = "bier_unknown_payload";
-    if (protocol == DP_BIER_IPV4 || protocol == DP_BIER_IPV6)
-        fault = dp_reparse(frame);
-    if (!fault && dp_is_ipv6(frame) != (protocol == DP_BIER_IPV6))
+    const char *fault = dp_reparse(frame);
+    if (!fault && protocol && dp_is_ipv6(frame) != (protocol == DP_BIER_IPV6))
         fault = "bad_ip_version";
     if (fault) {
         dp_drop(worker, frame, fault);
@@ -115,6 +115,20 @@ void dp_bier_egress(struct dp_worker *worker, struct dp_frame *frame, const stru
     union dp_address destination = dp_destination(frame);
     if (!dp_is_multicast(&destination))
         dp_route(worker, frame);
+    else if (bier->sink)
+        dp_apply(worker, frame, bier->sink);
     else if (dp_count_hop(worker, frame))
         send_to_hosts(worker, frame, bier, except);
+}
+
+void dp_bier_egress(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier) {
+    unsigned protocol = dp_bier_protocol((void *)frame->data);
+    if (protocol == DP_BIER_IPV4 || protocol == DP_BIER_IPV6) {
+        dp_pull(frame, dp_bier_size(bier));
+        dp_bier_hand_over(worker, frame, bier, protocol);
+    } else if (protocol == DP_BIER_SHIM && bier->reliable) {
+        dp_apply(worker, frame, bier->reliable);
+    } else {
+        dp_drop(worker, frame, "bier_unknown_payload");
+    }
 }

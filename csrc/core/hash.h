@@ -43,6 +43,15 @@ DP_INLINE uint64_t dp_flow_hash(const struct dp_hash_key *key, const struct dp_f
     return dp_hash(key, &source, &destination, rest);
 }
 
+/* Moves a seeded state on. It is for simulations and choices, not for secrets. */
+DP_INLINE uint64_t dp_random(uint64_t *state) {
+    *state += DP_GOLDEN;
+    return dp_mix(dp_mix(*state, DP_GOLDEN) ^ *state, DP_GOLDEN);
+}
+
+/* From 0 up to 1. */
+DP_INLINE double dp_chance(uint64_t *state) { return (double)(dp_random(state) >> 11) * 0x1p-53; }
+
 /* One of `count` choices, from the hash's high half. */
 DP_INLINE uint32_t dp_choose(uint64_t hash, uint32_t count) {
     return (uint32_t)((hash >> 32) * count >> 32);

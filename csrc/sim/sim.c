@@ -43,7 +43,8 @@ static void arrive(struct dp_worker *none, struct dp_timer *timer) {
     dp_advance(worker, flight->arrival);
     struct dp_frame *frame =
         wire->port->up ? dp_driver_take(worker, wire->port, flight->length) : NULL;
-    wire->lost += !wire->port->up;
+    wire->channel.lost += !wire->port->up;
+    wire->to->sim->crossings++;
     if (frame) {
         memcpy(frame->data, flight->bytes, flight->length);
         dp_receive(worker, wire->port, &frame, 1);
@@ -53,42 +54,37 @@ static void arrive(struct dp_worker *none, struct dp_timer *timer) {
     rearm(wire->to);
 }
 
-static bool is_lost(struct dp_wire *wire) {
-    wire->random += DP_GOLDEN;
-    uint64_t draw = dp_mix(dp_mix(wire->random, DP_GOLDEN) ^ wire->random, DP_GOLDEN);
-    return (double)(draw >> 11) * 0x1p-53 < wire->loss;
-}
-
-/* False if the queue is full. */
-static bool launch(struct dp_wire *wire, const struct dp_frame *frame, uint64_t now) {
-    uint64_t start = wire->free_at > now ? wire->free_at : now;
-    struct dp_flight *flight = (double)(start - now) <= (double)wire->queue * wire->byte_time
-                                   ? malloc(sizeof *flight + frame->length)
-                                   : NULL;
-    if (!flight)
-        return false;
-    wire->free_at = start + (uint64_t)(frame->length * wire->byte_time + 0.5);
-    if (wire->loss && is_lost(wire)) {
-        wire->lost++;
-        free(flight);
-        return true;
+static void launch(struct dp_wire *wire, const struct dp_frame *frame, uint64_t arrival) {
+    struct dp_flight *flight = malloc(sizeof *flight + frame->length);
+    if (!flight) {
+        wire->channel.lost++;
+        return;
     }
-    *flight = (struct dp_flight){.arrival = wire->free_at + wire->delay, .length = frame->length};
+    struct dp_flight **link =
+        wire->first && wire->last->arrival <= arrival ? &wire->last->next : &wire->first;
+    while (*link && (*link)->arrival <= arrival)
+        link = &(*link)->next;
+    *flight = (struct dp_flight){*link, arrival, frame->length};
     memcpy(flight->bytes, frame->data, frame->length);
-    if (!wire->first)
-        dp_timer_set(&wire->to->sim->events, &wire->arrival, flight->arrival);
-    *(wire->first ? &wire->last->next : &wire->first) = flight;
-    wire->last = flight;
-    return true;
+    *link = flight;
+    if (!flight->next)
+        wire->last = flight;
+    if (flight == wire->first)
+        dp_timer_set(&wire->to->sim->events, &wire->arrival, arrival);
 }
 
 static void transmit(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
                      size_t count) {
+    struct dp_wire *wire = port->driver;
     for (size_t i = 0; i < count; i++) {
-        if (launch(port->driver, frames[i], worker->now))
-            dp_sent(worker, port, &frames[i], 1);
-        else
+        uint64_t arrivals[2];
+        int copies = dp_cross(&wire->channel, frames[i], worker->now, arrivals);
+        for (int copy = 0; copy < copies; copy++)
+            launch(wire, frames[i], arrivals[copy]);
+        if (copies == DP_QUEUE_FULL)
             dp_unsent(worker, frames[i], "port_full");
+        else
+            dp_sent(worker, port, &frames[i], 1);
     }
 }
 

@@ -1,6 +1,6 @@
 /* Many workers, joined by links, in virtual time. */
 #pragma once
-#include "core/worker.h"
+#include "impair/channel.h"
 
 struct dp_node {
     struct dp_timer wake; /* for the worker's next timer */
@@ -13,11 +13,7 @@ struct dp_wire {
     struct dp_timer arrival; /* of the first packet */
     struct dp_node *to;
     struct dp_port *port; /* at that node */
-    double byte_time;     /* in nanoseconds */
-    double loss;
-    uint64_t delay, queue; /* the latter in bytes */
-    uint64_t random, free_at;
-    uint64_t lost;
+    struct dp_channel channel;
     struct dp_flight *first, *last;
 };
 
@@ -26,6 +22,7 @@ struct dp_sim {
     struct dp_node *nodes;
     size_t node_count;
     uint64_t now;
+    uint64_t crossings; /* frames that links have carried */
     bool calling;
 };
 

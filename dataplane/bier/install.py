@@ -7,6 +7,7 @@ from ipaddress import ip_network
 from pydantic import Field
 
 from dataplane.bier.bift import deterministic_tables, forwarding_masks, split_by_set
+from dataplane.bier.reliable.install import Attachment
 from dataplane.bier.settings import Bier, Ingress
 from dataplane.engine import ip
 from dataplane.engine.cfunction import CFunction
@@ -51,6 +52,7 @@ class _Domain:
                 "egress": self._tables.new("struct dp_port_list[]", egress),
             },
         )
+        self.reliable = Attachment(setup, settings, self.c) if settings.reliable else None
 
     def bits(self, bitstring: int) -> CData:
         return self._tables.words(bitstring.to_bytes(self._length // 8, "big"))
@@ -113,14 +115,14 @@ class _Domain:
         return groups | dict.fromkeys(_LINK_SCOPE, 0), lists
 
 
-def _domain(setup: Setup) -> _Domain:
+def domain_of(setup: Setup) -> _Domain:
     return setup.tables.shared("bier", lambda: _Domain(setup, setup.settings("bier")))
 
 
 @behaviour("BIER", function=CFunction("dp_bier_forward"))
 class _Forward(Action):
     def prepare(self, setup: Setup) -> CData:
-        return _domain(setup).c
+        return domain_of(setup).c
 
 
 @behaviour("BIER-ingress", function=CFunction("dp_bier_ingress"))
@@ -129,8 +131,12 @@ class _Ingress(Action):
     settings: Ingress = Field(repr=False)
 
     def prepare(self, setup: Setup) -> CData:
-        domain, tables = _domain(setup), setup.tables
-        sets = split_by_set(self.settings.ids, domain.settings.bitstring_length)
+        domain, tables = domain_of(setup), setup.tables
+        ids, fields = set(self.settings.ids), {}
+        if domain.reliable and self.settings.reliable and ids != {domain.settings.id}:
+            fields = domain.reliable.group(self.group, ids - {domain.settings.id or 0})
+            ids &= {domain.settings.id}
+        sets = split_by_set(ids, domain.settings.bitstring_length)
         receivers = [(number, domain.bits(bits)) for number, bits in sets.items()]
         sources = self.settings.ports
         if sources is None:
@@ -148,13 +154,18 @@ class _Ingress(Action):
                 "core": tables.new("struct dp_port_list *", domain.port_list(domain.core)),
                 "mtu": domain.settings.mtu or 0,
                 "ttl": domain.settings.ttl,
-            },
+            }
+            | fields,
         )
 
 
 @section("bier")
 def install(setup: Setup, settings: Bier) -> None:
     setup.take_ethertype(lib.DP_ETHERTYPE_BIER, _Forward(), lib.DP_INTERNAL)
+    domain = domain_of(setup)
+    if domain.reliable:
+        mtus = [setup.tables.worker.port(name).mtu for name in domain.core or setup.ports]
+        domain.reliable.attach(min(*mtus, settings.mtu or 65535))
     for index, ingress in enumerate(settings.ingress):
         with located(f"ingress[{index}]"):
             action = _Ingress(group=str(ingress.group), settings=ingress)

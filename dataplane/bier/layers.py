@@ -1,10 +1,20 @@
-"""A Scapy layer with the codes of RFC 8296, which `scapy.contrib.bier` does not follow."""
+"""Scapy layers: BIER with RFC 8296's codes, unlike `scapy.contrib.bier`, and reliable multicast."""
 
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
-from scapy.fields import BitEnumField, BitField, ByteField, ShortField, XStrLenField
-from scapy.layers.inet import IP
+from scapy.fields import (
+    BitEnumField,
+    BitField,
+    ByteField,
+    IntField,
+    LenField,
+    ShortField,
+    XIntField,
+    XLongField,
+    XStrLenField,
+)
+from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1Q, Ether
 from scapy.packet import Packet, bind_layers
@@ -12,10 +22,11 @@ from scapy.packet import Packet, bind_layers
 from dataplane.bier.bift import split_by_set
 from dataplane.engine.native import lib
 
-__all__ = ["BIER"]
+__all__ = ["BIER", "Feedback", "Nack", "Report", "Shim"]
 
 _LENGTHS = {code: str(32 << code) for code in range(1, 8)}
 _PAYLOADS = {1: "MPLS", 2: "MPLS upstream", 3: "Ethernet", 4: "IPv4", 5: "OAM", 6: "IPv6"}
+_PAYLOADS |= {lib.DP_BIER_SHIM: "reliable"}
 
 
 class BIER(Packet):
@@ -50,7 +61,10 @@ class BIER(Packet):
 
     def ids(self, bift_id: int = 1) -> list[int]:
         """The BFR-ids whose bits are set. `bift_id` is that of set 0."""
-        bits, length = int.from_bytes(self.bitstring, "big"), len(self.bitstring) * 8
+        return self._named(self.bitstring, bift_id)
+
+    def _named(self, string: bytes, bift_id: int) -> list[int]:
+        bits, length = int.from_bytes(string, "big"), len(self.bitstring) * 8
         first = (self.bift_id - bift_id) * length + 1
         return [first + position for position in range(length) if bits >> position & 1]
 
@@ -61,7 +75,95 @@ class BIER(Packet):
         return pkt + pay
 
 
+_TYPES = {0: "data", 1: "repair", 2: "heartbeat", 3: "NACK", 4: "report"}
+
+
+def _peerstring(name: str, number: int) -> XStrLenField:
+    def size(shim: Packet) -> int:
+        known = isinstance(shim.underlayer, BIER) and shim.peerstrings >= number
+        return len(shim.underlayer.bitstring) if known and shim.underlayer else 0
+
+    return XStrLenField(name, b"", length_from=size)
+
+
+class Shim(Packet):
+    """Reliable multicast's header. `peerstrings` and `length` are computed unless they are set."""
+
+    name = "Reliable BIER"
+    fields_desc: ClassVar[list[Any]] = [
+        BitField("version", 1, 4),
+        BitEnumField("type", 0, 4, _TYPES),
+        *(BitField(flag, 0, 1) for flag in ("lossless", "ended", "closed", "by_peer")),
+        BitField("unused", 0, 2),
+        BitField("peerstrings", None, 2),
+        LenField("length", None),
+        XIntField("flow", 0),
+        *(IntField(name, 0) for name in ("sequence", "age")),
+        *(ShortField(name, 0) for name in ("source", "port", "kept", "backlog", "report_ms")),
+        ShortField("round_trip_ms", 0),
+        IntField("tally", 0),
+        _peerstring("near", 1),
+        _peerstring("far", 2),
+    ]
+
+    def peers(self, bift_id: int = 1) -> tuple[list[int], list[int]]:
+        """The BFR-ids of both peerstrings. `bift_id` is that of set 0."""
+        assert isinstance(self.underlayer, BIER)
+        return self.underlayer._named(self.near, bift_id), self.underlayer._named(self.far, bift_id)
+
+    def post_build(self, pkt: bytes, pay: bytes) -> bytes:
+        if self.peerstrings is None:
+            pkt = pkt[:1] + bytes([pkt[1] | bool(self.near) + bool(self.far)]) + pkt[2:]
+        return pkt + pay
+
+    def extract_padding(self, s: bytes) -> tuple[bytes, bytes | None]:
+        return s[: self.length], s[self.length :]
+
+    def guess_payload_class(self, payload: bytes) -> type[Packet]:
+        if self.port:
+            return self.default_payload_class(payload)
+        return IP if payload[0] >> 4 == 4 else IPv6
+
+
+class Feedback(Packet):
+    """Starts a NACK or a report, from the BFR-id `sender`, on a flow of `source`."""
+
+    name = "Reliable BIER feedback"
+    fields_desc: ClassVar[list[Any]] = [
+        BitField("version", 1, 4),
+        BitEnumField("type", 3, 4, _TYPES),
+        ByteField("unused", 0),
+        *(ShortField(name, 0) for name in ("sender", "source", "pad")),
+        XIntField("flow", 0),
+    ]
+
+
+class Nack(Packet):
+    """Bit n of `wanted` asks for the packet `first` + n."""
+
+    name = "NACK"
+    fields_desc: ClassVar[list[Any]] = [IntField("first", 0), XLongField("wanted", 1)]
+
+    def sequences(self) -> list[int]:
+        return [(self.first + n) % 2**32 for n in range(64) if self.wanted >> n & 1]
+
+
+class Report(Packet):
+    name = "Report"
+    fields_desc: ClassVar[list[Any]] = [
+        *(
+            IntField(name, 0)
+            for name in ("delivered", "seen", "age", "tally", "clock", "originals")
+        ),
+        *(IntField(name, 0) for name in ("from_peers", "from_source", "lost", "verdict")),
+    ]
+
+
 bind_layers(Ether, BIER, type=lib.DP_ETHERTYPE_BIER)
 bind_layers(Dot1Q, BIER, type=lib.DP_ETHERTYPE_BIER)
 bind_layers(BIER, IP, proto=4)
 bind_layers(BIER, IPv6, proto=6)
+bind_layers(BIER, Shim, proto=lib.DP_BIER_SHIM)
+bind_layers(UDP, Feedback, sport=lib.DP_FEEDBACK_PORT, dport=lib.DP_FEEDBACK_PORT)
+bind_layers(Feedback, Nack, type=3)
+bind_layers(Feedback, Report, type=4)

@@ -1,31 +1,16 @@
 """The [bier] section."""
 
-import re
 from ipaddress import ip_network
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from dataplane.bier.ids import Id, Ids
+from dataplane.bier.reliable.settings import Reliable
 from dataplane.inputs import Address, InputError, IPNetwork, Model, Mtu, Name, Prefix, Whole
 
-MAX_ID = 65535
 MAX_BIFT_ID = 2**20 - 1
 _LINK_SCOPE = ip_network("224.0.0.0/24")
-
-
-def _expand_ranges(ids: Any) -> Any:
-    """Lets "3-40" stand for all the ids from 3 to 40."""
-    if not isinstance(ids, list | tuple):
-        return ids
-    expanded: list[object] = []
-    for one in ids:
-        span = (
-            re.fullmatch(r"\s*(\d{1,5})\s*-\s*(\d{1,5})\s*", one) if isinstance(one, str) else None
-        )
-        if span and int(span[1]) > int(span[2]):
-            raise InputError(f"the range {one!r} is empty; put the lower id first")
-        expanded += range(int(span[1]), int(span[2]) + 1) if span else [one]
-    return expanded
 
 
 def _routable_group(group: IPNetwork) -> IPNetwork:
@@ -38,8 +23,6 @@ def _routable_group(group: IPNetwork) -> IPNetwork:
     return group
 
 
-Id = Annotated[Whole, Field(ge=1, le=MAX_ID)]
-Ids = Annotated[tuple[Id, ...], BeforeValidator(_expand_ranges), Field(min_length=1)]
 Group = Annotated[Prefix, AfterValidator(_routable_group)]
 
 
@@ -57,6 +40,7 @@ class Ingress(Model):
     group: Group
     ids: Ids
     ports: tuple[Name, ...] | None = None
+    reliable: bool = False
 
 
 class Egress(Model):
@@ -77,16 +61,21 @@ class Bier(Model):
     neighbours: tuple[Neighbour, ...] = ()
     ingress: tuple[Ingress, ...] = ()
     egress: tuple[Egress, ...] | None = None
+    reliable: Reliable | None = None
 
     @model_validator(mode="after")
     def _check_ids(self) -> Self:
         known = {one for neighbour in self.neighbours for one in neighbour.ids}
         if self.id in known:
             raise InputError(f"neighbours: {self.id} is this router's own id; take it out of `ids`")
-        if self.id is None and (self.ingress or self.egress):
+        if self.id is None and (self.ingress or self.egress or self.reliable):
             raise InputError("id: a router at the domain's ingress or egress needs one; add it")
         known |= {self.id} if self.id else set()
+        if self.reliable and self.id and self.reliable._sid(self.id) is None:
+            raise InputError(f"reliable.sids: this router's own id, {self.id}, has no SID; add it")
         for index, group in enumerate(self.ingress):
+            if group.reliable and not self.reliable:
+                raise InputError(f"ingress[{index}].reliable: add a [bier.reliable] section")
             for missing in sorted(set(group.ids) - known):
                 raise InputError(
                     f"ingress[{index}].ids: no neighbour leads to {missing}; add it to one's `ids`"

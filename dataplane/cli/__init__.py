@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from dataplane.cli import balancing, bench, labs, migrate, routers, scenarios, sims
+from dataplane.cli import balancing, bench, labs, migrate, routers, scenarios, sims, transfers
 from dataplane.inputs import InputError
 
 app = typer.Typer(
@@ -22,6 +22,9 @@ for command in (
     routers.check,
     routers.replay,
     migrate.migrate,
+    transfers.send,
+    transfers.receive,
+    transfers.dissector,
     balancing.where,
     balancing.size,
     bench.bench,

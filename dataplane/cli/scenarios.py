@@ -119,6 +119,35 @@ def autoscale(as_json: bool) -> None:
     raise typer.Exit(0 if ok else 1)
 
 
+def multicast(as_json: bool) -> None:
+    """Send a 20 MB file to eight hosts over lossy links: by reliable multicast, TCP and uftp."""
+    from dataplane.lab.scenarios import multicast as scenario
+
+    with scenario.workplace() as file:
+        ours = scenario.by_multicast(file)
+        others = {"tcp": scenario.by_tcp(file), "uftp": scenario.by_uftp(file)}
+    count = len(scenario.RECEIVERS)
+    ok = ours.complete == count
+    if as_json:
+        facts = {"receivers": count, "bytes": scenario.SIZE, "loss": scenario.LOSS}
+        print_json({"ok": ok, **facts, **vars(ours), **others})
+    else:
+        print(
+            f"{scenario.SIZE // 10**6} MB to {count} hosts, with {scenario.LOSS:.0%} bursty loss "
+            "on every link\n"
+        )
+        print_table(
+            ("way", "whole copies", "seconds", "MB on the source's link"),
+            (
+                (way, one.complete, one.seconds, round(one.source_bytes / 1e6, 1))
+                for way, one in ({"reliable multicast": ours} | others).items()
+                if one
+            ),
+        )
+        print(f"\nPeers sent {ours.peer_repairs} repairs, and the source {ours.source_repairs}.")
+    raise typer.Exit(0 if ok else 1)
+
+
 BUILT_IN: dict[str, Callable[[bool], None]] = {
-    command.__name__: command for command in (demo, migration, balance, autoscale)
+    command.__name__: command for command in (demo, migration, balance, autoscale, multicast)
 }

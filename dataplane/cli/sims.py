@@ -1,6 +1,7 @@
 """Commands that run networks in virtual time."""
 
 import importlib
+import inspect
 import textwrap
 from pathlib import Path
 from typing import Annotated
@@ -11,18 +12,26 @@ from dataplane.cli.output import Json, print_json, print_latencies, print_table,
 from dataplane.inputs import InputError, suggest
 
 app = typer.Typer(help="Run a network in virtual time.", no_args_is_help=True)
-BUILT_IN = {
-    "balance": "Each mode, with 48 servers and 80,000 requests at 87% load.",
-    "figure-7.5": "Flows that lose their server when others are removed.",
-    "figure-7.13": "Response time against load, for each threshold.",
-    "figure-8.6": "SHELL's resets after changes of the server list.",
-    "figure-9.7": "The servers that a chain runs over a day.",
-}
+# By name: its module in dataplane.sim.figures, and what it shows.
 _FIGURES = {
-    "figure-7.5": "hashing",
-    "figure-7.13": "balancing",
-    "figure-8.6": "hashing",
-    "figure-9.7": "scaling",
+    "figure-5.4": ("repair", "Repair by BIER, unicast and multicast, with one rack congested."),
+    "figure-5.5": ("repair", "The same with two racks congested."),
+    "figure-5.6": ("repair", "The same against bursty loss on every link."),
+    "figure-5.7": ("repair", "The source's link against the time for which NACKs are gathered."),
+    "figure-5.8": ("repair", "The three kinds of repair in a congested ISP; needs --topology."),
+    "figure-5.14": ("repair", "Traffic at low loss, against Theorem 5.1."),
+    "figure-6.11": ("peers", "Repair from random and from clustered peers."),
+    "figure-6.12": ("peers", "One peerstring against two."),
+    "figure-6.13": ("peers", "The epsilon-greedy policy, with one ideal peer in each rack."),
+    "figure-6.14": ("peers", "Repair from peers in an ISP; needs --topology."),
+    "figure-7.5": ("hashing", "Flows that lose their server when others are removed."),
+    "figure-7.13": ("balancing", "Response time against load, for each threshold."),
+    "figure-8.6": ("hashing", "SHELL's resets after changes of the server list."),
+    "figure-9.7": ("scaling", "The servers that a chain runs over a day."),
+    "multicast-scale": ("peers", "What simulating 1,024 receivers costs, beside 40."),
+}
+BUILT_IN = {"balance": "Each mode, with 48 servers and 80,000 requests at 87% load."} | {
+    name: text for name, (_, text) in _FIGURES.items()
 }
 
 
@@ -46,7 +55,18 @@ def _balance(seed: int, as_json: bool) -> bool:
     )
 
 
-def _figure(name: str, seed: int, out: Path, as_json: bool) -> bool:
+def _figure(name: str, seed: int, out: Path, as_json: bool, **options: object) -> bool:
+    module = importlib.import_module(f"dataplane.sim.figures.{_FIGURES[name][0]}")
+    compute = getattr(module, name.replace("-", "_").replace(".", "_"))
+    given = {key: value for key, value in options.items() if value is not None}
+    taken = inspect.signature(compute).parameters
+    for key in given.keys() - taken.keys():
+        raise InputError(f"{name} has its own {key}; leave --{key} out")
+    if "topology" in taken and "topology" not in given:
+        raise InputError(
+            f"{name} runs on BT Europe; give --topology BtEurope.graphml, "
+            "from the Internet Topology Zoo"
+        )
     path = out / f"{name}.png"
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -54,8 +74,7 @@ def _figure(name: str, seed: int, out: Path, as_json: bool) -> bool:
         raise InputError(
             f"--out {out}: cannot write there ({error.strerror}); choose another"
         ) from None
-    module = importlib.import_module(f"dataplane.sim.figures.{_FIGURES[name]}")
-    figure = getattr(module, name.replace("-", "_").replace(".", "_"))(seed)
+    figure = compute(seed, **given)
     figure.plot(path)
     if as_json:
         print_json({"ok": True, "seed": seed, "plot": path, **vars(figure)})
@@ -77,8 +96,10 @@ def _file(name: str, seed: int, seconds: float | None, as_json: bool) -> bool:
             f"check the path, or {suggest(name, BUILT_IN)}"
         )
     topology = Topology.load(name)
-    if seconds is None and not topology.requests:
-        raise InputError(f"{name}: it has no [[requests]]; add some, or give --seconds")
+    if seconds is None and not (topology.requests or topology.streams):
+        raise InputError(
+            f"{name}: it has no [[requests]] or [[streams]]; add some, or give --seconds"
+        )
     with quiet_stdout(as_json):
         simulation = Simulation(topology, seed)
         simulation.run(seconds)
@@ -96,14 +117,33 @@ def _file(name: str, seed: int, seconds: float | None, as_json: bool) -> bool:
                 "seconds": simulation.time,
                 "lost": simulation.lost,
                 "clients": clients,
+                "streams": simulation.streams(),
                 "routers": routers,
+                "hosts": {name: host.counters() for name, host in simulation.hosts.items()},
             }
         )
     else:
-        print_table(
-            ("client", "requests", "failed", "mean ms", "p90 ms", "p99 ms"),
-            ((name, *vars(one).values()) for name, one in clients.items()),
-        )
+        if clients or not topology.streams:
+            print_table(
+                ("client", "requests", "failed", "mean ms", "p90 ms", "p99 ms"),
+                ((name, *vars(one).values()) for name, one in clients.items()),
+            )
+        if topology.streams:
+            print_table(
+                ("source", "to", "sent", "receivers", "delivered", "misordered"),
+                (
+                    (
+                        given.source,
+                        given.to,
+                        one.sent,
+                        len(one.received),
+                        f"{one.ratio:.3%}",
+                        one.misordered,
+                    )
+                    for given, one in zip(topology.streams, simulation.streams(), strict=True)
+                ),
+                words=2,
+            )
         nodes = {**simulation.routers, **simulation.hosts}
         drops = [(name, *row) for name in nodes for row in nodes[name].counters().drops.items()]
         if drops and not ok:
@@ -119,7 +159,10 @@ def run(
     ],
     seed: Annotated[int, typer.Option(min=0, help="One seed gives one result.")] = 1,
     seconds: Annotated[
-        float | None, typer.Option(help="For a file: stop then, and leave open requests out.")
+        float | None, typer.Option(help="When a file's run stops, or a multicast figure's streams.")
+    ] = None,
+    topology: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="For a figure of an ISP: its GraphML file.")
     ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For a figure: where its plot goes.")
@@ -127,12 +170,12 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Simulate a network, or compute a figure of the thesis."""
-    if name in BUILT_IN and seconds is not None:
-        raise InputError(f"--seconds is for files; {name} has its own length")
-    if out and name not in _FIGURES:
-        raise InputError(f"--out is for figures; {name} has no plot")
+    if name == "balance" and seconds is not None:
+        raise InputError(f"{name} has its own seconds; leave --seconds out")
+    if (out or topology) and name not in _FIGURES:
+        raise InputError(f"--out and --topology are for figures; {name} is none")
     if name in _FIGURES:
-        ok = _figure(name, seed, out or Path(), as_json)
+        ok = _figure(name, seed, out or Path(), as_json, seconds=seconds, topology=topology)
     else:
         ok = _balance(seed, as_json) if name == "balance" else _file(name, seed, seconds, as_json)
     raise typer.Exit(0 if ok else 1)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from dataplane import balance, bier, mobility, srv6
+from dataplane import balance, bier, impair, mobility, srv6
 from dataplane.engine.iproute import parse_route
 from dataplane.engine.native import lib
 from dataplane.engine.registry import Registry
@@ -23,7 +23,7 @@ from dataplane.inputs import (
 )
 
 VERSION = 1
-BUILT_IN = (srv6, balance, bier, mobility)
+BUILT_IN = (srv6, balance, bier, mobility, impair)
 
 
 class _Core(Model):

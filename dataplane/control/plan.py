@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from dataplane.control.config import Config
-from dataplane.inputs import located
+from dataplane.inputs import InputError, located
 from dataplane.topology import Topology
 from dataplane.topology.addressing import Addressing
 from dataplane.topology.routing import Routing
@@ -18,6 +18,7 @@ class Plan:
         self.addressing = Addressing(topology)
         self.folder = (topology._path.parent if topology._path else Path()).resolve()
         self.keys: dict[str, dict[str, Any]] = {}
+        self.host_keys: dict[str, dict[str, Any]] = {}  # of the engines in hosts
         with located(topology._path):
             for index, command in enumerate(topology.commands):
                 with located(f"commands[{index}]"):
@@ -27,6 +28,11 @@ class Plan:
                 assert routing
                 with located(f"routers.{name}"):
                     self.keys[name] = routing.configuration(name)
+            for name in (name for name, host in topology.hosts.items() if host.bier):
+                with located(f"hosts.{name}"):
+                    if not routing:
+                        raise InputError("`bier` needs a router; add one")
+                    self.host_keys[name] = routing.host_configuration(name)
 
     def config(self, router: str, **changes: Any) -> Config:
         path = self.topology._path

@@ -136,6 +136,14 @@ def _annotation(function: Callable[..., Any], name: str, default: object = None)
 
 
 @dataclass(frozen=True)
+class Choice:
+    """A function that a feature's setting can name."""
+
+    name: str  # starts with its kind, like "peer policy nearest"
+    function: Callable[..., Any]
+
+
+@dataclass(frozen=True)
 class Section:
     name: str
     install: Callable[["Setup", Any], None]

@@ -8,10 +8,11 @@ import traceback
 from pathlib import Path
 from types import ModuleType
 
-from dataplane.engine.plugins import Action, Section
+from dataplane.engine.plugins import Action, Choice, Section
 from dataplane.inputs import InputError, located, read_bytes, suggest
 
 ENTRY_POINTS = "dataplane.plugins"
+Declared = type[Action] | Section | Choice
 log = logging.getLogger("dataplane")
 
 
@@ -19,6 +20,7 @@ class Registry:
     def __init__(self) -> None:
         self.behaviours: dict[str, type[Action]] = {}
         self.sections: dict[str, Section] = {}
+        self._choices: dict[str, Choice] = {}
         self._searched = False
 
     def add(self, plugin: object, folder: Path = Path()) -> None:
@@ -55,7 +57,14 @@ class Registry:
             self._add_installed()
         return self.sections.get(name)
 
-    def _place(self, item: type[Action] | Section) -> tuple[str, dict[str, object]]:
+    def choice(self, name: str) -> Choice | None:
+        if name not in self._choices:
+            self._add_installed()
+        return self._choices.get(name)
+
+    def _place(self, item: Declared) -> tuple[str, dict[str, object]]:
+        if isinstance(item, Choice):
+            return item.name, self._choices  # type: ignore[return-value]
         if isinstance(item, Section):
             return item.name, self.sections  # type: ignore[return-value]
         return item._declaration.name, self.behaviours  # type: ignore[return-value]
@@ -74,12 +83,12 @@ class Registry:
                 log.warning("the installed plugin %s does not load: %r", entry.name, error)
 
 
-def _declared_in(plugin: object) -> list[type[Action] | Section]:
+def _declared_in(plugin: object) -> list[Declared]:
     items = vars(plugin).values() if isinstance(plugin, ModuleType) else [plugin]
     return [
         item
         for item in items
-        if isinstance(item, Section)
+        if isinstance(item, Section | Choice)
         or (isinstance(item, type) and issubclass(item, Action) and "_declaration" in vars(item))
     ]
 

@@ -12,7 +12,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
+import tomli_w
+
 from dataplane.inputs import InputError, split_words
+from dataplane.lab.keeper import EXTRA_FD
 from dataplane.lab.namespaces import Namespace
 from dataplane.topology.addressing import Addressing
 
@@ -84,9 +87,15 @@ class Host:
     """
 
     def __init__(
-        self, name: str, namespace: Namespace, addressing: Addressing, folder: Path
+        self,
+        name: str,
+        namespace: Namespace,
+        addressing: Addressing,
+        folder: Path,
+        engine: Mapping[str, Any] | None = None,
     ) -> None:
         self.name = name
+        self._engine = engine
         self._namespace = namespace
         self._addressing = addressing
         self._folder = folder
@@ -110,10 +119,15 @@ class Host:
             raise InputError("pass files or descriptors, not subprocess's constants; try os.pipe()")
         words = self._addressing.expand(given)
         kept = [_memory_file() if stream is None else None for stream in (stdout, stderr)]
-        with open(os.devnull, "rb") as nothing:
+        with open(os.devnull, "rb") as nothing, _memory_file() as config:
             streams = [nothing if stdin is None else stdin, kept[0] or stdout, kept[1] or stderr]
+            environment = dict(os.environ)
+            if self._engine:  # a file with no name cannot be left behind
+                os.write(config.fileno(), tomli_w.dumps({"version": 1, **self._engine}).encode())
+                streams.append(config)
+                environment["DATAPLANE_CONFIG"] = f"/dev/fd/{EXTRA_FD}"
+            environment |= env or {}
             fds = [stream if isinstance(stream, int) else stream.fileno() for stream in streams]
-            environment = {**os.environ, **(env or {})}
             try:
                 handle, status = self._namespace.call(
                     "spawn", fds, words=words, environment=environment, folder=str(self._folder)

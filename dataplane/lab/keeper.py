@@ -22,6 +22,7 @@ NEW_MOUNT, NEW_USER, NEW_PID, NEW_NET = 0x20000, 0x10000000, 0x20000000, 0x40000
 MOUNT_RECURSIVE, MOUNT_SLAVE, MOUNT_SAFE = 0x4000, 0x80000, 0xE
 IFA_F_NODAD = 2
 MESSAGE_BYTES = 1 << 20
+EXTRA_FD = 63  # where a program finds a fourth descriptor
 libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -127,7 +128,8 @@ class Keeper:
         if program is None:
             raise FileNotFoundError(2, f"there is no program {words[0]!r}")
         streams: list[tuple[Any, ...]] = [
-            (os.POSIX_SPAWN_DUP2, fd, at) for at, fd in enumerate(self._given)
+            (os.POSIX_SPAWN_DUP2, fd, at)
+            for at, fd in zip((0, 1, 2, EXTRA_FD), self._given, strict=False)
         ]
         if os.isatty(
             self._given[0]
@@ -172,7 +174,7 @@ class Keeper:
         signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
         while True:
             if control in select.select([control, children], [], [])[0]:
-                message, self._given, _, _ = socket.recv_fds(control, MESSAGE_BYTES, 3)
+                message, self._given, _, _ = socket.recv_fds(control, MESSAGE_BYTES, 4)
                 if not message:
                     return
                 for fd in self._given:

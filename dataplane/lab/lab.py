@@ -10,6 +10,7 @@ from dataplane.control.plan import Plan
 from dataplane.engine.live import LiveRouter
 from dataplane.inputs import InputError, located, suggest
 from dataplane.lab.host import Host
+from dataplane.lab.links import impair_links
 from dataplane.lab.namespaces import Keeper, Namespace, NamespaceError
 from dataplane.topology import Topology
 from dataplane.topology.addressing import WORKLOAD_GATEWAY, Attachment
@@ -32,6 +33,16 @@ _SECONDS_TO_COME_UP = 10
 _FIRST_WORKLOAD_INDEX = 100_000
 
 
+def _check_engines(topology: Topology) -> None:
+    for index, group in enumerate(topology.groups):
+        for name in (*group.sources, *group.receivers):
+            if topology.hosts[name].bier:
+                raise InputError(
+                    f"groups[{index}]: in a lab, the router of {name} is its end of the group; "
+                    "take `bier` off that host"
+                )
+
+
 class Lab:
     """A running network. Use it in a `with` block, or call `close`.
 
@@ -42,14 +53,10 @@ class Lab:
     def __init__(self, topology: Topology) -> None:
         self.hosts: dict[str, Host] = {}
         self.routers: dict[str, LiveRouter] = {}
-        with located(topology._path):
-            for index, link in enumerate(topology.links):
-                if link.rate or link.delay or link.loss:
-                    raise InputError(
-                        f"links[{index}]: a lab cannot apply rate, delay or loss; remove them, "
-                        "or use `dataplane sim run`"
-                    )
         self._plan = plan = Plan(topology)
+        with located(topology._path):
+            _check_engines(topology)
+            impair_links(plan)
         self._addressing = plan.addressing
         self._plugged = {name: one.routers[0] for name, one in topology.workloads.items()}
         configs = {name: plan.config(name) for name in topology.routers}
@@ -172,7 +179,8 @@ class Lab:
             raise InputError(
                 f"the kernel refuses its settings ({error.strerror}); mend them"
             ) from None
-        self.hosts[name] = Host(name, namespace, addressing, self._plan.folder)
+        plan = self._plan
+        self.hosts[name] = Host(name, namespace, addressing, plan.folder, plan.host_keys.get(name))
 
     def _configure_workload(self, name: str, number: int) -> None:
         own, host = self._namespaces[name], self._namespaces[self._plugged[name]]

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dataplane.control.config import Config
+from dataplane.control.plan import Plan
 from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, ffi, lib, packed
 from dataplane.engine.plugins import Action, behaviour, section
 from dataplane.engine.setup import Setup
 from dataplane.inputs import InputError, IPAddress
+from dataplane.sim.streams import Streams, install_streams
 from dataplane.topology import Requests
-from dataplane.topology.addressing import Addressing
 
 _NEVER = np.iinfo(np.uint64).max  # the time of an open request; one less, of a failed one
 
@@ -82,22 +83,32 @@ def _install_server(setup: Setup, server: Any) -> None:
         setup.routing.own(vip, _Server())
 
 
-def host_config(name: str, addressing: Addressing, client: Client | None) -> Config:
+def host_config(name: str, plan: Plan, client: Client | None, streams: Streams) -> Config:
     """Like a lab's host, it takes SRHs and tunnels off at its SID."""
-    topology, ends = addressing.topology, addressing.attachments[name]
+    topology, addressing = plan.topology, plan.addressing
+    ends = addressing.attachments[name]
     if not ends:
         raise InputError("it has no link; add one")
-    ports = {
+    ports: dict[str, dict[str, Any]] = {
         end.name: {"addresses": [end.ipv6, end.ipv4], "mac": end.mac, "mtu": end.link.mtu}
         for end in ends
     }
     routes = [f"{addressing.sid(name)} encap seg6local action End flavors psp,usd"]
-    if gateway := addressing.gateway(name):
-        routes += [f"default via {gateway.address(version)}" for version in (6, 4)]
     sections: dict[str, Any] = {"client": client} if client else {}
+    if gateway := addressing.gateway(name):
+        own = addressing.peer(gateway)
+        routes += [f"default via {gateway.address(version)}" for version in (6, 4)]
+        if own.link.loss:
+            ports[own.name]["neighbours"] = {gateway.address(v): gateway.mac for v in (6, 4)}
+        if name in plan.host_keys:
+            sections["bier"] = plan.host_keys[name]["bier"]
+        else:
+            sent = {one.group for one in topology.groups if name in one.sources}
+            routes += [f"{group} metric 1 via {gateway.address(group.version)}" for group in sent]
+    if topology.streams:
+        sections["streams"] = streams.of_host(name)
     if pools := [pool for pool in topology.services if name in pool.servers]:
         listening = [int((pool.model_extra or {})["port"]) for pool in pools]
         sections["server"] = ({pool.vip for pool in pools}, listening, topology.hosts[name].cores)
-    return Config(
-        ports=ports, routes=routes, plugins=[_install_client, _install_server], **sections
-    )
+    plugins = [_install_client, _install_server, install_streams]
+    return Config(ports=ports, routes=routes, plugins=plugins, **sections)

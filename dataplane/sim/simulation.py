@@ -11,12 +11,15 @@ from dataplane.control.config import Config
 from dataplane.control.plan import Plan
 from dataplane.engine.memory import Router
 from dataplane.engine.native import CData, ffi, lib
+from dataplane.impair.channel import channel_fields
 from dataplane.inputs import InputError, located, suggest
 from dataplane.sim.hosts import Client, host_config
+from dataplane.sim.streams import Delivery, Streams
 from dataplane.topology import Topology
 from dataplane.topology.addressing import Attachment
 
 _STEP = 10  # seconds between looks at whether the requests have ended
+_REPAIR_SECONDS = 2  # after the last stream
 
 
 class _Node(Router):
@@ -54,10 +57,13 @@ class Simulation:
                 )
                 for stream, rng in zip(topology.requests, for_streams, strict=True)
             }
+            self._streams = Streams(addressing)
             for name in topology.hosts:
                 with located(f"hosts.{name}"):
-                    config = host_config(name, addressing, self._clients.get(name))
+                    config = host_config(name, plan, self._clients.get(name), self._streams)
                     hosts[name] = _Node(config, f"{seed} {name}")
+                if name in plan.host_keys:  # one engine stands for the kernel too
+                    hosts[name]._worker.c.ports.any_mac = True
         self.hosts: Mapping[str, Router] = hosts
         self._nodes = {**self.routers, **hosts}
         self._join([end for pair in addressing.pairs for end in pair], for_links)
@@ -70,17 +76,20 @@ class Simulation:
     @property
     def lost(self) -> int:
         """The frames that links have lost."""
-        return sum(wire.lost for wire in self._wires)
+        return sum(wire.channel.lost for wire in self._wires)
 
     def config(self, router: str, **changes: Any) -> Config:
         """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""
         return self._plan.config(router, **self._plan.addressing.expand(changes))
 
     def run(self, seconds: float | None = None) -> None:
-        """Lets that much time pass; by default, as much as all requests take."""
+        """Lets that much time pass; by default, as much as all requests and streams take."""
         if seconds is None:
             while not all(client.done for client in self._clients.values()):
                 self.run(_STEP)
+            if streams := self._plan.topology.streams:
+                end = max(one.start + one.seconds for one in streams) + _REPAIR_SECONDS
+                self.run(max(0, end - self.time))
             return
         if not 0 <= seconds < 1e9:
             raise InputError(f"cannot run for {seconds} s; time only moves forward")
@@ -100,6 +109,10 @@ class Simulation:
             raise InputError(f"{client!r} sends no requests; {suggest(client, self._clients)}")
         return self._clients[client].starts, self._clients[client].response_times()
 
+    def streams(self) -> list[Delivery]:
+        """For each stream, in the topology's order: what was sent, and what each host has got."""
+        return self._streams.deliveries()
+
     def _join(self, ends: list[Attachment], rng: np.random.Generator) -> None:
         self._c: CData = ffi.new("struct dp_sim *")
         rows = [{"worker": node._worker.c, "sim": self._c} for node in self._nodes.values()]
@@ -116,11 +129,7 @@ class Simulation:
             fields = {
                 "to": nodes + places[peer.node],
                 "port": self._nodes[peer.node]._worker.port(peer.name),
-                "byte_time": 8e9 / link.rate if link.rate else 0,
-                "loss": link.loss,
-                "delay": round(link.delay * 1e9),
-                "queue": link.queue,
-                "random": int(rng.integers(2**63)),
+                "channel": channel_fields(link, int(rng.integers(2**63))),
             }
             self._wires.append(ffi.gc(ffi.new("struct dp_wire *", fields), lib.dp_wire_destroy))
             lib.dp_wire_attach(self._nodes[end.node]._worker.port(end.name), self._wires[-1])

@@ -8,6 +8,7 @@ from dataplane.topology.model import (
     Pool,
     Requests,
     RouterNode,
+    Stream,
     Topology,
     Workload,
 )
@@ -20,6 +21,7 @@ __all__ = [
     "Pool",
     "Requests",
     "RouterNode",
+    "Stream",
     "Topology",
     "Workload",
 ]

@@ -1,7 +1,7 @@
 """Names and addresses for a topology. They follow from the order of its nodes and links."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, IPv6Network
 from typing import Any
 
@@ -9,6 +9,7 @@ from dataplane.inputs import InputError, IPAddress, suggest
 from dataplane.topology.model import Link, Topology
 
 DOMAIN = IPv6Network("fc00::/16")
+FEEDBACK_SIDS = "fc00:{id}::b1e"
 WORKLOADS = IPv6Network("2001:db8:1::/64")
 # A workload finds the same router on every machine.
 WORKLOAD_GATEWAY, WORKLOAD_GATEWAY_MAC = "fe80::1", "02:01:00:00:00:01"
@@ -35,6 +36,11 @@ class Attachment:
     @property
     def ipv4(self) -> IPv4Interface:
         return IPv4Interface(f"10.{self.number >> 8}.{self.number & 255}.{self.side}/24")
+
+    @property
+    def engine(self) -> "Attachment":
+        """A host's own engine is on the same interface, with addresses of its own."""
+        return replace(self, side=3)
 
     def address(self, version: int) -> IPAddress:
         return self.ipv6.ip if version == 6 else self.ipv4.ip
@@ -83,6 +89,9 @@ class Addressing:
         """A router's End, or an address at which a host's kernel processes SRHs."""
         return self.locator(node)[0xE]
 
+    def feedback_sid(self, node: str) -> str:
+        return FEEDBACK_SIDS.format(id=f"{self.numbers[node]:x}")
+
     def agent(self, host: str) -> IPv6Address:
         """The SID of a server's agent, which its first router has."""
         gateway = self.gateway(self._known(host))
@@ -91,9 +100,9 @@ class Addressing:
         return self.locator(gateway.node)[0xA << 16 | self.numbers[host]]
 
     def expand(self, value: Any) -> Any:
-        """Puts addresses for {node}, {node.ipv4}, {node.sid} and {node.agent}, all over `value`."""
+        """Fills in {node}, and its .ipv4, .sid, .agent and .id, all over `value`."""
         if isinstance(value, str):
-            return re.sub(r"\{([\w-]+)(?:\.(ipv4|ipv6|sid|agent))?\}", self._replace, value)
+            return re.sub(r"\{([\w-]+)(?:\.(ipv4|ipv6|sid|agent|id))?\}", self._replace, value)
         if isinstance(value, dict):
             return {self.expand(key): self.expand(item) for key, item in value.items()}
         return [self.expand(item) for item in value] if isinstance(value, list | tuple) else value
@@ -102,6 +111,8 @@ class Addressing:
         node, kind = match.groups()
         if node not in self.numbers and node not in self.workloads and not kind:
             return match[0]  # some program's own braces
+        if kind == "id":
+            return str(self.numbers[self._known(node)])
         if kind in ("sid", "agent"):
             return str(self.sid(node) if kind == "sid" else self.agent(node))
         return str(self.address(node, 4 if kind == "ipv4" else 6))

@@ -1,8 +1,10 @@
 """Hosts, routers and links, and what is offered and run on them."""
 
+import fnmatch
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -16,16 +18,20 @@ from pydantic import (
     model_validator,
 )
 
+from dataplane.conditions import Conditions
 from dataplane.inputs import (
     Address,
     Address6,
+    Finite,
     InputError,
     IPAddress,
     Lower,
     Model,
     Name,
     Prefix,
+    Rate,
     Whole,
+    explained,
     located,
     parse_address,
     parse_toml,
@@ -33,9 +39,11 @@ from dataplane.inputs import (
     split_words,
     suggest,
 )
+from dataplane.topology.shapes import Shape
 
 VERSION = 1
 MAX_NODES = MAX_LINKS = 60000
+MAX_STREAMS, MAX_DATAGRAMS = 10_000, 10**9
 MAX_REQUESTS, MAX_SECONDS = 100_000_000, 10_000_000
 
 
@@ -66,16 +74,17 @@ def _words(command: Any) -> Any:
 
 NodeName = Annotated[str, AfterValidator(_node_name)]
 Names = Annotated[tuple[str, ...], Field(min_length=1)]
-Finite = Annotated[float, Field(allow_inf_nan=False)]
 
 
 class HostNode(Model):
     """A Linux host. Its `addresses` come on top of those that it is assigned.
 
-    In a simulation it serves `cores` requests at a time.
+    In a simulation it serves `cores` requests at a time. With `bier` it has a BFR-id, for an engine
+    of its own.
     """
 
     addresses: tuple[Address, ...] = ()
+    bier: bool = False
     cores: Annotated[Whole, Field(ge=1, le=256)] = 1
     sysctls: Mapping[Annotated[str, AfterValidator(_sysctl)], int | str] = Field(
         default_factory=dict
@@ -89,15 +98,11 @@ class RouterNode(Model):
     prefixes: tuple[Prefix, ...] = ()
 
 
-class Link(Model):
-    """A cable. `rate` is in bit/s, `delay` in seconds, `loss` a share, and `queue` in bytes."""
+class Link(Conditions):
+    """A cable, whose conditions hold each way."""
 
     ends: tuple[str, str]
     cost: Annotated[Finite, Field(gt=0)] = 1
-    rate: Annotated[Finite, Field(ge=1)] | None = None
-    delay: Annotated[Finite, Field(ge=0, le=3600)] = 0
-    queue: Annotated[Whole, Field(ge=0, le=1 << 30)] = 1 << 20
-    loss: Annotated[Finite, Field(ge=0, le=1)] = 0
     mtu: Annotated[Whole, Field(ge=1280, le=65521)] = 1500
     driver: Annotated[Literal["veth", "tap"], Lower] = "veth"
     external: bool = False
@@ -133,6 +138,7 @@ class Group(Model):
     group: Annotated[IPAddress, PlainValidator(parse_address)]
     sources: Names
     receivers: Names
+    reliable: bool = False
 
 
 class Workload(Model):
@@ -182,8 +188,31 @@ class Requests(Model):
         return self
 
 
+class Stream(Model):
+    """UDP at a constant rate, for a simulation to send to a host or a group.
+
+    `size` is that of a datagram's Ethernet frame, without what BIER adds.
+    """
+
+    source: str
+    to: str
+    rate: Rate
+    seconds: Annotated[Finite, Field(gt=0, le=MAX_SECONDS)]
+    start: Annotated[Finite, Field(ge=0, le=MAX_SECONDS)] = 0
+    size: Annotated[Whole, Field(ge=70, le=65535)] = 1000
+
+    @model_validator(mode="after")
+    def _check_count(self) -> Self:
+        if self.seconds * self.rate / 8 / self.size > MAX_DATAGRAMS:
+            raise InputError(f"it would be over {MAX_DATAGRAMS} datagrams; send fewer")
+        return self
+
+
 class Topology(Model):
-    """A network. Nodes may be given as lists of names, and links as pairs of them."""
+    """A network. Nodes may be given as lists of names, and links as pairs of them.
+
+    A `shape` generates nodes and links, to which those that are given are added.
+    """
 
     hosts: Annotated[Mapping[NodeName, HostNode], BeforeValidator(_named)] = Field(
         default_factory=dict
@@ -200,6 +229,7 @@ class Topology(Model):
     bier: Mapping[str, Any] | None = None  # keys for every router's [bier]
     commands: tuple[Command, ...] = ()
     requests: tuple[Requests, ...] = ()
+    streams: Annotated[tuple[Stream, ...], Field(max_length=MAX_STREAMS)] = ()
     _path: Path | None = PrivateAttr(None)
 
     @classmethod
@@ -208,6 +238,30 @@ class Topology(Model):
             topology = cls._checked(parse_toml(read_text(Path(path)), VERSION))
         topology._path = Path(path)
         return topology
+
+    @classmethod
+    def _keys(cls) -> dict[str, str]:
+        return super()._keys() | {"shape": "shape"}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _generate(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        keys = dict(data)
+        if "shape" in keys:
+            shape = keys.pop("shape")
+            with explained("shape"):
+                made = Shape.model_validate({"name": shape} if isinstance(shape, str) else shape)
+            keys |= {key: _joined(part, keys.get(key)) for key, part in made._expand().items()}
+        if isinstance(keys.get("groups"), list | tuple):
+            keys["groups"] = [_with_patterns(one, keys.get("hosts")) for one in keys["groups"]]
+        return keys
+
+    def _group(self, address: str) -> Group | None:
+        with suppress(InputError):
+            return next((one for one in self.groups if one.group == parse_address(address)), None)
+        return None
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
@@ -242,10 +296,42 @@ class Topology(Model):
                 raise InputError(
                     f"requests[{index}]: {stream.client} has a stream; add another host"
                 )
+        for index, flow in enumerate(self.streams):
+            ends = [flow.source] if self._group(flow.to) else [flow.source, flow.to]
+            _check(f"streams[{index}]", ends, self.hosts, "host or group")
         hosts = {**self.hosts, **self.workloads}
         for index, command in enumerate(self.commands):
             _check(f"commands[{index}].host", [command.host], hosts, "host")
         return self
+
+
+def _joined(generated: Any, given: Any) -> Any:
+    if isinstance(generated, list):
+        return [*generated, *given] if isinstance(given, list | tuple) else given or generated
+    given = _named(given or {})
+    if not isinstance(given, Mapping):
+        return given
+    return generated | {
+        name: generated.get(name, {}) | keys if isinstance(keys, dict) else keys
+        for name, keys in given.items()
+    }
+
+
+def _with_patterns(group: Any, hosts: Any) -> Any:
+    """Lets `h*` stand for the hosts that it matches."""
+    group = dict(group) if isinstance(group, Group) else group
+    if not isinstance(group, Mapping) or not isinstance(hosts, Mapping | list | tuple):
+        return group
+    names = [name for name in hosts if isinstance(name, str)]
+
+    def matches(pattern: Any) -> list[Any]:
+        return ("*" in str(pattern) and fnmatch.filter(names, str(pattern))) or [pattern]
+
+    return dict(group) | {
+        key: [name for pattern in group[key] for name in matches(pattern)]
+        for key in ("sources", "receivers")
+        if isinstance(group.get(key), list | tuple)
+    }
 
 
 def _check(

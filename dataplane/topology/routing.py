@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from ipaddress import ip_network
 from typing import Any
 
-from dataplane.inputs import InputError, IPNetwork, located
+from dataplane.inputs import InputError, IPNetwork
 from dataplane.topology.addressing import (
     DOMAIN,
     WORKLOAD_GATEWAY,
@@ -14,6 +14,7 @@ from dataplane.topology.addressing import (
     Addressing,
     Attachment,
 )
+from dataplane.topology.multicast import Multicast
 
 # Above Linux's defaults, so that a route of the user's for the same prefix wins.
 COMPUTED_METRIC = 2048
@@ -36,6 +37,8 @@ class Routing:
             networkx.all_pairs_dijkstra_path_length(graph)
         )
         self._owners = self._find_owners()
+        self._reach: dict[str, dict[str, float]] = {}
+        self._multicast = Multicast(addressing, self.towards)
 
     def configuration(self, router: str) -> dict[str, Any]:
         """The keys of the router's file."""
@@ -55,8 +58,9 @@ class Routing:
             computed["services"] = services
         if agents := list(self._agents(router)):
             computed["agents"] = agents
-        if self._topology.groups or self._topology.bier is not None:
-            computed["bier"] = _merge(self._bier(router), self._topology.bier or {})
+        if self._multicast.is_wanted:
+            computed = _merge(computed, self._multicast.router_keys(router))
+            computed["bier"] = _merge(computed["bier"], self._multicast.given(computed["bier"]))
         computed = _merge(computed, self._mobility(router))
         given = addressing.expand(self._topology.routers[router].model_extra or {})
         ports = given.get("ports")
@@ -67,29 +71,33 @@ class Routing:
         merged: dict[str, Any] = _merge(computed, given)
         return merged
 
+    def host_configuration(self, host: str) -> dict[str, Any]:
+        """The keys of the engine in a host with `bier`."""
+        keys = self._multicast.host_keys(host)
+        return keys | {"bier": _merge(keys["bier"], self._multicast.given(keys["bier"]))}
+
     def towards(self, router: str, targets: Iterable[str]) -> list[Attachment]:
         """The router's ports that begin a shortest path to the nearest of `targets`."""
-        distances: dict[Attachment, float] = {}
-        for end in self._addressing.attachments[router]:
-            peer = self._addressing.peer(end).node
-            distances[end] = end.link.cost + min(self._distance(peer, target) for target in targets)
-        least = min(distances.values())
-        return [
-            end for end, far in distances.items() if far < math.inf and math.isclose(far, least)
+        addressing, reaches = self._addressing, [self._reach_of(target) for target in targets]
+        ends = addressing.attachments[router]
+        distances = [
+            end.link.cost + min(reach.get(addressing.peer(end).node, math.inf) for reach in reaches)
+            for end in ends
         ]
+        least = min(distances)
+        pairs = zip(ends, distances, strict=True)
+        return [end for end, far in pairs if far < math.inf and math.isclose(far, least)]
 
-    def _distance(self, node: str, target: str) -> float:
-        """Hosts carry no one else's packets."""
-        if node == target:
-            return 0
-        known = self._distances.get(node, {})
-        if target in self._topology.routers:
-            return known.get(target, math.inf)
-        ends = self._addressing.attachments[target]
-        last_hops = (
-            known.get(self._addressing.peer(end).node, math.inf) + end.link.cost for end in ends
-        )
-        return min(last_hops, default=math.inf)
+    def _reach_of(self, target: str) -> dict[str, float]:
+        """By node, how far it is from `target`. Hosts carry no one else's packets."""
+        if target in self._distances:
+            return self._distances[target]
+        if target not in self._reach:
+            reach = self._reach[target] = {target: 0}
+            for end in self._addressing.attachments[target]:
+                for node, far in self._distances.get(self._addressing.peer(end).node, {}).items():
+                    reach[node] = min(reach.get(node, math.inf), far + end.link.cost)
+        return self._reach[target]
 
     def _find_owners(self) -> dict[IPNetwork, set[str]]:
         """The nodes that each prefix is routed to."""
@@ -121,15 +129,20 @@ class Routing:
         }
         if end.link.driver == "tap":
             port |= {"driver": "tap", "interface": self._addressing.peer(end).name}
+        if end.link.loss:  # or a lost solicitation would stop its traffic for a second
+            peer = self._addressing.peer(end)
+            port["neighbours"] = {str(peer.address(version)): peer.mac for version in (6, 4)}
         return port | ({"external": True} if end.link.external else {})
 
     def _routes(self, router: str) -> Iterator[str]:
+        vias = {
+            (end.name, version): f"via {self._addressing.peer(end).address(version)} dev {end.name}"
+            for end in self._addressing.attachments[router]
+            for version in (6, 4)
+        }
         for prefix, owners in self._owners.items():
             ends = [] if router in owners else self.towards(router, owners)
-            paths = [
-                f"via {self._addressing.peer(end).address(prefix.version)} dev {end.name}"
-                for end in ends
-            ]
+            paths = [vias[end.name, prefix.version] for end in ends]
             if paths:
                 joined = (
                     paths[0] if len(paths) == 1 else " ".join(f"nexthop {path}" for path in paths)
@@ -201,56 +214,6 @@ class Routing:
                 },
             },
         }
-
-    def _bier(self, router: str) -> dict[str, Any]:
-        ids = self._addressing.numbers
-        behind: dict[Attachment, list[int]] = defaultdict(list)
-        for other in self._topology.routers:
-            for end in self.towards(router, [other]) if other != router else ():
-                behind[end].append(ids[other])
-        neighbours = [
-            {"via": str(self._addressing.peer(end).ipv6.ip), "dev": end.name, "ids": reached}
-            for end, reached in behind.items()
-        ]
-        ingress, egress = [], []
-        for index, group in enumerate(self._topology.groups):
-            with located(f"groups[{index}]"):
-                sources, receivers = self._gateways(group.sources), self._gateways(group.receivers)
-                if router in sources:
-                    for lost in receivers.keys() - self._distances[router].keys():
-                        raise InputError(f"no path leads from {router} to {lost}; add a link")
-                    routers = sorted(ids[name] for name in receivers)
-                    ingress.append(
-                        {"group": str(group.group), "ids": routers, "ports": sources[router]}
-                    )
-            if router in receivers:
-                egress.append({"group": str(group.group), "ports": receivers[router]})
-        # The ingress must know of a narrow link that is further on.
-        mtu = min(
-            (
-                link.mtu
-                for link in self._topology.links
-                if set(link.ends) <= self._topology.routers.keys()
-            ),
-            default=None,
-        )
-        return {
-            "id": ids[router],
-            "mtu": mtu,
-            "neighbours": neighbours,
-            "ingress": ingress,
-            "egress": egress,
-        }
-
-    def _gateways(self, hosts: Iterable[str]) -> dict[str, list[str]]:
-        """By router, the ports of these hosts."""
-        ports = defaultdict(list)
-        for host in hosts:
-            gateway = self._addressing.gateway(host)
-            if gateway is None:
-                raise InputError(f"{host} is linked to no router; add a link")
-            ports[gateway.node].append(gateway.name)
-        return ports
 
 
 def _merge(computed: Any, given: Any) -> Any:

@@ -1,23 +1,11 @@
 import socket
-import struct
 from contextlib import ExitStack
 
 import pytest
 
-from support.traffic import kernel_counter, udp, wait_until
+from support.traffic import kernel_counter, member, udp, wait_until
 
 pytestmark = pytest.mark.live
-
-
-def member(host, group):
-    sock = udp(host, group, 5000)
-    if ":" in group:
-        request = socket.inet_pton(socket.AF_INET6, group) + struct.pack("I", 0)
-        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, request)
-    else:
-        request = socket.inet_aton(group) + bytes(4)
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
-    return sock
 
 
 @pytest.mark.parametrize("driver", ["veth", "tap"])

@@ -51,6 +51,6 @@ def test_a_wrong_lab_is_named_with_its_key_and_mend(tmp_path, old, new, message)
         Router(plan.config("edge"))
 
 
-def test_a_lab_refuses_what_only_a_simulation_can_apply():
-    with pytest.raises(InputError, match="cannot apply"):
+def test_a_lab_refuses_conditions_that_no_router_could_apply():
+    with pytest.raises(InputError, match="only a router can apply"):
         Lab(Topology(hosts=["a", "b"], links=[{"ends": ["a", "b"], "loss": 0.1}]))

@@ -3,6 +3,7 @@
 import hashlib
 import random
 import socket
+import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -93,3 +94,14 @@ def sniff_one(sock, layer):
     while layer not in (frame := Ether(sock.recv(70000))):
         pass
     return frame
+
+
+def member(host, group):
+    sock = udp(host, group, 5000)
+    if ":" in group:
+        request = socket.inet_pton(socket.AF_INET6, group) + struct.pack("I", 0)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, request)
+    else:
+        request = socket.inet_aton(group) + bytes(4)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+    return sock

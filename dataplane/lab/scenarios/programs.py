@@ -1,5 +1,6 @@
 """Ordinary programs for labs' hosts. They run as a script, and know nothing of the routers."""
 
+import hashlib
 import http.client
 import http.server
 import json
@@ -149,6 +150,32 @@ def converse(address: str, port: str, count: str) -> None:
     with ThreadPoolExecutor(len(connections)) as threads:
         waits = [wait for wait in threads.map(talk, connections) if wait is not None]
     print(json.dumps({"whole": len(waits), "longest": max(waits, default=0)}))
+
+
+def take(port: str) -> None:
+    """Answers one TCP connection with the SHA-256 of all that it has sent."""
+    with socket.create_server(("::", int(port)), family=socket.AF_INET6) as listener:
+        connection, _ = listener.accept()
+    with connection, connection.makefile("rb") as data:
+        connection.sendall(hashlib.file_digest(data, "sha256").digest())
+
+
+def give(path: str, port: str, *addresses: str) -> None:
+    """Copies a file to each `take` at once. Prints how many got it whole, and the time."""
+    with open(path, "rb") as file:
+        data = file.read()
+    digest, start = hashlib.sha256(data).digest(), time.monotonic()
+
+    def copy(address: str) -> bool:
+        with suppress(OSError), socket.create_connection((address, int(port)), 120) as connection:
+            connection.sendall(data)
+            connection.shutdown(socket.SHUT_WR)
+            return connection.recv(64) == digest
+        return False
+
+    with ThreadPoolExecutor(len(addresses)) as threads:
+        whole = sum(threads.map(copy, addresses))
+    print(json.dumps({"complete": whole, "seconds": round(time.monotonic() - start, 3)}))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ class Panel:
     x: Sequence[float]
     curves: Mapping[str, Sequence[float | None]]
     models: Mapping[str, Sequence[float | None]] = field(default_factory=dict)
+    logarithmic: bool = False  # in x
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Figure:
                 for name, values in curves.items():
                     axes.plot(panel.x, values, style, color=colours[name], label=name + suffix)
             axes.set(xlabel=panel.x_label, ylabel=panel.y_label, ylim=(0, None))
+            axes.set_xscale("log" if panel.logarithmic else "linear")
             axes.grid(alpha=0.3)
             axes.legend(fontsize="small")
         sheet.savefig(path, dpi=120)

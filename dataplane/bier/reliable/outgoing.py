@@ -1,0 +1,163 @@
+"""A socket's flow to one set of destinations: whom it waits for, and how fast it goes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+from dataplane.bier.reliable.endpoint import Endpoint, Sender
+from dataplane.bier.reliable.rate import RateControl
+from dataplane.engine.native import CData, ffi, lib
+
+_SERIAL = 0xFFFFFFFF
+_REPORTS_A_SECOND, _LEAST_REPORT_MS = 10_000, 10
+_STALL_SECONDS = 10  # at the end, when waiting holds up nobody
+
+
+class Verdict(IntEnum):
+    """What a destination says of a flow in the end."""
+
+    LEFT_BEHIND = lib.DP_LEFT_BEHIND
+    COMPLETE = 2
+    PARTIAL = 3
+    DAMAGED = 4
+    EXISTS = 5
+    BAD_NAME = 6
+    CANNOT_WRITE = 7
+    BUSY = 8
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """How one destination has fared. The numbers are of packets."""
+
+    state: str
+    delivered: int
+    lost: int
+    from_peers: int
+    from_source: int
+
+
+class Outgoing:
+    """Only the thread that forwards may use it."""
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        ids: frozenset[int],
+        port: int,
+        lossless: bool,
+        most_rate: float,
+        patience: float,
+    ) -> None:
+        self._endpoint, self._worker = endpoint, endpoint.worker.c
+        self._sender = Sender(endpoint.shape.bitstring_length)
+        self._members = ffi.new("struct dp_member[]", [{"id": one} for one in sorted(ids)])
+        c = self._c = self._sender.c
+        c.members, c.member_count, c.port = self._members, len(ids), port
+        c.flags = lib.DP_LOSSLESS if lossless else 0
+        c.report_ms = max(_LEAST_REPORT_MS, len(ids) * 1000 // _REPORTS_A_SECOND)
+        self._patience = round(max(patience, 5 * c.report_ms / 1000) * 1e9)
+        self.control = RateControl(most_rate, c.report_ms / 1000)
+        self._polled_since = self._worker.now
+        self._progress = dict.fromkeys(ids, (0, self._worker.now))  # how far, and since when
+        self._sender.address("everyone", ids)
+        self._sender.address("listening", ids)
+        if not lib.dp_sender_open(self._worker, endpoint.c, c):
+            raise OSError("the table of reliable flows is full; finish some, or raise `flows`")
+        endpoint.reviews.append(self._review_if_due)
+
+    @property
+    def unsent(self) -> int:
+        return int(self._c.end - self._c.sent) & _SERIAL
+
+    def write(self, datagrams: Sequence[bytes]) -> int:
+        """For how many there was room."""
+        lengths = [len(one) for one in datagrams]
+        taken = lib.dp_sender_write(
+            self._worker, self._c, b"".join(datagrams), lengths, len(lengths)
+        )
+        self._poll()
+        if not taken and self._c.sent == self._c.end and not any(map(self._is_live, self._members)):
+            raise ConnectionError("no destination takes the flow any more")
+        return int(taken)
+
+    def end(self) -> bool:
+        """Whether there is nobody left to wait for."""
+        self._c.flags |= lib.DP_ENDED
+        self._poll()
+        return all(self._state(member) != "receiving" for member in self._members)
+
+    def receipts(self) -> dict[int, Receipt]:
+        return {
+            one.id: Receipt(
+                self._state(one),
+                max(one.delivered - one.lost, 0),
+                one.lost,
+                one.from_peers,
+                one.from_source,
+            )
+            for one in self._members
+        }
+
+    def close(self) -> None:
+        self._endpoint.reviews.remove(self._review_if_due)
+        lib.dp_sender_close(self._worker, self._c)
+
+    def _poll(self) -> None:
+        if not self._c.polling:
+            self._polled_since = self._worker.now
+            self._c.polling = True
+            self._steer()
+
+    def _review_if_due(self) -> None:
+        c, now = self._c, self._worker.now
+        if not c.polling or c.review_at or not c.flow:
+            return
+        live = [member for member in self._members if self._is_live(member)]
+        for member in live:
+            if member.delivered != self._progress[member.id][0] or self._owes_nothing(member):
+                self._progress[member.id] = (member.delivered, now)
+        # One that is stuck is waited for only if that holds up no other.
+        moving = [one for one in live if self._stalled_for(one) <= self._patience] or live
+        if moving:
+            c.floor = max(moving, key=lambda one: (c.sent - one.delivered) & _SERIAL).delivered
+        self._sender.address("listening", (member.id for member in live))
+        self.control.update(now / 1e9, c.sent_bytes, [member for member in moving if member.heard])
+        c.polling = bool(
+            c.sent != c.end or c.flags & lib.DP_ENDED or not all(map(self._owes_nothing, live))
+        )
+        self._steer()
+
+    def _steer(self) -> None:
+        c = self._c
+        c.byte_time = 8e9 / self.control.rate
+        c.round_trip_ms = round(self.control.round_trip * 1000)
+        c.review_at = self._worker.now + c.report_ms * 10**6 if c.polling else 0
+        lib.dp_sender_changed(self._worker, c)
+
+    def _owes_nothing(self, member: CData) -> bool:
+        at_the_end = self._c.flags & lib.DP_ENDED and self._c.sent == self._c.end
+        return bool(member.delivered == self._c.sent and not at_the_end)
+
+    def _is_live(self, member: CData) -> bool:
+        # One that was silent already is not waited for anew after each pause.
+        heard = member.heard
+        if self._sender.listens(member.id):
+            heard = max(heard, self._polled_since)
+        elif not heard:
+            return False
+        return bool(not member.verdict and self._worker.now - heard <= self._patience)
+
+    def _stalled_for(self, member: CData) -> int:
+        return int(self._worker.now - max(self._progress[member.id][1], self._polled_since))
+
+    def _state(self, member: CData) -> str:
+        if member.verdict == Verdict.COMPLETE and member.lost:
+            return "partial"
+        if member.verdict:
+            known = member.verdict in set(Verdict)
+            return Verdict(member.verdict).name.lower() if known else "refused"
+        if not self._is_live(member):
+            return "silent"
+        stalled = self._stalled_for(member) > max(self._patience, _STALL_SECONDS * 10**9)
+        return "stalled" if stalled else "receiving"

@@ -1,0 +1,63 @@
+"""Policies in Python, which choose the peers that a NACK visits."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+from dataplane.engine.bridge import Guard
+from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.plugins import Choice
+from dataplane.engine.setup import Setup
+from dataplane.inputs import InputError, suggest
+
+BUILT_IN = {
+    "source": lib.DP_NO_PEERS,
+    "random": lib.DP_RANDOM,
+    "clustered": lib.DP_CLUSTERED,
+    "epsilon-greedy": lib.DP_GREEDY,
+}
+_KIND = "peer policy "
+
+
+@dataclass(frozen=True)
+class Peers:
+    """The BFR-ids of the first and of the second peerstring, and the repairs each has brought."""
+
+    near: tuple[int, ...]
+    far: tuple[int, ...]
+    repairs: Mapping[int, int]
+
+
+def peer_policy(name: str) -> Callable[[Callable[[Peers], Iterable[int]]], Choice]:
+    """Declares a plugin that `policy` can name. It returns up to four ids to ask, in that order."""
+    if not isinstance(name, str) or name.lower() in BUILT_IN:
+        raise InputError('a policy needs a name of its own; write @peer_policy("name")')
+    return lambda function: Choice(_KIND + name, function)
+
+
+def policy_fields(setup: Setup, name: str, reliable: CData, own_id: int) -> dict[str, object]:
+    """Those of a `struct dp_reliable_settings`."""
+    if name.strip().lower() in BUILT_IN:
+        return {"policy": BUILT_IN[name.strip().lower()]}
+    choice = setup._settings.registry.choice(_KIND + name)
+    if choice is None:
+        raise InputError(
+            f"policy: there is no {name!r} (a plugin's file must be listed in `plugins`); "
+            + suggest(name, BUILT_IN)
+        )
+    length, question = reliable.words * 64, reliable.question
+    first = (own_id - 1) // length * length + 1
+
+    def ids(string: CData) -> tuple[int, ...]:
+        bits = f"{int.from_bytes(ffi.buffer(string, length // 8)):b}"[::-1]
+        return tuple(first + position for position, bit in enumerate(bits) if bit == "1")
+
+    def ask() -> None:
+        near, far = ids(question.near), ids(question.far)
+        repairs = {one: question.scores[one - first] for one in (*near, *far)}
+        chosen = [one for one in choice.function(Peers(near, far, repairs)) if one != own_id]
+        question.peers = chosen
+        question.count = len(chosen)
+
+    guard = Guard(choice.name, setup.tables.worker)
+    handle = setup.tables.keep(ffi.new_handle(lambda: guard.run(ask)))
+    return {"policy": lib.DP_BY_HOOK, "hook": (lib.dp_python_call, handle)}

@@ -1,0 +1,234 @@
+"""Datagrams to a set of routers, in order and without loss, with the calls of a socket."""
+
+import errno
+import math
+import struct
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self, TypeVar
+
+from dataplane.bier.ids import format_ids, parse_ids
+from dataplane.bier.reliable.endpoint import STATE_KEY, Endpoint
+from dataplane.bier.reliable.outgoing import Outgoing, Receipt, Verdict
+from dataplane.engine.live import LiveRouter
+from dataplane.engine.native import ffi, lib
+from dataplane.engine.router import BaseRouter
+from dataplane.inputs import InputError, parse_rate
+
+T = TypeVar("T")
+Destination = tuple[Iterable[int] | str, int]
+_READING = struct.Struct("=IIHHI")  # struct dp_reading
+_READ_BYTES = 1 << 19
+_LOOK_SECONDS = 0.2  # whether the router still runs
+
+
+@dataclass(frozen=True, slots=True)
+class Origin:
+    """`lost` datagrams were given up just before this one. At a flow's end, `whole` is set."""
+
+    source: int
+    flow: int
+    lost: int = 0
+    whole: bool | None = None
+
+
+class Reading(NamedTuple):
+    flow: int
+    lost: int
+    source: int
+    ending: int
+    data: bytes
+
+
+def _checked_port(port: int) -> int:
+    if not isinstance(port, int) or not 1 <= port <= 65535:
+        raise InputError(f"{port!r} is not a port; use 1 to 65535")
+    return port
+
+
+class Socket:
+    """Belongs to a router with a [bier.reliable] section. Use it from one thread at a time.
+
+    A `lossless` one waits for its slowest destination, but for no longer than `patience` seconds
+    if that is silent or stuck. Any other never waits, and destinations may give up on a datagram.
+    It finds its own pace, up to `rate`. Only on a LiveRouter can it block.
+    """
+
+    def __init__(
+        self,
+        router: BaseRouter,
+        *,
+        lossless: bool = True,
+        rate: float | str | None = None,
+        patience: float = 5,
+    ) -> None:
+        if not 0 < patience <= 1e6:
+            raise InputError(f"a patience of {patience} s is out of range; use more than 0")
+        if STATE_KEY not in router._worker.state:
+            raise InputError(
+                "the router is no end of reliable flows; add a [bier.reliable] section"
+            )
+        self._router = router
+        self._endpoint: Endpoint = router._worker.state[STATE_KEY]
+        self._options = (lossless, math.inf if rate is None else parse_rate(rate), patience)
+        self._timeout: float | None = None
+        self._flows: dict[tuple[frozenset[int], int], Outgoing] = {}
+        self._port = 0
+        self._unread: deque[Reading] = deque()
+        self._closed = False
+
+    @property
+    def max_size(self) -> int:
+        """The bytes that a datagram may have."""
+        return self._endpoint.max_size
+
+    def settimeout(self, seconds: float | None) -> None:
+        self._timeout = seconds
+
+    def bind(self, port: int) -> None:
+        byte, bit = divmod(_checked_port(port), 8)
+
+        def claim() -> None:
+            if self._port or self._endpoint.c.bound[byte] >> bit & 1:
+                raise OSError(errno.EADDRINUSE, f"port {port} is in use, or the socket has one")
+            self._endpoint.c.bound[byte] |= 1 << bit
+            self._port, self._buffer = port, ffi.new("uint8_t[]", _READ_BYTES)
+
+        self._do(claim)
+
+    def sendto(self, data: bytes, destination: Destination) -> None:
+        """`destination` is (BFR-ids, port). Each has a flow of its own, which keeps its order."""
+        self._send([bytes(data)], destination)
+
+    def finish(self, destination: Destination) -> dict[int, Receipt]:
+        """Ends that flow, waits until it has been read, and tells by BFR-id how each has fared."""
+        key = self._key(destination)
+
+        def try_to_end() -> dict[int, Receipt] | None:
+            flow = self._flow(key)
+            if not flow.end():
+                return None
+            receipts = flow.receipts()
+            self._flows.pop(key).close()
+            return receipts
+
+        return self._wait(try_to_end)
+
+    def recvfrom(self) -> tuple[bytes, Origin]:
+        """The next datagram of any flow to its port; or no bytes, when a flow has ended."""
+        while True:
+            flow, lost, source, ending, data = self._read()
+            if ending == lib.DP_GOES_ON:
+                return data, Origin(source, flow, lost)
+            if ending == lib.DP_WHOLE:
+                self._answer(source, flow, Verdict.COMPLETE)
+            if ending != lib.DP_DISMISSED:
+                return data, Origin(source, flow, lost, ending == lib.DP_WHOLE)
+
+    def close(self) -> None:
+        """Cuts off the flows that were not finished."""
+
+        def release() -> None:
+            while self._flows:
+                self._flows.popitem()[1].close()
+            if self._port:
+                lib.dp_reliable_unbind(self._endpoint.worker.c, self._endpoint.c, self._port)
+
+        if not self._closed:
+            self._closed = True
+            self._router._call(release)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _key(self, destination: Destination) -> tuple[frozenset[int], int]:
+        ids, port = destination
+        key = (parse_ids(ids) if isinstance(ids, str) else frozenset(ids), port)
+        return key if key in self._flows else (parse_ids(key[0]), _checked_port(port))
+
+    def _flow(self, key: tuple[frozenset[int], int]) -> Outgoing:
+        if key not in self._flows:
+            if unknown := key[0] - self._endpoint.reachable:
+                raise InputError(
+                    f"no neighbour leads to {format_ids(unknown):.200}; add that to one's `ids`"
+                )
+            self._flows[key] = Outgoing(self._endpoint, key[0], key[1], *self._options)
+        return self._flows[key]
+
+    def _send(self, datagrams: Sequence[bytes], destination: Destination) -> None:
+        key, done = self._key(destination), 0
+
+        def write() -> int | None:
+            return self._flow(key).write(datagrams[done:]) or None
+
+        if not all(1 <= len(one) <= self.max_size for one in datagrams):
+            raise OSError(errno.EMSGSIZE, f"a datagram has 1 to {self.max_size} bytes")
+        while done < len(datagrams):
+            done += self._wait(write)
+
+    def _unsent(self, destination: Destination) -> int:
+        return self._do(lambda: self._flow(self._key(destination)).unsent)
+
+    def _read(self) -> Reading:
+        if not self._port:
+            raise OSError(errno.EINVAL, "the socket has no port; call bind() first")
+        if not self._unread:
+            self._unread += _readings(self._wait(self._fetch))
+        return self._unread.popleft()
+
+    def _fetch(self) -> bytes | None:
+        endpoint = self._endpoint
+        size = lib.dp_reliable_read(
+            endpoint.worker.c, endpoint.c, self._port, self._buffer, len(self._buffer)
+        )
+        return bytes(ffi.buffer(self._buffer, size)) or None
+
+    def _answer(self, source: int, flow: int, verdict: Verdict) -> None:
+        self._do(lambda: lib.dp_reliable_answer(self._endpoint.c, source, flow, verdict))
+
+    def _do(self, work: Callable[[], T]) -> T:
+        router = self._router
+
+        def checked() -> T:
+            stopped = isinstance(router, LiveRouter) and not router._running
+            if self._closed or stopped or not self._endpoint.c.settings:
+                raise OSError(
+                    errno.EBADF, "the socket is closed, or its router no longer serves it"
+                )
+            router._between_batches("a socket's methods")
+            return work()
+
+        return router._call(checked)
+
+    def _may_block(self) -> bool:
+        router = self._router
+        return isinstance(router, LiveRouter) and threading.current_thread() is not router._thread
+
+    def _wait(self, attempt: Callable[[], T | None]) -> T:
+        endpoint, timeout = self._endpoint, self._timeout
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        while True:
+            version = endpoint.version
+            if (result := self._do(attempt)) is not None:
+                return result
+            if timeout == 0 or not self._may_block():
+                raise BlockingIOError(errno.EAGAIN, "try again when some time has passed")
+            if (left := deadline - time.monotonic()) <= 0:
+                raise TimeoutError("timed out")
+            with endpoint.news:
+                if endpoint.version == version:
+                    endpoint.news.wait(min(left, _LOOK_SECONDS))
+
+
+def _readings(data: bytes) -> Iterator[Reading]:
+    at = 0
+    while at < len(data):
+        flow, lost, source, length, ending = _READING.unpack_from(data, at)
+        at += _READING.size + length
+        yield Reading(flow, lost, source, ending, data[at - length : at])

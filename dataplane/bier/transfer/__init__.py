@@ -1,0 +1,1 @@
+"""Files and byte streams over reliable sockets, as `dataplane send` and `receive` move them."""

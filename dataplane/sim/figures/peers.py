@@ -1,0 +1,130 @@
+"""Chapter 6: repair from peers."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from dataplane.sim.figures import multicast
+from dataplane.sim.figures.figure import Figure, Panel
+from dataplane.sim.figures.multicast import SECONDS, Keys, Outcome, Run, against_loss, sweep
+from dataplane.sim.figures.repair import HALF
+from dataplane.topology import Topology
+
+LOSSES = [0.001, 0.01, 0.025, 0.035, 0.05, 0.1]
+_BURSTS = {"burst_seconds": 0.0025}
+_POLICIES: dict[str, Keys] = {
+    "source_alone": {},
+    "random": {"policy": "random", "peerstrings": 1},
+    "clustered": {"policy": "clustered", "peerstrings": 1},
+    "two_peerstrings": {"policy": "clustered", "peerstrings": 2},
+    "epsilon_greedy": {"policy": "epsilon-greedy", "peerstrings": 1},
+}
+
+
+def _by_peer(results: Mapping[str, Outcome]) -> Panel:
+    names = sorted(next(iter(results.values())).peer_repairs, key=lambda name: int(name[1:]))
+    curves = {policy: [one.peer_repairs[name] for name in names] for policy, one in results.items()}
+    return Panel("peer", "its repairs at 5% loss", [int(name[1:]) for name in names], curves)
+
+
+def _compare(
+    title: str,
+    remark: str,
+    network: Callable[[float], Keys],
+    policies: tuple[str, str],
+    seed: int,
+    seconds: float,
+) -> Figure:
+    networks = [network(loss) for loss in LOSSES]
+    results = sweep(
+        {
+            name: [Run(one, _POLICIES[name], seed, seconds) for one in networks]
+            for name in ("source_alone", *policies)
+        }
+    )
+    findings = {
+        f"{name}_source_repairs_at_{100 * loss:g}_percent": curve[LOSSES.index(loss)].source_repairs
+        for loss in (0.025, 0.05)
+        for name, curve in results.items()
+    }
+    lossy = {name: results[name][LOSSES.index(0.05)] for name in policies}
+    sizes = {
+        f"{name}, by {who}": counts
+        for name, one in lossy.items()
+        for who, counts in zip(("the source", "peers"), one.sizes, strict=True)
+    }
+    panels = [
+        against_loss(LOSSES, results, "the source's link (Mbit/s)", Outcome.mean_rate),
+        against_loss(LOSSES, results, "repairs by the source", lambda one: one.source_repairs),
+        _by_peer(lossy),
+        multicast.repair_sizes(sizes),
+    ]
+    return Figure(title, findings, f"{remark} {HALF}", panels)
+
+
+def _datacentre(loss: float) -> Keys:
+    return multicast.datacentre(loss=loss, **_BURSTS)
+
+
+def figure_6_11(seed: int, seconds: float = SECONDS) -> Figure:
+    remark = (
+        "In the thesis the source's link is full from 7% alone, and under 680 Mbit/s with peers."
+    )
+    title = "Figure 6.11: random and clustered peers"
+    return _compare(title, remark, _datacentre, ("random", "clustered"), seed, seconds)
+
+
+def figure_6_12(seed: int, seconds: float = SECONDS) -> Figure:
+    remark = "At 5% the thesis's source makes 131,000, 33,000 and 15,000 repairs."
+    title = "Figure 6.12: one peerstring and two"
+    return _compare(title, remark, _datacentre, ("clustered", "two_peerstrings"), seed, seconds)
+
+
+def figure_6_13(seed: int, seconds: float = SECONDS) -> Figure:
+    def network(loss: float) -> Keys:
+        topology, ideal = Topology._checked(_datacentre(loss)), {"h1", "h11", "h21", "h31"}
+        links = [
+            link.model_copy(update={"loss": 0}) if ideal & set(link.ends) else link
+            for link in topology.links
+        ]
+        return {"hosts": topology.hosts, "routers": topology.routers, "links": links}
+
+    remark = "As in the thesis, the greedy policy finds the ideal peers: 1, 11, 21 and 31."
+    title = "Figure 6.13: one ideal peer in each rack"
+    return _compare(title, remark, network, ("random", "epsilon_greedy"), seed, seconds)
+
+
+def figure_6_14(seed: int, topology: Path, seconds: float = SECONDS) -> Figure:
+    return _compare(
+        "Figure 6.14: peers in BT Europe",
+        "In the thesis peers cut the source's repairs at least 2.2 times, and the greedy policy "
+        "turns to 17, 5 and 21.",
+        lambda loss: multicast.isp(topology, "11", loss=loss, **_BURSTS),
+        ("random", "epsilon_greedy"),
+        seed,
+        seconds,
+    )
+
+
+def multicast_scale(seed: int, seconds: float = SECONDS) -> Figure:
+    costs: dict[int, list[float]] = {40: [], 1024: []}
+    findings: dict[str, float] = {}
+    for fanouts in ((2, 2, 10), (16, 8, 8), (2, 2, 10)):
+        link = multicast.LINK | _BURSTS | {"loss": 0.005}
+        shape = {"name": "tree", "fanouts": fanouts, "host": {"bier": True}, "link": link}
+        run = Run(
+            {"shape": shape}, _POLICIES["two_peerstrings"], seed, seconds, bitstring_length=2048
+        )
+        (outcome,) = sweep({"alone": [run]})["alone"]
+        receivers = len(outcome.peer_repairs)
+        costs[receivers].append(outcome.cpu_seconds / outcome.crossings * 1e9)
+        findings[f"delivery_ratio_of_{receivers}"] = outcome.ratio
+        findings[f"crossings_of_{receivers}"] = outcome.crossings
+    means = {receivers: round(sum(some) / len(some)) for receivers, some in costs.items()}
+    findings |= {f"ns_a_crossing_of_{receivers}": cost for receivers, cost in means.items()}
+    return Figure(
+        "The cost of a simulation",
+        findings | {"cost_ratio": round(means[1024] / means[40], 2)},
+        "This is CPU time for a frame on a link, at 0.5% loss with two peerstrings. The small "
+        "run is made before and after the large one. Setting a network up is not counted.",
+        [Panel("receivers", "ns a crossing", [*means], {"CPU time": [*means.values()]})],
+    )

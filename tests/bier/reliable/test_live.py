@@ -1,0 +1,156 @@
+import json
+import os
+import random
+import signal
+import socket
+import time
+from contextlib import ExitStack
+
+import pytest
+
+from dataplane.bier import Socket
+from dataplane.lab.scenarios import multicast
+
+from support import DATAPLANE, dataplane
+from support.traffic import member, udp, wait_until
+
+pytestmark = pytest.mark.live
+LOSSY = {"loss": 0.05, "burst_seconds": 0.0025}
+
+
+@pytest.mark.parametrize(("driver", "group"), [("veth", "ff3e::1"), ("tap", "239.1.1.1")])
+def test_ordinary_multicast_sockets_lose_nothing(make_lab, driver, group):
+    places = {"source": "in", "near": "in", "far1": "a", "far2": "b"}
+    receivers = ["near", "far1", "far2"]
+    lab = make_lab(
+        hosts=list(places),
+        routers=["in", "middle", "a", "b"],
+        links=[
+            *({"ends": ends, "driver": driver} for ends in places.items()),
+            *({"ends": ("middle", end)} | LOSSY for end in ("in", "a", "b")),
+        ],
+        groups=[{"group": group, "sources": ["source"], "receivers": receivers, "reliable": True}],
+    )
+    with ExitStack() as stack:
+        sockets = [stack.enter_context(member(lab.hosts[name], group)) for name in receivers]
+        sender = stack.enter_context(udp(lab.hosts["source"], "::" if ":" in group else "", 0))
+        sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 8)
+        if ":" in group:
+            sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 8)
+        for start in range(0, 1000, 40):
+            datagrams = [b"%d" % number * 300 for number in range(start, start + 40)]
+            for datagram in datagrams:
+                sender.sendto(datagram, (group, 5000))
+                time.sleep(0.0002)
+            for sock in sockets:
+                assert [sock.recv(2000) for _ in datagrams] == datagrams
+    for name in "ab":
+        features = lab.routers[name].counters().features
+        assert features["reliable_recovered_from_peers"]
+        assert features["reliable_recovered_from_source"]
+
+
+def test_a_socket_blocks_until_there_is_something_to_read(make_lab):
+    reliable = {"bier": {"reliable": {"sids": "fc00:{id}::b1e"}}}
+    lab = make_lab(
+        routers={"a": reliable, "b": reliable}, links=[{"ends": ("a", "b")} | LOSSY], bier={}
+    )
+    with Socket(lab.routers["a"]) as sender, Socket(lab.routers["b"]) as receiver:
+        receiver.bind(9)
+        receiver.settimeout(0.05)
+        with pytest.raises(TimeoutError):
+            receiver.recvfrom()
+        receiver.settimeout(20)
+        for number in range(500):
+            sender.sendto(b"%d" % number, ([2], 9))
+        assert [int(receiver.recvfrom()[0]) for _ in range(500)] == list(range(500))
+        lab.routers["b"].close()
+        with pytest.raises(OSError, match="no longer serves"):
+            receiver.recvfrom()
+
+
+def test_the_lab_delivers_every_copy_with_the_help_of_peers():
+    with multicast.workplace() as file:
+        result = multicast.by_multicast(file)
+    assert result.complete == 8
+    assert result.peer_repairs > result.source_repairs / 2 > 0
+    assert result.source_bytes < 2 * multicast.SIZE
+
+
+def test_the_lab_copies_by_tcp_and_uftp_too():
+    with multicast.workplace(200_000) as file:
+        assert multicast.by_tcp(file).source_bytes > 8 * 200_000
+        by_uftp = multicast.by_uftp(file)
+    assert by_uftp is None or by_uftp.complete
+
+
+@pytest.fixture
+def lab(make_lab):
+    """The source is BFR 2, and h1 to h3 are 3 to 5."""
+    shape = {"name": "tree", "fanouts": [3], "host": {"bier": True}, "link": LOSSY}
+    return make_lab(shape=shape)
+
+
+def receiver(lab, name, *words, **options):
+    process = lab.hosts[name].start([*DATAPLANE, "receive", *words], **options)
+    multicast._await_ready(process)
+    return process
+
+
+def test_the_sender_learns_who_has_the_file_and_who_does_not(lab, tmp_path):
+    file = tmp_path / "a file"
+    file.write_bytes(random.Random(1).randbytes(300_000))
+    empty, taken = tmp_path / "empty", tmp_path / "taken"
+    for folder in (empty, taken):
+        folder.mkdir()
+    (taken / file.name).write_text("mine")
+    processes = [receiver(lab, "h1", empty), receiver(lab, "h2", taken)]
+    words = ["send", file, "--to", "3-5", "--patience", 0.5, "--json"]
+    done = lab.hosts["source"].run([*DATAPLANE, *words], check=False)
+    states = {one: row["state"] for one, row in json.loads(done.stdout)["receivers"].items()}
+    assert (done.returncode, states) == (1, {"3": "complete", "4": "exists", "5": "silent"})
+    assert [process.wait(20) for process in processes] == [0, 1]
+    assert (empty / file.name).read_bytes() == file.read_bytes()
+    assert (taken / file.name).read_text() == "mine"
+
+
+def test_a_receiver_that_is_killed_leaves_nothing_and_its_successor_gets_the_file(lab, tmp_path):
+    file, folder = tmp_path / "big", tmp_path / "in"
+    file.write_bytes(random.Random(1).randbytes(2_000_000))
+    folder.mkdir()
+    first = receiver(lab, "h1", folder)
+    words = ["send", file, "--to", 3, "--rate", "10M", "--patience", 30]
+    sender = lab.hosts["source"].start([*DATAPLANE, *words])
+    wait_until(lambda: lab.routers["core"].counters().ports["h1"].sent > 200, 30)
+    first.send_signal(signal.SIGKILL)
+    first.wait(20)
+    assert os.listdir(folder) == []
+    second = receiver(lab, "h1", folder)
+    assert (sender.wait(60), second.wait(20)) == (0, 0)
+    assert (folder / "big").read_bytes() == file.read_bytes()
+
+
+@pytest.mark.parametrize("live", [[], ["--live"]], ids=["lossless", "live"])
+def test_standard_input_arrives_as_it_is_written(lab, live):
+    out = receiver(lab, "h1", "-")
+    reading, writing = os.pipe()
+    with open(reading) as stdin, open(writing, "w") as pipe:
+        sender = lab.hosts["source"].start([*DATAPLANE, "send", "-", "--to", 3, *live], stdin=stdin)
+        print("first", file=pipe, flush=True)
+        wait_until(lambda: out.stdout == "first\n", 30)
+        print("x" * 50_000, file=pipe)
+    assert (sender.wait(30), out.wait(20)) == (0, 0)
+    assert out.stdout == f"first\n{'x' * 50_000}\n"
+
+
+def test_bad_arguments_get_one_message(tmp_path):
+    (config := tmp_path / "host.toml").write_text("version = 1\n[ports.nowhere0]\n")
+    for words, message in [
+        (["send", tmp_path, "--to", 2], "cannot read it"),
+        (["send", config, "--to", "2,x"], "--to"),
+        (["send", config, "--to", 2, "--rate", "fast"], "is not a rate"),
+        (["send", config, "--to", 2, "--name", "../x"], "plain --name"),
+        (["receive", tmp_path / "absent"], "no folder"),
+        (["receive", tmp_path], "add a [bier.reliable] section"),
+    ]:
+        assert message in dataplane(*words, "-c", config, status=2).stderr

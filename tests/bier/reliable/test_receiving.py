@@ -1,0 +1,116 @@
+"""What `dataplane receive` makes of transfers, honest or not."""
+
+import hashlib
+import io
+import os
+from contextlib import suppress
+
+import pytest
+
+from dataplane.bier import Socket
+from dataplane.bier.transfer import records
+from dataplane.bier.transfer.receiving import Receiver
+
+from support.multicast import PORT, bfr_id, listener, tree
+
+BODY = [records.DATA + b"one ", records.DATA + b"two"]
+DIGEST = records.DIGEST + hashlib.sha256(b"one two").digest()
+
+
+class Pair:
+    def __init__(self, out, overwrite=False):
+        self.simulation = tree((1,))
+        self.receiver = Receiver(listener(self.simulation, "h1"), out, overwrite, lambda _: None)
+        self.sender = Socket(self.simulation.hosts["source"])
+        self.to = ([bfr_id(self.simulation, "h1")], PORT)
+        self.ended = []
+
+    def send(self, *datagrams):
+        for datagram in datagrams:
+            self.sender.sendto(datagram, self.to)
+        self.simulation.run(0.05)
+        with suppress(BlockingIOError):
+            for one in self.receiver.transfers():
+                self.ended.append(one)
+
+    def finish(self, *datagrams):
+        """The state that the sender learns."""
+        self.send(*datagrams)
+        while True:
+            with suppress(BlockingIOError):
+                (receipt,) = self.sender.finish(self.to).values()
+                return receipt.state
+            self.send()
+
+
+@pytest.fixture(params=["nameless", "hidden"])
+def folder(request, tmp_path, monkeypatch):
+    if request.param == "hidden":
+        monkeypatch.setattr(os, "O_TMPFILE", os.O_RDONLY)
+    (tmp_path / "in").mkdir()
+    return tmp_path / "in"
+
+
+def test_a_file_gets_its_name_only_when_it_is_whole(folder):
+    pair = Pair(folder)
+    pair.send(records.head("ré sumé.txt", 7), *BODY, DIGEST)
+    assert not (folder / "ré sumé.txt").exists()
+    assert pair.finish() == "complete"
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == {
+        "ré sumé.txt": b"one two"
+    }
+
+
+@pytest.mark.parametrize(
+    ("datagrams", "state"),
+    [
+        *(
+            ([records.head(name, 7), *BODY, DIGEST], "bad_name")
+            for name in ["../up", "/tmp/x", "a/b", "..", "", "a\0", "\x1b[2J", "..\\x", "x" * 256]
+        ),
+        ([records.head("", 7) + b"\xff", *BODY, DIGEST], "bad_name"),
+        ([records.head("x", 7), *BODY[::-1], DIGEST], "damaged"),
+        ([records.head("x", 7), *BODY], "damaged"),
+        ([records.head("x", 8), *BODY, DIGEST], "damaged"),
+        ([records.head("x", 2**62), *BODY, DIGEST], "cannot_write"),
+        ([*BODY, DIGEST], "partial"),
+        ([b"H\2" + records.head("x", 7)[2:], *BODY, DIGEST], "partial"),
+    ],
+)
+def test_a_bad_transfer_leaves_nothing(folder, datagrams, state):
+    pair = Pair(folder)
+    assert pair.finish(*datagrams) == pair.ended[0].state == state
+    assert list(folder.parent.rglob("*")) == [folder]
+
+
+@pytest.mark.parametrize("when", ["before", "meanwhile"])
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_nothing_is_overwritten_unasked_and_no_link_is_followed(folder, when, overwrite):
+    pair, outside = Pair(folder, overwrite), folder.parent / "outside"
+    outside.write_text("mine")
+    head = [records.head("x", 7)]
+    if when == "meanwhile":
+        pair.send(head.pop())
+    (folder / "x").symlink_to(outside)
+    assert pair.finish(*head, *BODY, DIGEST) == ("complete" if overwrite else "exists")
+    assert (folder / "x").read_text() == ("one two" if overwrite else "mine")
+    assert (outside.read_text(), os.listdir(folder)) == ("mine", ["x"])
+
+
+def test_a_sender_that_vanishes_leaves_nothing(folder):
+    pair = Pair(folder)
+    pair.send(records.head("x", 7), *BODY)
+    pair.simulation.hosts["source"].set_link("eth0", False)
+    pair.simulation.run(11)
+    pair.send()
+    assert ([one.state for one in pair.ended], os.listdir(folder)) == (["cut_off"], [])
+
+
+def test_a_stream_takes_one_sender_at_a_time():
+    out = io.BytesIO()
+    pair = Pair(out)
+    pair.send(records.head("stdin", None), BODY[0])
+    first, pair.sender = pair.sender, Socket(pair.simulation.hosts["h1"])
+    assert pair.finish(records.head("other", None), BODY[0]) == "busy"
+    pair.sender = first
+    assert (pair.finish(BODY[1], DIGEST), out.getvalue()) == ("complete", b"one two")
