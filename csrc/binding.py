@@ -13,6 +13,7 @@ HEADERS = [
     "core/tables.h",
     "core/timer.h",
     "core/worker.h",
+    "core/team.h",
     "core/python.h",
     "ip/ip.h",
     "ports/memory.h",
@@ -36,6 +37,7 @@ HEADERS = [
     "sim/sim.h",
     "sim/requests.h",
     "sim/streams.h",
+    "bench/load.h",
 ]
 
 
@@ -53,7 +55,7 @@ ffi.set_source(
     sources=sorted(str(path) for path in ROOT.rglob("*.c")),
     depends=sorted(str(path) for path in ROOT.rglob("*.h")),
     include_dirs=[str(ROOT)],
-    libraries=["m"],
+    libraries=["m", "pthread"],
     define_macros=[("_GNU_SOURCE", "1")],
     # Symbols stay visible for C plugins, but the engine's own calls are direct.
     extra_compile_args=["-std=c11", "-O3", "-fno-semantic-interposition"],

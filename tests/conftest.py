@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -41,6 +43,8 @@ def make_lab():
         topology = Topology(**keys)
         if any(link.driver == "tap" for link in topology.links):
             need_tun()
+        if os.geteuid() and any(link.driver == "xdp" for link in topology.links):
+            cannot_run("XDP needs root")
         labs.append(Lab(topology))
         return labs[-1]
 

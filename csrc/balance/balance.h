@@ -89,8 +89,8 @@ struct dp_service {
 };
 
 struct dp_vip {
-    struct dp_flows *flows;
-    struct dp_fragments *fragments;
+    struct dp_flows **flows;        /* by worker */
+    struct dp_fragments *fragments; /* the first worker has them */
     size_t service_count;
     struct dp_service *services;
 };
@@ -110,6 +110,6 @@ struct dp_placement {
     uint16_t pinned; /* the server in the flow table, or DP_NO_SERVER */
 };
 
-struct dp_placement dp_balance_where(const struct dp_worker *worker, const struct dp_flows *flows,
+struct dp_placement dp_balance_where(const struct dp_worker *worker, struct dp_flows **tables,
                                      const struct dp_service *service, const char client[16],
                                      uint16_t port);

@@ -18,6 +18,35 @@ DP_INLINE const struct dp_ports *whole_header(const struct dp_frame *frame) {
                                                                   : sizeof(struct dp_udp));
 }
 
+/* The first worker learns a fragment's ports, and notes them for its flow's keeper. False if the
+ * frame is gone. */
+static bool find_ports(struct dp_worker *worker, struct dp_frame *frame, const struct dp_vip *vip,
+                       struct dp_ports *ports) {
+    union dp_address address = dp_destination(frame);
+    if (frame->flags & DP_NOTED) {
+        frame->flags &= ~DP_NOTED;
+        memcpy(ports, &frame->note, sizeof *ports);
+        return true;
+    }
+    if (!worker->index)
+        return dp_fragment_ports(worker, vip->fragments, frame, frame, &address, ports);
+    dp_hand_over(worker, frame, 0);
+    return false;
+}
+
+/* False if the frame has gone to its flow's keeper. */
+DP_INLINE bool stays(struct dp_worker *worker, struct dp_frame *frame,
+                     const struct dp_service *service, const union dp_address *client,
+                     struct dp_ports ports) {
+    size_t keeper = dp_keeper(worker, service, client, ports);
+    if (dp_likely(keeper == worker->index))
+        return true;
+    memcpy(&frame->note, &ports, sizeof ports);
+    frame->flags |= frame->flags & DP_FRAGMENT ? DP_NOTED : 0;
+    dp_hand_over(worker, frame, keeper);
+    return false;
+}
+
 /* All that is not a whole TCP or UDP packet for a service. False if the frame is gone. */
 static bool classify_odd(struct dp_worker *worker, struct dp_frame *frame, const struct dp_vip *vip,
                          struct dp_arrival *arrival) {
@@ -30,8 +59,7 @@ static bool classify_odd(struct dp_worker *worker, struct dp_frame *frame, const
     struct dp_tuple tuple = dp_tuple_of(frame, (struct dp_ports){0});
     union dp_address address = tuple.destination;
     bool fragment = frame->flags & DP_FRAGMENT;
-    if (fragment &&
-        !dp_fragment_ports(worker, vip->fragments, frame, frame, &address, &tuple.ports))
+    if (fragment && !find_ports(worker, frame, vip, &tuple.ports))
         return false;
     const struct dp_service *service = arrival->service =
         fragment || dp_quoted_tuple(frame, &address, &tuple)
@@ -44,7 +72,7 @@ static bool classify_odd(struct dp_worker *worker, struct dp_frame *frame, const
     arrival->role =
         fragment && whole_header(frame) ? role_of(service, whole_header(frame)) : DP_BYSTANDER;
     arrival->hash = dp_service_hash(service, &tuple.source, &tuple.destination, tuple.ports);
-    return true;
+    return stays(worker, frame, service, &tuple.source, tuple.ports);
 }
 
 DP_INLINE bool classify(struct dp_worker *worker, struct dp_frame *frame,
@@ -54,7 +82,7 @@ DP_INLINE bool classify(struct dp_worker *worker, struct dp_frame *frame,
     const struct dp_service *service =
         dp_likely(ports) ? dp_find_service(vip, frame->protocol, ports->destination) : NULL;
     arrival->frame = frame;
-    arrival->flows = vip->flows;
+    arrival->flows = vip->flows[worker->index];
     if (dp_unlikely(!service || frame->flags & DP_FRAGMENT ||
                     (frame->routing && dp_routing(frame)->segments_left)))
         return classify_odd(worker, frame, vip, arrival);
@@ -63,11 +91,11 @@ DP_INLINE bool classify(struct dp_worker *worker, struct dp_frame *frame,
     if (dp_likely(dp_is_ipv6(frame))) {
         arrival->hash =
             dp_service_hash(service, &dp_ipv6(frame)->source, &dp_ipv6(frame)->destination, *ports);
-    } else {
-        union dp_address client = dp_source(frame);
-        arrival->hash = dp_service_hash(service, &client, (const void *)service->vip, *ports);
+        return stays(worker, frame, service, &dp_ipv6(frame)->source, *ports);
     }
-    return true;
+    union dp_address client = dp_source(frame);
+    arrival->hash = dp_service_hash(service, &client, (const void *)service->vip, *ports);
+    return stays(worker, frame, service, &client, *ports);
 }
 
 /* Most packets change nothing, and then leave the cache line clean. */
@@ -194,11 +222,13 @@ const struct dp_vip *dp_find_vip(const struct dp_worker *worker, const union dp_
                : NULL;
 }
 
-struct dp_placement dp_balance_where(const struct dp_worker *worker, const struct dp_flows *flows,
+struct dp_placement dp_balance_where(const struct dp_worker *worker, struct dp_flows **tables,
                                      const struct dp_service *service, const char client[16],
                                      uint16_t port) {
-    uint64_t hash = dp_service_hash(service, (const void *)client, (const void *)service->vip,
-                                    (struct dp_ports){htobe16(port), htobe16(service->port)});
+    struct dp_ports ports = {htobe16(port), htobe16(service->port)};
+    uint64_t hash =
+        dp_service_hash(service, (const void *)client, (const void *)service->vip, ports);
+    const struct dp_flows *flows = tables[dp_keeper(worker, service, (const void *)client, ports)];
     const struct dp_flow *flow = dp_flow_find(flows, dp_flow_home(flows, hash), hash);
     bool pinned = service->mode != DP_SHELL && dp_pinned(service, flow, dp_flow_clock(worker));
     return (struct dp_placement){dp_choose(hash, service->buckets),

@@ -129,8 +129,10 @@ static void remove_soon(struct dp_worker *worker, struct dp_flows *flows,
     }
 }
 
-/* Returns NULL, or the reason to drop the message. */
-static const char *heed(struct dp_worker *worker, const struct dp_message *message) {
+/* Returns NULL, or the reason to drop the message. It does nothing if it finds that another
+ * worker is its `keeper`: that of its flow, or for news of a server the first. */
+static const char *heed(struct dp_worker *worker, const struct dp_message *message,
+                        size_t *keeper) {
     const struct dp_tcp *tcp = dp_tcp(&message->packet);
     if (!tcp || !message->last || message->task < DP_CREATE)
         return "stray_message";
@@ -141,14 +143,19 @@ static const char *heed(struct dp_worker *worker, const struct dp_message *messa
     struct dp_server *server = service ? find_server(service, &message->sender) : NULL;
     if (!server)
         return "stray_message";
+    *keeper =
+        message->task <= DP_REMOVE ? dp_keeper(worker, service, &tuple.source, tuple.ports) : 0;
+    if (*keeper != worker->index)
+        return NULL;
+    struct dp_flows *flows = vip->flows[worker->index];
     uint64_t hash = dp_service_hash(service, &tuple.source, &tuple.destination, tuple.ports);
     if (message->task == DP_CREATE && dp_is_sticky(service)) {
-        if (!create(worker, vip->flows, service, server, hash, message->flags & DP_BARE))
+        if (!create(worker, flows, service, server, hash, message->flags & DP_BARE))
             return "accepted_twice";
     } else if (!(message->flags & DP_BARE)) {
         return "stray_message";
     } else if (message->task == DP_REMOVE && dp_is_sticky(service)) {
-        remove_soon(worker, vip->flows, service, server, hash);
+        remove_soon(worker, flows, service, server, hash);
     } else if (message->task == DP_ALIVE) {
         dp_server_heard(worker, service, server);
     } else if (message->task == DP_DRAINED && server->draining) {
@@ -169,9 +176,12 @@ static void take_message(struct dp_worker *worker, struct dp_frame *frame, const
     struct dp_message message;
     if (!dp_read_message(worker, frame, &message))
         return;
-    const char *fault = heed(worker, &message);
+    size_t keeper;
+    const char *fault = heed(worker, &message, &keeper);
     if (fault)
         dp_drop(worker, frame, fault);
+    else if (keeper != worker->index)
+        dp_hand_over(worker, frame, keeper);
     else if (message.flags & DP_BARE)
         dp_consume(worker, frame);
     else if (dp_open_message(worker, frame, &message))

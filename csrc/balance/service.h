@@ -1,6 +1,7 @@
 /* What the parts of the balancer share. */
 #pragma once
 #include "balance/flows.h"
+#include "core/team.h"
 
 /* Seconds that a flow is kept after a lone SYN; after any packet from a FIN or RST on; and after
  * its agent has reported its end. */
@@ -43,6 +44,15 @@ DP_INLINE uint64_t dp_service_hash(const struct dp_service *service, const union
     return dp_hash(
         &service->key, client, vip,
         dp_hash_ports(service->protocol, service->by_source ? 0 : ports.source, ports.destination));
+}
+
+/* The worker that has the flow's entry. */
+DP_INLINE size_t dp_keeper(const struct dp_worker *worker, const struct dp_service *service,
+                           const union dp_address *client, struct dp_ports ports) {
+    if (dp_likely(worker->team_size == 1) || service->mode == DP_SHELL)
+        return worker->index;
+    ports.source = service->by_source ? 0 : ports.source;
+    return dp_home_of(worker, client, (const void *)service->vip, ports);
 }
 
 DP_INLINE const uint16_t *dp_cell(const struct dp_service *service, uint64_t hash, size_t column) {

@@ -1,6 +1,7 @@
 /* Where IP multicast enters and leaves the BIER domain. */
 #include "bier/reliable/reliable.h"
 #include "core/parse.h"
+#include "core/team.h"
 
 static uint8_t dscp_of(const struct dp_frame *frame) {
     return dp_is_ipv6(frame) ? be32toh(dp_ipv6(frame)->version_class_label) >> 22 & 63
@@ -72,6 +73,8 @@ static void ingress(struct dp_worker *worker, struct dp_frame *frame,
     if (frame->port != DP_NO_PORT && !group->from_port[frame->port])
         dp_drop(worker, frame,
                 worker->ports[frame->port].external ? "domain_edge" : "bier_wrong_port");
+    else if (group->sender && worker->index)
+        dp_hand_over(worker, frame, 0);
     else if (dp_count_hop(worker, frame))
         admit(worker, frame, group);
 }

@@ -36,13 +36,17 @@ enum dp_frame_flag {
     DP_UNWRAPPED = 0x1000,    /* came out of a tunnel, so not from a neighbour */
     DP_BRIDGED = 0x2000,      /* `outer` ends with the Ethernet header that it arrived with */
     DP_REPLICA = 0x4000,      /* one of many copies, which earn no error but Packet Too Big */
+    DP_NOTED = 0x8000,
 };
 
 /* Behaviours see a frame from its network header on. Offsets count from `data`. */
 struct dp_frame {
     uint8_t *data;
-    struct dp_frame *next; /* for whoever holds the frame */
-    uint32_t buffer;       /* where its buffer starts in the pool */
+    union {
+        struct dp_frame *next; /* for whoever holds the frame */
+        uint64_t note;         /* with DP_NOTED: for the behaviour that it is handed over to */
+    };
+    uint32_t buffer; /* where its buffer starts in the pool */
     uint32_t length;
     uint32_t action; /* what it is queued for */
     uint32_t owner;  /* the action that gets it back if it cannot be sent, or 0 */

@@ -128,7 +128,7 @@ void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame 
         frame->port = port->index;
         frame->table = port->table;
         bytes += frame->length;
-        if (dp_unlikely(worker->tracer.wanted))
+        if (dp_unlikely(dp_is_tracing(worker)))
             dp_trace_start(worker, frame);
         if (dp_unlikely(port->hooks.ingress))
             receive_by_hook(worker, frame, port);

@@ -10,10 +10,10 @@ const char *dp_address_text(const union dp_address *address, char text[48]) {
 }
 
 void dp_trace(struct dp_worker *worker, const struct dp_frame *frame, const char *format, ...) {
-    struct dp_tracer *tracer = &worker->tracer;
-    if (tracer->count == DP_MAX_TRACE_STEPS)
+    size_t place = __atomic_fetch_add(&worker->tracer->count, 1, __ATOMIC_RELAXED);
+    if (place >= DP_MAX_TRACE_STEPS)
         return;
-    struct dp_trace_step *step = &tracer->steps[tracer->count++];
+    struct dp_trace_step *step = &worker->tracer->steps[place];
     step->trace = frame->trace;
     va_list arguments;
     va_start(arguments, format);
@@ -26,12 +26,14 @@ void dp_trace_next(struct dp_worker *worker, uint32_t count) {
     if (dp_pool_in_use(pool))
         for (size_t i = 0; i < pool->small_count + pool->large_count; i++)
             pool->frames[i].flags &= ~DP_TRACED;
-    worker->tracer = (struct dp_tracer){.wanted = count, .steps = worker->tracer.steps};
+    *worker->tracer = (struct dp_tracer){.wanted = count, .steps = worker->tracer->steps};
 }
 
 void dp_trace_start(struct dp_worker *worker, struct dp_frame *frame) {
-    worker->tracer.wanted--;
-    frame->trace = (uint16_t)worker->tracer.started++;
+    uint32_t number = __atomic_fetch_add(&worker->tracer->started, 1, __ATOMIC_RELAXED);
+    if (number >= worker->tracer->wanted)
+        return;
+    frame->trace = (uint16_t)number;
     frame->flags |= DP_TRACED;
     dp_trace(worker, frame, "received on %s: %u bytes%s", worker->ports[frame->port].name,
              frame->length, frame->flags & DP_GSO ? ", GSO" : "");

@@ -15,11 +15,13 @@ struct dp_worker *dp_worker_new(size_t ports, uint32_t small_frames, uint32_t la
     worker->ports = calloc(ports + 1, sizeof *worker->ports);
     worker->next_hops = calloc(DP_MAX_NEXT_HOPS + 1, sizeof *worker->next_hops);
     worker->neighbours = calloc(1, sizeof *worker->neighbours);
-    worker->tracer.steps = calloc(DP_MAX_TRACE_STEPS, sizeof *worker->tracer.steps);
+    worker->team_size = 1;
+    worker->tracer = &worker->own_tracer;
+    worker->tracer->steps = calloc(DP_MAX_TRACE_STEPS, sizeof *worker->tracer->steps);
     worker->timers.heap = calloc(DP_MAX_TIMERS + 1, sizeof *worker->timers.heap);
     worker->timers.capacity = DP_MAX_TIMERS;
     bool whole = dp_pool_init(&worker->pool, small_frames, large_frames) && worker->ports &&
-                 worker->next_hops && worker->neighbours && worker->tracer.steps &&
+                 worker->next_hops && worker->neighbours && worker->tracer->steps &&
                  worker->timers.heap && queue_init(&worker->pending, &worker->pool);
     for (; whole && worker->port_count < ports; worker->port_count++) {
         struct dp_port *port = &worker->ports[worker->port_count];
@@ -42,7 +44,7 @@ void dp_worker_free(struct dp_worker *worker) {
     free(worker->ports);
     free(worker->next_hops);
     free(worker->neighbours);
-    free(worker->tracer.steps);
+    free(worker->own_tracer.steps);
     free(worker->timers.heap);
     free(worker);
 }
@@ -107,6 +109,14 @@ void dp_count_drop(struct dp_worker *worker, const char *reason) {
     }
     worker->drops[place].reason = reason;
     worker->drops[place].count++;
+}
+
+size_t dp_list_drops(const struct dp_worker *worker, struct dp_drop_count *drops) {
+    size_t count = 0;
+    for (size_t i = 0; i < DP_MAX_REASONS; i++)
+        if (worker->drops[i].count)
+            drops[count++] = worker->drops[i];
+    return count;
 }
 
 void dp_drop(struct dp_worker *worker, struct dp_frame *frame, const char *reason) {

@@ -60,7 +60,7 @@ struct dp_trace_step {
 };
 
 struct dp_tracer {
-    uint32_t wanted, started; /* frames */
+    uint32_t wanted, started; /* frames; the latter, like `count`, may pass its limit */
     struct dp_trace_step *steps;
     size_t count;
 };
@@ -81,7 +81,11 @@ struct dp_worker {
     uint64_t made, consumed;
     struct dp_neighbours *neighbours;
     struct dp_timers timers;
-    struct dp_tracer tracer;
+    struct dp_tracer *tracer, own_tracer; /* a team shares that of its first worker */
+    struct dp_team *team;                 /* or NULL */
+    uint32_t index, team_size;
+    uint32_t posted; /* a bit for each worker that should be woken for its ring */
+    uint64_t handed_out, handed_in;
     uint64_t errors_due[2], errors_limited; /* Packet Too Big has a budget of its own */
     uint16_t ipv4_id;
     struct dp_behaviour behaviours[DP_MAX_BEHAVIOURS];
@@ -115,10 +119,13 @@ uint64_t dp_advance(struct dp_worker *worker, uint64_t now);
 void dp_drop(struct dp_worker *worker, struct dp_frame *frame, const char *reason);
 void dp_count_drop(struct dp_worker *worker, const char *reason);
 
+/* Copies the reasons that are in use, and returns how many there are. */
+size_t dp_list_drops(const struct dp_worker *worker, struct dp_drop_count *drops);
+
 /* Ends a frame that has done its work, such as an ARP reply. */
 void dp_consume(struct dp_worker *worker, struct dp_frame *frame);
 
-/* Forgets earlier traces, and records the next `count` frames that arrive. */
+/* Forgets earlier traces, and records the next `count` frames that arrive. In a team, for each. */
 void dp_trace_next(struct dp_worker *worker, uint32_t count);
 
 /* C only. */
@@ -135,6 +142,10 @@ __attribute__((cold)) void dp_trace_packet(struct dp_worker *worker, const struc
 __attribute__((cold)) void dp_trace_start(struct dp_worker *worker, struct dp_frame *frame);
 const char *dp_address_text(const union dp_address *address, char text[48]);
 
+DP_INLINE bool dp_is_tracing(const struct dp_worker *worker) {
+    return __atomic_load_n(&worker->tracer->started, __ATOMIC_RELAXED) < worker->tracer->wanted;
+}
+
 /* Hands what waits on the ports to their drivers. False if nothing did. */
 bool dp_flush(struct dp_worker *worker);
 
@@ -149,13 +160,18 @@ DP_INLINE struct dp_frame *dp_make(struct dp_worker *worker, size_t length) {
     return frame;
 }
 
+/* Leaves it its own buffer and length. */
+DP_INLINE void dp_describe_like(struct dp_frame *frame, const struct dp_frame *model) {
+    const size_t from = offsetof(struct dp_frame, action);
+    memcpy((char *)frame + from, (const char *)model + from, sizeof *frame - from);
+}
+
 /* A new frame that is described like `parent`, for the caller to fill. */
 DP_INLINE struct dp_frame *dp_derive(struct dp_worker *worker, const struct dp_frame *parent,
                                      size_t length) {
     struct dp_frame *frame = dp_make(worker, length);
-    const size_t from = offsetof(struct dp_frame, action);
     if (dp_likely(frame))
-        memcpy((char *)frame + from, (const char *)parent + from, sizeof *frame - from);
+        dp_describe_like(frame, parent);
     return frame;
 }
 

@@ -1,4 +1,5 @@
 #include "core/behaviour.h"
+#include "core/team.h"
 
 /* Seconds; RFC 4861 section 10. */
 enum { RETRANSMIT = 1, FIRST_PROBE = 5, REACHABLE = 30, FORGET = 300 };
@@ -170,8 +171,8 @@ void dp_send_to_address(struct dp_worker *worker, struct dp_frame *frame, struct
 }
 
 /* RFC 4861 sections 7.2.3 and 7.2.5. */
-void dp_neighbour_learn(struct dp_worker *worker, struct dp_port *port,
-                        const union dp_address *address, const uint8_t *mac, unsigned evidence) {
+static void learn(struct dp_worker *worker, struct dp_port *port, const union dp_address *address,
+                  const uint8_t *mac, unsigned evidence) {
     bool creates = evidence & DP_CREATES && mac && dp_is_on_link(port, address);
     struct dp_neighbour *neighbour =
         creates ? find_or_add(worker, port, address) : find(worker, port, address);
@@ -193,6 +194,30 @@ void dp_neighbour_learn(struct dp_worker *worker, struct dp_port *port,
     else if (differs)
         enter(worker, neighbour, DP_NEIGHBOUR_STALE, FORGET);
     send_waiting(worker, neighbour);
+}
+
+struct lesson {
+    union dp_address address;
+    uint16_t port;
+    uint8_t mac[6];
+    bool has_mac;
+    unsigned evidence;
+};
+
+static void take_lesson(struct dp_worker *worker, const void *news) {
+    const struct lesson *lesson = news;
+    learn(worker, &worker->ports[lesson->port], &lesson->address,
+          lesson->has_mac ? lesson->mac : NULL, lesson->evidence);
+}
+
+/* Each worker has a cache and asks for itself, but the answer may reach any of them. */
+void dp_neighbour_learn(struct dp_worker *worker, struct dp_port *port,
+                        const union dp_address *address, const uint8_t *mac, unsigned evidence) {
+    struct lesson lesson = {*address, port->index, {0}, mac, evidence};
+    if (mac)
+        memcpy(lesson.mac, mac, sizeof lesson.mac);
+    dp_tell_others(worker, take_lesson, &lesson, sizeof lesson);
+    take_lesson(worker, &lesson);
 }
 
 bool dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],

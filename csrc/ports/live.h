@@ -1,12 +1,13 @@
 /* Ports on Linux interfaces, and the loop that serves them by the real clock. */
 #pragma once
-#include "core/worker.h"
+#include "core/team.h"
 
 enum { DP_RING_SLOT = 2048, DP_RING_SLOTS = 1024, DP_RING_BLOCK = 65536 };
+enum { DP_XDP_CHUNKS = 1024 }; /* each way */
 
 struct dp_driver {
     int fd; /* -1 once the interface is gone */
-    /* Fills `frames` with up to DP_BATCH that have arrived. */
+    /* Fills `frames` with up to DP_BATCH that have arrived. NULL if this worker only sends. */
     size_t (*receive)(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames);
     uint8_t *ring;
     size_t slot;
@@ -18,8 +19,38 @@ void dp_packet_attach(struct dp_port *port, struct dp_driver *driver, int fd, ui
 /* `fd` is a non-blocking TAP with virtio headers. */
 void dp_tap_attach(struct dp_port *port, struct dp_driver *driver, int fd);
 
+struct dp_xdp_ring {
+    uint32_t *producer, *consumer, *flags;
+    void *entries;
+};
+
+struct dp_xdp {
+    struct dp_driver driver;
+    struct dp_xdp_ring received, fill, send, completed;
+    uint8_t *memory; /* the chunks to receive into, then those to send from */
+    uint32_t chunk;  /* the size of each */
+    bool is_veth;
+    uint32_t free_count, free[DP_XDP_CHUNKS];
+};
+
+/* `fd` is a bound XDP socket, whose rings and memory are filled in. */
+void dp_xdp_attach(struct dp_port *port, struct dp_xdp *xdp, int fd);
+
+/* The threads of a router's workers. */
+struct dp_crew;
+struct dp_crew *dp_crew_new(size_t count);
+void dp_crew_free(struct dp_crew *crew);
+
 /* Forwards until one of `fds` can be read, or CLOCK_MONOTONIC reaches `until`. Sleeps when idle. */
-void dp_live_run(struct dp_worker *worker, const int *fds, size_t fd_count, uint64_t until);
+void dp_live_run(struct dp_worker *worker, struct dp_crew *crew, const int *fds, size_t fd_count,
+                 uint64_t until);
+
+/* All that a worker other than the first does, until it is stopped. */
+void dp_crew_work(struct dp_worker *worker, struct dp_crew *crew);
+
+/* For the first worker's thread: in between, the others stand still between two batches. */
+void dp_crew_pause(struct dp_crew *crew);
+void dp_crew_resume(struct dp_crew *crew, bool stop);
 
 /* C only. */
 

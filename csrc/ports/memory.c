@@ -58,30 +58,3 @@ void dp_memory_receive(struct dp_worker *worker, struct dp_port *port, const cha
         }
     }
 }
-
-static size_t generate(struct dp_worker *worker, struct dp_port *port, struct dp_load *load,
-                       struct dp_frame **frames) {
-    size_t count = 0;
-    for (; count < DP_BATCH && (frames[count] = dp_driver_take(worker, port, load->length));
-         count++) {
-        memcpy(frames[count]->data, load->bytes + load->next * load->length, load->length);
-        load->next = load->next + 1 == load->count ? 0 : load->next + 1;
-    }
-    return count;
-}
-
-uint64_t dp_memory_measure(struct dp_worker *worker, struct dp_port *port, struct dp_load *load,
-                           size_t batches) {
-    uint64_t total = 0;
-    while (batches--) {
-        for (size_t i = 0; i < worker->port_count; i++)
-            worker->ports[i].transmit = batches ? dp_sent : write_to_log;
-        struct dp_frame *frames[DP_BATCH];
-        size_t count = generate(worker, port, load, frames);
-        uint64_t start = dp_clock();
-        dp_receive(worker, port, frames, count);
-        dp_run(worker);
-        total += batches ? dp_clock() - start : 0;
-    }
-    return total;
-}

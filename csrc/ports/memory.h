@@ -19,14 +19,3 @@ void dp_log_destroy(struct dp_log *log);
 /* `bytes` holds the frames back to back, each behind a virtio header if `virtio` is set. */
 void dp_memory_receive(struct dp_worker *worker, struct dp_port *port, const char *bytes,
                        const uint32_t *lengths, size_t count, bool virtio);
-
-/* Frames of one length, offered round and round. */
-struct dp_load {
-    const char *bytes;
-    size_t length, count, next;
-};
-
-/* Runs `batches` full batches, and returns the nanoseconds that the engine took from frames in to
- * frames out. The output of the last batch goes to the log, and that batch is not timed. */
-uint64_t dp_memory_measure(struct dp_worker *worker, struct dp_port *port, struct dp_load *load,
-                           size_t batches);

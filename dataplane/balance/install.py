@@ -36,11 +36,14 @@ _MODES = {
 class _State:
     """What outlives a configuration."""
 
-    def __init__(self, capacity: int) -> None:
-        flows, fragments = lib.dp_flows_new(capacity), lib.dp_fragments_new()
-        if not flows or not fragments:
+    def __init__(self, capacity: int, workers: int) -> None:
+        tables = [lib.dp_flows_new(-(-capacity // workers)) for _ in range(workers)]
+        self._tables = [ffi.gc(table, lib.dp_flows_free) for table in tables if table]
+        fragments = lib.dp_fragments_new()
+        if not all(tables) or not fragments:
             raise InputError("no memory for the flow table; lower flows.capacity")
-        self.flows: CData = ffi.gc(flows, lib.dp_flows_free)
+        self.capacity = capacity
+        self.flows: CData = ffi.new("struct dp_flows *[]", tables)
         self.fragments: CData = ffi.gc(fragments, lib.dp_fragments_free)
         self.pools: dict[str, Pool] = {}
         self.events: Counter[str] = Counter()
@@ -50,9 +53,9 @@ def _state(setup: Setup) -> _State:
     capacity = (setup.settings("flows") or Flows()).capacity
     states = setup.tables.worker.state
     if "balance" not in states:
-        states["balance"] = _State(capacity)
+        states["balance"] = _State(capacity, len(setup.tables.worker.team))
     state: _State = states["balance"]
-    if state.flows.capacity != capacity:
+    if state.capacity != capacity:
         raise InputError("flows.capacity cannot change while a router runs; start a new one")
     return state
 
@@ -123,7 +126,7 @@ def _compile(service: Service, pool: Pool, c: CData, setup: Setup) -> Compiled:
     return compiled
 
 
-@behaviour("balance-message", function=CFunction("dp_balance_message"))
+@behaviour("balance-message", function=CFunction("dp_balance_message", parallel=True))
 class _Message(Action):
     pass
 
@@ -133,7 +136,7 @@ class _Answer(Action):
     pass
 
 
-@behaviour("Balance", function=CFunction("dp_balance"), offloads=True)
+@behaviour("Balance", function=CFunction("dp_balance", parallel=True), offloads=True)
 class _Balance(Action):
     vip: Address
     services: tuple[Service, ...] = Field(repr=False)
@@ -187,8 +190,8 @@ def install(setup: Setup, services: tuple[Service, ...]) -> None:
         queries.find_flow, setup.tables.worker.c, state.flows, state.pools
     )
     setup.commands["services.servers"] = partial(queries.list_servers, state.pools)
-    setup.gauges["flows"] = lambda: int(state.flows.count)
-    setup.gauges["flows_untracked"] = lambda: int(state.flows.untracked)
+    setup.gauges["flows"] = lambda: sum(table.count for table in state.flows)
+    setup.gauges["flows_untracked"] = lambda: sum(table.untracked for table in state.flows)
     for event in scaling.EVENTS if any(service.scale for service in services) else ():
         setup.gauges[event] = partial(state.events.__getitem__, event)
 

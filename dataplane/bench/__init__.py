@@ -1,1 +1,1 @@
-"""Speed on memory ports, beside whichever peers are installed."""
+"""Speed and memory, beside whichever peers are installed."""

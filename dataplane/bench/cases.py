@@ -1,122 +1,217 @@
-"""The work that is timed: for each case our configuration, VPP's, and the right output."""
+"""The work that is timed on memory ports: our configuration, VPP's, and the right output."""
 
 import struct
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from ipaddress import IPv6Address
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-IN_MAC, OUT_MAC = "02:00:00:00:00:01", "02:00:00:00:01:01"
-NEIGHBOURS = {f"2001:db8:b::{n}": f"02:00:00:00:01:0{n}" for n in range(2, 6)}
-GATEWAY = "2001:db8:b::2"
-PORTS = {
-    "in0": {"addresses": ["2001:db8:a::1/64"], "mac": IN_MAC},
-    "out0": {"addresses": ["2001:db8:b::1/64"], "mac": OUT_MAC, "neighbours": NEIGHBOURS},
-}
-PREFIXES = ("2001:db8:100::/40", "fc00::/16")
-CLIENT, SERVER, VIP = "2001:db8:c::", "2001:db8:100::1", "2001:db8:f::1"
-END, SEGMENTS = "fc00:9::e", ("fc00:1::1", "fc00:2::1")
+from dataplane.bench import prefixes
+from dataplane.bench.packets import (
+    BIER_TYPE,
+    CLIENT,
+    CLIENT_MAC,
+    CLIENT_PORT,
+    DESTINATION,
+    GATEWAY,
+    IN_MAC,
+    NEIGHBOURS,
+    OUT_MAC,
+    OWN,
+    SERVER,
+    SERVICE_PORT,
+    SOURCE,
+    VIP,
+    Rows,
+    ethernet,
+    for_flows,
+    packed,
+    packet,
+    tcp,
+)
+from dataplane.engine.batch import Batch
+from dataplane.engine.native import lib
+from dataplane.engine.plugins import Drop, behaviour
+
+FLOWS = 1000
+END, SEGMENTS, STEERED = "fc00:9::e", ("fc00:1::1", "fc00:2::1"), "fd00:5::1"
 BACKENDS = [f"fc00:5::{n:x}" for n in range(1, 49)]
-UDP, ROUTING, IPV6_TYPE = 17, 43, b"\x86\xdd"
-_SOURCE = slice(22, 38)
+_IN, _OUT = ethernet(IN_MAC, CLIENT_MAC), ethernet(NEIGHBOURS[GATEWAY], OUT_MAC)
 
 
 @dataclass(frozen=True)
 class Case:
-    name: str
-    frame: bytes
-    # For a frame as it came in, each list of frames that would be right.
-    right: Callable[[bytes], Sequence[Sequence[bytes]]]
+    frames: Rows  # offered round and round
+    is_right: Callable[[bytes, Sequence[bytes]], bool]  # of a frame, and what it gave rise to
     routes: Sequence[str] = ()
     sections: dict[str, Any] = field(default_factory=dict)
     vpp: Sequence[str] = ()
-    vpp_frame: bytes | None = None
-    flows: int = 1000
+    vpp_frames: Rows | None = None
+    preparation: Rows | None = None  # arrives beforehand, on the way out
     copies: int = 1
 
-    def frames(self, model: bytes) -> bytes:
-        """One frame for each flow, back to back. They differ in their source address."""
-        rows = np.tile(np.frombuffer(model, np.uint8), (self.flows, 1))
-        at = model.index(_packed(CLIENT)) + 12
-        numbers = np.random.default_rng(1).permutation(self.flows).astype(">u4")
-        rows[:, at : at + 4] = numbers.view(np.uint8).reshape(-1, 4)
-        return rows.tobytes()
+
+def _path(*addresses: str) -> list[bytes]:
+    return [packed(address) for address in addresses]
 
 
-def _packed(address: str) -> bytes:
-    return IPv6Address(address).packed
-
-
-def _ethernet(destination: str, source: str, kind: bytes = IPV6_TYPE) -> bytes:
-    return bytes.fromhex((destination + source).replace(":", "")) + kind
-
-
-def _packet(path: Sequence[str], left: int = 0, source: bytes = b"", hop_limit: int = 64) -> bytes:
-    """A small UDP packet that follows `path`, with an SRH if that is longer than one address."""
-    payload, first = struct.pack("!HHHH8x", 4000, 80, 16, 0xFFFF), UDP
-    if len(path) > 1:
-        fixed = struct.pack("!BBBBB3x", UDP, 2 * len(path), 4, left, len(path) - 1)
-        payload, first = fixed + b"".join(map(_packed, reversed(path))) + payload, ROUTING
-    header = struct.pack("!IHBB", 6 << 28, len(payload), first, hop_limit)
-    return header + (source or _packed(CLIENT)) + _packed(path[-1 - left]) + payload
-
-
-def _arriving(path: Sequence[str], left: int = 0) -> bytes:
-    return _ethernet(IN_MAC, "02:00:00:00:00:02") + _packet(path, left)
-
-
-def _leaving(*paths: Sequence[str], left: int = 0) -> Callable[[bytes], list[list[bytes]]]:
-    link = _ethernet(NEIGHBOURS[GATEWAY], OUT_MAC)
-    return lambda frame: [[link + _packet(path, left, frame[_SOURCE], 63)] for path in paths]
-
-
-def _maglev(name: str, flows: int) -> Case:
-    service = {
-        "vip": VIP,
-        "protocol": "udp",
-        "port": 80,
-        "backends": [{"sid": s} for s in BACKENDS],
-    }
-    # Both flow tables are about half full. VPP's buckets hold four flows each.
-    capacity = 1 << flows.bit_length()
-    return Case(
-        name,
-        _arriving([VIP]),
-        _leaving(*([sid, VIP] for sid in BACKENDS), left=1),
-        sections={"services": [service], "flows": {"capacity": capacity}},
-        vpp=[
-            f"lb conf ip6-src-address 2001:db8:b::1 buckets {capacity // 2} timeout 120",
-            f"lb vip {VIP}/128 encap gre6 new_len 65536",
-            *(f"lb as {VIP}/128 {sid}" for sid in BACKENDS),
-        ],
-        flows=flows,
+def _follows(path: Sequence[bytes], left: int) -> Callable[[bytes, Sequence[bytes]], bool]:
+    return lambda frame, out: (
+        out[0] == _OUT + packet(path, left, source=frame[SOURCE], hop_limit=63)
     )
 
 
-def _bier() -> Case:
-    ids = dict(zip(NEIGHBOURS, (1, 65, 129, 193), strict=True))
-    link = _ethernet(IN_MAC, "02:00:00:00:00:02", b"")
+def _forwarded(frame: bytes, via: str = GATEWAY) -> bytes:
+    return ethernet(NEIGHBOURS[via], OUT_MAC) + frame[14:21] + b"\x3f" + frame[22:]
 
-    def header(ttl: int, receivers: Sequence[int], second: int = 3 << 20, label: int = 1) -> bytes:
-        bits = sum(1 << (one - 1) for one in receivers)
-        return struct.pack("!IIHH", label << 12 | 0x100 | ttl, second, 6, 9) + bits.to_bytes(32)
 
-    def right(frame: bytes) -> list[list[bytes]]:
-        rest = frame[len(link) + 2 + 44 :]
-        return [
-            [
-                _ethernet(NEIGHBOURS[via], OUT_MAC, b"\xab\x37") + header(63, [one]) + rest
-                for via, one in ids.items()
-            ]
+def forward() -> Case:
+    frames = for_flows(_IN + packet(_path(SERVER)), FLOWS)
+    frames[:, DESTINATION][:, 5:] = np.random.default_rng(2).integers(256, size=(FLOWS, 11))
+    return Case(frames, lambda frame, out: out[0] == _forwarded(frame))
+
+
+def large_table(count: int) -> Case:
+    table = prefixes.table(count)
+    frames = for_flows(_IN + packet(_path(SERVER)), 5 * count)
+    frames[:, DESTINATION] = table.destinations(len(frames))
+    lines = table.lines()
+    return Case(
+        frames,
+        lambda frame, out: out[0] == _forwarded(frame, table.via(frame[DESTINATION])),
+        routes=lines,
+        vpp=[f"ip route add {line} pg1" for line in lines],
+    )
+
+
+def _steering(mode: str, is_right: Callable[[bytes, Sequence[bytes]], bool]) -> Case:
+    kind = "insert" if mode == "inline" else mode
+    return Case(
+        for_flows(_IN + packet(_path(STEERED)), FLOWS),
+        is_right,
+        routes=[f"fd00:5::/64 encap seg6 mode {mode} segs {','.join(SEGMENTS)}"],
+        sections={"srv6": {"source": OWN}},
+        vpp=[
+            f"set sr encaps source addr {OWN}",
+            f"sr policy add bsid fd00:b::1 next {SEGMENTS[0]} next {SEGMENTS[1]} {kind}",
+            "sr steer l3 fd00:5::/64 via bsid fd00:b::1",
+        ],
+    )
+
+
+def insert() -> Case:
+    return _steering("inline", _follows(_path(*SEGMENTS, STEERED), 2))
+
+
+def encap() -> Case:
+    """The packets have no flow label, so we compute one; VPP copies theirs."""
+
+    def is_right(frame: bytes, out: Sequence[bytes]) -> bool:
+        label, inner = int.from_bytes(out[0][15:18]) & 0xFFFFF, (41, _forwarded(frame)[14:])
+        outer = packet(_path(*SEGMENTS), 1, inner, packed(OWN), label=label)
+        return bool(label) and out[0] == _OUT + outer
+
+    return _steering("encap", is_right)
+
+
+@behaviour("NumPyEnd", batch=True)
+def _numpy_end(batch: Batch) -> None:
+    batch.drop(batch.srh.segments_left == 0, "no_segments_left")
+    batch.srh.segments_left -= 1
+    batch.ipv6.destination = batch.srh.segment(batch.srh.segments_left)
+
+
+@behaviour("ScapyEnd")
+def _scapy_end(packet: Any) -> Any:
+    if not packet.segleft:
+        return Drop("no_segments_left")
+    packet.segleft -= 1
+    packet.dst = packet.addresses[packet.segleft]
+    return packet
+
+
+def end(action: str = "End") -> Case:
+    path = _path(END, SEGMENTS[0], SERVER)
+    return Case(
+        for_flows(_IN + packet(path, 2), FLOWS),
+        _follows(path, 1),
+        routes=[f"{END} encap seg6local action {action}"],
+        sections={"plugins": [_numpy_end, _scapy_end]},
+        vpp=[f"sr localsid address {END} behavior end"],
+    )
+
+
+def _announcements(flows: int) -> Rows:
+    """What the agents say when they have accepted the flows, each the next one."""
+    path, tag = _path(BACKENDS[0], OWN, CLIENT), lib.DP_CREATE << 8 | lib.DP_BARE
+    message = packet(path, 1, tcp(SERVICE_PORT, CLIENT_PORT), packed(VIP), tag=tag)
+    model = ethernet(OUT_MAC, NEIGHBOURS[GATEWAY]) + message
+    rows, client = for_flows(model, flows), model.index(path[2]) + 12
+    numbers = rows[:, client : client + 4].copy().view(">u4")[:, 0]
+    rows[:, model.index(path[0]) + 15] = numbers % len(BACKENDS) + 1
+    return rows
+
+
+def balance(mode: str, flows: int) -> Case:
+    frames, sids = for_flows(_IN + packet(_path(VIP), transport=tcp()), flows), _path(*BACKENDS)
+    frames[:, -1] = frames[:, SOURCE][:, -1] & 1  # SHELL's label
+    task = {"maglev": lib.DP_DELIVER, "6lb": lib.DP_STEER, "shell": lib.DP_FIND}[mode]
+
+    def is_right(frame: bytes, out: Sequence[bytes]) -> bool:
+        client, server = frame[SOURCE], out[0][DESTINATION]
+        path = [*_path(OWN) * (mode == "6lb"), server, packed(VIP)]
+        owners = [sids[int.from_bytes(client[12:]) % len(sids)]] if mode == "6lb" else sids
+        wanted = packet(path, 1, (6, frame[54:]), client, 63, task << 8)
+        return server in owners and out[0] == _OUT + wanted
+
+    backends = [{"sid": sid} for sid in BACKENDS]
+    service = {"vip": VIP, "port": SERVICE_PORT, "mode": mode, "backends": backends}
+    # Both flow tables are about half full. VPP's buckets hold four flows each.
+    capacity = 1 << flows.bit_length()
+    return Case(
+        frames,
+        is_right,
+        sections={"services": [service], "flows": {"capacity": capacity}, "srv6": {"source": OWN}},
+        vpp=[
+            f"lb conf ip6-src-address {OWN} buckets {capacity // 2} timeout 120",
+            f"lb vip {VIP}/128 encap gre6 new_len 65536",
+            *(f"lb as {VIP}/128 {sid}" for sid in BACKENDS),
+        ],
+        preparation=_announcements(flows) if mode == "6lb" else None,
+    )
+
+
+def bier(peerstrings: int = 0) -> Case:
+    """With peerstrings, the same payload has reliable multicast's headers in front of it."""
+    ids, payload = dict(zip(NEIGHBOURS, (1, 65, 129, 193), strict=True)), packet(_path("ff3e::1"))
+    everyone, protocol = set(ids.values()), lib.DP_BIER_SHIM if peerstrings else lib.DP_BIER_IPV6
+
+    def bits(receivers: set[int]) -> bytes:
+        return sum(1 << (one - 1) for one in receivers).to_bytes(32)
+
+    def header(ttl: int, receivers: set[int], second: int = 3 << 20, label: int = 1) -> bytes:
+        return struct.pack("!IIHH", label << 12 | 0x100 | ttl, second, protocol, 9) + bits(
+            receivers
+        )
+
+    def shim(*strings: set[int]) -> bytes:
+        fixed = struct.pack("!BBH28x", 0x10, peerstrings, len(payload))
+        return fixed + b"".join(map(bits, strings)) if peerstrings else b""
+
+    def is_right(frame: bytes, out: Sequence[bytes]) -> bool:
+        return list(out) == [
+            ethernet(NEIGHBOURS[via], OUT_MAC, BIER_TYPE)
+            + header(63, {one})
+            + shim(everyone - {one}, {7})
+            + frame[-len(payload) :]
+            for via, one in ids.items()
         ]
 
-    everyone, payload = list(ids.values()), _packet(["ff3e::1"])
+    link = ethernet(IN_MAC, CLIENT_MAC, b"")
     return Case(
-        "bier-4-copies",
-        link + b"\xab\x37" + header(64, everyone) + payload,
-        right,
+        for_flows(link + BIER_TYPE + header(64, everyone) + shim({7}, {8}) + payload, FLOWS),
+        is_right,
         sections={"bier": {"neighbours": [{"via": via, "ids": [one]} for via, one in ids.items()]}},
         # VPP's command line offers BIER over MPLS only, with its own version and length codes.
         vpp=[
@@ -129,31 +224,12 @@ def _bier() -> Case:
                 for via, one in ids.items()
             ),
         ],
-        vpp_frame=link + b"\x88\x47" + header(64, everyone, 0x50200000, 77) + payload,
+        vpp_frames=for_flows(
+            link + b"\x88\x47" + header(64, everyone, 0x50200000, 77) + payload, FLOWS
+        ),
         copies=len(ids),
     )
 
 
-CASES = [
-    Case("forward", _arriving([SERVER]), _leaving([SERVER])),
-    Case(
-        "insert",
-        _arriving(["fd00:5::1"]),
-        _leaving([*SEGMENTS, "fd00:5::1"], left=2),
-        routes=[f"fd00:5::/64 encap seg6 mode inline segs {','.join(SEGMENTS)}"],
-        vpp=[
-            f"sr policy add bsid fd00:b::1 next {SEGMENTS[0]} next {SEGMENTS[1]} insert",
-            "sr steer l3 fd00:5::/64 via bsid fd00:b::1",
-        ],
-    ),
-    Case(
-        "end",
-        _arriving([END, SEGMENTS[0], SERVER], left=2),
-        _leaving([END, SEGMENTS[0], SERVER], left=1),
-        routes=[f"{END} encap seg6local action End"],
-        vpp=[f"sr localsid address {END} behavior end"],
-    ),
-    _maglev("maglev-1k-flows", 1000),
-    _maglev("maglev-1m-flows", 1_000_000),
-    _bier(),
-]
+def with_workers(case: Case, count: int) -> Case:
+    return replace(case, sections=case.sections | {"workers": count})

@@ -1,43 +1,103 @@
-"""Runs the cases, alternating between our engine and VPP on one core."""
+"""Rows of results, from runs that alternate between our router and a peer."""
 
 import os
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+from dataplane.bench import cases
 from dataplane.bench.cases import Case
 from dataplane.bench.ours import Ours
-from dataplane.bench.vpp import Vpp
+from dataplane.bench.vpp import GeneratedLoad
+
+Row = dict[str, Any]
+_SIZES = {"1k": 1000, "1m": 1_000_000}
+_SCAPY_PACKETS = 256
+
+
+@dataclass(frozen=True)
+class Match:
+    """The peer is VPP on the same case, unless it is another case of ours."""
+
+    ours: Callable[[], Case]
+    peer: str = "vpp"
+    theirs: Callable[[], Case] | None = None
+
+
+def _doubled(case: Callable[[], Case]) -> Match:
+    return Match(lambda: cases.with_workers(case(), 2), "1-worker", case)
+
+
+MATCHES = {
+    "forward": Match(cases.forward),
+    "forward-200k-prefixes": Match(partial(cases.large_table, 200_000)),
+    "insert": Match(cases.insert),
+    "encap": Match(cases.encap),
+    "end": Match(cases.end),
+    **{
+        f"{mode}-{size}-flows": Match(partial(cases.balance, mode, flows))
+        for mode in ("maglev", "6lb", "shell")
+        for size, flows in _SIZES.items()
+    },
+    "bier-4-copies": Match(cases.bier),
+    "end-numpy": Match(partial(cases.end, "NumPyEnd")),
+    "end-numpy-over-scapy": Match(
+        partial(cases.end, "NumPyEnd"), "scapy", partial(cases.end, "ScapyEnd")
+    ),
+    **{
+        f"6lb-{size}-over-maglev": Match(
+            partial(cases.balance, "6lb", flows), "maglev", partial(cases.balance, "maglev", flows)
+        )
+        for size, flows in _SIZES.items()
+    },
+    "bier-2-peerstrings": Match(partial(cases.bier, 2), "bier", cases.bier),
+    "forward-2-workers": _doubled(cases.forward),
+    "maglev-1m-2-workers": _doubled(partial(cases.balance, "maglev", _SIZES["1m"])),
+}
 
 
 @contextmanager
-def _one_core() -> Iterator[int]:
+def on_core(core: int) -> Iterator[None]:
+    """For this thread, and those that it starts."""
     cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {max(cores)})
+    os.sched_setaffinity(0, {core})
     try:
-        yield max(cores)
+        yield
     finally:
         os.sched_setaffinity(0, cores)
 
 
-def _summary(key: str, values: Sequence[float]) -> dict[str, Any]:
+def summary(key: str, values: Sequence[float]) -> Row:
     spread = [round(min(values), 2), round(max(values), 2)]
     return {key: round(statistics.median(values), 2), f"{key}_range": spread}
 
 
-def run_case(case: Case, rounds: int, packets: int, with_vpp: bool) -> dict[str, Any]:
-    """A row of results. `speedup` is the median over the rounds of VPP's time over ours."""
+def compared(ours: Sequence[float], peer: str, theirs: Sequence[float]) -> Row:
+    """`speedup` is the median over the rounds of the peer's time over ours."""
+    ratios = [their / our for our, their in zip(ours, theirs, strict=True)]
+    return {"peer": peer} | summary("peer_ns_per_packet", theirs) | summary("speedup", ratios)
+
+
+def run_match(name: str, rounds: int, packets: int, with_vpp: bool) -> Row:
+    match, cores = MATCHES[name], sorted(os.sched_getaffinity(0), reverse=True)
+    case = match.ours()
     with ExitStack() as resources:
-        core = resources.enter_context(_one_core())
-        peer = resources.enter_context(Vpp(case, core)) if with_vpp else None
-        sides: list[Ours | Vpp] = [Ours(case), *([peer] if peer else [])]
+        resources.enter_context(on_core(cores[0]))
+        sides: list[Ours | GeneratedLoad] = [Ours(case, cores)]
+        about: Row = {}
+        if match.theirs:
+            most = _SCAPY_PACKETS if match.peer == "scapy" else 10**10
+            sides.append(Ours(match.theirs(), most=most))
+        elif with_vpp:
+            sides.append(vpp := GeneratedLoad(case, cores[0], resources))
+            about = {"peer_version": vpp.version}
         for side in sides:  # fills the flow tables and the caches
-            side.measure(max(packets, 2 * case.flows))
-        times = [[side.measure(packets) for side in sides] for _ in range(rounds)]
-    row = {"name": case.name, "ports": "memory"} | _summary("ns_per_packet", [t[0] for t in times])
-    if peer:
-        row |= {"peer": "vpp", "peer_version": peer.version}
-        row |= _summary("peer_ns_per_packet", [theirs for _, theirs in times])
-        row |= _summary("speedup", [theirs / ours for ours, theirs in times])
-    return row
+            side.measure(max(packets, 2 * len(case.frames)))
+        ours, *theirs = zip(
+            *([side.measure(packets) for side in sides] for _ in range(rounds)), strict=True
+        )
+    row = {"name": name, "ports": "memory"} | summary("ns_per_packet", ours)
+    return row | (compared(ours, match.peer, theirs[0]) | about if theirs else {})

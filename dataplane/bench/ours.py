@@ -1,6 +1,13 @@
 """Times our engine on one case."""
 
-from dataplane.bench.cases import GATEWAY, PORTS, PREFIXES, Case
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from dataplane.bench.cases import Case
+from dataplane.bench.packets import GATEWAY, PORTS, PREFIXES, Rows
 from dataplane.control.config import Config
 from dataplane.engine.memory import Router
 from dataplane.engine.native import ffi, lib
@@ -10,32 +17,62 @@ class BenchError(OSError):
     """A timed run did not do its work, so its figure means nothing."""
 
 
+class Team(Router):
+    _has_team = True
+
+
+def _shares(frames: Rows, workers: int) -> list[Rows]:
+    """Each worker's, as the kernel spreads IPv6 packets with ports."""
+    if workers == 1:
+        return [frames]
+    words = [frames[:, at : at + 4].copy().view(">u4")[:, 0] for at in (34, 50, 54)]
+    mixed = words[0] ^ words[1] ^ (words[2] >> 16) ^ (words[2] & 0xFFFF)
+    homes = (mixed * np.uint32(lib.DP_SPREAD_FACTOR) >> 16) % workers
+    return [frames[homes == index] for index in range(workers)]
+
+
 class Ours:
-    def __init__(self, case: Case) -> None:
+    """`most` bounds the packets of a run, for a case that is very slow."""
+
+    def __init__(self, case: Case, cores: Sequence[int] = (), most: int = 10**10) -> None:
         routes = [*(f"{prefix} via {GATEWAY}" for prefix in PREFIXES), *case.routes]
-        self._case = case
-        self._router = Router(Config(ports=PORTS, routes=routes, **case.sections))
-        self._frames = case.frames(case.frame)
-        self._bytes = ffi.from_buffer(self._frames)
-        self._load = ffi.new("struct dp_load *", (self._bytes, len(case.frame), case.flows, 0))
+        self._case, self._cores, self._most = case, cores, most
+        self.router = Team(Config(ports=PORTS, routes=routes, **case.sections))
+        self._worker = self.router._worker
+        self._shares = _shares(case.frames, len(self._worker.team))
+        self._bytes = [ffi.from_buffer(share) for share in self._shares]
+        self._loads = [
+            ffi.new("struct dp_load *", (data, share.shape[1], len(share), 0))
+            for data, share in zip(self._bytes, self._shares, strict=True)
+        ]
+        if case.preparation is not None:
+            self.router._receive("out0", [row.tobytes() for row in case.preparation])
 
     def measure(self, packets: int) -> float:
-        """Nanoseconds a packet."""
-        worker, batches = self._router._worker, max(1, packets // lib.DP_BATCH)
-        total = lib.dp_memory_measure(worker.c, worker.port("in0"), self._load, batches + 1)
+        """Nanoseconds a packet. Workers run at once, and the slowest counts."""
+        team = self._worker.team
+        batches = max(1, min(packets, self._most) // lib.DP_BATCH // len(team))
+
+        def run(index: int) -> int:
+            if len(team) > 1:
+                os.sched_setaffinity(0, {self._cores[index % len(self._cores)]})
+            port = self._worker.port_of_each("in0")[index]
+            return int(lib.dp_measure(team[index], port, self._loads[index], batches))
+
+        with ThreadPoolExecutor(len(team)) as threads:
+            longest = max(threads.map(run, range(len(team)))) if len(team) > 1 else run(0)
         self._verify()
-        return float(total / (batches * lib.DP_BATCH))
+        return float(longest / (batches * lib.DP_BATCH * len(team)))
 
     def _verify(self) -> None:
         """The counters of the whole run, and every byte of its last batch."""
-        case, counters = self._case, self._router.counters()
+        case, counters = self._case, self.router.counters()
         expected = counters.ports["in0"].received * case.copies
         if counters.drops or counters.ports["out0"].sent != expected:
-            raise BenchError(f"{case.name}: frames were lost: {counters.drops}")
-        sent = self._router._by_port(raw=True)["out0"]
-        size = len(case.frame)
-        for index in range(lib.DP_BATCH):
-            start = (self._load.next - lib.DP_BATCH + index) % case.flows * size
-            copies = sent[index * case.copies : (index + 1) * case.copies]
-            if copies not in case.right(self._frames[start : start + size]):
-                raise BenchError(f"{case.name}: wrong output: {[copy.hex() for copy in copies]}")
+            raise BenchError(f"frames were lost: {counters.drops}")
+        sent = iter(self.router._by_port(raw=True)["out0"])
+        for load, share in zip(self._loads, self._shares, strict=True):
+            for index in range(load.next - lib.DP_BATCH, load.next):
+                copies = [next(sent) for _ in range(case.copies)]
+                if not case.is_right(share[index % len(share)].tobytes(), copies):
+                    raise BenchError(f"wrong output: {[copy.hex() for copy in copies]}")

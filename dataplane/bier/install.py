@@ -119,13 +119,13 @@ def domain_of(setup: Setup) -> _Domain:
     return setup.tables.shared("bier", lambda: _Domain(setup, setup.settings("bier")))
 
 
-@behaviour("BIER", function=CFunction("dp_bier_forward"))
+@behaviour("BIER", function=CFunction("dp_bier_forward", parallel=True))
 class _Forward(Action):
     def prepare(self, setup: Setup) -> CData:
         return domain_of(setup).c
 
 
-@behaviour("BIER-ingress", function=CFunction("dp_bier_ingress"))
+@behaviour("BIER-ingress", function=CFunction("dp_bier_ingress", parallel=True))
 class _Ingress(Action):
     group: str
     settings: Ingress = Field(repr=False)

@@ -74,7 +74,7 @@ def send(
     to: Annotated[str, typer.Option(metavar="IDS", help="The receivers' BFR-ids, like 2,5-40.")],
     name: Annotated[str | None, typer.Option(help="What receivers call it.")] = None,
     live: Annotated[
-        bool, typer.Option("--live", help="Wait for nobody; receivers may report gaps.")
+        bool, typer.Option("--live", help="Keep the fastest receiver's pace; others may have gaps.")
     ] = False,
     rate: Annotated[str | None, typer.Option(help="The most to send, like 100M (bit/s).")] = None,
     patience: Annotated[
@@ -113,7 +113,9 @@ def send(
     states = defaultdict(list)
     for one, receipt in sent.receivers.items():
         states[receipt.state].append(one)
-    ok = states.keys() <= ({"complete", "partial"} if live else {"complete"})
+    if sent.error:
+        log.error("%s: %s", name, sent.error)
+    ok = not sent.error and states.keys() <= ({"complete", "partial"} if live else {"complete"})
     if as_json:
         repairs = router.counters().features["reliable_repairs_as_source"]
         complete = len(states.get("complete", ()))
@@ -148,7 +150,7 @@ def receive(
         raise InputError(f"{out}: it is no folder that can be written to; make it first")
     ended: list[receiving.Received] = []
     with ExitStack() as stack:
-        target = Path(out) if to_folder else stack.enter_context(open(os.dup(1), "wb"))
+        target = Path(out) if to_folder else stack.enter_context(open(os.dup(1), "wb", 0))
         stack.enter_context(quiet_stdout(as_json or not to_folder))
         router = stack.enter_context(_router(config))
         socket = stack.enter_context(Socket(router))

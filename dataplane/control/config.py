@@ -3,7 +3,9 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
+
+from pydantic import Field
 
 from dataplane import balance, bier, impair, mobility, srv6
 from dataplane.engine.iproute import parse_route
@@ -15,6 +17,7 @@ from dataplane.inputs import (
     InputError,
     Model,
     Name,
+    Whole,
     check_version,
     located,
     parse_toml,
@@ -31,6 +34,8 @@ class _Core(Model):
     routes: tuple[Any, ...] = ()
     plugins: tuple[Any, ...] = ()
     icmp: Icmp = Icmp()
+    workers: Annotated[Whole, Field(ge=1, le=lib.DP_MAX_WORKERS)] = 1
+    cpus: tuple[Annotated[Whole, Field(ge=0, le=65535)], ...] = ()
 
 
 class Config(Settings):
@@ -65,6 +70,8 @@ class Config(Settings):
             raise InputError(
                 f"ports: a router has 1 to {lib.DP_MAX_PORTS}; give each a table like [ports.eth0]"
             )
+        if core.cpus and len(core.cpus) != core.workers:
+            raise InputError(f"cpus: give one for each worker, or set workers = {len(core.cpus)}")
         _check_interfaces(core.ports)
         registry = Registry()
         for module in BUILT_IN:
@@ -80,14 +87,16 @@ class Config(Settings):
                 raise InputError(f"unknown key {name!r}; {suggest(name, known)}")
             sections[name] = (section, section.check(data))
         routes = tuple(_routes(core.routes, registry))
-        super().__init__(core.ports, routes, core.icmp, sections, registry, origin)
+        super().__init__(
+            core.ports, routes, core.icmp, sections, registry, origin, core.workers, core.cpus
+        )
 
 
 def _check_misplaced(keys: Mapping[str, Any]) -> None:
     """In TOML a key that is written below a [table] line belongs to that table."""
     ports = keys.get("ports")
     for name, port in ports.items() if isinstance(ports, Mapping) else ():
-        for key in ("routes", "plugins"):
+        for key in ("routes", "plugins", "workers", "cpus"):
             if isinstance(port, Mapping) and key in port:
                 raise InputError(f"ports.{name}.{key}: move `{key}` above the first [table] line")
 
@@ -95,6 +104,13 @@ def _check_misplaced(keys: Mapping[str, Any]) -> None:
 def _check_interfaces(ports: Mapping[str, Port]) -> None:
     users: dict[tuple[str, int | None], str] = {}
     for name, port in ports.items():
+        sharers = (
+            one for one in ports if (ports[one].interface or one) == (port.interface or name)
+        )
+        if port.driver == "xdp" and (port.hotplug or len([*sharers]) > 1):
+            raise InputError(
+                f'ports.{name}: XDP cannot share an interface or hotplug; use driver = "packet"'
+            )
         other = users.setdefault((port.interface or name, port.vlan), name)
         if other != name and port.driver == "packet":
             raise InputError(f"ports.{name}: {other} has the same interface; give one a `vlan`")

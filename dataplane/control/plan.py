@@ -28,11 +28,15 @@ class Plan:
                 assert routing
                 with located(f"routers.{name}"):
                     self.keys[name] = routing.configuration(name)
+            plugins = [
+                str(self.folder / one) if isinstance(one, str | Path) else one
+                for one in topology.plugins
+            ]
             for name in (name for name, host in topology.hosts.items() if host.bier):
                 with located(f"hosts.{name}"):
                     if not routing:
                         raise InputError("`bier` needs a router; add one")
-                    self.host_keys[name] = routing.host_configuration(name)
+                    self.host_keys[name] = routing.host_configuration(name) | {"plugins": plugins}
 
     def config(self, router: str, **changes: Any) -> Config:
         path = self.topology._path

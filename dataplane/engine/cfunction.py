@@ -18,10 +18,13 @@ class CFunction:
     """A `dp_function` named `symbol` in the C file `source`, or else in the engine itself.
 
     The file is compiled when a router first uses it, so it always matches the engine's structures.
+    A `parallel` one changes nothing but its frames, so every worker may run it; others run on the
+    first.
     """
 
     symbol: str
     source: str | os.PathLike[str] | None = None
+    parallel: bool = False
 
 
 def address_of(function: CFunction) -> int:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from dataplane.engine.setup import Setup
 
 
-@behaviour("refuse", function=CFunction("dp_ip_refuse"), offloads=True)
+@behaviour("refuse", function=CFunction("dp_ip_refuse", parallel=True), offloads=True)
 class Refuse(Action):
     reason: str
     error: int = Field(default=lib.DP_NO_ERROR, repr=False)
@@ -28,7 +28,7 @@ class Refuse(Action):
         return "no route" if self.reason == "no_route" else f"route refuses: {self.reason}"
 
 
-@behaviour("on-link", function=CFunction("dp_ip_on_link"), offloads=True)
+@behaviour("on-link", function=CFunction("dp_ip_on_link", parallel=True), offloads=True)
 class OnLink(Action):
     dev: str
 
@@ -47,7 +47,7 @@ def _stand_for(setup: "Setup", actions: Iterable[int]) -> None:
         )
 
 
-@behaviour("limit", function=CFunction("dp_ip_limit"), offloads=True)
+@behaviour("limit", function=CFunction("dp_ip_limit", parallel=True), offloads=True)
 class Limit(Action):
     mtu: int
     action: int = Field(repr=False)
@@ -60,7 +60,7 @@ class Limit(Action):
         return setup.tables.new("struct dp_limit *", (usable, self.action))
 
 
-@behaviour("multipath", function=CFunction("dp_ip_multipath"), offloads=True)
+@behaviour("multipath", function=CFunction("dp_ip_multipath", parallel=True), offloads=True)
 class Multipath(Action):
     actions: tuple[int, ...] = Field(repr=False)
     backup: int = Field(default=0, repr=False)
@@ -72,18 +72,18 @@ class Multipath(Action):
         )
 
 
-@behaviour("local", function=CFunction("dp_ip_local"))
+@behaviour("local", function=CFunction("dp_ip_local", parallel=True))
 class Local(Action):
     def prepare(self, setup: "Setup") -> None:
         setup.entry.flags |= lib.DP_FOR_US
 
 
-@behaviour("link-scope", function=CFunction("dp_ip_link_scope"))
+@behaviour("link-scope", function=CFunction("dp_ip_link_scope", parallel=True))
 class LinkScope(Local):
     pass
 
 
-@behaviour("ARP", function=CFunction("dp_ip_arp"))
+@behaviour("ARP", function=CFunction("dp_ip_arp", parallel=True))
 class Arp(Action):
     pass
 

@@ -1,4 +1,4 @@
-"""A router on Linux interfaces, which forwards on a thread of its own."""
+"""A router on Linux interfaces, which forwards on threads of its own."""
 
 import logging
 import os
@@ -10,6 +10,7 @@ from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from typing import Any, Self, TypeVar
 
+from dataplane.engine.crew import Crew, check_cpus
 from dataplane.engine.drivers import DRIVERS, Driver, Namespace, OwnNamespace, watch_links
 from dataplane.engine.host import find_hazards
 from dataplane.engine.native import lib
@@ -45,6 +46,8 @@ class LiveRouter(BaseRouter):
         own = OwnNamespace()
         namespaces = {name: (_namespaces or {}).get(name, own) for name in config.ports}
         self._drivers: dict[str, Driver] = {}
+        with located(config.origin):
+            check_cpus(config.cpus)
         with ExitStack() as resources:
             self._wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
             resources.callback(os.close, self._wake)
@@ -55,7 +58,7 @@ class LiveRouter(BaseRouter):
             for name, port in config.ports.items():
                 with located(config.origin), located(f"ports.{name}"):
                     self._drivers[name] = DRIVERS[port.driver](
-                        name, port, namespaces[name], resources
+                        name, port, namespaces[name], resources, config.workers
                     )
             for namespace in dict.fromkeys(namespaces.values()):
                 ports = {
@@ -64,9 +67,10 @@ class LiveRouter(BaseRouter):
                 for hazard in find_hazards(ports, namespace):
                     log.warning("%s", hazard)
             links = {name: driver.link() for name, driver in self._drivers.items()}
-            super().__init__(config, links, time.monotonic_ns())
+            super().__init__(config, links, time.monotonic_ns(), config.workers)
             for name, driver in self._drivers.items():
-                driver.attach(self._worker.port(name))
+                driver.attach(self._worker.port_of_each(name))
+            self._crew = resources.enter_context(Crew(self._worker.team, config.cpus))
             self._resources = resources.pop_all()
         self._running = True
         self._thread = threading.Thread(target=self._forward, name="dataplane", daemon=True)
@@ -90,7 +94,8 @@ class LiveRouter(BaseRouter):
 
     def _call(self, function: Callable[[], T]) -> T:
         if threading.current_thread() is self._thread:
-            return function()
+            with self._crew.paused():
+                return function()
         future: Future[T] = Future()
         with self._lock:
             queued = self._running
@@ -121,24 +126,33 @@ class LiveRouter(BaseRouter):
     def _forward(self) -> None:
         events = [self._wake, *(watcher.fileno() for watcher in self._watchers)]
         try:
+            self._crew.start()
             while self._running:
-                lib.dp_live_run(self._worker.c, events, len(events), self._next_timer())
+                lib.dp_live_run(
+                    self._worker.c, self._crew.c, events, len(events), self._next_timer()
+                )
                 with suppress(BlockingIOError):
                     os.eventfd_read(self._wake)
-                self._follow_links()
-                self._serve_calls()
-                self._answer_call()
-                now = self._worker.c.now
-                while self._next_timer() <= now:
-                    self._fire_timer(not_before=now)
+                links_changed = self._read_notices()
+                with self._crew.paused():
+                    if links_changed:
+                        self._follow_links()
+                    self._serve_calls()
+                    self._answer_call()
+                    now = self._worker.c.now
+                    while self._next_timer() <= now:
+                        self._fire_timer(not_before=now)
         finally:
             with self._lock:
                 self._running = False
+            self._crew.stop()
+            self._worker.settle()
             self._serve_calls()
             self._missed()
             for name in self._drivers:
-                self._worker.port(name).up = False
-                lib.dp_port_changed(self._worker.port(name))
+                for port in self._worker.port_of_each(name):
+                    port.up = False
+                    lib.dp_port_changed(port)
             self._resources.close()
 
     def _serve_calls(self) -> None:
@@ -149,7 +163,7 @@ class LiveRouter(BaseRouter):
             except Exception as error:
                 future.set_exception(error)
 
-    def _follow_links(self) -> None:
+    def _read_notices(self) -> bool:
         changed = False
         for watcher in self._watchers:
             while True:
@@ -160,10 +174,12 @@ class LiveRouter(BaseRouter):
                 except OSError:  # notices were lost, which is no harm: every link is asked anew
                     pass
                 changed = True
-        if changed:
-            for name, driver in self._drivers.items():
-                driver.follow()
-                link = driver.link()
-                if link.up != self._worker.port(name).up:
-                    log.info("port %s is %s", name, "up" if link.up else "down")
-                self._set_link(name, link)
+        return changed
+
+    def _follow_links(self) -> None:
+        for name, driver in self._drivers.items():
+            driver.follow()
+            link = driver.link()
+            if link.up != self._worker.port(name).up:
+                log.info("port %s is %s", name, "up" if link.up else "down")
+            self._set_link(name, link)

@@ -24,14 +24,19 @@ class Router(BaseRouter):
     A port with no `mac` of its own takes frames for any MAC address.
     """
 
+    _has_team = False  # it runs one worker, whatever `workers` says
+
     def __init__(self, config: Settings) -> None:
         self._links = {name: Link(_default_mac(index)) for index, name in enumerate(config.ports)}
-        self._log = ffi.gc(ffi.new("struct dp_log *"), lib.dp_log_destroy)
-        super().__init__(config, self._links, now=0)
+        workers = config.workers if self._has_team else 1
+        self._logs = [
+            ffi.gc(ffi.new("struct dp_log *"), lib.dp_log_destroy) for _ in range(workers)
+        ]
+        super().__init__(config, self._links, 0, workers)
         for name, settings in config.ports.items():
-            port = self._worker.port(name)
-            port.any_mac = settings.mac is None
-            lib.dp_memory_attach(port, self._log)
+            for port, log in zip(self._worker.port_of_each(name), self._logs, strict=True):
+                port.any_mac = settings.mac is None
+                lib.dp_memory_attach(port, log)
 
     def process(self, port: str, packets: Any) -> dict[str, list[Any]]:
         """Receives a packet, or a list of them, and returns by port the frames that leave.
@@ -94,8 +99,9 @@ class Router(BaseRouter):
 
     def _take(self) -> Iterator[tuple[int, str, bytes]]:
         """Empties the log: the time, port and bytes of each frame that has left."""
-        log = bytes(ffi.buffer(self._log.bytes, self._log.used)) if self._log.used else b""
-        self._log.used = at = 0
+        log, at = b"".join(ffi.buffer(one.bytes, one.used) for one in self._logs if one.used), 0
+        for one in self._logs:
+            one.used = 0
         self._raise_interrupt()
         while at < len(log):
             time, port, length = _RECORD.unpack_from(log, at)

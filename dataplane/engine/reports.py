@@ -1,11 +1,13 @@
 """What a router tells of its work: counters and traces."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
-from dataplane.engine.native import ffi, lib
+from dataplane.engine.native import CData, ffi, lib
 from dataplane.engine.worker import Worker
+
+_TRAFFIC = ("received", "received_bytes", "sent", "sent_bytes")
 
 
 @dataclass(frozen=True)
@@ -48,34 +50,42 @@ def _text(characters: object) -> str:
 def read_counters(
     worker: Worker, missed: Mapping[str, int], gauges: Mapping[str, Callable[[], int]]
 ) -> Counters:
-    c = worker.c
+    def total(field: str, parts: Iterable[CData] = worker.team) -> int:
+        return sum(getattr(part, field) for part in parts)
+
     drops: Counter[str] = Counter()
-    for row in c.drops:
-        if row.count:
-            drops[_text(row.reason)] += row.count
     behaviours: Counter[str] = Counter()
-    for (name, _), number in worker.behaviours.items():
-        behaviours[name] += c.behaviours[number].packets
+    for c in worker.team:
+        rows = ffi.new("struct dp_drop_count[]", lib.DP_MAX_REASONS)
+        for row in rows[0 : lib.dp_list_drops(c, rows)]:
+            drops[_text(row.reason)] += row.count
+        for (name, *_), number in worker.behaviours.items():
+            behaviours[name] += c.behaviours[number].packets
     ports = {}
     for name in worker.names:
-        port = worker.port(name)
-        traffic = (port.received, port.received_bytes, port.sent, port.sent_bytes)
-        ports[name] = PortCounters(port.up, *traffic, missed.get(name, 0))
+        each = worker.port_of_each(name)
+        traffic = {key: total(key, each) for key in _TRAFFIC}
+        ports[name] = PortCounters(up=each[0].up, missed=missed.get(name, 0), **traffic)
+    in_pools = sum(lib.dp_pool_in_use(ffi.addressof(c.pool)) for c in worker.team)
+    features = {"icmp_rate_limited": total("errors_limited")}
+    if len(worker.team) > 1:
+        features["handed_over"] = total("handed_out")
+        for index, c in enumerate(worker.team):
+            features[f"worker_{index}_received"] = total("received", c.ports[0 : c.port_count])
     return Counters(
         ports=ports,
         drops=dict(sorted(drops.items())),
         behaviours=dict(+behaviours),
-        made=c.made,
-        consumed=c.consumed,
-        held=lib.dp_pool_in_use(ffi.addressof(c.pool)),
-        features={"icmp_rate_limited": c.errors_limited}
-        | {key: read() for key, read in gauges.items()},
+        made=total("made"),
+        consumed=total("consumed"),
+        held=in_pools + total("handed_out") - total("handed_in"),
+        features=features | {key: read() for key, read in gauges.items()},
     )
 
 
 def read_traces(worker: Worker) -> list[Trace]:
     tracer = worker.c.tracer
-    stories: list[list[str]] = [[] for _ in range(tracer.started)]
-    for step in tracer.steps[0 : tracer.count]:
+    stories: list[list[str]] = [[] for _ in range(min(tracer.started, tracer.wanted))]
+    for step in tracer.steps[0 : min(tracer.count, lib.DP_MAX_TRACE_STEPS)]:
         stories[step.trace].append(_text(step.text))
     return [Trace(tuple(steps)) for steps in stories if steps]

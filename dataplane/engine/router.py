@@ -48,9 +48,10 @@ class BaseRouter:
     _simulated = False  # so it must run no commands
     _random: random.Random = random.SystemRandom()  # of secrets; a simulation seeds its own
 
-    def __init__(self, config: Settings, links: Mapping[str, Link], now: int) -> None:
-        self._worker = Worker(config.ports, links)
-        self._worker.c.now = now
+    def __init__(self, config: Settings, links: Mapping[str, Link], now: int, workers: int) -> None:
+        self._worker = Worker(config.ports, links, workers)
+        for c in self._worker.team:
+            c.now = now
         self._timers: list[_Timer] = []
         self._reconfiguring = threading.Lock()
         self._setup = Setup(weakref.proxy(self), Tables(self._worker), config)  # an empty one
@@ -68,7 +69,13 @@ class BaseRouter:
         """Forgets earlier traces, and records the next `count` frames that arrive."""
         if not 0 <= count <= lib.DP_MAX_TRACES:
             raise InputError(f"cannot trace {count} frames; ask for at most {lib.DP_MAX_TRACES}")
-        self._call(lambda: lib.dp_trace_next(self._worker.c, count))
+
+        def start() -> None:
+            self._worker.settle()
+            for c in self._worker.team:
+                lib.dp_trace_next(c, count)
+
+        self._call(start)
 
     def traces(self) -> list[Trace]:
         return self._call(lambda: read_traces(self._worker))
@@ -97,9 +104,16 @@ class BaseRouter:
 
         Flows, neighbours, counters and waiting packets carry over.
         """
-        if _fixed(config.ports) != _fixed(self._worker.ports):
-            with located(config.origin):
-                raise InputError("ports: they cannot change while a router runs; start a new one")
+        running = self._setup._settings
+        for key, same in (
+            ("ports", _fixed(config.ports) == _fixed(running.ports)),
+            ("workers", (config.workers, config.cpus) == (running.workers, running.cpus)),
+        ):
+            if not same:
+                with located(config.origin):
+                    raise InputError(
+                        f"{key}: they cannot change while a router runs; start a new one"
+                    )
         # No waiting: the holder may itself be waiting for the thread that a timer calls from.
         if not self._reconfiguring.acquire(blocking=False):
             raise RuntimeError("the router is being reconfigured already")

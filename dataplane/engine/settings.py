@@ -27,7 +27,7 @@ from dataplane.inputs import (
 class Port(Model):
     """A port. `mac` and `mtu` default to the interface's, and `interface` to the port's name."""
 
-    driver: Annotated[Literal["packet", "tap"], Lower] = "packet"
+    driver: Annotated[Literal["packet", "tap", "xdp"], Lower] = "packet"
     interface: Name | None = None
     addresses: tuple[PortAddress, ...] = ()
     external: bool = False
@@ -61,6 +61,8 @@ class Settings:
     sections: Mapping[str, tuple[Section, Any]]
     registry: Registry
     origin: str  # what messages call the configuration
+    workers: int
+    cpus: tuple[int, ...]  # by worker, or none
 
 
 ActionLike = Action | str

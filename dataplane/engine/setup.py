@@ -176,6 +176,7 @@ class Setup:
         else:
             function, argument = python_function(), python_argument(action, self.tables)
         entry.argument = ffi.NULL if argument is None else argument
-        entry.behaviour = self.tables.behaviour((declared.name, function))
+        parallel = isinstance(declared.function, CFunction) and declared.function.parallel
+        entry.behaviour = self.tables.behaviour((declared.name, function, parallel))
         entry.attention = 0 if declared.offloads else lib.DP_GSO | lib.DP_PARTIAL
         return number

@@ -189,15 +189,17 @@ class Tables:
                 "ethertype_count": len(self.ethertypes),
                 "hooks": self.new("struct dp_hooks[]", hooks),
                 "path_key": hash_key(self._identity()),
-                "error_gap": 10**9 // icmp.rate,
-                "error_burst": icmp.burst,
+                "error_gap": 10**9 * len(self.worker.team) // icmp.rate,
+                "error_burst": -(-icmp.burst // len(self.worker.team)),
             },
         )
 
     def install(self) -> None:
         """Between batches, on the thread that forwards."""
+        self.worker.settle()
         self.worker.adopt(self._behaviours, self._next_hops)
-        lib.dp_worker_swap(self.worker.c, self._c)
+        for c in self.worker.team:
+            lib.dp_worker_swap(c, self._c)
 
     def _identity(self) -> str:
         ports = self.worker.ports.values()

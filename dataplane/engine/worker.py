@@ -1,4 +1,4 @@
-"""The C worker, and the state that outlives any one configuration."""
+"""The C workers, and the state that outlives any one configuration."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ MAX_TABLES = 65536
 DEFAULT_MTU = 1500
 
 NextHopKey = tuple[int, IPAddress]
-BehaviourKey = tuple[str, int]  # its name, and its function's address
+BehaviourKey = tuple[str, int, bool]  # its name, its function's address, and if that is parallel
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,22 @@ def link_local(mac: bytes) -> IPv6Interface:
     return IPv6Interface((IPv6Address(b"\xfe\x80" + bytes(6) + identifier), 64))
 
 
-class Worker:
-    """Only the thread that forwards may change it."""
+def _owned(pointer: CData, free: CData) -> CData:
+    if not pointer:
+        raise MemoryError("no memory for a router")
+    return ffi.gc(pointer, free)
 
-    def __init__(self, ports: Mapping[str, Port], links: Mapping[str, Link]) -> None:
-        worker = lib.dp_worker_new(len(ports), SMALL_FRAMES, LARGE_FRAMES)
-        if not worker:
-            raise MemoryError("no memory for a router")
-        self.c: CData = ffi.gc(worker, lib.dp_worker_free)
+
+class Worker:
+    """`c` is the first of the `team`. Only its thread may change it, while the others pause."""
+
+    def __init__(self, ports: Mapping[str, Port], links: Mapping[str, Link], count: int) -> None:
+        self.team = [
+            _owned(lib.dp_worker_new(len(ports), SMALL_FRAMES, LARGE_FRAMES), lib.dp_worker_free)
+            for _ in range(count)
+        ]
+        self.c = self.team[0]
+        self._rings = count > 1 and _owned(lib.dp_team_new(self.team, count), lib.dp_team_free)
         self.ports = dict(ports)
         self.names = list(ports)
         self.macs = {name: port.mac or links[name].mac for name, port in ports.items()}
@@ -68,6 +76,14 @@ class Worker:
     def port(self, name: str) -> CData:
         return self.c.ports + self.port_index(name)
 
+    def port_of_each(self, name: str) -> list[CData]:
+        return [c.ports + self.port_index(name) for c in self.team]
+
+    def settle(self) -> None:
+        """Finishes the frames that are on their way between workers."""
+        if self._rings:
+            lib.dp_team_settle(self._rings)
+
     def table_id(self, number: int) -> int:
         if number not in self.tables and len(self.tables) == MAX_TABLES:
             raise InputError(f"a router has at most {MAX_TABLES} routing tables; use fewer")
@@ -82,41 +98,49 @@ class Worker:
         return self._reasons[text]
 
     def set_link(self, name: str, link: Link) -> None:
-        port = self.port(name)
-        port.mtu = min(self.ports[name].mtu or link.mtu, 65535)
-        port.up = link.up
-        port.offloads = link.offloads and self.ports[name].offloads
-        lib.dp_port_changed(port)
+        for port in self.port_of_each(name):
+            port.mtu = min(self.ports[name].mtu or link.mtu, 65535)
+            port.up = link.up
+            port.offloads = link.offloads and self.ports[name].offloads
+            lib.dp_port_changed(port)
 
     def adopt(self, behaviours: dict[BehaviourKey, int], next_hops: dict[NextHopKey, int]) -> None:
         """Gives meaning to the numbers that new tables use."""
         for key in list(behaviours)[len(self.behaviours) :]:
-            number = lib.dp_worker_add_behaviour(self.c, ffi.cast("dp_function", key[1]))
-            if number < 0:
-                raise MemoryError("no memory for another behaviour")
+            function = ffi.cast("dp_function", key[1])
+            elsewhere = function if key[2] else ffi.addressof(lib, "dp_hand_to_first")
+            number = len(self.behaviours)
+            for c in self.team:
+                c.behaviour_count = number  # an earlier try may have got this far
+                if lib.dp_worker_add_behaviour(c, elsewhere if c.index else function) < 0:
+                    raise MemoryError("no memory for another behaviour")
             self.behaviours[key] = number
         for (port, address), number in next_hops.items():
             if (port, address) in self.next_hops:
                 continue
             mac = self.ports[self.names[port]].neighbours.get(address)
             known = mac_bytes(mac) if mac else ffi.NULL
-            if not lib.dp_next_hop_set(self.c, number, port, packed(address), known):
+            if not all(
+                lib.dp_next_hop_set(c, number, port, packed(address), known) for c in self.team
+            ):
                 raise InputError("the neighbour table is full; try again in a few seconds")
             self.next_hops[port, address] = number
         for gone in self.next_hops.keys() - next_hops.keys():
-            lib.dp_next_hop_clear(self.c, self.next_hops.pop(gone))
+            number = self.next_hops.pop(gone)
+            for c in self.team:
+                lib.dp_next_hop_clear(c, number)
 
     def _describe(self, name: str, settings: Port) -> None:
-        port = self.port(name)
         mac = mac_bytes(self.macs[name])
         rows = [
             (list(packed(own.ip)), own.network.prefixlen + 128 - own.max_prefixlen)
             for own in (*settings.addresses, link_local(mac))
         ]
         self._kept += [ffi.new("char[]", name.encode()), ffi.new("struct dp_port_address[]", rows)]
-        port.name, port.addresses = self._kept[-2:]
-        port.address_count = len(rows)
-        port.mac = list(mac)
-        port.vlan = settings.vlan or 0
-        port.table = self.table_id(settings.table)
-        port.external = settings.external
+        for port in self.port_of_each(name):
+            port.name, port.addresses = self._kept[-2:]
+            port.address_count = len(rows)
+            port.mac = list(mac)
+            port.vlan = settings.vlan or 0
+            port.table = self.table_id(settings.table)
+            port.external = settings.external

@@ -5,12 +5,14 @@ every other process in there, and the namespaces, which have no names, go with t
 """
 
 import ctypes
+import fcntl
 import json
 import os
 import select
 import shutil
 import signal
 import socket
+import struct
 import sys
 import time
 from collections.abc import Sequence
@@ -20,7 +22,7 @@ from typing import Any
 
 NEW_MOUNT, NEW_USER, NEW_PID, NEW_NET = 0x20000, 0x10000000, 0x20000000, 0x40000000
 MOUNT_RECURSIVE, MOUNT_SLAVE, MOUNT_SAFE = 0x4000, 0x80000, 0xE
-IFA_F_NODAD = 2
+IFA_F_NODAD, SIOCETHTOOL, ETHTOOL_STXCSUM = 2, 0x8946, 0x17
 MESSAGE_BYTES = 1 << 20
 EXTRA_FD = 63  # where a program finds a fourth descriptor
 libc = ctypes.CDLL(None, use_errno=True)
@@ -105,6 +107,21 @@ class Keeper:
                 via, _, name = gateway.partition("%")
                 link = {"oif": socket.if_nametoindex(name)} if name else {}
                 ip.route("add", dst="::/0" if ":" in via else "0.0.0.0/0", gateway=via, **link)
+
+    def route(self, prefix: str, via: str, mac: str, name: str) -> None:
+        with netlink() as ip:
+            index = socket.if_nametoindex(name)
+            ip.neigh(
+                "add", dst=via, lladdr=mac, ifindex=index, state="permanent", family=socket.AF_INET6
+            )
+            ip.route("add", dst=prefix, gateway=via)
+
+    def finish_checksums(self, name: str) -> None:
+        """Turns an interface's checksum offload off, and with it segmentation."""
+        request = (ctypes.c_uint32 * 2)(ETHTOOL_STXCSUM, 0)
+        with socket.socket() as control:
+            question = struct.pack("16sP16x", name.encode(), ctypes.addressof(request))
+            fcntl.ioctl(control, SIOCETHTOOL, question)
 
     def await_links(self) -> None:
         """The kernel notices a carrier up to a second late, and drops what is sent until then."""

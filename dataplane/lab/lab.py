@@ -3,6 +3,7 @@
 import resource
 import time
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any, Self
 
 from dataplane.control.config import Config
@@ -34,6 +35,9 @@ _FIRST_WORKLOAD_INDEX = 100_000
 
 
 def _check_engines(topology: Topology) -> None:
+    in_files = all(isinstance(plugin, str | Path) for plugin in topology.plugins)
+    if not in_files and any(host.bier for host in topology.hosts.values()):
+        raise InputError("plugins: a host's engine is another process; list them as files")
     for index, group in enumerate(topology.groups):
         for name in (*group.sources, *group.receivers):
             if topology.hosts[name].bier:
@@ -71,7 +75,7 @@ class Lab:
                 for name in [*self._addressing.numbers, *topology.workloads]
             }
             try:
-                self._wire()
+                self._wire({name: config.workers for name, config in configs.items()})
             except OSError as error:
                 raise NamespaceError.because(error) from None
             for name, config in configs.items():
@@ -141,21 +145,25 @@ class Lab:
         owner = self._addressing.peer(end) if end.link.driver == "tap" else end
         return self._namespaces[owner.node]
 
-    def _wire(self) -> None:
+    def _wire(self, workers: dict[str, int]) -> None:
         routers = self._plan.topology.routers
         for name, namespace in self._namespaces.items():
             namespace.sysctl(_ROUTER_SYSCTLS if name in routers else _HOST_SYSCTLS)
             namespace.sysctl(_OPTIONAL_SYSCTLS, optional=True)
         for first, second in self._addressing.pairs:
-            if first.link.driver == "veth":
+            queues = {}
+            if first.link.driver == "xdp":  # each worker needs one
+                count = max(workers.get(at.node, 1) for at in (first, second))
+                queues = {"num_rx_queues": count, "num_tx_queues": count}
+            if first.link.driver != "tap":
                 end, peer = (
-                    {"ifname": at.name, "address": at.mac, "mtu": at.link.mtu}
+                    {"ifname": at.name, "address": at.mac, "mtu": at.link.mtu} | queues
                     for at in (first, second)
                 )
                 there = self._namespaces[second.node].number
                 self._namespaces[first.node].call("veth", end=end, peer=peer, peer_namespace=there)
         for name in routers:
-            veths = [end for end in self._addressing.attachments[name] if end.link.driver == "veth"]
+            veths = [end for end in self._addressing.attachments[name] if end.link.driver != "tap"]
             interfaces: dict[str, object] = {"lo": {}} | {end.name: {} for end in veths}
             self._namespaces[name].call("configure", interfaces=interfaces, gateways=[])
 

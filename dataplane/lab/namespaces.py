@@ -96,6 +96,9 @@ class Namespace:
     def open_tun(self) -> int:
         return self.call("open", path="/dev/net/tun", flags=os.O_RDWR)[0]
 
+    def open_self(self) -> int:
+        return self.call("open", path="/proc/self/ns/net", flags=os.O_RDONLY)[0]
+
     def read(self, path: str) -> str:
         with open(self.call("open", path=path, flags=os.O_RDONLY)[0]) as file:
             return file.read()

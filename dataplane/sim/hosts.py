@@ -110,5 +110,10 @@ def host_config(name: str, plan: Plan, client: Client | None, streams: Streams) 
     if pools := [pool for pool in topology.services if name in pool.servers]:
         listening = [int((pool.model_extra or {})["port"]) for pool in pools]
         sections["server"] = ({pool.vip for pool in pools}, listening, topology.hosts[name].cores)
-    plugins = [_install_client, _install_server, install_streams]
+    plugins = [
+        _install_client,
+        _install_server,
+        install_streams,
+        *plan.host_keys.get(name, {}).get("plugins", ()),
+    ]
     return Config(ports=ports, routes=routes, plugins=plugins, **sections)

@@ -24,7 +24,7 @@ from dataplane.srv6.headend import Policy
 from dataplane.srv6.keys import keyring_of
 from dataplane.srv6.steering import fill_insertion, fill_tunnel
 
-_END, _DECAP = CFunction("dp_srv6_end"), CFunction("dp_srv6_decap")
+_END, _DECAP = CFunction("dp_srv6_end", parallel=True), CFunction("dp_srv6_decap", parallel=True)
 _FLAVOURS = {"psp": lib.DP_PSP, "usp": lib.DP_USP, "usd": lib.DP_USD, "next-csid": lib.DP_NEXT_CSID}
 _EITHER = lib.DP_IPV6_PAYLOAD | lib.DP_IPV4_PAYLOAD
 Bits = Annotated[Whole, Field(ge=8, le=120, multiple_of=8)]
@@ -135,7 +135,7 @@ class EndB6EncapsRed(EndB6Encaps):
     _reduced = True
 
 
-@behaviour("End.B6", function=CFunction("dp_srv6_end_b6"), offloads=True, sid=True)
+@behaviour("End.B6", function=CFunction("dp_srv6_end_b6", parallel=True), offloads=True, sid=True)
 class EndB6(Policy):
     """Inserts a second SRH, which ends at this SID again, as Linux does."""
 
@@ -216,7 +216,7 @@ class EndDT46(_DecapToTable):
     _payloads = _EITHER
 
 
-@behaviour("End.DX2", function=CFunction("dp_srv6_end_dx2"), sid=True)
+@behaviour("End.DX2", function=CFunction("dp_srv6_end_dx2", parallel=True), sid=True)
 class EndDX2(Action):
     """Decapsulates an Ethernet frame onto a port (section 4.9)."""
 

@@ -30,7 +30,7 @@ class Policy(Action):
         return Srh(self.segments, self.tag, self.tlvs, key)
 
 
-@behaviour("seg6.inline", function=CFunction("dp_srv6_insert"), offloads=True)
+@behaviour("seg6.inline", function=CFunction("dp_srv6_insert", parallel=True), offloads=True)
 class Insert(Policy):
     """`encap seg6 mode inline`: inserts an SRH, with the packet's destination as last segment."""
 
@@ -42,7 +42,7 @@ class Insert(Policy):
         return insertion
 
 
-@behaviour("seg6.encap", function=CFunction("dp_srv6_encap"), offloads=True)
+@behaviour("seg6.encap", function=CFunction("dp_srv6_encap", parallel=True), offloads=True)
 class Encap(Policy):
     """`encap seg6 mode encap`: H.Encaps (RFC 8986 section 5.1)."""
 
@@ -54,14 +54,14 @@ class Encap(Policy):
         return tunnel
 
 
-@behaviour("seg6.encap.red", function=CFunction("dp_srv6_encap"), offloads=True)
+@behaviour("seg6.encap.red", function=CFunction("dp_srv6_encap", parallel=True), offloads=True)
 class EncapRed(Encap):
     """`encap seg6 mode encap.red`: the SRH lacks the first segment (section 5.2)."""
 
     _reduced = True
 
 
-@behaviour("seg6.l2encap", function=CFunction("dp_srv6_l2encap"))
+@behaviour("seg6.l2encap", function=CFunction("dp_srv6_l2encap", parallel=True))
 class L2Encap(Encap):
     """`encap seg6 mode l2encap`: H.Encaps.L2 (section 5.3), on a route or a port's ingress."""
 
@@ -75,7 +75,7 @@ class L2Encap(Encap):
         return tunnel
 
 
-@behaviour("seg6.l2encap.red", function=CFunction("dp_srv6_l2encap"))
+@behaviour("seg6.l2encap.red", function=CFunction("dp_srv6_l2encap", parallel=True))
 class L2EncapRed(L2Encap):
     """`encap seg6 mode l2encap.red`: H.Encaps.L2.Red (section 5.4)."""
 

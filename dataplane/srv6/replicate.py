@@ -18,7 +18,7 @@ Branch = Annotated[
 ]
 
 
-@behaviour("End.Replicate", function=CFunction("dp_srv6_replicate"), sid=True)
+@behaviour("End.Replicate", function=CFunction("dp_srv6_replicate", parallel=True), sid=True)
 class EndReplicate(Action):
     """Sends a copy down each branch: to its last address, through any that stand before that.
 

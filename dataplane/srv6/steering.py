@@ -18,12 +18,12 @@ _HOP_LIMIT = 64
 Origin = tuple[int, int]  # a `struct dp_origin`
 
 
-@behaviour("passing-error", function=CFunction("dp_srv6_passing_error"))
+@behaviour("passing-error", function=CFunction("dp_srv6_passing_error", parallel=True))
 class _PassingError(Action):
     pass
 
 
-@behaviour("tunnel-error", function=CFunction("dp_srv6_tunnel_error"))
+@behaviour("tunnel-error", function=CFunction("dp_srv6_tunnel_error", parallel=True))
 class _TunnelError(Action):
     def prepare(self, setup: Setup) -> CData:
         tables = setup.tables

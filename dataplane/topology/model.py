@@ -104,7 +104,7 @@ class Link(Conditions):
     ends: tuple[str, str]
     cost: Annotated[Finite, Field(gt=0)] = 1
     mtu: Annotated[Whole, Field(ge=1280, le=65521)] = 1500
-    driver: Annotated[Literal["veth", "tap"], Lower] = "veth"
+    driver: Annotated[Literal["veth", "tap", "xdp"], Lower] = "veth"
     external: bool = False
 
     @model_validator(mode="before")
@@ -227,6 +227,7 @@ class Topology(Model):
         default_factory=dict
     )
     bier: Mapping[str, Any] | None = None  # keys for every router's [bier]
+    plugins: tuple[Any, ...] = ()  # of every router, and of every engine in a host
     commands: tuple[Command, ...] = ()
     requests: tuple[Requests, ...] = ()
     streams: Annotated[tuple[Stream, ...], Field(max_length=MAX_STREAMS)] = ()

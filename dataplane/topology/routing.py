@@ -62,6 +62,7 @@ class Routing:
             computed = _merge(computed, self._multicast.router_keys(router))
             computed["bier"] = _merge(computed["bier"], self._multicast.given(computed["bier"]))
         computed = _merge(computed, self._mobility(router))
+        computed |= {"plugins": [*self._topology.plugins]} if self._topology.plugins else {}
         given = addressing.expand(self._topology.routers[router].model_extra or {})
         ports = given.get("ports")
         for name in ports.keys() - computed["ports"].keys() if isinstance(ports, dict) else ():
@@ -127,6 +128,8 @@ class Routing:
             "mac": end.mac,
             "mtu": end.link.mtu,
         }
+        if end.link.driver == "xdp":
+            port["driver"] = "xdp"
         if end.link.driver == "tap":
             port |= {"driver": "tap", "interface": self._addressing.peer(end).name}
         if end.link.loss:  # or a lost solicitation would stop its traffic for a second

@@ -13,7 +13,7 @@ from support import SRH, need
 from support.traffic import assert_bulk_tcp, sniff_one, udp, wait_until, wire
 
 pytestmark = pytest.mark.live
-DRIVERS = pytest.mark.parametrize("driver", ["veth", "tap"])
+DRIVERS = pytest.mark.parametrize("driver", ["veth", "tap", "xdp"])
 ROUTER_MAC, HOST_MAC = "02:00:00:01:00:01", "02:00:00:01:00:02"
 
 
@@ -30,7 +30,7 @@ def line(make_lab):
     return make
 
 
-@DRIVERS
+@pytest.mark.parametrize("driver", ["veth", "tap"])  # XDP makes its peer segment
 @pytest.mark.parametrize("version", [6, 4])
 def test_bulk_tcp_passes_in_whole_gso_frames(line, driver, version):
     lab, a, router, b = line(driver)
@@ -87,17 +87,19 @@ def test_the_very_first_datagram_arrives(line, driver, version):
         assert far.recv(100) == b"first"
 
 
-def test_udp_gso_arrives_as_datagrams(line):
-    lab, a, _, b = line(ports={"b": {"offloads": False}})
+@DRIVERS
+def test_udp_gso_arrives_as_datagrams(line, driver):
+    lab, a, _, b = line(driver, ports={"b": {"offloads": False}})
     with udp(a, lab.address("a"), 0) as near, udp(b, lab.address("b"), 9) as far:
         near.setsockopt(socket.SOL_UDP, 103, 1000)  # UDP_SEGMENT
         near.sendto(b"a" * 1000 + b"b" * 1000 + b"c", far.getsockname())
         assert [far.recv(2000) for _ in range(3)] == [b"a" * 1000, b"b" * 1000, b"c"]
 
 
-def test_linux_ping_agrees_with_our_icmp(line):
+@DRIVERS
+def test_linux_ping_agrees_with_our_icmp(line, driver):
     need("ping")
-    _, a, _, _ = line(mtu=1300)
+    _, a, _, _ = line(driver, mtu=1300)
     for target in ("{r}", "{r.ipv4}"):
         a.run(f"ping -c 1 -W 5 {target}")
     for target in ("{b}", "{b.ipv4}"):
@@ -108,8 +110,9 @@ def test_linux_ping_agrees_with_our_icmp(line):
         assert report in a.run(f"ping -c 1 -W 5 -M do -s 1400 {target}", check=False).stdout
 
 
-def test_a_vlan_tag_survives_the_kernel_taking_it_out(line):
-    lab, a, router, _ = line(ports={"a": {"vlan": 5, "neighbours": {"{a}": HOST_MAC}}})
+@DRIVERS
+def test_a_vlan_tag_survives_the_kernel_taking_it_out(line, driver):
+    lab, a, router, _ = line(driver, ports={"a": {"vlan": 5, "neighbours": {"{a}": HOST_MAC}}})
     ping = IPv6(src=lab.address("a"), dst=lab.address("r")) / ICMPv6EchoRequest(id=7)
     with wire(a) as sock:
         sock.send(bytes(Ether(src=HOST_MAC, dst=ROUTER_MAC) / Dot1Q(vlan=5) / ping))

@@ -93,6 +93,19 @@ def test_wrong_shapes_and_streams_are_named(keys, message):
         Topology._checked(keys)
 
 
+def test_a_labs_plugins_reach_the_engines_in_its_hosts(tmp_path):
+    policy = "from dataplane.bier import peer_policy\nnone = peer_policy('none')(lambda _: [])\n"
+    (tmp_path / "mine.py").write_text(policy)
+    text = (ROOT / "examples/multicast.toml").read_text().replace("epsilon-greedy", "none")
+    (tmp_path / "lab.toml").write_text(text.replace("[shape]", 'plugins = ["mine.py"]\n[shape]'))
+    simulation = Simulation(Topology.load(tmp_path / "lab.toml"))
+    simulation.run(0.2)
+    features = simulation.hosts["h7"].counters().features
+    assert (
+        features["reliable_recovered_from_source"] > features["reliable_recovered_from_peers"] == 0
+    )
+
+
 def test_the_example_delivers_everything():
     result = json.loads(dataplane("sim", "run", ROOT / "examples/multicast.toml", "--json").stdout)
     stream = result["streams"][0]

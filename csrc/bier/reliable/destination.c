@@ -4,6 +4,7 @@
 /* A jump past the window is believed only after a silence of this length. */
 #define OUTAGE (DP_SECOND / 10)
 #define QUICKEST_LASTS (2 * DP_SECOND)
+#define MOST_LATENESS (DP_SECOND / 10)
 #define IDLE_TICK (DP_SECOND / 4)
 
 struct arrival {
@@ -154,7 +155,7 @@ static void time_repair(struct dp_sequence *flow, const struct dp_packet *packet
 static void count_repair(struct dp_sequence *flow, const struct arrival *arrival) {
     if (arrival->shim->flags & DP_BY_PEER) {
         const struct dp_bier_header *header = (void *)arrival->frame->data;
-        dp_credit_peer(flow, be16toh(header->bfir_id));
+        dp_note_peer(flow, be16toh(header->bfir_id), 0, 1);
         flow->from_peers++;
         flow->reliable->counts.recovered_from_peers++;
     } else {
@@ -181,8 +182,12 @@ static const char *keep(struct dp_worker *worker, struct dp_sequence *flow,
         dp_evict_oldest(flow);
     if (!dp_may_hold(flow, awaited) || (!known && !reach(worker, flow, sequence + 1)))
         return "reliable_cache_full";
-    if (known && packet->state == DP_MISSING)
+    if (known && packet->state == DP_MISSING) {
+        uint64_t late = dp_least((worker->now - packet->time) * 5 / 4, MOST_LATENESS);
+        flow->lateness =
+            repair ? flow->lateness - flow->lateness / 256 : dp_most(flow->lateness, late);
         dp_found(flow, packet);
+    }
     if (repair)
         count_repair(flow, arrival);
     flow->end += !known;

@@ -38,6 +38,7 @@ struct dp_sequence {
     union {
         struct {
             uint64_t began, send_at, beat_at, last_beat;
+            uint32_t turns; /* that repairs may take while new packets wait */
         };
         struct {
             uint32_t delivered;
@@ -47,12 +48,15 @@ struct dp_sequence {
             uint16_t first_missing, arrival_port;
             uint16_t round_trip_ms; /* as the source has it */
             uint8_t peerstrings;
-            uint8_t told; /* the last dp_ending that its socket has read */
-            bool strayed; /* the last packet from the source was such a jump */
+            uint8_t told;                  /* the last dp_ending that its socket has read */
+            bool strayed;                  /* the last packet from the source was such a jump */
+            uint32_t unasked, unasked_end; /* hold the missing ones that await their first NACK */
+            bool has_unasked;
+            uint64_t lateness; /* of packets that were overtaken, lately */
             uint64_t spacing, release_at, report_at;
             uint64_t quickest, quickest_until; /* repair from the source, lately */
             uint64_t peers[2][DP_BIER_MAX_WORDS];
-            uint16_t scores[DP_BIER_MAX_WORDS * 64]; /* repairs that each peer has brought */
+            struct dp_merit merits[DP_BIER_MAX_WORDS * 64];
         };
     };
 };
@@ -144,7 +148,7 @@ uint64_t dp_heed_nack(struct dp_worker *worker, struct dp_sequence *flow, uint16
 
 /* peers.c: the ids to ask, nearest first. */
 size_t dp_choose_peers(struct dp_sequence *flow, uint16_t peers[DP_MAX_PEERS]);
-void dp_credit_peer(struct dp_sequence *flow, uint16_t peer);
+void dp_note_peer(struct dp_sequence *flow, uint16_t peer, size_t asked, size_t brought);
 
 /* delivery.c: hands on what is in order, and returns when it will go on. */
 uint64_t dp_deliver_ready(struct dp_worker *worker, struct dp_sequence *flow);

@@ -3,6 +3,7 @@
 
 /* Retries that fall due this close together share a NACK. */
 #define TOGETHER (DP_MILLISECOND / 10)
+enum { TRIES_BEFORE_BACKING_OFF = 4 };
 
 struct nack {
     uint32_t first;
@@ -16,6 +17,8 @@ static void send(struct dp_worker *worker, struct dp_sequence *flow, struct nack
         return;
     uint16_t peers[DP_MAX_PEERS];
     size_t count = nack->by_peers ? dp_choose_peers(flow, peers) : 0;
+    for (size_t i = 0; i < count; i++)
+        dp_note_peer(flow, peers[i], dp_count_bits(&nack->wanted, 1), 0);
     struct dp_nack message = {.first = htobe32(nack->first), .wanted = htobe64(nack->wanted)};
     dp_send_feedback(worker, flow, DP_SHIM_NACK, &message.head, sizeof message, peers, count,
                      cause);
@@ -43,7 +46,8 @@ static uint64_t due(const struct dp_packet *packet) {
 /* The setting is a floor: over a long way it would ask again before any answer could come. */
 static void enqueue(struct dp_sequence *flow, struct dp_packet *packet, uint64_t now) {
     uint64_t way = dp_most(flow->quickest, flow->round_trip_ms * DP_MILLISECOND);
-    uint64_t patience = dp_most(dp_settings(flow)->retry, dp_least(way * 3 / 2, DP_SECOND));
+    uint64_t patience =
+        dp_most(dp_settings(flow)->retry, dp_least(way * 3 / 2, DP_SECOND)) + flow->lateness;
     if (now + patience - packet->time > UINT32_MAX * DP_MICROSECOND)
         packet->time = now;
     packet->wait = (uint32_t)((now + patience - packet->time) / DP_MICROSECOND);
@@ -73,18 +77,41 @@ void dp_give_up(struct dp_sequence *flow, struct dp_packet *packet) {
         flow->verdict = DP_LEFT_BEHIND;
 }
 
+/* A first NACK waits for as long as packets have lately come late. Returns when the next is due. */
+static uint64_t ask_anew(struct dp_worker *worker, struct dp_sequence *flow,
+                         const struct dp_frame *cause) {
+    struct nack nack = {0};
+    uint64_t next = DP_NEVER;
+    if (dp_before(flow->unasked, flow->delivered))
+        flow->unasked = flow->delivered;
+    for (; dp_before(flow->unasked, flow->unasked_end); flow->unasked++) {
+        const struct dp_packet *packet = dp_packet(flow, flow->unasked);
+        if (packet->state != DP_MISSING || packet->tries)
+            continue;
+        if (packet->time + flow->lateness > worker->now) {
+            next = packet->time + flow->lateness;
+            break;
+        }
+        ask(worker, flow, &nack, flow->unasked, cause);
+    }
+    send(worker, flow, &nack, cause);
+    flow->has_unasked = next != DP_NEVER;
+    return next;
+}
+
 void dp_miss(struct dp_worker *worker, struct dp_sequence *flow, uint32_t end,
              const struct dp_frame *cause) {
-    struct nack nack = {0};
     DP_TRACE(worker, cause, "packets %u to %u are missing", flow->end, end - 1);
+    flow->unasked = flow->has_unasked ? flow->unasked : flow->end;
+    flow->unasked_end = end;
     for (; flow->end != end; flow->end++) {
         struct dp_packet *packet = dp_packet(flow, flow->end);
         *packet = (struct dp_packet){.time = worker->now};
         enqueue(flow, packet, worker->now);
-        ask(worker, flow, &nack, flow->end, cause);
     }
-    send(worker, flow, &nack, cause);
-    dp_wake(worker, flow, dp_most(due(&flow->packets[flow->first_missing]), worker->now));
+    uint64_t next =
+        dp_least(ask_anew(worker, flow, cause), due(&flow->packets[flow->first_missing]));
+    dp_wake(worker, flow, dp_most(next, worker->now));
 }
 
 static bool is_hopeless(const struct dp_sequence *flow, uint32_t sequence, uint8_t tries) {
@@ -99,6 +126,7 @@ static bool is_hopeless(const struct dp_sequence *flow, uint32_t sequence, uint8
 uint64_t dp_ask_again(struct dp_worker *worker, struct dp_sequence *flow) {
     struct nack nack = {0};
     uint32_t mask = flow->reliable->window - 1;
+    uint64_t next = flow->has_unasked ? ask_anew(worker, flow, NULL) : DP_NEVER;
     while (flow->missing && due(&flow->packets[flow->first_missing]) <= worker->now + TOGETHER) {
         struct dp_packet *packet = &flow->packets[flow->first_missing];
         uint32_t sequence = flow->oldest + ((flow->first_missing - flow->oldest) & mask);
@@ -108,11 +136,14 @@ uint64_t dp_ask_again(struct dp_worker *worker, struct dp_sequence *flow) {
             dp_give_up(flow, packet);
             continue;
         }
+        /* While no repair tells how long the way is, it may be longer than all these tries. */
+        if (packet->tries >= TRIES_BEFORE_BACKING_OFF && worker->now >= flow->quickest_until)
+            flow->quickest = dp_most(flow->quickest, (worker->now - packet->time) / 3);
         dp_found(flow, packet);
         enqueue(flow, packet, worker->now);
         if (sent)
             ask(worker, flow, &nack, sequence, NULL);
     }
     send(worker, flow, &nack, NULL);
-    return flow->missing ? due(&flow->packets[flow->first_missing]) : DP_NEVER;
+    return flow->missing ? dp_least(next, due(&flow->packets[flow->first_missing])) : DP_NEVER;
 }

@@ -1,8 +1,8 @@
 /* Section 6.4: which peers a NACK visits. */
 #include "bier/reliable/flow.h"
 
-/* Scores are halved when one gets here, so that old merits fade. */
-enum { MOST_SCORE = 1024 };
+/* A peer's counts are halved when one gets here, so that old merits fade. */
+enum { MOST_COUNT = 8192 };
 
 /* Bit positions count from 0 here. */
 static size_t list_bits(const uint64_t *bits, size_t words, uint16_t *positions) {
@@ -13,6 +13,17 @@ static size_t list_bits(const uint64_t *bits, size_t words, uint16_t *positions)
     return count;
 }
 
+/* The thesis counts successes alone, so its first lucky peer stays ahead of a better one. */
+static bool is_better(const struct dp_merit *one, const struct dp_merit *other) {
+    return one->brought * (other->asked + 1u) > other->brought * (one->asked + 1u);
+}
+
+static void add(struct dp_merit *merit, size_t asked, size_t brought) {
+    unsigned halving = merit->asked >= MOST_COUNT || merit->brought >= MOST_COUNT;
+    merit->asked = (uint16_t)((merit->asked >> halving) + asked);
+    merit->brought = (uint16_t)((merit->brought >> halving) + brought);
+}
+
 static uint16_t pick(struct dp_sequence *flow, const uint16_t *positions, size_t count) {
     const struct dp_reliable_settings *settings = dp_settings(flow);
     uint64_t *random = &flow->reliable->random;
@@ -21,7 +32,8 @@ static uint16_t pick(struct dp_sequence *flow, const uint16_t *positions, size_t
     uint16_t best = positions[dp_choose(dp_random(random), (uint32_t)count)];
     if (settings->policy == DP_GREEDY && dp_chance(random) >= settings->epsilon)
         for (size_t i = 0; i < count; i++)
-            best = flow->scores[positions[i]] > flow->scores[best] ? positions[i] : best;
+            best =
+                is_better(&flow->merits[positions[i]], &flow->merits[best]) ? positions[i] : best;
     return best;
 }
 
@@ -46,7 +58,7 @@ size_t dp_choose_peers(struct dp_sequence *flow, uint16_t peers[DP_MAX_PEERS]) {
     if (settings->policy == DP_BY_HOOK) {
         struct dp_question *question = &flow->reliable->question;
         *question =
-            (struct dp_question){.near = strings[0], .far = strings[1], .scores = flow->scores};
+            (struct dp_question){.near = strings[0], .far = strings[1], .merits = flow->merits};
         settings->hook.call(settings->hook.handle, NULL);
         memcpy(peers, question->peers, sizeof question->peers);
         return question->count;
@@ -60,10 +72,8 @@ size_t dp_choose_peers(struct dp_sequence *flow, uint16_t peers[DP_MAX_PEERS]) {
     return count;
 }
 
-void dp_credit_peer(struct dp_sequence *flow, uint16_t peer) {
-    size_t position = peer - first_id_of_set(flow), count = flow->reliable->words * 64u;
-    if (position >= count || ++flow->scores[position] < MOST_SCORE)
-        return;
-    for (size_t i = 0; i < count; i++)
-        flow->scores[i] /= 2;
+void dp_note_peer(struct dp_sequence *flow, uint16_t peer, size_t asked, size_t brought) {
+    size_t position = peer - first_id_of_set(flow);
+    if (position < flow->reliable->words * 64u)
+        add(&flow->merits[position], asked, brought);
 }

@@ -61,10 +61,15 @@ struct dp_sender {
     uint64_t review_at; /* when to call Python; 0 for never */
 };
 
+/* Packets that a peer was asked for, and has brought. */
+struct dp_merit {
+    uint16_t asked, brought;
+};
+
 /* A policy in Python is asked through this. */
 struct dp_question {
-    const uint64_t *near, *far; /* peerstrings */
-    const uint16_t *scores;     /* by bit position */
+    const uint64_t *near, *far;    /* peerstrings */
+    const struct dp_merit *merits; /* by bit position */
     uint16_t peers[DP_MAX_PEERS];
     size_t count;
 };

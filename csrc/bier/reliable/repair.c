@@ -125,6 +125,12 @@ uint64_t dp_send_repairs(struct dp_worker *worker, struct dp_sequence *flow) {
             return reliable->repair_at - burst / 2;
         if (flow->sender && flow->send_at > worker->now)
             return flow->send_at;
+        /* Or one bad receiver's NACKs could stop the flow for all. */
+        if (flow->sender && flow->sender->sent != flow->end) {
+            if (!flow->turns)
+                return worker->now + DP_MILLISECOND / 2;
+            flow->turns--;
+        }
         if (mode_of(flow) != DP_REPAIR_MULTICAST)
             send(worker, flow, repair->sequence,
                  &(struct dp_bier_receivers){repair->set, repair->bits});

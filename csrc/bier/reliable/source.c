@@ -74,6 +74,7 @@ static uint64_t send_queued(struct dp_worker *worker, struct dp_sequence *flow) 
         for (size_t i = 0; i < sender->listening_count; i++)
             dp_note_sending(flow, dp_packet(flow, sender->sent)->length, worker->now);
         send_next(worker, flow, NULL);
+        flow->turns += flow->turns < DP_BATCH;
     }
     return DP_NEVER;
 }

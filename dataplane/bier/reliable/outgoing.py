@@ -57,7 +57,7 @@ class Outgoing:
         c.flags = lib.DP_LOSSLESS if lossless else 0
         c.report_ms = max(_LEAST_REPORT_MS, len(ids) * 1000 // _REPORTS_A_SECOND)
         self._patience = round(max(patience, 5 * c.report_ms / 1000) * 1e9)
-        self.control = RateControl(most_rate, c.report_ms / 1000)
+        self.control = RateControl(most_rate, c.report_ms / 1000, lossless)
         self._polled_since = self._worker.now
         self._progress = dict.fromkeys(ids, (0, self._worker.now))  # how far, and since when
         self._sender.address("everyone", ids)
@@ -77,7 +77,11 @@ class Outgoing:
             self._worker, self._c, b"".join(datagrams), lengths, len(lengths)
         )
         self._poll()
-        if not taken and self._c.sent == self._c.end and not any(map(self._is_live, self._members)):
+        if (
+            not taken
+            and self._c.sent == self._c.end
+            and not any(map(self._may_yet_read, self._members))
+        ):
             raise ConnectionError("no destination takes the flow any more")
         return int(taken)
 
@@ -147,6 +151,11 @@ class Outgoing:
         elif not heard:
             return False
         return bool(not member.verdict and self._worker.now - heard <= self._patience)
+
+    def _may_yet_read(self, member: CData) -> bool:
+        """Its application may take its time. Packets that cannot reach it never will."""
+        has_all = member.originals + member.from_peers + member.from_source >= member.seen
+        return self._state(member) == "receiving" or (has_all and self._is_live(member))
 
     def _stalled_for(self, member: CData) -> int:
         return int(self._worker.now - max(self._progress[member.id][1], self._polled_since))

@@ -20,10 +20,11 @@ _KIND = "peer policy "
 
 @dataclass(frozen=True)
 class Peers:
-    """The BFR-ids of the first and of the second peerstring, and the repairs each has brought."""
+    """The BFR-ids of both peerstrings; and the packets lately asked of each, and brought by it."""
 
     near: tuple[int, ...]
     far: tuple[int, ...]
+    asked: Mapping[int, int]
     repairs: Mapping[int, int]
 
 
@@ -53,8 +54,10 @@ def policy_fields(setup: Setup, name: str, reliable: CData, own_id: int) -> dict
 
     def ask() -> None:
         near, far = ids(question.near), ids(question.far)
-        repairs = {one: question.scores[one - first] for one in (*near, *far)}
-        chosen = [one for one in choice.function(Peers(near, far, repairs)) if one != own_id]
+        merits = {one: question.merits[one - first] for one in (*near, *far)}
+        asked = {one: merit.asked for one, merit in merits.items()}
+        repairs = {one: merit.brought for one, merit in merits.items()}
+        chosen = [one for one in choice.function(Peers(near, far, asked, repairs)) if one != own_id]
         question.peers = chosen
         question.count = len(chosen)
 

@@ -2,7 +2,8 @@
 
 Loss alone cannot tell congestion from a bad link, and among many receivers one is always losing. So
 the rate follows what arrives: for each receiver the most that it has lately received, corrected by
-the loss that it has at any rate. The slowest sets the pace, and probes look for more.
+the loss that it has at any rate. The slowest sets the pace, or for a stream that may have gaps the
+fastest. Probes look for more.
 """
 
 import math
@@ -38,10 +39,11 @@ class _Path:
 
 
 class RateControl:
-    """`rate` is for new packets and repairs together, and `round_trip` the longest, in seconds."""
+    """`rate` is for new packets and repairs together, and `round_trip` that of the leader."""
 
-    def __init__(self, most: float, report_seconds: float) -> None:
+    def __init__(self, most: float, report_seconds: float, lossless: bool) -> None:
         self._most = most
+        self._leader, self._enough = (min, any) if lossless else (max, all)
         self.rate = self._former_rate = self._estimate = min(START, most)
         self.round_trip = 0.0
         self._report_seconds = report_seconds
@@ -53,18 +55,23 @@ class RateControl:
     def update(self, now: float, sent_bytes: int, members: Sequence[CData]) -> None:
         """`members` are those that are waited for."""
         paths = [self._follow(member) for member in members]
-        self.round_trip = min(max((one.round_trip for one in members), default=0) / 1e6, 1)
+        trips = [min(one.round_trip / 1e6, 1) for one in members] or [0]
+        self.round_trip = max(trips) if self._leader is min else min(trips)
         seconds, bits = now - self._round[0], (sent_bytes - self._round[1]) * 8
         if not paths or seconds < 2.5 * self._report_seconds + self.round_trip:
             return
         idle = bits < 0.7 * self.rate * seconds and seconds < math.inf
-        queued = any(path.round_trip > path.least_trip + _QUEUE_MICROSECONDS for path in paths)
+        queued = self._enough(
+            path.round_trip > path.least_trip + _QUEUE_MICROSECONDS for path in paths
+        )
         sampled = [self._sample(*pair, idle) for pair in zip(paths, members, strict=True)]
         if not any(sampled) and not queued:
             return
         self._round = (now, sent_bytes)
         former = self._estimate
-        self._estimate = min((one.capacity() for one in paths if one.samples), default=former)
+        self._estimate = self._leader(
+            (one.capacity() for one in paths if one.samples), default=former
+        )
         if self._estimate > _GROWTH * former and not queued:
             self._flat_rounds = 0
         elif not (idle and self._starting):

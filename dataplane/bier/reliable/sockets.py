@@ -53,7 +53,7 @@ class Socket:
     """Belongs to a router with a [bier.reliable] section. Use it from one thread at a time.
 
     A `lossless` one waits for its slowest destination, but for no longer than `patience` seconds
-    if that is silent or stuck. Any other never waits, and destinations may give up on a datagram.
+    if that is silent or stuck. Any other goes as fast as its fastest, and the rest may have gaps.
     It finds its own pace, up to `rate`. Only on a LiveRouter can it block.
     """
 
@@ -101,7 +101,7 @@ class Socket:
 
     def sendto(self, data: bytes, destination: Destination) -> None:
         """`destination` is (BFR-ids, port). Each has a flow of its own, which keeps its order."""
-        self._send([bytes(data)], destination)
+        self._send([bytes(memoryview(data))], destination)
 
     def finish(self, destination: Destination) -> dict[int, Receipt]:
         """Ends that flow, waits until it has been read, and tells by BFR-id how each has fared."""
@@ -172,6 +172,9 @@ class Socket:
         while done < len(datagrams):
             done += self._wait(write)
 
+    def _receipts(self, destination: Destination) -> dict[int, Receipt]:
+        return self._do(lambda: self._flow(self._key(destination)).receipts())
+
     def _unsent(self, destination: Destination) -> int:
         return self._do(lambda: self._flow(self._key(destination)).unsent)
 
@@ -181,6 +184,10 @@ class Socket:
         if not self._unread:
             self._unread += _readings(self._wait(self._fetch))
         return self._unread.popleft()
+
+    def _has_more_of(self, last: Reading) -> bool:
+        """Whether the next read gives data of the same flow, at once."""
+        return bool(self._unread and self._unread[0].flow == last.flow and self._unread[0].data)
 
     def _fetch(self) -> bytes | None:
         endpoint = self._endpoint

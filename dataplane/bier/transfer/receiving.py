@@ -135,16 +135,17 @@ class Receiver:
             log.warning("a gap of %d datagrams after byte %d", reading.lost, record.bytes)
         kind, body = reading.data[:1], reading.data[1:]
         if kind == records.DATA:
-            target.file.write(body)
+            target.write(body)
             transfer.digest.update(body)
             record.bytes += len(body)
         elif kind == records.DIGEST:
             transfer.claimed = body
+        pause = not self._socket._has_more_of(reading)
+        if pause and isinstance(target, Passing):
+            target.commit()
         if reading.ending == lib.DP_WHOLE:
             self._conclude(key, transfer, target)
-        elif not self._socket._unread:
-            if isinstance(target, Passing):
-                target.file.flush()
+        elif pause:
             self._progress(record)
 
     def _conclude(
@@ -156,7 +157,7 @@ class Receiver:
             target.commit()
             self._end(key, Verdict.PARTIAL, "it has gaps" if record.gaps else "it began earlier")
         elif transfer.claimed != transfer.digest.digest():
-            self._end(key, Verdict.DAMAGED, "its digest is not the sender's")
+            self._end(key, Verdict.DAMAGED, "its digest is missing, or not the sender's")
         elif record.size not in (None, record.bytes):
             self._end(key, Verdict.DAMAGED, "its size changed while it was sent")
         else:

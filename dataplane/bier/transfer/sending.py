@@ -4,7 +4,7 @@ import hashlib
 import os
 import stat
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -23,10 +23,33 @@ Progress = Callable[[int, int | None], object]  # the bytes so far, and in all
 class Sent:
     name: str
     bytes: int = 0
-    sha256: str = ""
+    sha256: str | None = None
+    error: str | None = None
     seconds: float = 0
     passes: int = 0
     receivers: dict[int, Receipt] = field(default_factory=dict)
+
+
+class _Source:
+    def __init__(self, fd: int, live: bool) -> None:
+        self._fd, self._first = fd, os.fstat(fd)
+        self.can_repeat = stat.S_ISREG(self._first.st_mode) and not live
+        self._start = os.lseek(fd, 0, os.SEEK_CUR) if self.can_repeat else 0
+        # Files in /proc have no size, whatever they hold.
+        self.size = (self.can_repeat and self._first.st_size - self._start) or None
+
+    def chunks(self, size: int) -> Iterator[bytes]:
+        if self.can_repeat:
+            os.lseek(self._fd, self._start, os.SEEK_SET)
+        while not self.has_changed() and (chunk := os.read(self._fd, size)):
+            yield chunk
+
+    def has_changed(self) -> bool:
+        then, now = self._first, os.fstat(self._fd)
+        return bool(self.size) and (then.st_size, then.st_mtime_ns) != (
+            now.st_size,
+            now.st_mtime_ns,
+        )
 
 
 def send(
@@ -42,45 +65,45 @@ def send(
     progress: Progress,
 ) -> Sent:
     sent, began = Sent(name), time.monotonic()
-    again = stat.S_ISREG(os.fstat(fd).st_mode) and not live
-    start = os.lseek(fd, 0, os.SEEK_CUR) if again else 0
-    while ids:
-        hasty = again and not sent.passes
+    source = _Source(fd, live)
+    while ids and not sent.error:
+        hasty = source.can_repeat and not sent.passes
         wait = min(patience, _FIRST_PATIENCE) if hasty else patience
-        size = os.fstat(fd).st_size - os.lseek(fd, start, os.SEEK_SET) if again else None
         with Socket(router, lossless=not live, rate=rate, patience=wait) as socket:
-            receipts = _one_pass(socket, fd, size or None, (ids, port), sent, progress)
+            try:
+                receipts = _one_pass(socket, source, (ids, port), sent, progress)
+            except KeyboardInterrupt:
+                receipts, sent.error = socket._receipts((ids, port)), "it was interrupted"
         sent.receivers |= receipts
         sent.passes += 1
         hopeful = ("left_behind", "silent") if hasty else ("left_behind",)
         ids = frozenset(one for one, receipt in receipts.items() if receipt.state in hopeful)
-        if not again or sent.passes == _PASSES:
+        if not source.can_repeat or sent.passes == _PASSES:
             break
     sent.seconds = round(time.monotonic() - began, 3)
     return sent
 
 
 def _one_pass(
-    socket: Socket,
-    fd: int,
-    size: int | None,
-    to: tuple[frozenset[int], int],
-    sent: Sent,
-    progress: Progress,
+    socket: Socket, source: _Source, to: tuple[frozenset[int], int], sent: Sent, progress: Progress
 ) -> dict[int, Receipt]:
     digest, done, step = hashlib.sha256(), 0, socket.max_size - len(records.DATA)
     with suppress(ConnectionError):  # the receipts say why nobody is left
-        socket.sendto(records.head(sent.name, size), to)
-        while chunk := os.read(fd, _CHUNK // step * step):
+        socket.sendto(records.head(sent.name, source.size), to)
+        for chunk in source.chunks(_CHUNK // step * step):
             digest.update(chunk)
             pieces = range(0, len(chunk), step)
             socket._send([records.DATA + chunk[at : at + step] for at in pieces], to)
             done += len(chunk)
-            progress(max(0, done - socket._unsent(to) * step), size)
-        socket.sendto(records.DIGEST + digest.digest(), to)
-        sent.bytes, sent.sha256 = done, digest.hexdigest()
+            sent.bytes = max(sent.bytes, done)
+            progress(max(0, done - socket._unsent(to) * step), source.size)
+        if source.has_changed() or sent.sha256 not in (None, digest.hexdigest()):
+            sent.error = "it changed while it was sent"  # without a digest, nobody keeps it
+        else:
+            socket.sendto(records.DIGEST + digest.digest(), to)
+            sent.sha256 = digest.hexdigest()
     socket.settimeout(0.1)
     while True:
-        progress(max(0, done - socket._unsent(to) * step), size)
+        progress(max(0, done - socket._unsent(to) * step), source.size)
         with suppress(TimeoutError):
             return socket.finish(to)

@@ -25,11 +25,14 @@ class PendingFile:
         except OSError:  # not every file system has nameless files
             fd = os.open(self._aside, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o666)
             self._source = self._aside
-        self.file: BinaryIO = open(fd, "wb", buffering=1 << 18)  # noqa: SIM115
+        self._file = open(fd, "wb", buffering=1 << 18)  # noqa: SIM115
+
+    def write(self, data: bytes) -> None:
+        self._file.write(data)
 
     def commit(self) -> None:
-        self.file.flush()
-        os.fsync(self.file.fileno())
+        self._file.flush()
+        os.fsync(self._file.fileno())
         if not self._overwrite:  # a link fails if the name has been taken meanwhile
             self._link(self._path)
             return
@@ -39,7 +42,7 @@ class PendingFile:
 
     def close(self) -> None:
         with suppress(OSError):
-            self.file.close()
+            self._file.close()
         with suppress(OSError):
             self._aside.unlink()
 
@@ -53,14 +56,17 @@ class PendingFile:
 
 
 class Passing:
-    """An open stream, such as standard output."""
+    """An unbuffered stream, such as standard output. Closing this never blocks."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self.file = file
+        self._file, self._waiting = file, bytearray()
+
+    def write(self, data: bytes) -> None:
+        self._waiting += data
 
     def commit(self) -> None:
-        self.file.flush()
+        while self._waiting:
+            del self._waiting[: self._file.write(self._waiting) or 0]
 
     def close(self) -> None:
-        with suppress(OSError):
-            self.file.flush()
+        self._waiting.clear()

@@ -11,7 +11,7 @@ from dataplane.sim.figures.multicast import SECONDS, Keys, Outcome, Run, against
 
 KINDS = ("bier", "unicast", "multicast")
 FANOUTS = (1, 2, 2, 10)
-_BURST, _FLOWS = 100, 19
+_BURST, _FLOWS, _JITTER = 100, 19, 1e-5
 _SOURCE_LINK = "the source's link (Mbit/s)"
 HALF = (
     "The thesis's figures fit half of the loss that it names: its own exact model of section 5.5.2 "
@@ -21,7 +21,7 @@ HALF = (
 
 def _shared(outcome: Outcome) -> float:
     """The share of repairs that go to several receivers."""
-    return round(1 - outcome.sizes[0][1] / max(1, outcome.source_repairs), 3)
+    return round(sum(outcome.sizes[0][2:]) / max(1, outcome.source_repairs), 3)
 
 
 def _congested(
@@ -34,9 +34,10 @@ def _congested(
     seconds: float,
 ) -> Figure:
     draw, step = random.Random(seed), seconds / (_FLOWS + 1)
+    # Flows of exactly one period would lock in phase, and a full queue always refuse the same one.
     background = [
         dict(zip(("source", "to"), draw.sample(busy, 2), strict=True))
-        | {"rate": multicast.RATE, "size": multicast.FRAME}
+        | {"rate": multicast.RATE * draw.uniform(0.99, 1.01), "size": multicast.FRAME}
         | {"start": number * step, "seconds": seconds - number * step}
         for number in range(1, _FLOWS + 1)
     ]
@@ -67,7 +68,9 @@ def _racks(title: str, remark: str, hosts: int, seed: int, seconds: float) -> Fi
         "the right core link (Mbit/s)": ("core", "r1-2"),
     }
     busy = [f"h{number}" for number in range(1, hosts + 1)]
-    return _congested(title, remark, multicast.datacentre(), busy, watched, seed, seconds)
+    return _congested(
+        title, remark, multicast.datacentre(jitter=_JITTER), busy, watched, seed, seconds
+    )
 
 
 def figure_5_4(seed: int, seconds: float = SECONDS) -> Figure:
@@ -83,7 +86,7 @@ def figure_5_5(seed: int, seconds: float = SECONDS) -> Figure:
 
 
 def figure_5_8(seed: int, topology: Path, seconds: float = SECONDS) -> Figure:
-    network = multicast.isp(topology, "17")
+    network = multicast.isp(topology, "17", jitter=_JITTER)
     return _congested(
         "Figure 5.8: background flows in BT Europe",
         "In the thesis 71% of BIER's repairs go to several, and unicast delivers least.",
@@ -113,7 +116,8 @@ def figure_5_6(seed: int, seconds: float = SECONDS) -> Figure:
         "Figure 5.6: bursty loss on every link",
         findings,
         "In the thesis unicast fills the source's link from 0.9% and BIER from 6%, where multicast "
-        f"makes 1.7 times its traffic. {HALF}",
+        "makes 1.7 times its traffic. Near its limit, one burst can tip unicast into a collapse "
+        f"that lasts. {HALF}",
         [
             against_loss(losses, results, _SOURCE_LINK, Outcome.mean_rate),
             against_loss(losses, results, "all links (Gbit/s)", lambda one: one.gigabits),

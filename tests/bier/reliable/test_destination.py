@@ -57,9 +57,10 @@ def test_it_asks_again_on_a_timer_and_then_reports_the_gap():
 def test_without_a_limit_it_asks_for_as_long_as_the_source_has_the_packet():
     router = end(retries="unlimited", retry=0.01)
     feed(router, data(0), data(2))
-    assert len(asked(router.advance(3))) == 300
+    for _ in range(30):
+        assert asked(feed(router, heartbeat(3)), router.advance(1.1))
     feed(router, heartbeat(3, kept=1))
-    assert delivered(router.advance(0.02)) == [2]
+    assert delivered(router.advance(1)) == [2]
 
 
 def test_it_waits_longer_over_a_long_way():
@@ -68,6 +69,21 @@ def test_it_waits_longer_over_a_long_way():
         tries = len(asked(feed(router, data(number + 1)), router.advance(0.1)))
         feed(router, repair(number))
     assert tries == 1
+
+
+def test_the_first_repair_over_a_long_way_is_not_given_up():
+    router = end()
+    feed(router, data(1))
+    router.advance(0.9)
+    assert delivered(feed(router, repair(0))) == [0, 1]
+
+
+def test_it_learns_not_to_ask_for_packets_that_are_only_late():
+    router, outs = end(), []
+    for number in range(0, 20, 2):
+        outs += [feed(router, data(number + 1)), router.advance(0.004), feed(router, data(number))]
+    assert (asked(*outs), delivered(*outs)) == ([0], list(range(20)))
+    assert asked(feed(router, data(21)), router.advance(0.006)) == [20]
 
 
 def test_a_heartbeat_shows_that_the_last_packets_are_lost():

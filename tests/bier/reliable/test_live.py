@@ -130,6 +130,19 @@ def test_a_receiver_that_is_killed_leaves_nothing_and_its_successor_gets_the_fil
     assert (folder / "big").read_bytes() == file.read_bytes()
 
 
+def test_a_file_that_changes_is_not_kept(lab, tmp_path):
+    file, folder = tmp_path / "file", tmp_path / "in"
+    file.write_bytes(bytes(20_000_000))
+    folder.mkdir()
+    process = receiver(lab, "h1", folder)
+    sender = lab.hosts["source"].start([*DATAPLANE, "send", file, "--to", 3, "--rate", "30M"])
+    wait_until(lambda: lab.routers["core"].counters().ports["h1"].sent > 20, 30)
+    with file.open("r+b") as changing:
+        changing.write(b"new")
+    assert (sender.wait(60), process.wait(20), os.listdir(folder)) == (1, 1, [])
+    assert "changed while it was sent" in sender.stderr
+
+
 @pytest.mark.parametrize("live", [[], ["--live"]], ids=["lossless", "live"])
 def test_standard_input_arrives_as_it_is_written(lab, live):
     out = receiver(lab, "h1", "-")

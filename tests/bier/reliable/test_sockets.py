@@ -98,6 +98,20 @@ def test_a_lossless_sender_learns_that_nobody_is_there():
         Bulk(tree((1,), reliable={"window": 64}), 500, absent=["h1"]).run()
 
 
+def test_a_sender_gives_up_on_a_receiver_that_only_its_heartbeats_reach():
+    simulation = tree((1,), reliable={"window": 64})
+    simulation.routers["core"]._worker.port("h1").mtu = 1300
+    with pytest.raises(ConnectionError):
+        Bulk(simulation, 500).run(20)
+
+
+def test_a_slow_receiver_does_not_hold_a_stream_up():
+    simulation = tree((2,), rate=100e6, queue=50_000)
+    simulation._wires[-2].channel.byte_time *= 100
+    bulk = Bulk(simulation, 8000, lossless=False).run(4)
+    assert (bulk.got["h1"], bulk.ended["h1"][0]) == (8000, True)
+
+
 def test_a_stream_reports_its_gaps():
     simulation = tree((2,), reliable={"retries": 1}, loss=0.1)
     bulk = Bulk(simulation, 2000, lossless=False).run()

@@ -1,0 +1,134 @@
+#include "core/team.h"
+#include "core/behaviour.h"
+
+#include <stdlib.h>
+
+enum { RING_BYTES = 2 << 20, LINE = 64 };
+
+/* Positions only grow. Each has a cache line to itself. */
+struct dp_ring {
+    _Alignas(LINE) size_t written;
+    _Alignas(LINE) size_t read;
+    _Alignas(LINE) size_t read_as_seen; /* by the writer */
+    _Alignas(LINE) uint8_t bytes[RING_BYTES];
+};
+
+/* With no `heed`, it only fills the ring's end. */
+struct record {
+    dp_heed heed;
+    size_t size;
+};
+
+static struct dp_ring *ring_between(const struct dp_team *team, size_t from, size_t to) {
+    return &team->rings[from * team->count + to];
+}
+
+struct dp_team *dp_team_new(struct dp_worker **workers, size_t count) {
+    struct dp_team *team = calloc(1, sizeof *team);
+    if (!team || !(team->rings = dp_map(count * count * sizeof *team->rings))) {
+        free(team);
+        return NULL;
+    }
+    team->count = count;
+    for (size_t i = 0; i < count; i++) {
+        struct dp_worker *worker = team->workers[i] = workers[i];
+        worker->team = team;
+        worker->index = (uint32_t)i;
+        worker->team_size = (uint32_t)count;
+        worker->tracer = workers[0]->tracer;
+        worker->ipv4_id = (uint16_t)(i * 65536 / count);
+    }
+    return team;
+}
+
+void dp_team_free(struct dp_team *team) {
+    dp_unmap(team->rings, team->count * team->count * sizeof *team->rings);
+    free(team);
+}
+
+/* False if there is no room. The record is `head`, then `body`. */
+static bool post(struct dp_worker *worker, size_t to, dp_heed heed, const void *head,
+                 size_t head_size, const void *body, size_t body_size) {
+    struct dp_ring *ring = ring_between(worker->team, worker->index, to);
+    size_t size = (sizeof(struct record) + head_size + body_size + LINE - 1) / LINE * LINE;
+    size_t at = ring->written % RING_BYTES, gap = at + size > RING_BYTES ? RING_BYTES - at : 0;
+    size_t end = ring->written + gap + size;
+    if (end - ring->read_as_seen > RING_BYTES &&
+        end - (ring->read_as_seen = __atomic_load_n(&ring->read, __ATOMIC_ACQUIRE)) > RING_BYTES)
+        return false;
+    if (gap)
+        *(struct record *)(ring->bytes + at) = (struct record){NULL, gap};
+    struct record *record = (void *)(ring->bytes + (gap ? 0 : at));
+    *record = (struct record){heed, size};
+    memcpy(mempcpy(record + 1, head, head_size), body, body_size);
+    __atomic_store_n(&ring->written, end, __ATOMIC_RELEASE);
+    worker->posted |= 1u << to;
+    return true;
+}
+
+/* A behaviour may still want the Ethernet header, so the bytes in front travel too. */
+static void take_frame(struct dp_worker *worker, const void *news) {
+    const struct dp_frame *model = news;
+    struct dp_frame *frame = dp_pool_take(&worker->pool, model->length);
+    worker->handed_in++;
+    if (!frame) {
+        dp_count_drop(worker, "no_buffer");
+        return;
+    }
+    dp_describe_like(frame, model);
+    memcpy(frame->data - model->link_length, model + 1, model->link_length + model->length);
+    frame->note = model->note;
+    frame->steps--;
+    dp_apply(worker, frame, model->action);
+}
+
+void dp_hand_over(struct dp_worker *worker, struct dp_frame *frame, size_t to) {
+    DP_TRACE(worker, frame, "handed over to worker %zu", to);
+    if (!post(worker, to, take_frame, frame, sizeof *frame, frame->data - frame->link_length,
+              frame->link_length + frame->length)) {
+        dp_drop(worker, frame, "handover_full");
+        return;
+    }
+    worker->behaviours[worker->actions[frame->action].behaviour].packets--;
+    worker->handed_out++;
+    dp_pool_give(&worker->pool, frame);
+}
+
+void dp_hand_to_first(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        dp_hand_over(worker, frames[i], 0);
+}
+
+void dp_tell_others(struct dp_worker *worker, dp_heed heed, const void *news, size_t size) {
+    for (size_t to = 0; to < worker->team_size; to++)
+        if (to != worker->index)
+            post(worker, to, heed, news, size, "", 0);
+}
+
+bool dp_collect(struct dp_worker *worker) {
+    bool found = false;
+    for (size_t from = 0; worker->team && from < worker->team_size; from++) {
+        struct dp_ring *ring = ring_between(worker->team, from, worker->index);
+        size_t read = ring->read, written = __atomic_load_n(&ring->written, __ATOMIC_ACQUIRE);
+        if (read == written)
+            continue;
+        for (size_t count = 0; read != written && count < DP_BATCH; count++) {
+            const struct record *record = (void *)(ring->bytes + read % RING_BYTES);
+            if (record->heed)
+                record->heed(worker, record + 1);
+            read += record->size;
+        }
+        __atomic_store_n(&ring->read, read, __ATOMIC_RELEASE);
+        dp_run(worker);
+        found = true;
+    }
+    return found;
+}
+
+void dp_team_settle(struct dp_team *team) {
+    for (bool found = true; found;) {
+        found = false;
+        for (size_t i = 0; i < team->count; i++)
+            found |= dp_collect(team->workers[i]);
+    }
+}

@@ -1,0 +1,42 @@
+/* Several workers of one router. They share the tables and nothing else: a frame that needs another
+ * worker's state is handed over on a ring, which has one writer, one reader and no lock. */
+#pragma once
+#include "core/worker.h"
+
+enum { DP_MAX_WORKERS = 32, DP_SPREAD_FACTOR = 0x61c88647 };
+
+struct dp_team {
+    size_t count;
+    struct dp_worker *workers[DP_MAX_WORKERS];
+    struct dp_ring *rings; /* by writer, then by reader */
+};
+
+struct dp_team *dp_team_new(struct dp_worker **workers, size_t count);
+void dp_team_free(struct dp_team *team);
+
+/* Empties all rings, on this thread. No other may be running a worker. */
+void dp_team_settle(struct dp_team *team);
+
+/* Stands in, at the other workers, for a behaviour whose state the first one has. */
+void dp_hand_to_first(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+
+/* C only. */
+
+/* The frame's behaviour gets it again at that worker. */
+void dp_hand_over(struct dp_worker *worker, struct dp_frame *frame, size_t to);
+
+/* Has every other worker call `heed` with a copy of `news`. One whose ring is full misses it. */
+typedef void (*dp_heed)(struct dp_worker *worker, const void *news);
+void dp_tell_others(struct dp_worker *worker, dp_heed heed, const void *news, size_t size);
+
+/* Takes up to a batch from each ring, and runs it. False if all were empty. */
+bool dp_collect(struct dp_worker *worker);
+
+/* The worker that has a flow's state, either way. The packet driver has the kernel compute the
+ * same, so that few frames need handing over. */
+DP_INLINE size_t dp_home_of(const struct dp_worker *worker, const union dp_address *source,
+                            const union dp_address *destination, struct dp_ports ports) {
+    uint32_t mixed = be32toh(source->quads[3] ^ destination->quads[3]) ^
+                     be16toh(ports.source ^ ports.destination);
+    return (mixed * (uint32_t)DP_SPREAD_FACTOR >> 16) % worker->team_size;
+}

@@ -1,0 +1,282 @@
+"""Times routers between two veths: a generator on one core, and the router on another."""
+
+import os
+import socket
+import statistics
+import struct
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+
+from dataplane.bench.compare import Row, compared, on_core, summary
+from dataplane.bench.ours import BenchError
+from dataplane.bench.packets import ethernet, for_flows, packed, packet
+from dataplane.bench.vpp import Vpp
+from dataplane.control.config import Config
+from dataplane.engine.live import LiveRouter
+from dataplane.engine.native import ffi, lib, mac_bytes
+from dataplane.lab import Lab, Topology
+
+NAMES = [f"{work}-{driver}" for driver in ("packet", "xdp") for work in ("forward", "tcp")]
+# The load goes to a MAC address that the sink's kernel drops at once.
+_SUNK, _NOBODY, _NOBODYS_MAC = "2001:db8:100::/40", "2001:db8:0:2::9", "02:00:00:02:00:09"
+_SO_TIMESTAMPNS, _PORT, _SEGMENT = 35, 5001, 1428
+_TIMES = struct.Struct("qq")
+_HIGH_LOAD, _LOW_RATE = 0.7, 1000
+
+
+class _Bed:
+    """source -- eth0 router eth1 -- sink. The router is a Linux host, which others take over."""
+
+    def __init__(self, kernel: bool, offloads: bool, resources: ExitStack) -> None:
+        forwarding = {"net.ipv6.conf.all.forwarding": 1}
+        sysctls = forwarding if kernel else {"net.ipv6.conf.all.disable_ipv6": 1}
+        hosts = {"source": {}, "router": {"sysctls": sysctls}, "sink": {}}
+        links = [("source", "router"), ("router", "sink")]
+        self.lab = lab = resources.enter_context(
+            Lab(Topology._checked({"hosts": hosts, "links": links}))
+        )
+        (self.source, self.inward), (self.outward, self.sink) = lab._addressing.pairs
+        for far, near in ((self.source, self.inward), (self.sink, self.outward)):
+            lab._namespaces[far.node].call("configure", interfaces={}, gateways=[str(near.ipv6.ip)])
+            if not offloads:
+                lab._namespaces[far.node].call("finish_checksums", name=far.name)
+        if kernel:
+            lab._namespaces["router"].call(
+                "route", prefix=_SUNK, via=_NOBODY, mac=_NOBODYS_MAC, name=self.outward.name
+            )
+        self.neighbours = [
+            (self.inward, str(self.source.ipv6.ip), self.source.mac),
+            (self.outward, str(self.sink.ipv6.ip), self.sink.mac),
+            (self.outward, _NOBODY, _NOBODYS_MAC),
+        ]
+
+    def sunk(self) -> int:
+        lines = self.lab._namespaces["sink"].read("/proc/self/net/dev").splitlines()
+        return next(int(line.split()[2]) for line in lines if self.sink.name in line)
+
+
+@dataclass(frozen=True)
+class _Flow:
+    offered: float  # frames a second
+    forwarded: float
+    delays: list[float]  # of the probes, in microseconds
+
+
+class _Side(ABC):
+    def __init__(self, bed: _Bed) -> None:
+        self.bed = bed
+
+    @abstractmethod
+    def running(self, seconds: float) -> AbstractContextManager[object]: ...
+
+    def flow(self, seconds: float, rate: float = 0) -> _Flow:
+        bed, hosts = self.bed, self.bed.lab.hosts
+        model = ethernet(bed.inward.mac, bed.source.mac) + packet([packed("2001:db8:100::1")])
+        frames = for_flows(model, 1000)
+        data = ffi.from_buffer(frames)
+        load = ffi.new("struct dp_load *", (data, len(model), len(frames), 0))
+        with (
+            hosts["source"].socket(socket.AF_PACKET, socket.SOCK_RAW) as wire,
+            hosts["source"].socket(type=socket.SOCK_DGRAM) as probe,
+            hosts["sink"].socket(type=socket.SOCK_DGRAM) as listener,
+            self.running(seconds),
+        ):
+            wire.bind((bed.source.name, 0))
+            listener.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+            listener.bind(("::", _PORT))
+            probe.connect((str(bed.sink.ipv6.ip), _PORT))
+            before = bed.sunk()
+            sent = lib.dp_generate(wire.fileno(), load, rate, probe.fileno(), round(seconds * 1e9))
+            forwarded = bed.sunk() - before
+            delays = [*_delays(listener)]
+        if forwarded < len(delays) + 10:
+            raise BenchError(f"{type(self).__name__[1:]} forwards nothing between veths")
+        return _Flow(sent / seconds, (forwarded - len(delays)) / seconds, delays)
+
+    def tcp(self, seconds: float) -> float:
+        """Bytes a second."""
+        hosts = self.bed.lab.hosts
+        with hosts["sink"].socket() as listener, hosts["source"].socket() as client:
+            listener.bind(("::", 0))
+            listener.listen()
+            client.settimeout(10)
+            with self.running(seconds), ThreadPoolExecutor(1) as thread:
+                client.connect((str(self.bed.sink.ipv6.ip), listener.getsockname()[1]))
+                with listener.accept()[0] as server:
+                    data, size, start = bytes(1 << 20), 0, time.monotonic()
+                    thread.submit(_pour, client, data)
+                    server.settimeout(10)
+                    buffer = bytearray(data)
+                    while (took := time.monotonic() - start) < seconds:
+                        size += server.recv_into(buffer)
+                    client.shutdown(socket.SHUT_RDWR)
+        return size / took
+
+
+def _pour(client: socket.socket, data: bytes) -> None:
+    with suppress(OSError):
+        while True:
+            client.sendall(data)
+
+
+def _delays(listener: socket.socket) -> Iterator[float]:
+    with suppress(BlockingIOError):
+        while True:
+            data, ((_, _, stamp),), _, _ = listener.recvmsg(64, 64, socket.MSG_DONTWAIT)
+            came, left = _TIMES.unpack(stamp), _TIMES.unpack(data)
+            yield (came[0] - left[0]) * 1e6 + (came[1] - left[1]) / 1e3
+
+
+class _Linux(_Side):
+    def running(self, seconds: float) -> AbstractContextManager[object]:
+        return nullcontext()
+
+
+class _Ours(_Side):
+    def __init__(self, bed: _Bed, driver: str, core: int, resources: ExitStack) -> None:
+        super().__init__(bed)
+        ports = {
+            end.name: {
+                "driver": driver,
+                "addresses": [end.ipv6],
+                "neighbours": {one: mac for port, one, mac in bed.neighbours if port == end},
+            }
+            for end in (bed.inward, bed.outward)
+        }
+        config = Config(ports=ports, routes=[f"{_SUNK} via {_NOBODY}"])
+        places = dict.fromkeys(ports, bed.lab._namespaces["router"])
+        with on_core(core):
+            self._router = resources.enter_context(LiveRouter(config, _namespaces=places))
+
+    def running(self, seconds: float) -> AbstractContextManager[object]:
+        return nullcontext()
+
+
+class _Loop(_Ours):
+    @contextmanager
+    def running(self, seconds: float) -> Iterator[None]:
+        worker, nanoseconds = self._router._worker.c, round((seconds + 0.05) * 1e9)
+
+        def pass_through() -> None:
+            lib.dp_pass_through(worker, mac_bytes(_NOBODYS_MAC), nanoseconds)
+
+        with ThreadPoolExecutor(1) as thread:
+            done = thread.submit(self._router._call, pass_through)
+            time.sleep(0.01)
+            yield
+            done.result()
+
+
+class _Vpp(_Side):
+    def __init__(self, bed: _Bed, driver: str, core: int, resources: ExitStack) -> None:
+        super().__init__(bed)
+        self._vpp = vpp = Vpp(bed.lab.hosts["router"], core, f"af_{driver}", resources)
+        self.version, names = vpp.version, {}
+        for end in (bed.inward, bed.outward):
+            name = names[end] = f"host-{end.name}"
+            vpp.ask(
+                f"create interface af_xdp host-if {end.name} name {name}"
+                if driver == "xdp"
+                else f"create host-interface v2 name {end.name}",
+                f"set interface mac address {name} {end.mac}",
+                f"set interface rx-mode {name} polling",
+                *vpp.addressing(name, str(end.ipv6)),
+            )
+        vpp.ask(
+            *(
+                f"set ip neighbor {names[end]} {one} {mac} static"
+                for end, one, mac in bed.neighbours
+            ),
+            f"ip route add {_SUNK} via {_NOBODY} {names[bed.outward]}",
+        )
+        vpp.pause()
+
+    @contextmanager
+    def running(self, seconds: float) -> Iterator[None]:
+        with self._vpp.running():
+            time.sleep(0.05)
+            yield
+
+
+def _latencies(side: _Side, seconds: float, high_rate: float, prefix: str) -> Row:
+    row = {}
+    for load, rate in (("low", _LOW_RATE), ("high", high_rate)):
+        delays = side.flow(seconds, rate).delays
+        if len(delays) > 1:
+            marks = statistics.quantiles(delays, n=100, method="inclusive")
+            row[load] = {"median": round(marks[49], 1), "p99": round(marks[98], 1)}
+    return {f"{prefix}latency_us": row}
+
+
+def run_between_veths(name: str, rounds: int, seconds: float, with_vpp: bool) -> list[Row]:
+    """A row for each peer. For TCP, a packet stands for a full segment."""
+    work, driver = name.split("-")
+    *_, first, second = sorted(os.sched_getaffinity(0)) * 2
+    with ExitStack() as resources:
+
+        def bed(kernel: bool = False) -> _Bed:
+            # VPP's XDP driver cannot finish checksums, so the hosts do that for all.
+            return _Bed(kernel, driver == "packet", resources)
+
+        peers: dict[str, _Side] = {}
+        ours = _Ours(bed(), driver, second, resources)
+        if with_vpp:
+            peers["vpp"] = _Vpp(bed(), driver, second, resources)
+        if work == "forward":
+            peers["loop"] = _Loop(bed(), driver, second, resources)
+        peers["linux"] = _Linux(bed(kernel=True))
+        resources.enter_context(on_core(first))
+        if work == "tcp":
+            return _tcp_rows(name, ours, peers, rounds, seconds)
+        return _forward_rows(name, ours, peers, rounds, seconds)
+
+
+def _rows(name: str, times: dict[str, list[float]]) -> dict[str, Row]:
+    ours = times.pop("ours")
+    row = {"name": name, "ports": "veth"} | summary("ns_per_packet", ours)
+    return {peer: row | compared(ours, peer, theirs) for peer, theirs in times.items()}
+
+
+def _tcp_rows(
+    name: str, ours: _Side, peers: dict[str, _Side], rounds: int, seconds: float
+) -> list[Row]:
+    sides = {"ours": ours} | peers
+    times: dict[str, list[float]] = {one: [] for one in sides}
+    for _ in range(rounds):
+        for one, side in sides.items():
+            times[one].append(_SEGMENT * 1e9 / side.tcp(seconds))
+    return [
+        row
+        | {
+            f"{prefix}gbit_per_s": round(_SEGMENT * 8 / row[f"{prefix}ns_per_packet"], 2)
+            for prefix in ("", "peer_")
+        }
+        for row in _rows(name, times).values()
+    ]
+
+
+def _forward_rows(
+    name: str, ours: _Side, peers: dict[str, _Side], rounds: int, seconds: float
+) -> list[Row]:
+    sides = {"ours": ours} | peers
+    flows: dict[str, list[_Flow]] = {one: [] for one in sides}
+    for _ in range(rounds):
+        for one, side in sides.items():
+            flows[one].append(side.flow(seconds))
+    rates = {one: statistics.median(flow.forwarded for flow in some) for one, some in flows.items()}
+    offered = {one: statistics.median(flow.offered for flow in some) for one, some in flows.items()}
+    rows = _rows(
+        name, {one: [1e9 / flow.forwarded for flow in some] for one, some in flows.items()}
+    )
+    high = _HIGH_LOAD * min(rates.values())
+    own = {"offered_mpps": round(offered["ours"] / 1e6, 3), "high_load_mpps": round(high / 1e6, 3)}
+    own |= _latencies(ours, seconds, high, "")
+    for peer, row in rows.items():
+        row |= own | {"peer_offered_mpps": round(offered[peer] / 1e6, 3)}
+        row |= _latencies(peers[peer], seconds, high, "peer_") if peer != "loop" else {}
+    return list(rows.values())

@@ -1,0 +1,136 @@
+"""Drivers of an interface that is there already, and that may go and come again."""
+
+import errno
+import logging
+import socket
+import struct
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+
+from dataplane.engine.drivers.base import SIOCGIFMTU, Driver, made_up_mac
+from dataplane.engine.native import CData, mac_bytes
+from dataplane.engine.worker import Link
+from dataplane.inputs import InputError
+
+# From Linux's headers.
+SOL_PACKET, PACKET_ADD_MEMBERSHIP, PACKET_DROP_MEMBERSHIP = 263, 1, 2
+PACKET_MR_PROMISC, PACKET_MR_ALLMULTI, PACKET_MR_UNICAST = 1, 2, 3
+SIOCGIFHWADDR, SIOCGIFINDEX, ARPHRD_ETHER = 0x8927, 0x8933, 1
+
+log = logging.getLogger("dataplane")
+
+
+class ExistingDriver(Driver):
+    """What `_binding` holds is made anew for each interface of that name."""
+
+    _member: socket.socket  # a packet socket, for which the interface passes its frames up
+    _promiscuous = False
+
+    def attach(self, ports: Sequence[CData]) -> None:
+        self._ports = ports
+        self._attach_sockets()
+
+    def missed(self) -> int:
+        with suppress(OSError):  # once closed, the count stands
+            self._missed += self._read_missed()
+        return self._missed
+
+    def link(self) -> Link:
+        link = super().link()
+        return link if self._is_bound() else replace(link, up=False)
+
+    def follow(self) -> None:
+        if self._is_bound():
+            return
+        self.missed()
+        try:
+            self._bind()
+        except OSError:  # it is not there, or has gone again
+            pass
+        except InputError as error:
+            log.warning("%s", error)
+        self._attach_sockets()
+
+    def set_promiscuous(self, wanted: bool) -> None:
+        if wanted != self._promiscuous and self._is_bound():
+            option = PACKET_ADD_MEMBERSHIP if wanted else PACKET_DROP_MEMBERSHIP
+            with suppress(OSError):
+                self._join(PACKET_MR_PROMISC, option=option)
+        self._promiscuous = wanted
+
+    @abstractmethod
+    def _bind_sockets(self, index: int, mtu: int) -> None:
+        """It binds the member last. If it fails, they must still be fit to be attached."""
+
+    @abstractmethod
+    def _attach_sockets(self) -> None: ...
+
+    @abstractmethod
+    def _read_missed(self) -> int:
+        """Since the last call."""
+
+    def _open(self) -> None:
+        hotplug = self._settings.hotplug
+        own = made_up_mac(self.interface) if hotplug else self._interface_mac()
+        self.mac = self._settings.mac or own
+        self._missed: int = 0
+        self._binding = self._resources.enter_context(ExitStack())
+        self._open_member()
+        try:
+            self._bind()
+        except OSError as error:
+            if not hotplug or error.errno != errno.ENODEV:
+                raise
+
+    def _open_member(self) -> None:
+        self._member = self._packet_socket(self._resources)
+
+    def _is_bound(self) -> bool:
+        return bool(self._member.getsockname()[0] == self.interface)
+
+    def _interface_mac(self) -> str:
+        kind, *hardware = self._ask(SIOCGIFHWADDR, "H6B")
+        if kind != ARPHRD_ETHER:
+            raise InputError(
+                f"{self.interface} is not an Ethernet interface; use a veth, TAP or NIC"
+            )
+        return bytes(hardware).hex(":")
+
+    def _bind(self) -> None:
+        own = self._interface_mac()
+        (mtu,), (index,) = self._ask(SIOCGIFMTU, "i"), self._ask(SIOCGIFINDEX, "i")
+        if (self._settings.mtu or 0) > mtu:
+            raise InputError(
+                f"mtu {self._settings.mtu} is above the {mtu} of {self.interface}; lower it, "
+                f"or run: ip link set {self.interface} mtu {self._settings.mtu}"
+            )
+        self._join(PACKET_MR_ALLMULTI)
+        if self.mac != own:
+            self._join(PACKET_MR_UNICAST, mac_bytes(self.mac))
+        if self._promiscuous:
+            self._join(PACKET_MR_PROMISC)
+        self._bind_sockets(index, mtu)
+
+    def _packet_socket(self, resources: ExitStack) -> socket.socket:
+        """With protocol 0 it receives nothing."""
+        return resources.enter_context(self._namespace.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
+
+    def _join(self, kind: int, mac: bytes = b"", option: int = PACKET_ADD_MEMBERSHIP) -> None:
+        (index,) = self._ask(SIOCGIFINDEX, "i")
+        request = struct.pack("iHH8s", index, kind, len(mac), mac)
+        self._member.setsockopt(SOL_PACKET, option, request)
+
+    def _explain(self, error: OSError) -> str:
+        if error.errno == errno.ENODEV:
+            return (
+                f"there is no interface {self.interface}; create it, set `interface` to one that "
+                '`ip link` lists, use driver = "tap", or set hotplug = true to wait for it'
+            )
+        if isinstance(error, PermissionError):
+            return (
+                f"opening {self.interface} needs CAP_NET_RAW; run as root, or try it without "
+                "privilege in `dataplane lab` or `dataplane replay`"
+            )
+        return super()._explain(error)

@@ -1,0 +1,109 @@
+"""AF_PACKET, on any Ethernet interface."""
+
+import errno
+import mmap
+import socket
+import struct
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+
+from dataplane.engine.drivers.base import IFF_UP, SIOCGIFFLAGS
+from dataplane.engine.drivers.existing import SOL_PACKET, ExistingDriver
+from dataplane.engine.drivers.spread import join_fanout
+from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.worker import Link
+
+# From Linux's headers.
+PACKET_RX_RING, PACKET_STATISTICS, PACKET_COPY_THRESH, PACKET_VERSION = 5, 6, 7, 10
+PACKET_VNET_HDR, PACKET_QDISC_BYPASS, PACKET_IGNORE_OUTGOING = 15, 20, 23
+TPACKET_V2, ETH_P_ALL, ETHTOOL_GTSO, SO_SNDBUFFORCE, SO_RCVBUFFORCE = 1, 3, 0x1E, 32, 33
+
+SOCKET_BUFFER = 8 << 20
+
+
+@dataclass(frozen=True)
+class _Queue:
+    socket: socket.socket
+    ring: CData
+
+
+class PacketDriver(ExistingDriver):
+    """With several workers each has a socket, among which the kernel spreads the flows. Such
+    sockets are slow to make and cannot be bound again, so a hotplug port keeps to one."""
+
+    @property
+    def _spreads(self) -> bool:
+        return self._workers > 1 and not self._settings.hotplug
+
+    def link(self) -> Link:
+        link = super().link()
+        if self._settings.hotplug and link.up:
+            with suppress(OSError):
+                return replace(link, offloads=bool(self._ethtool(ETHTOOL_GTSO, 2)[1]))
+            return replace(link, offloads=False)
+        return link
+
+    def _open_member(self) -> None:
+        self._queues = [] if self._spreads else [self._open_queue(self._resources)]
+        self._member = (
+            self._packet_socket(self._resources) if self._spreads else self._queues[0].socket
+        )
+
+    def _bind_sockets(self, index: int, mtu: int) -> None:
+        if not self._spreads:
+            self._member.bind((self.interface, ETH_P_ALL))
+            return
+        self._queues = []
+        self._binding.close()
+        queues, group = [self._open_queue(self._binding) for _ in range(self._workers)], None
+        for queue in queues:
+            queue.socket.bind((self.interface, ETH_P_ALL))
+            try:
+                group = join_fanout(queue.socket, group)
+            except OSError as error:  # older kernels want the interface up; that will be noticed
+                if error.errno != errno.EINVAL or self._ask(SIOCGIFFLAGS, "H")[0] & IFF_UP:
+                    raise
+                return
+        self._member.bind((self.interface, 0))
+        self._queues = queues
+
+    def _attach_sockets(self) -> None:
+        self._c = ffi.new("struct dp_driver[]", len(self._ports))
+        for index, port in enumerate(self._ports):
+            queue = self._queues[index % len(self._queues)] if self._queues else None
+            fd, ring = (queue.socket.fileno(), queue.ring) if queue else (-1, ffi.NULL)
+            lib.dp_packet_attach(port, self._c + index, fd, ring)
+            if index >= len(self._queues):
+                self._c[index].receive = ffi.NULL
+
+    def follow(self) -> None:
+        # A socket that is bound again goes on where it was in its ring.
+        slot = self._c[0].slot
+        super().follow()
+        if not self._spreads:
+            self._c[0].slot = slot
+
+    def _read_missed(self) -> int:
+        answers = (one.socket.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8) for one in self._queues)
+        return sum(struct.unpack("II", answer)[1] for answer in answers)
+
+    def _open_queue(self, resources: ExitStack) -> _Queue:
+        sock = self._packet_socket(resources)
+        sock.setsockopt(SOL_PACKET, PACKET_VERSION, TPACKET_V2)
+        for option in (PACKET_VNET_HDR, PACKET_COPY_THRESH, PACKET_IGNORE_OUTGOING):
+            sock.setsockopt(SOL_PACKET, option, 1)
+        for forced, plain in (
+            (SO_RCVBUFFORCE, socket.SO_RCVBUF),
+            (SO_SNDBUFFORCE, socket.SO_SNDBUF),
+        ):
+            try:
+                sock.setsockopt(socket.SOL_SOCKET, forced, SOCKET_BUFFER)
+            except PermissionError:
+                sock.setsockopt(socket.SOL_SOCKET, plain, SOCKET_BUFFER)
+        # Without a carrier the kernel's queue swallows frames and reports success.
+        sock.setsockopt(SOL_PACKET, PACKET_QDISC_BYPASS, self._settings.hotplug)
+        size = lib.DP_RING_SLOT * lib.DP_RING_SLOTS
+        shape = (lib.DP_RING_BLOCK, size // lib.DP_RING_BLOCK, lib.DP_RING_SLOT, lib.DP_RING_SLOTS)
+        sock.setsockopt(SOL_PACKET, PACKET_RX_RING, struct.pack("4I", *shape))
+        memory = resources.enter_context(mmap.mmap(sock.fileno(), size))
+        return _Queue(sock, resources.enter_context(ffi.from_buffer("uint8_t[]", memory)))

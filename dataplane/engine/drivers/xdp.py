@@ -1,0 +1,173 @@
+"""AF_XDP: the interface's frames bypass the kernel's stack."""
+
+import ctypes
+import errno
+import logging
+import mmap
+import socket
+import struct
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from dataplane.engine.drivers import bpf
+from dataplane.engine.drivers.existing import ExistingDriver
+from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.worker import Link
+from dataplane.inputs import InputError
+
+# From Linux's headers.
+AF_XDP, SOL_XDP, XDP_MMAP_OFFSETS, XDP_UMEM_REG = 44, 283, 1, 4
+XDP_STATISTICS, XDP_OPTIONS, XDP_MAX_TX_SKB_BUDGET = 7, 8, 9
+XDP_USE_NEED_WAKEUP, XDP_HEADROOM = 8, 256
+ETHTOOL_GDRVINFO, ETHTOOL_GCHANNELS = 0x03, 0x3C
+# In the kernel's order: each ring's option, where it is mapped, and the size of an entry.
+_RINGS = {
+    "received": (2, 0, 16),
+    "send": (3, 0x80000000, 16),
+    "fill": (5, 0x100000000, 8),
+    "completed": (6, 0x180000000, 8),
+}
+_CHUNKS, _LINK_HEADERS = (2048, 4096), 18
+_SECONDS_TO_BE_RELEASED = 1
+
+log = logging.getLogger("dataplane")
+
+
+class XdpDriver(ExistingDriver):
+    """Each worker has one of the interface's queues."""
+
+    _queues: tuple[tuple[socket.socket, CData], ...] = ()
+    _largest = 0
+    _counted = 0
+
+    def link(self) -> Link:
+        link = super().link()
+        return replace(link, offloads=False, mtu=min(link.mtu, self._largest or link.mtu))
+
+    def _bind_sockets(self, index: int, mtu: int) -> None:
+        self._queues, self._counted = (), 0
+        self._binding.close()
+        fitting = [size for size in _CHUNKS if XDP_HEADROOM + _LINK_HEADERS + mtu <= size]
+        if not fitting:
+            raise InputError(
+                f"XDP takes an MTU of {_CHUNKS[-1] - XDP_HEADROOM - _LINK_HEADERS} at most, and "
+                f'{self.interface} has {mtu}; lower it, or use driver = "packet"'
+            )
+        self._largest = fitting[0] - XDP_HEADROOM - _LINK_HEADERS
+        self._check_queues()
+        try:
+            queues = [self._open_queue(index, queue, fitting[0]) for queue in range(self._workers)]
+            self._redirect(index, [sock.fileno() for sock, _ in queues])
+        except OSError as error:
+            if error.errno == errno.ENODEV:
+                raise
+            raise InputError(self._explain_xdp(error)) from None
+        zero_copy = queues[0][0].getsockopt(SOL_XDP, XDP_OPTIONS) & 1
+        log.info("%s: XDP in %s mode", self.interface, "zero-copy" if zero_copy else "copy")
+        self._member.bind((self.interface, 0))
+        self._queues = tuple(queues)
+
+    def _attach_sockets(self) -> None:
+        self._closed = ffi.new("struct dp_driver *")
+        for port in self._ports:
+            lib.dp_packet_attach(port, self._closed, -1, ffi.NULL)
+        for port, (sock, c) in zip(self._ports, self._queues, strict=False):
+            lib.dp_xdp_attach(port, c, sock.fileno())
+
+    def _read_missed(self) -> int:
+        answers = (sock.getsockopt(SOL_XDP, XDP_STATISTICS, 48) for sock, _ in self._queues)
+        # Those dropped, and those that found the ring full.
+        total = sum(sum(struct.unpack_from("Q16xQ", answer)) for answer in answers)
+        news, self._counted = total - self._counted, total
+        return int(news)
+
+    def _check_queues(self) -> None:
+        receiving = combined = 0
+        with suppress(OSError):
+            receiving, _, _, combined = self._ethtool(ETHTOOL_GCHANNELS, 9)[5:]
+        if (count := receiving + combined or 1) != self._workers:
+            kind = (
+                f"combined {self._workers}"
+                if combined
+                else f"rx {self._workers} tx {self._workers}"
+            )
+            raise InputError(
+                f"XDP needs one queue for each worker, and {self.interface} has {count}; "
+                f"set workers = {count}, or run: ethtool -L {self.interface} {kind}"
+            )
+
+    def _is_veth(self) -> bool:
+        with suppress(OSError):
+            return self._ethtool(ETHTOOL_GDRVINFO, 49).tobytes()[4:9] == b"veth\0"
+        return False
+
+    def _map(self, fd: int, size: int, offset: int = 0) -> CData:
+        memory = self._binding.enter_context(mmap.mmap(fd, size, offset=offset))
+        return self._binding.enter_context(ffi.from_buffer("uint8_t[]", memory))
+
+    def _open_queue(self, index: int, queue: int, chunk: int) -> tuple[socket.socket, CData]:
+        memory = self._map(-1, 2 * lib.DP_XDP_CHUNKS * chunk)
+        sock = self._binding.enter_context(self._namespace.socket(AF_XDP, socket.SOCK_RAW))
+        c = ffi.new(
+            "struct dp_xdp *", {"memory": memory, "chunk": chunk, "is_veth": self._is_veth()}
+        )
+        where = int(ffi.cast("uintptr_t", memory))
+        sock.setsockopt(
+            SOL_XDP, XDP_UMEM_REG, struct.pack("2Q4I", where, len(memory), chunk, 0, 0, 0)
+        )
+        for option, _, _ in _RINGS.values():
+            sock.setsockopt(SOL_XDP, option, lib.DP_XDP_CHUNKS)
+        offsets = struct.iter_unpack("4Q", sock.getsockopt(SOL_XDP, XDP_MMAP_OFFSETS, 128))
+        for (name, (_, at, size)), (producer, consumer, entries, flags) in zip(
+            _RINGS.items(), offsets, strict=True
+        ):
+            ring = self._map(sock.fileno(), entries + lib.DP_XDP_CHUNKS * size, at)
+            words = [ffi.cast("uint32_t *", ring + one) for one in (producer, consumer, flags)]
+            setattr(c, name, (*words, ring + entries))
+        with suppress(OSError):  # since Linux 6.17
+            sock.setsockopt(SOL_XDP, XDP_MAX_TX_SKB_BUDGET, lib.DP_BATCH)
+        _bind(sock, struct.pack("HHIII", AF_XDP, XDP_USE_NEED_WAKEUP, index, queue, 0))
+        return sock, c
+
+    def _redirect(self, index: int, fds: list[int]) -> None:
+        try:
+            self._binding.push(bpf.redirect(self._namespace, index, fds, bpf.DRIVER_MODE))
+        except OSError as error:
+            if error.errno != errno.EOPNOTSUPP:
+                raise
+            self._binding.push(bpf.redirect(self._namespace, index, fds, bpf.GENERIC_MODE))
+            log.warning(
+                "%s has no XDP of its own, so it is slower and loses merged frames; "
+                'use driver = "packet", or run: ethtool -K %s gro off lro off',
+                self.interface,
+                self.interface,
+            )
+
+    def _explain_xdp(self, error: OSError) -> str:
+        mends = {
+            errno.EPERM: "it needs CAP_NET_RAW, CAP_NET_ADMIN and CAP_BPF of the host; run as root",
+            errno.ENOBUFS: "its memory cannot be locked; raise `ulimit -l`",
+            errno.EBUSY: "another XDP program or socket has it; stop that",
+            errno.EEXIST: "another XDP program has it; stop that",
+            errno.ERANGE: "the MTU of the interface or of its peer is too high; lower it",
+            errno.ENOSPC: "its peer sends on more queues than it receives on; even them out",
+        }
+        mend = mends.get(error.errno or 0, "it needs Linux 5.9 with AF_XDP, and a driver that fits")
+        return f'no XDP on {self.interface} ({error.strerror}): {mend}, or use driver = "packet"'
+
+
+def _bind(sock: socket.socket, address: bytes) -> None:
+    """The kernel takes zero-copy mode where it can. It frees a closed socket's queue late."""
+    deadline = time.monotonic() + _SECONDS_TO_BE_RELEASED
+    while True:
+        try:
+            bpf.checked(
+                ctypes.CDLL(None, use_errno=True).bind(sock.fileno(), address, len(address))
+            )
+        except OSError as error:
+            if error.errno != errno.EBUSY or time.monotonic() > deadline:
+                raise
+            time.sleep(0.02)
+        else:
+            return
