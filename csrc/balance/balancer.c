@@ -1,4 +1,4 @@
-/* The way of most packets: to one server, with a header that was built beforehand. */
+/* What a balancer does with any packet for a VIP. */
 #include "balance/fragments.h"
 #include "balance/service.h"
 #include "core/offload.h"
@@ -165,36 +165,18 @@ DP_INLINE const struct dp_server *by_stickiness(struct dp_worker *worker,
     return server;
 }
 
-/* If the cell that the label names has had only one server. */
 DP_INLINE const struct dp_server *by_label(const struct dp_arrival *arrival) {
     const struct dp_service *service = arrival->service;
     size_t label = dp_label(arrival);
     if (dp_unlikely(arrival->role == DP_OPENS || label >= service->sure_width))
         return NULL;
-    const uint16_t *cell = dp_cell(service, arrival->hash, label);
-    return dp_likely(service->depth == 1 || cell[1] == DP_NO_SERVER) ? &service->servers[*cell]
-                                                                     : NULL;
+    return dp_only_server(service, dp_cell(service, arrival->hash, label));
 }
 
-DP_INLINE void steer(struct dp_worker *worker, const struct dp_arrival *arrival) {
-    const struct dp_server *server = arrival->server;
-    if (dp_unlikely(!server))
-        dp_hunt(worker, arrival);
-    else if (dp_unlikely(!dp_is_ipv6(arrival->frame)))
-        dp_encapsulate(worker, arrival->frame, &server->tunnel);
-    else if (server->insertion.size == dp_srh_size(2))
-        dp_insert(worker, arrival->frame, &server->insertion, dp_srh_size(2), 1);
-    else
-        dp_insert(worker, arrival->frame, &server->insertion, dp_srh_size(3), 1);
-}
-
-void dp_balance(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
+void dp_balance_any(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
     struct dp_arrival arrivals[DP_BATCH], *end = arrivals;
-    for (size_t i = 0; i < count; i++) {
-        dp_prefetch(frames, i, count);
-        if (dp_likely(classify(worker, frames[i], end)))
-            end++;
-    }
+    for (size_t i = 0; i < count; i++)
+        end += classify(worker, frames[i], end);
     for (struct dp_arrival *arrival = arrivals; arrival < end; arrival++) {
         arrival->home = dp_flow_home(arrival->flows, arrival->hash);
         __builtin_prefetch(arrival->service->mode == DP_SHELL
@@ -204,12 +186,16 @@ void dp_balance(struct dp_worker *worker, struct dp_frame **frames, size_t count
     uint16_t now = dp_flow_clock(worker);
     for (struct dp_arrival *arrival = arrivals; arrival < end; arrival++) {
         uint8_t mode = arrival->service->mode;
-        arrival->server = mode == DP_MAGLEV  ? by_maglev(worker, arrival, now)
-                          : mode == DP_SHELL ? by_label(arrival)
-                                             : by_stickiness(worker, arrival, now);
+        const struct dp_server *server = mode == DP_MAGLEV  ? by_maglev(worker, arrival, now)
+                                         : mode == DP_SHELL ? by_label(arrival)
+                                                            : by_stickiness(worker, arrival, now);
+        if (!server)
+            dp_hunt(worker, arrival);
+        else if (dp_is_ipv6(arrival->frame))
+            dp_insert(worker, arrival->frame, &server->insertion, server->insertion.size, 1);
+        else
+            dp_encapsulate(worker, arrival->frame, &server->tunnel);
     }
-    for (const struct dp_arrival *arrival = arrivals; arrival < end; arrival++)
-        steer(worker, arrival);
 }
 
 const struct dp_vip *dp_find_vip(const struct dp_worker *worker, const union dp_address *address) {

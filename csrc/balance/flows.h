@@ -27,6 +27,18 @@ DP_INLINE bool dp_flow_expired(const struct dp_flow *flow, uint16_t now) {
     return (int16_t)(flow->expires - now) < 0;
 }
 
+/* Its server if it has that state and expiry, and else a number that no server has. */
+DP_INLINE uint32_t dp_flow_server_if(const struct dp_flow *flow, enum dp_flow_state state,
+                                     uint16_t expires) {
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+    uint32_t word;
+    memcpy(&word, flow, sizeof word);
+    return word ^ ((uint32_t)expires << 16 | (uint32_t)state << 14);
+#else
+    return flow->state == state && flow->expires == expires ? flow->server : UINT32_MAX;
+#endif
+}
+
 DP_INLINE uint32_t dp_flow_tag(uint64_t hash) { return (uint32_t)hash | 1; }
 
 /* A flow lives in its home bucket or, if that was full, in a second one. */

@@ -21,7 +21,6 @@ struct dp_arrival {
     const struct dp_service *service;
     struct dp_flows *flows;
     struct dp_flow_bucket *home;
-    const struct dp_server *server;
     uint64_t hash;
     enum dp_role role;
 };
@@ -29,7 +28,8 @@ struct dp_arrival {
 DP_INLINE struct dp_service *dp_find_service(const struct dp_vip *vip, uint8_t protocol,
                                              uint16_t port) {
     for (size_t i = 0; i < vip->service_count; i++)
-        if (vip->services[i].port == be16toh(port) && vip->services[i].protocol == protocol)
+        if (dp_likely(vip->services[i].port == be16toh(port)) &&
+            dp_likely(vip->services[i].protocol == protocol))
             return &vip->services[i];
     return NULL;
 }
@@ -63,20 +63,26 @@ DP_INLINE const uint16_t *dp_cell(const struct dp_service *service, uint64_t has
 /* The server of a flow that is in the table, has not expired, and whose server is still listed. */
 DP_INLINE struct dp_server *dp_pinned(const struct dp_service *service, const struct dp_flow *flow,
                                       uint16_t now) {
-    if (!flow || dp_flow_expired(flow, now) || flow->server >= service->server_count)
+    if (dp_unlikely(!flow) || dp_unlikely(dp_flow_expired(flow, now)) ||
+        dp_unlikely(flow->server >= service->server_count))
         return NULL;
-    return service->servers[flow->server].listed ? &service->servers[flow->server] : NULL;
+    return dp_likely(service->servers[flow->server].listed) ? &service->servers[flow->server]
+                                                            : NULL;
 }
 
-/* The column that a SHELL client's timestamp names, or `columns` if it names none. */
+/* The column that a SHELL client's timestamp names in a whole TCP packet, or SIZE_MAX. */
+DP_INLINE size_t dp_label_of(const struct dp_service *service, const struct dp_frame *frame) {
+    const struct dp_tcp *tcp = (void *)(frame->data + frame->transport);
+    const struct dp_timestamps *stamps =
+        dp_likely(tcp->flags & DP_ACK) ? dp_timestamps(frame) : NULL;
+    return dp_likely(stamps) ? be32toh(stamps->echo) & ((1u << service->label_bits) - 1) : SIZE_MAX;
+}
+
+/* The same for any packet, or `columns` if it names none. */
 DP_INLINE size_t dp_label(const struct dp_arrival *arrival) {
     const struct dp_service *service = arrival->service;
-    const struct dp_frame *frame = arrival->frame;
-    bool echoes = arrival->role != DP_BYSTANDER && !(frame->flags & DP_FRAGMENT) &&
-                  dp_tcp(frame)->flags & DP_ACK;
-    const struct dp_timestamps *stamps = dp_likely(echoes) ? dp_timestamps(frame) : NULL;
-    size_t label =
-        dp_likely(stamps) ? be32toh(stamps->echo) & ((1u << service->label_bits) - 1) : SIZE_MAX;
+    bool whole = arrival->role != DP_BYSTANDER && !(arrival->frame->flags & DP_FRAGMENT);
+    size_t label = whole ? dp_label_of(service, arrival->frame) : SIZE_MAX;
     return label < service->columns ? label : service->columns;
 }
 
@@ -93,6 +99,16 @@ DP_INLINE bool dp_may_stray(const struct dp_worker *worker, const struct dp_arri
     return arrival->service->unsure && !worker->replaying &&
            (arrival->role == DP_CONTINUES || arrival->role == DP_CLOSES);
 }
+
+/* If SHELL's cell has had only one. */
+DP_INLINE const struct dp_server *dp_only_server(const struct dp_service *service,
+                                                 const uint16_t *cell) {
+    return dp_likely(service->depth == 1 || cell[1] == DP_NO_SERVER) ? &service->servers[*cell]
+                                                                     : NULL;
+}
+
+/* dp_balance, without its short way. */
+void dp_balance_any(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 
 /* For a packet that goes to no one server: it is offered, sent in search of its owner, or refused.
  */

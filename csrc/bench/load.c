@@ -5,7 +5,7 @@
 #include <sys/socket.h>
 #include <time.h>
 
-enum { BURST = 32 };
+enum { BURST = 8 };
 #define PROBE_GAP (DP_SECOND / 1000)
 
 static const char *next_frame(struct dp_load *load) {
@@ -34,7 +34,7 @@ uint64_t dp_measure(struct dp_worker *worker, struct dp_port *port, struct dp_lo
     return total;
 }
 
-uint64_t dp_generate(int fd, struct dp_load *load, double rate, int probe_fd,
+uint64_t dp_generate(int fd, int probe_fd, struct dp_load *load, double rate,
                      uint64_t nanoseconds) {
     struct mmsghdr messages[BURST];
     struct iovec parts[BURST];

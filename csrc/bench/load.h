@@ -15,7 +15,7 @@ uint64_t dp_measure(struct dp_worker *worker, struct dp_port *port, struct dp_lo
 
 /* Sends the load on a packet socket for that long, at `rate` frames a second or, with 0, as fast
  * as it can. Each millisecond it also writes CLOCK_REALTIME to `probe_fd`. Returns the frames. */
-uint64_t dp_generate(int fd, struct dp_load *load, double rate, int probe_fd, uint64_t nanoseconds);
+uint64_t dp_generate(int fd, int probe_fd, struct dp_load *load, double rate, uint64_t nanoseconds);
 
 /* Passes frames from a live router's first port to its second for that long, with the drivers and
  * nothing else. They get that MAC address. */

@@ -29,12 +29,16 @@ struct dp_port_list {
     size_t count;
 };
 
+/* Each needs the ones before it. */
+enum dp_vectors { DP_PORTABLE, DP_AVX2, DP_AVX512 };
+enum dp_vectors dp_best_vectors(void);
+
 struct dp_bier {
     uint32_t bift_id, set_count;
     const struct dp_bier_set *sets;
     uint16_t id;   /* or 0 */
     uint8_t words; /* of 64 bits in a bitstring */
-    uint8_t length_code;
+    uint8_t length_code, vectors;
     struct dp_lpm ipv6_groups, ipv4_groups; /* give a place in `egress` */
     const struct dp_port_list *egress;      /* the first is empty */
     uint32_t reliable;                      /* the action for packets with a shim, or 0 */

@@ -3,6 +3,9 @@
 
 _Static_assert(sizeof(struct dp_bier_header) == DP_BIER_HEADER, "RFC 8296 section 2.1.2");
 
+/* The default length gets copies of the loop in which its size is a constant. */
+enum { USUAL_WORDS = 4 };
+
 /* How many words are left once the empty ones at the low end are passed over. */
 DP_INLINE size_t words_in_use(const uint64_t *bits, size_t words) {
     while (words && !bits[words - 1])
@@ -54,21 +57,17 @@ DP_INLINE size_t count_peerstrings(const struct dp_frame *frame, size_t words) {
     return count <= 2 && frame->length >= before + count * words * sizeof(uint64_t) ? count : 0;
 }
 
-/* Section 6.3.2 of the thesis, for a router at which the tree branches: the first string names
- * whom the other copies go to, and the second what the first named. `copy` still has its bits. */
-DP_INLINE void name_peers(struct dp_frame *copy, const uint64_t *taken, size_t count,
-                          size_t words) {
-    const struct dp_bier_header *header = (void *)copy->data;
-    struct dp_shim *shim = shim_of(copy, words);
-    uint64_t others[DP_BIER_MAX_WORDS], any = 0;
+/* Section 6.3.2 of the thesis: the first string names whom the other copies go to, and the second
+ * what the first named. */
+DP_INLINE void name_peers(struct dp_frame *copy, const uint64_t *all, const uint64_t *taken,
+                          const uint64_t *near, size_t count, size_t words) {
+    const struct dp_shim *shim = shim_of(copy, words);
+    uint64_t others[DP_BIER_MAX_WORDS];
     for (size_t i = 0; i < words; i++)
-        any |= others[i] = header->bits[i] ^ taken[i];
-    if (!any)
-        return;
-    if (count == 2)
-        memcpy(dp_peerstring(shim, 1, words), dp_peerstring(shim, 0, words),
-               words * sizeof *others);
+        others[i] = all[i] ^ taken[i];
     memcpy(dp_peerstring(shim, 0, words), others, words * sizeof *others);
+    if (count == 2)
+        memcpy(dp_peerstring(shim, 1, words), near, words * sizeof *near);
 }
 
 /* RFC 8279 section 6.5. The frame itself serves as the last copy. */
@@ -93,7 +92,12 @@ DP_INLINE void replicate(struct dp_worker *worker, struct dp_frame *frame,
     }
     uint32_t first_word = dp_bier_first_word(bier->bift_id + set, ttl);
     size_t peerstrings = count_peerstrings(frame, words);
-    while (used) {
+    uint64_t all[DP_BIER_MAX_WORDS], near[DP_BIER_MAX_WORDS];
+    if (peerstrings) {
+        memcpy(all, header->bits, words * sizeof *all);
+        memcpy(near, dp_peerstring(shim_of(frame, words), 0, words), words * sizeof *near);
+    }
+    for (bool branches = ours; used;) {
         size_t position = (words - used) * 64 + (size_t)__builtin_ctzll(be64toh(bits[used - 1]));
         const struct dp_bift_row *row = &bift->rows[bift->row_of[position]];
         uint64_t taken[DP_BIER_MAX_WORDS];
@@ -102,6 +106,7 @@ DP_INLINE void replicate(struct dp_worker *worker, struct dp_frame *frame,
             bits[i] ^= taken[i];
         }
         used = words_in_use(bits, used);
+        branches |= used;
         struct dp_frame *copy = used ? dp_clone(worker, frame) : frame;
         if (dp_unlikely(!copy))
             continue;
@@ -110,8 +115,8 @@ DP_INLINE void replicate(struct dp_worker *worker, struct dp_frame *frame,
             continue;
         }
         struct dp_bier_header *out = (void *)copy->data;
-        if (peerstrings)
-            name_peers(copy, taken, peerstrings, words);
+        if (peerstrings && branches)
+            name_peers(copy, all, taken, near, peerstrings, words);
         out->bift_tc_s_ttl = first_word;
         out->nibble_version_length_entropy &= htobe32(0x0fffffff);
         memcpy(out->bits, taken, words * sizeof *taken);
@@ -121,13 +126,49 @@ DP_INLINE void replicate(struct dp_worker *worker, struct dp_frame *frame,
     }
 }
 
-void dp_bier_replicate(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier,
-                       uint32_t set, uint8_t ttl) {
-    /* The default length gets a copy of the loop in which its size is a constant. */
-    if (bier->words == 4)
-        replicate(worker, frame, bier, set, ttl, 4);
+/* Wider vectors pay here, in copying frames and bitstrings; elsewhere they were measured not to. */
+#ifdef __x86_64__
+__attribute__((target("avx2,bmi,bmi2"))) static void
+replicate_avx2(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier,
+               uint32_t set, uint8_t ttl) {
+    replicate(worker, frame, bier, set, ttl, USUAL_WORDS);
+}
+
+__attribute__((target("avx512f,avx512vl,avx512bw,avx512dq,bmi,bmi2"))) static void
+replicate_avx512(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier,
+                 uint32_t set, uint8_t ttl) {
+    replicate(worker, frame, bier, set, ttl, USUAL_WORDS);
+}
+#endif
+
+enum dp_vectors dp_best_vectors(void) {
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2"))
+        return __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw") &&
+                       __builtin_cpu_supports("avx512dq")
+                   ? DP_AVX512
+                   : DP_AVX2;
+#endif
+    return DP_PORTABLE;
+}
+
+static __attribute__((noinline)) void replicate_portably(struct dp_worker *worker, struct dp_frame *frame,
+                               const struct dp_bier *bier, uint32_t set, uint8_t ttl) {
+    if (bier->words == USUAL_WORDS)
+        replicate(worker, frame, bier, set, ttl, USUAL_WORDS);
     else
         replicate(worker, frame, bier, set, ttl, bier->words);
+}
+
+void dp_bier_replicate(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier,
+                       uint32_t set, uint8_t ttl) {
+#ifdef __x86_64__
+    if (bier->words == USUAL_WORDS && bier->vectors != DP_PORTABLE) {
+        (bier->vectors == DP_AVX512 ? replicate_avx512 : replicate_avx2)(worker, frame, bier, set, ttl);
+        return;
+    }
+#endif
+    replicate_portably(worker, frame, bier, set, ttl);
 }
 
 /* RFC 8296 section 2.1.2. The length comes from the BIFT-id; the field only has to agree. */

@@ -3,24 +3,15 @@
 #include "core/output.h"
 #include "ip/ip.h"
 
-enum { DP_PREFETCH_AHEAD = 4 };
 #define DP_LOOK_UP UINT32_MAX
 
 /* Defines the dp_function `name`, which calls each(worker, frame, argument) for every frame. */
 #define DP_BEHAVIOUR(name, each)                                                                   \
     void name(struct dp_worker *worker, struct dp_frame **frames, size_t count) {                  \
         for (size_t i = 0; i < count; i++) {                                                       \
-            dp_prefetch(frames, i, count);                                                         \
             each(worker, frames[i], dp_argument(worker, frames[i]));                               \
         }                                                                                          \
     }
-
-DP_INLINE void dp_prefetch(struct dp_frame **frames, size_t i, size_t count) {
-    if (dp_likely(i + 2 * DP_PREFETCH_AHEAD < count)) {
-        __builtin_prefetch(frames[i + 2 * DP_PREFETCH_AHEAD], 1);
-        __builtin_prefetch(frames[i + DP_PREFETCH_AHEAD]->data, 1);
-    }
-}
 
 /* What the behaviour's Python half prepared for the route that the frame matched. */
 DP_INLINE const void *dp_argument(const struct dp_worker *worker, const struct dp_frame *frame) {
@@ -41,7 +32,7 @@ void dp_accept(struct dp_worker *worker, struct dp_frame *frame);
 
 DP_INLINE void dp_lower_hop_limit(struct dp_frame *frame) {
     frame->flags |= DP_HOP_COUNTED;
-    if (dp_is_ipv6(frame)) {
+    if (dp_likely(dp_is_ipv6(frame))) {
         dp_ipv6(frame)->hop_limit--;
         return;
     }
@@ -52,14 +43,16 @@ DP_INLINE void dp_lower_hop_limit(struct dp_frame *frame) {
     ip->checksum = (uint16_t)(checksum + (checksum >= 0xffff));
 }
 
+DP_INLINE bool dp_ipv6_hop_is_plain(const struct dp_ipv6 *ip) {
+    return dp_likely(ip->hop_limit > 1) && dp_likely((uint8_t)(ip->source.bytes[0] - 1) < 0xfd);
+}
+
 /* False for the few packets that dp_count_odd_hop has to look at. */
 DP_INLINE bool dp_hop_is_plain(const struct dp_frame *frame) {
     if (dp_unlikely(frame->flags & DP_TO_GROUP))
         return false;
-    if (dp_likely(dp_is_ipv6(frame))) {
-        uint8_t first = dp_ipv6(frame)->source.bytes[0];
-        return dp_ipv6(frame)->hop_limit > 1 && first != 0 && first < 0xfe;
-    }
+    if (dp_likely(dp_is_ipv6(frame)))
+        return dp_ipv6_hop_is_plain(dp_ipv6(frame));
     uint32_t first = be32toh(dp_ipv4(frame)->source) >> 24;
     return dp_ipv4(frame)->ttl > 1 && first != 0 && first != 127 && first != 169 && first < 224;
 }
@@ -80,6 +73,19 @@ DP_INLINE void dp_apply(struct dp_worker *worker, struct dp_frame *frame, uint32
     frame->action = action;
     dp_queue_add(&worker->pending, frame);
 }
+
+/* The same for a packet whose hop is counted. It leaves at once if it can, and overtakes none. */
+DP_INLINE void dp_apply_now(struct dp_worker *worker, struct dp_frame *frame, uint32_t action) {
+    uint32_t next_hop = dp_likely(action != DP_LOOK_UP) ? worker->actions[action].next_hop : 0;
+    if (dp_likely(next_hop) && dp_likely(!worker->pending.count) &&
+        dp_likely(dp_leaves_plainly(frame, worker->next_hops[next_hop])))
+        dp_send_plainly(frame, worker->next_hops[next_hop]);
+    else
+        dp_apply(worker, frame, action);
+}
+
+/* For frames that are `fresh`: dp_route, with fewer tests. */
+void dp_route_fresh(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 
 /* Passes on a frame, whose description must be true, to the route for its destination. */
 DP_INLINE void dp_route(struct dp_worker *worker, struct dp_frame *frame) {

@@ -2,7 +2,7 @@
  *
  * A lookup is a chain of dependent loads. In a loop of their own the chains of many frames overlap,
  * which they cannot once a store depends on the result. So lookups come first, and the frames then
- * go on in runs that share an action, whose pointers are read once. */
+ * go on in runs: those for next hops, and those for one behaviour. */
 #include "core/behaviour.h"
 #include "core/offload.h"
 
@@ -16,32 +16,32 @@ static size_t take_batch(struct dp_queue *queue, struct dp_frame **frames) {
 }
 
 /* Each run takes at least the first frame, and returns how many it took. */
-static size_t forward_run(struct dp_worker *worker, struct dp_frame **frames, size_t count,
-                          const struct dp_action *action) {
-    struct dp_neighbour *neighbour = worker->next_hops[action->next_hop];
-    struct dp_port *port = neighbour->port;
-    const struct dp_exit exit = dp_exit_to(neighbour);
-    struct dp_frame **out = port->queue.frames + port->queue.count;
-    uint32_t number = frames[0]->action;
+DP_INLINE size_t forward_run(struct dp_worker *worker, struct dp_frame **frames, size_t count,
+                             bool fresh) {
+    const struct dp_action *actions = worker->actions;
+    struct dp_neighbour **next_hops = worker->next_hops;
     size_t done = 0;
-    for (count = dp_is_open(neighbour) ? count : 0; done < count; done++) {
+    for (; done < count; done++) {
         struct dp_frame *frame = frames[done];
-        if (frame->action != number || dp_unlikely(!dp_leaves_plainly(frame, &exit)))
+        uint32_t next_hop = actions[frame->action].next_hop;
+        if (dp_unlikely(!next_hop) || dp_unlikely(!dp_leaves_plainly(frame, next_hops[next_hop])))
             break;
-        if (!(frame->flags & DP_HOP_COUNTED)) {
+        if (fresh) {
+            frame->flags = DP_HOP_COUNTED;
+            dp_ipv6(frame)->hop_limit--;
+        } else if (!(frame->flags & DP_HOP_COUNTED)) {
             if (dp_unlikely(!dp_hop_is_plain(frame)))
                 break;
             dp_lower_hop_limit(frame);
         }
-        dp_push_ethernet(frame, &exit);
-        out[done] = frame;
+        dp_send_plainly(frame, next_hops[next_hop]);
     }
-    port->queue.count += done;
     if (done)
         return done;
+    const struct dp_action *action = &actions[frames[0]->action];
     DP_TRACE(worker, frames[0], "%s", action->label);
     if (dp_count_hop(worker, frames[0]))
-        dp_send(worker, frames[0], neighbour);
+        dp_send(worker, frames[0], next_hops[action->next_hop]);
     return 1;
 }
 
@@ -50,8 +50,8 @@ static void add_to_queue(struct dp_worker *worker, struct dp_frame *frame, const
     dp_queue_add((struct dp_queue *)queue, frame);
 }
 
-static size_t behaviour_run(struct dp_worker *worker, struct dp_frame **frames, size_t count,
-                            const struct dp_action *action) {
+DP_INLINE size_t behaviour_run(struct dp_worker *worker, struct dp_frame **frames, size_t count,
+                               const struct dp_action *action, bool fresh) {
     struct dp_queue *queue = &worker->behaviours[action->behaviour].queue;
     struct dp_frame **out = queue->frames + queue->count;
     uint32_t number = frames[0]->action;
@@ -59,16 +59,18 @@ static size_t behaviour_run(struct dp_worker *worker, struct dp_frame **frames, 
     size_t done = 0;
     for (; done < count; done++) {
         struct dp_frame *frame = frames[done];
-        if (frame->action != number ||
-            dp_unlikely(frame->flags & attention || frame->steps >= DP_MAX_STEPS))
+        if (dp_unlikely(frame->action != number) ||
+            (!fresh && dp_unlikely(frame->flags & attention || frame->steps >= DP_MAX_STEPS)))
             break;
-        frame->steps++;
+        frame->steps = fresh ? 1 : frame->steps + 1;
+        frame->fresh = fresh;
         out[done] = frame;
     }
     queue->count += done;
     if (done)
         return done;
     DP_TRACE(worker, frames[0], "%s", action->label);
+    frames[0]->fresh = false;
     if (frames[0]->steps++ >= DP_MAX_STEPS)
         dp_drop(worker, frames[0], "too_many_lookups");
     else if (frames[0]->flags & action->attention)
@@ -78,19 +80,85 @@ static size_t behaviour_run(struct dp_worker *worker, struct dp_frame **frames, 
     return 1;
 }
 
+DP_INLINE bool wants_main_ipv6(const struct dp_frame *frame) {
+    return dp_likely(dp_is_ipv6(frame)) && dp_likely(!frame->table);
+}
+
+/* Packets to one SID or VIP come in trains, and its route lies deepest. */
+DP_INLINE void look_up(const struct dp_tables *tables, struct dp_frame **frames, size_t count,
+                       bool fresh) {
+    const struct dp_lpm lpm = tables->main.ipv6;
+    uint64_t last[2] = {0, 0};
+    uint32_t found = dp_lpm_ipv6(&lpm, &(union dp_address){0});
+    for (size_t i = 0; i < count; i++) {
+        struct dp_frame *frame = frames[i];
+        if (!fresh && frame->action != DP_LOOK_UP)
+            continue;
+        if (!fresh && !wants_main_ipv6(frame)) {
+            frame->action = dp_lookup(tables, frame);
+            continue;
+        }
+        const union dp_address *address = &dp_ipv6(frame)->destination;
+        if ((address->words[0] ^ last[0]) | (address->words[1] ^ last[1])) {
+            last[0] = address->words[0];
+            last[1] = address->words[1];
+            found = dp_lpm_ipv6(&lpm, address);
+        }
+        frame->action = found;
+    }
+}
+
+static void look_up_in_stages(const struct dp_fib *fib, struct dp_frame **frames, size_t count,
+                              bool ipv6) {
+    const union dp_address *addresses[DP_BATCH];
+    union dp_address ipv4[DP_BATCH];
+    uint32_t *actions[DP_BATCH];
+    size_t wanted = 0;
+    for (size_t i = 0; i < count; i++) {
+        struct dp_frame *frame = frames[i];
+        if (frame->action != DP_LOOK_UP || frame->table || dp_is_ipv6(frame) != ipv6)
+            continue;
+        if (!ipv6)
+            ipv4[i] = (union dp_address){.quads = {dp_ipv4(frame)->destination}};
+        addresses[wanted] = ipv6 ? &dp_ipv6(frame)->destination : &ipv4[i];
+        actions[wanted++] = &frame->action;
+    }
+    if (wanted)
+        dp_lpm_many(ipv6 ? &fib->ipv6 : &fib->ipv4, addresses, actions, wanted);
+}
+
+DP_INLINE void dispatch(struct dp_worker *worker, struct dp_frame **frames, size_t count,
+                        bool fresh) {
+    for (size_t i = 0; i < count;) {
+        const struct dp_action *action = &worker->actions[frames[i]->action];
+        i += action->next_hop ? forward_run(worker, frames + i, count - i, fresh)
+                              : behaviour_run(worker, frames + i, count - i, action, fresh);
+    }
+}
+
+void dp_route_fresh(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
+    const struct dp_tables *tables = worker->tables;
+    if (dp_lpm_is_large(&tables->main.ipv6)) {
+        for (size_t i = 0; i < count; i++)
+            frames[i]->action = DP_LOOK_UP;
+        look_up_in_stages(&tables->main, frames, count, true);
+    } else {
+        look_up(tables, frames, count, true);
+    }
+    dispatch(worker, frames, count, true);
+}
+
 static void apply_pending(struct dp_worker *worker) {
     const struct dp_tables *tables = worker->tables;
     while (worker->pending.count) {
         struct dp_frame *frames[DP_BATCH];
         size_t count = take_batch(&worker->pending, frames);
-        for (size_t i = 0; i < count; i++)
-            if (frames[i]->action == DP_LOOK_UP)
-                frames[i]->action = dp_lookup(tables, frames[i]);
-        for (size_t i = 0; i < count;) {
-            const struct dp_action *action = &tables->actions[frames[i]->action];
-            i += action->next_hop ? forward_run(worker, frames + i, count - i, action)
-                                  : behaviour_run(worker, frames + i, count - i, action);
-        }
+        if (dp_lpm_is_large(&tables->main.ipv6))
+            look_up_in_stages(&tables->main, frames, count, true);
+        if (dp_lpm_is_large(&tables->main.ipv4))
+            look_up_in_stages(&tables->main, frames, count, false);
+        look_up(tables, frames, count, false);
+        dispatch(worker, frames, count, false);
     }
 }
 

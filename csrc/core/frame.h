@@ -13,6 +13,7 @@ enum {
     DP_LINK_ROOM = 32,
     /* An odd number of cache lines each, or the headers of a batch would fight for a few sets. */
     DP_SMALL_STRIDE = 3904,
+    DP_SMALL_FRAME = DP_SMALL_STRIDE - DP_HEADROOM,
     DP_LARGE_STRIDE = 67648,
     DP_MAX_FRAME = 65600,
     /* The pool starts with this many bytes that belong to no frame. */
@@ -69,6 +70,9 @@ struct dp_frame {
     uint8_t protocol;    /* of the header at `transport` */
     uint8_t link_length; /* of the Ethernet header that it arrived with, or 0 if that is lost */
     uint8_t steps;
+    /* At its first behaviour: a small IPv6 packet as it came, with no flags, that may be forwarded.
+     * That spares the behaviour a dozen tests. */
+    bool fresh;
 };
 
 struct dp_queue {
@@ -152,7 +156,7 @@ DP_INLINE size_t dp_stride(const struct dp_pool *pool, const struct dp_frame *fr
 }
 
 DP_INLINE struct dp_frame *dp_pool_take(struct dp_pool *pool, size_t length) {
-    struct dp_queue *stack = length <= DP_SMALL_STRIDE - DP_HEADROOM ? &pool->small : &pool->large;
+    struct dp_queue *stack = length <= DP_SMALL_FRAME ? &pool->small : &pool->large;
     if (dp_unlikely(!stack->count || length > DP_MAX_FRAME))
         return NULL;
     struct dp_frame *frame = stack->frames[--stack->count];

@@ -13,17 +13,41 @@ struct dp_hash_key {
 #define DP_GOLDEN UINT64_C(0x9e3779b97f4a7c15)
 
 DP_INLINE uint64_t dp_mix(uint64_t a, uint64_t b) {
+#ifdef __x86_64__ /* GCC would pass the wide product through the stack */
+    uint64_t high;
+    __asm__("mulq %2" : "+a"(a), "=d"(high) : "rm"(b) : "cc");
+    return a ^ high;
+#else
     __extension__ unsigned __int128 product = (unsigned __int128)a * b;
     return (uint64_t)product ^ (uint64_t)(product >> 64);
+#endif
+}
+
+/* A hash whose destination is known, for many sources. */
+struct dp_hash_to {
+    uint64_t source_key[2], from_key, to;
+};
+
+DP_INLINE struct dp_hash_to dp_hash_to(const struct dp_hash_key *key,
+                                       const union dp_address *destination, uint64_t rest) {
+    const uint64_t *k = key->words;
+    uint64_t to =
+        dp_mix(le64toh(destination->words[0]) ^ k[2], le64toh(destination->words[1]) ^ k[3]);
+    return (struct dp_hash_to){{k[0], k[1]}, k[4], to ^ rest ^ k[5]};
+}
+
+/* The two parts of the rest are joined by XOR. */
+DP_INLINE uint64_t dp_hash_from(const struct dp_hash_to *hash, const union dp_address *source,
+                                uint64_t rest) {
+    uint64_t from = dp_mix(le64toh(source->words[0]) ^ hash->source_key[0],
+                           le64toh(source->words[1]) ^ hash->source_key[1]);
+    return dp_mix(dp_mix(from ^ hash->from_key, hash->to ^ rest), DP_GOLDEN);
 }
 
 DP_INLINE uint64_t dp_hash(const struct dp_hash_key *key, const union dp_address *source,
                            const union dp_address *destination, uint64_t rest) {
-    const uint64_t *k = key->words;
-    uint64_t from = dp_mix(le64toh(source->words[0]) ^ k[0], le64toh(source->words[1]) ^ k[1]);
-    uint64_t to =
-        dp_mix(le64toh(destination->words[0]) ^ k[2], le64toh(destination->words[1]) ^ k[3]);
-    return dp_mix(dp_mix(from ^ k[4], to ^ rest ^ k[5]), DP_GOLDEN);
+    struct dp_hash_to hash = dp_hash_to(key, destination, rest);
+    return dp_hash_from(&hash, source, 0);
 }
 
 DP_INLINE uint64_t dp_hash_ports(uint8_t protocol, uint16_t source, uint16_t destination) {

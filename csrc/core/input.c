@@ -119,24 +119,98 @@ static void receive_by_hook(struct dp_worker *worker, struct dp_frame *frame,
         dp_to_wire(worker, frame, enter_hook, port);
 }
 
+DP_INLINE void receive_any(struct dp_worker *worker, struct dp_port *port, struct dp_frame *frame) {
+    frame->port = port->index;
+    frame->table = port->table;
+    if (dp_unlikely(dp_is_tracing(worker)))
+        dp_trace_start(worker, frame);
+    if (dp_unlikely(port->hooks.ingress))
+        receive_by_hook(worker, frame, port);
+    else
+        accept(worker, frame, port);
+}
+
+static const bool is_plain_protocol[256] = {
+    [DP_PROTOCOL_TCP] = true,  [DP_PROTOCOL_UDP] = true,      [DP_PROTOCOL_IPV6] = true,
+    [DP_PROTOCOL_IPV4] = true, [DP_PROTOCOL_ETHERNET] = true,
+};
+
+/* What most frames are: whole, untagged IPv6 for the port's MAC address, with no extension header
+ * but one routing header. It does what the parser would, or else nothing. */
+DP_INLINE bool parse_fresh(struct dp_frame *frame, uint64_t mac) {
+    const struct DP_WIRE {
+        struct dp_ethernet ethernet;
+        struct dp_ipv6 ip;
+        struct dp_extension routing;
+    } *headers = (const void *)frame->data;
+    const uint32_t length = frame->length, link = sizeof headers->ethernet;
+    const uint32_t ipv6 = htobe32((uint32_t)DP_ETHERTYPE_IPV6 << 16 | 0x6000);
+    if (dp_unlikely(length - (uint32_t)sizeof *headers > DP_SMALL_FRAME - sizeof *headers) ||
+        dp_unlikely(frame->flags))
+        return false;
+    uint64_t start;
+    uint32_t type_version;
+    memcpy(&start, headers, sizeof start);
+    memcpy(&type_version, &headers->ethernet.type, sizeof type_version);
+    if (dp_unlikely((start & htobe64(~0xffffull)) != mac) ||
+        dp_unlikely((type_version & htobe32(0xfffff000)) != ipv6) ||
+        dp_unlikely(link + sizeof headers->ip + be16toh(headers->ip.payload_length) != length) ||
+        dp_unlikely(!dp_ipv6_hop_is_plain(&headers->ip)))
+        return false;
+    uint32_t transport = sizeof headers->ip;
+    uint8_t protocol = headers->ip.next_header;
+    if (dp_unlikely(!is_plain_protocol[protocol])) {
+        transport += (uint32_t)dp_extension_size(&headers->routing);
+        if (protocol != DP_PROTOCOL_ROUTING || link + transport > length ||
+            !is_plain_protocol[protocol = headers->routing.next_header])
+            return false;
+        frame->routing = sizeof headers->ip;
+    }
+    dp_pull(frame, link);
+    frame->ethertype = DP_ETHERTYPE_IPV6;
+    frame->transport = (uint16_t)transport;
+    frame->protocol = protocol;
+    frame->link_length = (uint8_t)link;
+    return true;
+}
+
+/* Takes frames for as long as they are fresh, and returns how many. */
+static size_t receive_fresh(struct dp_worker *worker, struct dp_port *port,
+                            struct dp_frame **frames, size_t count) {
+    const uint16_t index = port->index;
+    uint64_t mac = 0, bytes = 0;
+    memcpy(&mac, port->mac, sizeof port->mac);
+    size_t done = 0, kept = 0;
+    for (; done < count; done++) {
+        struct dp_frame *frame = frames[done];
+        uint32_t length = frame->length;
+        if (dp_unlikely(!parse_fresh(frame, mac)))
+            break;
+        frame->port = index;
+        bytes += length;
+    }
+    port->received_bytes += bytes;
+    for (size_t i = 0; port->external && i < done; i++) {
+        if (dp_unlikely(dp_reaches_inside(worker, frames[i])))
+            dp_drop(worker, frames[i], "domain_edge");
+        else
+            frames[kept++] = frames[i];
+    }
+    dp_route_fresh(worker, frames, port->external ? kept : done);
+    return done;
+}
+
 void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
                 size_t count) {
-    uint64_t bytes = 0;
-    for (size_t i = 0; i < count; i++) {
-        dp_prefetch(frames, i, count);
-        struct dp_frame *frame = frames[i];
-        frame->port = port->index;
-        frame->table = port->table;
-        bytes += frame->length;
-        if (dp_unlikely(dp_is_tracing(worker)))
-            dp_trace_start(worker, frame);
-        if (dp_unlikely(port->hooks.ingress))
-            receive_by_hook(worker, frame, port);
-        else
-            accept(worker, frame, port);
+    bool plain = !port->vlan && !port->table && !port->hooks.ingress && !port->hooks.divert &&
+                 !dp_is_tracing(worker);
+    size_t done = plain ? receive_fresh(worker, port, frames, count) : 0;
+    /* Behind one that is not fresh all wait their turn, so that no flow is reordered. */
+    for (; done < count; done++) {
+        port->received_bytes += frames[done]->length;
+        receive_any(worker, port, frames[done]);
     }
     port->received += count;
-    port->received_bytes += bytes;
 }
 
 /* A packet that would only come back to the action that it leaves goes to the one behind that. */
@@ -170,7 +244,7 @@ void dp_continue(struct dp_worker *worker, struct dp_frame *frame) {
     frame->flags &= ~DP_BRIDGED;
 
     struct dp_ipv4 *ip = dp_ipv4(frame);
-    if (frame->length >= sizeof *ip && ip->version_length >> 4 == 4 &&
+    if (frame->length >= sizeof *ip && dp_unlikely(ip->version_length >> 4 == 4) &&
         frame->length >= dp_ipv4_size(ip))
         dp_ipv4_seal(ip);
     const char *fault = dp_reparse(frame);

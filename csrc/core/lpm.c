@@ -54,12 +54,13 @@ static size_t add_node(struct builder *builder, size_t slots) {
 }
 
 static size_t slot_of(const struct dp_lpm_node *node, const struct dp_prefix *prefix) {
-    return (node->in_low ? prefix->low : prefix->high) >> node->shift & node->slot_mask;
+    return (node->half ? prefix->low : prefix->high) >> node->shift & node->slot_mask;
 }
 
-/* The slot for the sorted prefixes in [first, end), which `inherited` covers. */
+/* The slot for the sorted prefixes in [first, end), which `inherited` covers. The nodes above
+ * have looked at `known` bits. */
 static uint32_t build(struct builder *builder, const struct dp_prefix *first,
-                      const struct dp_prefix *end, uint32_t inherited) {
+                      const struct dp_prefix *end, uint32_t inherited, unsigned known) {
     unsigned skipped = shared_bits(first, end - 1), longest = 0;
     for (const struct dp_prefix *prefix = first; prefix < end; prefix++) {
         skipped = min(skipped, prefix->length);
@@ -68,19 +69,22 @@ static uint32_t build(struct builder *builder, const struct dp_prefix *first,
     unsigned stride = builder->min_stride;
     while (stride < MAX_STRIDE && (ptrdiff_t)1 << stride < 2 * (end - first))
         stride++;
+    /* A node cannot skip bits of both halves, so one of its own ends the first. */
+    if (known < 64 && skipped >= 64) {
+        skipped = 63;
+        stride = 1;
+    }
     stride = min(min(stride, longest - skipped), 64 - skipped % 64);
 
     size_t place = add_node(builder, (size_t)1 << stride);
     if (builder->failed)
         return 0;
-    struct dp_lpm_node node = {.high = first->high,
-                               .low = first->low,
-                               .high_mask = top_bits(skipped),
-                               .low_mask = top_bits(skipped > 64 ? skipped - 64 : 0),
+    struct dp_lpm_node node = {.bits = skipped < 64 ? first->high : first->low,
+                               .mask = top_bits(skipped < 64 ? skipped : skipped - 64),
                                .miss = inherited,
                                .slot_mask = (uint16_t)((1u << stride) - 1),
                                .shift = (uint8_t)((64 - skipped % 64 - stride) % 64),
-                               .in_low = skipped >= 64};
+                               .half = skipped >= 64};
     *node_at(builder, place) = node;
     for (size_t slot = 0; slot <= node.slot_mask; slot++)
         node_at(builder, place)->slots[slot] = inherited;
@@ -95,7 +99,8 @@ static uint32_t build(struct builder *builder, const struct dp_prefix *first,
         } else {
             while (next < end && slot_of(&node, next) == slot)
                 next++;
-            value = build(builder, first, next, node_at(builder, place)->slots[slot]);
+            value =
+                build(builder, first, next, node_at(builder, place)->slots[slot], skipped + stride);
         }
         while (span--)
             node_at(builder, place)->slots[slot++] = value;
@@ -111,7 +116,7 @@ bool dp_lpm_build(struct dp_lpm *lpm, struct dp_prefix *prefixes, size_t count) 
     qsort(prefixes, count, sizeof *prefixes, compare);
     /* Wide nodes make a small table shallow; a large one would only miss the cache for them. */
     struct builder builder = {.lpm = lpm, .min_stride = count <= SMALL_TABLE ? MIN_STRIDE : 2};
-    lpm->root = build(&builder, prefixes, prefixes + count, 0);
+    lpm->root = build(&builder, prefixes, prefixes + count, 0, 0);
     return !builder.failed;
 }
 
@@ -121,5 +126,31 @@ void dp_lpm_destroy(struct dp_lpm *lpm) {
 }
 
 uint32_t dp_lpm_find(const struct dp_lpm *lpm, uint64_t high, uint64_t low) {
-    return dp_lpm_lookup(lpm, high, low);
+    return dp_lpm_ipv6(lpm, &(union dp_address){.words = {htobe64(high), htobe64(low)}});
+}
+
+/* No branch depends on a lookup, since no predictor could guess it. */
+void dp_lpm_many(const struct dp_lpm *lpm, const union dp_address *const *addresses,
+                 uint32_t *const *values, size_t count) {
+    const uint64_t *nodes = lpm->nodes;
+    struct {
+        const void *at; /* a node, or a slot */
+        size_t index;
+    } open[DP_BATCH];
+    for (size_t i = 0; i < count; i++)
+        open[i].at = &lpm->root, open[i].index = i;
+    while (count) {
+        size_t left = 0;
+        for (size_t i = 0; i < count; i++) {
+            size_t index = open[i].index;
+            uint32_t slot = *values[index] = *(const uint32_t *)open[i].at;
+            open[left].index = index;
+            open[left].at = dp_lpm_node(nodes, slot & -(slot >> 31));
+            __builtin_prefetch(open[left].at);
+            left += slot >> 31;
+        }
+        count = left;
+        for (size_t i = 0; i < count; i++)
+            __builtin_prefetch(open[i].at = dp_lpm_step(open[i].at, addresses[open[i].index]));
+    }
 }

@@ -27,30 +27,43 @@ uint32_t dp_lpm_find(const struct dp_lpm *lpm, uint64_t high, uint64_t low);
 /* A slot holds a value, or this bit and a node's place in `nodes`. */
 #define DP_LPM_NODE 0x80000000u
 
+/* It looks at one half of the address. */
 struct __attribute__((may_alias)) dp_lpm_node {
-    uint64_t high, low, high_mask, low_mask;
-    uint32_t miss; /* the value for an address that differs in the skipped bits */
+    uint64_t bits, mask; /* that it skips */
+    uint32_t miss;       /* the value for an address that differs in those */
     uint16_t slot_mask;
     uint8_t shift;
-    bool in_low;
+    uint8_t half;
     uint32_t slots[];
 };
 
-DP_INLINE uint32_t dp_lpm_lookup(const struct dp_lpm *lpm, uint64_t high, uint64_t low) {
-    uint32_t slot = lpm->root;
-    while (slot & DP_LPM_NODE) {
-        const struct dp_lpm_node *node = (const void *)(lpm->nodes + (slot & ~DP_LPM_NODE));
-        if (((high ^ node->high) & node->high_mask) | ((low ^ node->low) & node->low_mask))
-            return node->miss;
-        slot = node->slots[(node->in_low ? low : high) >> node->shift & node->slot_mask];
-    }
-    return slot;
+DP_INLINE const struct dp_lpm_node *dp_lpm_node(const uint64_t *nodes, uint32_t slot) {
+    return (const void *)(nodes + (slot & ~DP_LPM_NODE));
+}
+
+/* Where the next slot is. */
+DP_INLINE const uint32_t *dp_lpm_step(const struct dp_lpm_node *node,
+                                      const union dp_address *address) {
+    uint64_t bits = be64toh(address->words[node->half]);
+    const uint32_t *slot = &node->slots[bits >> node->shift & node->slot_mask];
+    return (bits ^ node->bits) & node->mask ? &node->miss : slot;
 }
 
 DP_INLINE uint32_t dp_lpm_ipv6(const struct dp_lpm *lpm, const union dp_address *address) {
-    return dp_lpm_lookup(lpm, be64toh(address->words[0]), be64toh(address->words[1]));
+    uint32_t slot = lpm->root;
+    while (slot & DP_LPM_NODE)
+        slot = *dp_lpm_step(dp_lpm_node(lpm->nodes, slot), address);
+    return slot;
 }
 
 DP_INLINE uint32_t dp_lpm_ipv4(const struct dp_lpm *lpm, uint32_t address) {
-    return dp_lpm_lookup(lpm, (uint64_t)be32toh(address) << 32, 0);
+    return dp_lpm_ipv6(lpm,
+                       &(union dp_address){.words = {htobe64((uint64_t)be32toh(address) << 32)}});
 }
+
+/* Whether its nodes would mostly miss the nearest caches. */
+DP_INLINE bool dp_lpm_is_large(const struct dp_lpm *lpm) { return lpm->used > 1 << 15; }
+
+/* Up to DP_BATCH lookups, one level at a time, so that their cache misses overlap. */
+void dp_lpm_many(const struct dp_lpm *lpm, const union dp_address *const *addresses,
+                 uint32_t *const *values, size_t count);

@@ -29,12 +29,20 @@ void dp_unsent(struct dp_worker *worker, struct dp_frame *frame, const char *rea
 
 void dp_sent(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
              size_t count) {
+    struct dp_pool *pool = &worker->pool;
+    const struct dp_frame *first_large = pool->frames + pool->small_count;
+    struct dp_frame **top = pool->small.frames + pool->small.count;
     uint64_t bytes = 0;
     /* Backwards, so that the pool hands the buffers out in ascending order again. */
     for (size_t i = count; i--;) {
-        bytes += frames[i]->length;
-        dp_pool_give(&worker->pool, frames[i]);
+        struct dp_frame *frame = frames[i];
+        bytes += frame->length;
+        if (dp_likely(frame < first_large))
+            *top++ = frame;
+        else
+            dp_queue_add(&pool->large, frame);
     }
+    pool->small.count = (size_t)(top - pool->small.frames);
     port->sent += count;
     port->sent_bytes += bytes;
 }

@@ -32,41 +32,29 @@ void dp_sent(struct dp_worker *worker, struct dp_port *port, struct dp_frame **f
 void dp_send_the_long_way(struct dp_worker *worker, struct dp_frame *frame,
                           struct dp_neighbour *neighbour);
 
-DP_INLINE bool dp_is_open(const struct dp_neighbour *neighbour) {
-    return dp_neighbour_is_ready(neighbour) && !neighbour->port->detour;
+/* Whether a packet can take the short way out. */
+DP_INLINE bool dp_leaves_plainly(const struct dp_frame *frame,
+                                 const struct dp_neighbour *neighbour) {
+    const struct dp_port *port = neighbour->port;
+    return dp_likely(dp_neighbour_is_ready(neighbour)) &&
+           dp_likely(frame->length <= port->plain_mtu) &&
+           dp_likely(!(frame->flags & port->attention));
 }
 
-/* What the short way out needs of a neighbour, to be kept in registers over a run of frames. */
-struct dp_exit {
-    dp_bytes16 header; /* two bytes of headroom, then the Ethernet header */
-    uint32_t mtu;
-    uint16_t attention;
-};
-
-DP_INLINE struct dp_exit dp_exit_to(const struct dp_neighbour *neighbour) {
-    return (struct dp_exit){dp_load16(neighbour), neighbour->port->mtu, neighbour->port->attention};
-}
-
-DP_INLINE bool dp_leaves_plainly(const struct dp_frame *frame, const struct dp_exit *exit) {
-    return frame->length <= exit->mtu && !(frame->flags & exit->attention);
-}
-
-DP_INLINE void dp_push_ethernet(struct dp_frame *frame, const struct dp_exit *exit) {
+DP_INLINE void dp_send_plainly(struct dp_frame *frame, const struct dp_neighbour *neighbour) {
+    dp_bytes16 header = dp_load16(neighbour); /* two bytes of headroom, then the Ethernet header */
     uint16_t type = htobe16(frame->ethertype);
+    dp_queue_add(&neighbour->port->queue, frame);
     struct dp_ethernet *ethernet = dp_push(frame, sizeof *ethernet);
-    dp_store16((uint8_t *)(ethernet + 1) - sizeof exit->header, exit->header);
+    dp_store16((uint8_t *)(ethernet + 1) - sizeof header, header);
     ethernet->type = type;
 }
 
 /* Sends a packet to a neighbour, which it waits for if need be. */
 DP_INLINE void dp_send(struct dp_worker *worker, struct dp_frame *frame,
                        struct dp_neighbour *neighbour) {
-    struct dp_port *port = neighbour->port;
-    const struct dp_exit exit = dp_exit_to(neighbour);
-    if (dp_likely(dp_is_open(neighbour) && dp_leaves_plainly(frame, &exit))) {
-        dp_push_ethernet(frame, &exit);
-        dp_queue_add(&port->queue, frame);
-    } else {
+    if (dp_leaves_plainly(frame, neighbour))
+        dp_send_plainly(frame, neighbour);
+    else
         dp_send_the_long_way(worker, frame, neighbour);
-    }
 }

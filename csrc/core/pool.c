@@ -28,6 +28,7 @@ static size_t descriptions_size(const struct dp_pool *pool) {
 bool dp_pool_init(struct dp_pool *pool, uint32_t small_count, uint32_t large_count) {
     size_t size =
         DP_SCRATCH + (size_t)small_count * DP_SMALL_STRIDE + (size_t)large_count * DP_LARGE_STRIDE;
+    size += DP_SCRATCH; /* as far as an SRH that a plugin has spoilt can point */
     /* The kernel aligns a mapping to huge pages only if it is a whole number of them. */
     size = (size + HUGE_PAGE - 1) / HUGE_PAGE * HUGE_PAGE;
     *pool = (struct dp_pool){.size = size, .small_count = small_count, .large_count = large_count};

@@ -91,6 +91,8 @@ static void finish(struct dp_worker *worker, const struct dp_batch *batch, size_
         dp_drop(worker, frame, "no_headroom");
     } else if (start > end) {
         dp_drop(worker, frame, "truncated");
+    } else if (!batch->link && worker->pool.memory + start == frame->data) {
+        dp_continue(worker, frame);
     } else {
         frame->data = worker->pool.memory + start;
         frame->length = (uint32_t)(end - start);
@@ -137,4 +139,23 @@ void dp_python_emit(struct dp_worker *worker, const struct dp_frame *parent, con
         frame->flags &= ~DP_EGRESS;
     frame->owner = 0;
     dp_transmit(worker, frame, &worker->ports[port]);
+}
+
+void dp_put_addresses(uint8_t *pool, const int64_t *headers, size_t count, size_t offset,
+                      const void *addresses) {
+    for (size_t i = 0; i < count; i++)
+        if (headers[i])
+            dp_store16(pool + headers[i] + offset,
+                       dp_load16((const union dp_address *)addresses + i));
+}
+
+void dp_get_segments(const uint8_t *pool, const int64_t *headers, size_t count, const void *indexes,
+                     void *addresses) {
+    for (size_t i = 0; i < count; i++) {
+        const struct dp_srh *srh = (const void *)(pool + headers[i]);
+        uint64_t index = ((const uint64_t *)indexes)[i];
+        bool exists = headers[i] && index <= srh->last_entry;
+        dp_store16((union dp_address *)addresses + i,
+                   dp_load16(exists ? (const void *)&srh->segments[index] : pool));
+    }
 }

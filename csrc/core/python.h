@@ -22,6 +22,15 @@ struct dp_python {
 
 void dp_python_behaviour(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 
+/* These two do for addresses what NumPy's indexing would, in less time. `headers` are offsets into
+ * the pool, or 0 for a packet that lacks the header. */
+void dp_put_addresses(uint8_t *pool, const int64_t *headers, size_t count, size_t offset,
+                      const void *addresses);
+
+/* Segment List[index] of each SRH, or zeros. */
+void dp_get_segments(const uint8_t *pool, const int64_t *headers, size_t count, const void *indexes,
+                     void *addresses);
+
 /* Makes a frame of `bytes` and sends it on in the stead of `parent`, or as the router's own if that
  * is NULL. It is an Ethernet frame for `port`, unless that is DP_NO_PORT. */
 void dp_python_emit(struct dp_worker *worker, const struct dp_frame *parent, const char *bytes,

@@ -60,7 +60,7 @@ int dp_worker_add_behaviour(struct dp_worker *worker, dp_function function) {
 
 void dp_port_changed(struct dp_port *port) {
     port->attention = DP_TRACED | DP_GSO | (port->offloads ? 0 : DP_PARTIAL);
-    port->detour = !port->up || port->vlan || port->hooks.egress;
+    port->plain_mtu = !port->up || port->vlan || port->hooks.egress ? 0 : port->mtu;
 }
 
 void dp_worker_swap(struct dp_worker *worker, const struct dp_tables *tables) {

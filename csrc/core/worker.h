@@ -36,7 +36,7 @@ struct dp_port {
     uint16_t index, vlan, table;
     uint8_t mac[6];
     uint16_t attention; /* frame flags that keep a frame off the short way out */
-    bool detour;        /* no frame takes it */
+    uint32_t plain_mtu; /* of that way; 0 if no frame takes it */
     bool up, external, any_mac, offloads;
     struct dp_hooks hooks;
     const char *name;
@@ -104,7 +104,7 @@ void dp_worker_swap(struct dp_worker *worker, const struct dp_tables *tables);
 /* To be called after a change to a port's settings or link state. */
 void dp_port_changed(struct dp_port *port);
 
-/* Takes Ethernet frames that arrived on a port. dp_run finishes them. */
+/* Takes up to DP_BATCH Ethernet frames that arrived on a port. dp_run finishes them. */
 void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
                 size_t count);
 

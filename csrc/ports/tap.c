@@ -27,7 +27,7 @@ static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_
         }
         frame->length = (uint32_t)length;
         struct dp_frame *small =
-            length <= DP_SMALL_STRIDE - DP_HEADROOM ? dp_pool_take(pool, frame->length) : NULL;
+            length <= DP_SMALL_FRAME ? dp_pool_take(pool, frame->length) : NULL;
         if (small) {
             memcpy(small->data, frame->data, frame->length);
             dp_pool_give(pool, frame);

@@ -1,6 +1,5 @@
 /* AF_XDP. The kernel, or in zero-copy mode the NIC, fills chunks of the socket's own memory. Frames
  * are copied between those and the pool, whose buffers cross pages and are held for long. */
-#include "core/behaviour.h"
 #include "core/parse.h"
 #include "ports/driver.h"
 #include "ports/live.h"
@@ -9,7 +8,7 @@
 #include <linux/if_xdp.h>
 #include <sys/socket.h>
 
-enum { KICKS = 64 };
+enum { KICKS = 64, AHEAD = 4 };
 
 static uint32_t load(const uint32_t *position) {
     return __atomic_load_n(position, __ATOMIC_ACQUIRE);
@@ -70,9 +69,8 @@ static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_
         return 0;
     for (uint32_t end = next + (waiting < DP_BATCH ? waiting : DP_BATCH); next != end; next++) {
         const struct xdp_desc *chunk = descriptor(&xdp->received, next);
-        if (end - next > DP_PREFETCH_AHEAD)
-            __builtin_prefetch(xdp->memory +
-                               descriptor(&xdp->received, next + DP_PREFETCH_AHEAD)->addr);
+        if (end - next > AHEAD)
+            __builtin_prefetch(xdp->memory + descriptor(&xdp->received, next + AHEAD)->addr);
         struct dp_frame *frame = dp_driver_take(worker, port, chunk->len);
         if (frame) {
             memcpy(frame->data, xdp->memory + chunk->addr, chunk->len);

@@ -34,7 +34,8 @@ DP_INLINE void dp_note_insertion(struct dp_frame *frame, size_t size) {
 }
 
 DP_INLINE void dp_insert_plainly(struct dp_worker *worker, struct dp_frame *frame,
-                                 const struct dp_insertion *insertion, size_t size, size_t left) {
+                                 const struct dp_insertion *insertion, size_t size, size_t left,
+                                 bool fresh) {
     /* All is read first: a load that follows a store to the frame may have to wait for it. */
     const struct dp_srh *model = (const void *)insertion->srh;
     const struct dp_ipv6 *old = dp_ipv6(frame);
@@ -43,16 +44,18 @@ DP_INLINE void dp_insert_plainly(struct dp_worker *worker, struct dp_frame *fram
     dp_bytes16 source = dp_load16(&old->source), destination = dp_load16(&old->destination);
     uint64_t fixed;
     memcpy(&fixed, model, sizeof fixed);
-    uint32_t version_class_label = old->version_class_label;
+    uint32_t version_class_label = old->version_class_label, onward = insertion->onward;
     uint8_t next_header = old->next_header;
-    uint8_t hop_limit = old->hop_limit - !(frame->flags & DP_HOP_COUNTED);
+    uint8_t hop_limit = old->hop_limit - (fresh || !(frame->flags & DP_HOP_COUNTED));
     uint16_t payload = (uint16_t)(frame->length + size - sizeof *old);
 
-    frame->flags |= DP_HOP_COUNTED;
+    frame->flags = fresh ? DP_HOP_COUNTED : frame->flags | DP_HOP_COUNTED;
     frame->routing = sizeof *old;
     frame->transport += (uint16_t)size;
-    dp_note_insertion(frame, size);
-    dp_apply(worker, frame, insertion->onward);
+    if (fresh)
+        frame->inserted = (uint16_t)size;
+    else
+        dp_note_insertion(frame, size);
 
     struct dp_ipv6 *ip = dp_push(frame, size);
     struct dp_srh *srh = (void *)(ip + 1);
@@ -73,18 +76,21 @@ DP_INLINE void dp_insert_plainly(struct dp_worker *worker, struct dp_frame *fram
         /* Keeps the compiler from calling memcpy, which costs more than a few segments do. */
         __asm__ volatile("");
     }
+    dp_apply_now(worker, frame, onward);
 }
 
 /* dp_insert_with_care, but faster, for an SRH without TLVs. `size` and `left` are its size and its
- * Segments Left, which to some callers are constants. */
+ * Segments Left, which to some callers are constants. The frame must be as its behaviour got it. */
 DP_INLINE void dp_insert(struct dp_worker *worker, struct dp_frame *frame,
                          const struct dp_insertion *insertion, size_t size, size_t left) {
-    if (dp_unlikely(!dp_hop_is_plain(frame) || frame->flags & DP_TRACED ||
-                    dp_ipv6(frame)->next_header == DP_PROTOCOL_HOP_BY_HOP ||
-                    frame->length + size > UINT16_MAX || !dp_has_room(worker, frame, size)))
+    if (dp_likely(frame->fresh))
+        dp_insert_plainly(worker, frame, insertion, size, left, true);
+    else if (dp_unlikely(!dp_hop_is_plain(frame) || frame->flags & DP_TRACED ||
+                         dp_ipv6(frame)->next_header == DP_PROTOCOL_HOP_BY_HOP ||
+                         frame->length + size > UINT16_MAX || !dp_has_room(worker, frame, size)))
         dp_insert_with_care(worker, frame, insertion);
     else
-        dp_insert_plainly(worker, frame, insertion, size, left);
+        dp_insert_plainly(worker, frame, insertion, size, left, false);
 }
 
 DP_INLINE void dp_insert_any(struct dp_worker *worker, struct dp_frame *frame,

@@ -30,7 +30,6 @@ DP_INLINE void wrap(struct dp_worker *worker, struct dp_frame *frame,
     frame->transport = (uint16_t)size;
     frame->protocol = protocol;
     frame->outer += (uint16_t)size;
-    dp_apply(worker, frame, tunnel->onward);
 
     uint8_t *start = dp_push(frame, size);
     for (size_t at = 0; at + step < size; at += step) {
@@ -44,6 +43,7 @@ DP_INLINE void wrap(struct dp_worker *worker, struct dp_frame *frame,
     *(has_srh ? &((struct dp_srh *)(ip + 1))->next_header : &ip->next_header) = protocol;
     DP_TRACE(worker, frame, "encapsulated: %zu bytes of headers, next %s", size,
              DP_ADDRESS_TEXT(&ip->destination));
+    dp_apply_now(worker, frame, tunnel->onward);
 }
 
 DP_INLINE void encap(struct dp_worker *worker, struct dp_frame *frame,

@@ -56,10 +56,11 @@ def _path(*addresses: str) -> list[bytes]:
     return [packed(address) for address in addresses]
 
 
-def _follows(path: Sequence[bytes], left: int) -> Callable[[bytes, Sequence[bytes]], bool]:
-    return lambda frame, out: (
-        out[0] == _OUT + packet(path, left, source=frame[SOURCE], hop_limit=63)
-    )
+def _scattered(model: bytes, address: str) -> Rows:
+    """Each flow has another host of that address's /64, so that no lookup repeats the last."""
+    frames, at = for_flows(model, FLOWS), model.index(packed(address)) + 8
+    frames[:, at : at + 8] = np.random.default_rng(2).integers(256, size=(FLOWS, 8))
+    return frames
 
 
 def _forwarded(frame: bytes, via: str = GATEWAY) -> bytes:
@@ -67,8 +68,7 @@ def _forwarded(frame: bytes, via: str = GATEWAY) -> bytes:
 
 
 def forward() -> Case:
-    frames = for_flows(_IN + packet(_path(SERVER)), FLOWS)
-    frames[:, DESTINATION][:, 5:] = np.random.default_rng(2).integers(256, size=(FLOWS, 11))
+    frames = _scattered(_IN + packet(_path(SERVER)), SERVER)
     return Case(frames, lambda frame, out: out[0] == _forwarded(frame))
 
 
@@ -88,7 +88,7 @@ def large_table(count: int) -> Case:
 def _steering(mode: str, is_right: Callable[[bytes, Sequence[bytes]], bool]) -> Case:
     kind = "insert" if mode == "inline" else mode
     return Case(
-        for_flows(_IN + packet(_path(STEERED)), FLOWS),
+        _scattered(_IN + packet(_path(STEERED)), STEERED),
         is_right,
         routes=[f"fd00:5::/64 encap seg6 mode {mode} segs {','.join(SEGMENTS)}"],
         sections={"srv6": {"source": OWN}},
@@ -101,7 +101,11 @@ def _steering(mode: str, is_right: Callable[[bytes, Sequence[bytes]], bool]) -> 
 
 
 def insert() -> Case:
-    return _steering("inline", _follows(_path(*SEGMENTS, STEERED), 2))
+    def is_right(frame: bytes, out: Sequence[bytes]) -> bool:
+        path = [*_path(*SEGMENTS), frame[DESTINATION]]
+        return out[0] == _OUT + packet(path, 2, source=frame[SOURCE], hop_limit=63)
+
+    return _steering("inline", is_right)
 
 
 def encap() -> Case:
@@ -133,9 +137,16 @@ def _scapy_end(packet: Any) -> Any:
 
 def end(action: str = "End") -> Case:
     path = _path(END, SEGMENTS[0], SERVER)
+    model = _IN + packet(path, 2)
+    at = model.index(path[1])
+
+    def is_right(frame: bytes, out: Sequence[bytes]) -> bool:
+        own = [path[0], frame[at : at + 16], path[2]]
+        return out[0] == _OUT + packet(own, 1, source=frame[SOURCE], hop_limit=63)
+
     return Case(
-        for_flows(_IN + packet(path, 2), FLOWS),
-        _follows(path, 1),
+        _scattered(model, SEGMENTS[0]),
+        is_right,
         routes=[f"{END} encap seg6local action {action}"],
         sections={"plugins": [_numpy_end, _scapy_end]},
         vpp=[f"sr localsid address {END} behavior end"],

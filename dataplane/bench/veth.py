@@ -16,6 +16,8 @@ from dataplane.bench.ours import BenchError
 from dataplane.bench.packets import ethernet, for_flows, packed, packet
 from dataplane.bench.vpp import Vpp
 from dataplane.control.config import Config
+from dataplane.engine.drivers.existing import SOL_PACKET
+from dataplane.engine.drivers.packet import PACKET_VNET_HDR
 from dataplane.engine.live import LiveRouter
 from dataplane.engine.native import ffi, lib, mac_bytes
 from dataplane.lab import Lab, Topology
@@ -25,7 +27,7 @@ NAMES = [f"{work}-{driver}" for driver in ("packet", "xdp") for work in ("forwar
 _SUNK, _NOBODY, _NOBODYS_MAC = "2001:db8:100::/40", "2001:db8:0:2::9", "02:00:00:02:00:09"
 _SO_TIMESTAMPNS, _PORT, _SEGMENT = 35, 5001, 1428
 _TIMES = struct.Struct("qq")
-_HIGH_LOAD, _LOW_RATE = 0.7, 1000
+_HIGH_LOAD, _LOW_RATE, _TRAIN, _GSO_UDP = 0.7, 1000, 32, 5
 
 
 class _Bed:
@@ -73,9 +75,13 @@ class _Side(ABC):
     @abstractmethod
     def running(self, seconds: float) -> AbstractContextManager[object]: ...
 
-    def flow(self, seconds: float, rate: float = 0) -> _Flow:
+    def flow(self, seconds: float, rate: float = 0, train: int = _TRAIN) -> _Flow:
+        """The source's kernel cuts each train into frames, which is its cheapest way to make them."""
         bed, hosts = self.bed, self.bed.lab.hosts
-        model = ethernet(bed.inward.mac, bed.source.mac) + packet([packed("2001:db8:100::1")])
+        udp = struct.pack(f"!4H{8 * train}x", 4000, 80, 8 + 8 * train, 0)
+        model = struct.pack("=BB4H", 1, _GSO_UDP * (train > 1), 62, 8 * (train > 1), 54, 6)  # virtio
+        model += ethernet(bed.inward.mac, bed.source.mac)
+        model += packet([packed("2001:db8:100::1")], transport=(socket.IPPROTO_UDP, udp))
         frames = for_flows(model, 1000)
         data = ffi.from_buffer(frames)
         load = ffi.new("struct dp_load *", (data, len(model), len(frames), 0))
@@ -85,13 +91,15 @@ class _Side(ABC):
             hosts["sink"].socket(type=socket.SOCK_DGRAM) as listener,
             self.running(seconds),
         ):
+            wire.setsockopt(SOL_PACKET, PACKET_VNET_HDR, 1)
             wire.bind((bed.source.name, 0))
             listener.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
             listener.bind(("::", _PORT))
             probe.connect((str(bed.sink.ipv6.ip), _PORT))
             before = bed.sunk()
-            sent = lib.dp_generate(wire.fileno(), load, rate, probe.fileno(), round(seconds * 1e9))
+            fds, nanoseconds = (wire.fileno(), probe.fileno()), round(seconds * 1e9)
+            sent = train * lib.dp_generate(*fds, load, rate / train, nanoseconds)
             forwarded = bed.sunk() - before
             delays = [*_delays(listener)]
         if forwarded < len(delays) + 10:
@@ -206,7 +214,7 @@ class _Vpp(_Side):
 def _latencies(side: _Side, seconds: float, high_rate: float, prefix: str) -> Row:
     row = {}
     for load, rate in (("low", _LOW_RATE), ("high", high_rate)):
-        delays = side.flow(seconds, rate).delays
+        delays = side.flow(seconds, rate, train=1).delays
         if len(delays) > 1:
             marks = statistics.quantiles(delays, n=100, method="inclusive")
             row[load] = {"median": round(marks[49], 1), "p99": round(marks[98], 1)}
@@ -220,8 +228,8 @@ def run_between_veths(name: str, rounds: int, seconds: float, with_vpp: bool) ->
     with ExitStack() as resources:
 
         def bed(kernel: bool = False) -> _Bed:
-            # VPP's XDP driver cannot finish checksums, so the hosts do that for all.
-            return _Bed(kernel, driver == "packet", resources)
+            # VPP's XDP driver cannot finish checksums, so there the hosts do that for all.
+            return _Bed(kernel, name == "tcp-packet", resources)
 
         peers: dict[str, _Side] = {}
         ours = _Ours(bed(), driver, second, resources)
@@ -275,7 +283,10 @@ def _forward_rows(
     )
     high = _HIGH_LOAD * min(rates.values())
     own = {"offered_mpps": round(offered["ours"] / 1e6, 3), "high_load_mpps": round(high / 1e6, 3)}
-    own |= _latencies(ours, seconds, high, "")
+    ratios = [
+        ours.flow(seconds).forwarded / ours.flow(seconds, rates["ours"]).forwarded for _ in range(rounds)
+    ]
+    own |= summary("overload_ratio", ratios) | _latencies(ours, seconds, high, "")
     for peer, row in rows.items():
         row |= own | {"peer_offered_mpps": round(offered[peer] / 1e6, 3)}
         row |= _latencies(peers[peer], seconds, high, "peer_") if peer != "loop" else {}

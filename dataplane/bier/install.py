@@ -47,6 +47,7 @@ class _Domain:
                 "id": settings.id or 0,
                 "words": self._length // 64,
                 "length_code": self._length.bit_length() - 6,
+                "vectors": lib.dp_best_vectors(),
                 "ipv6_groups": self._tables.keep(build_lpm(groups, 6))[0],
                 "ipv4_groups": self._tables.keep(build_lpm(groups, 4))[0],
                 "egress": self._tables.new("struct dp_port_list[]", egress),

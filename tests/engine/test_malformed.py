@@ -188,7 +188,7 @@ def mutants(frames, count, seed, skip=0):
 def test_the_seeds_are_valid_and_every_cut_of_them_is_dropped():
     tested = everything()
     tested.process("in0", FRAMES)
-    assert drops(tested).keys() == {"too_big", "bier_unreachable"}
+    assert drops(tested).keys() == {"too_big", "bier_unreachable", "owner_unknown"}
     cuts = [frame[:size] for frame in FRAMES[:-2] for size in range(len(frame))]
     tested = everything()
     assert tested.process("in0", cuts) == {}

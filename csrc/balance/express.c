@@ -1,0 +1,145 @@
+/* The short way, for packets in the middle of a flow whose server is well. It takes the packets of
+ * one service in two passes: one hashes, and has their entries fetched; the other steers. */
+#include "balance/service.h"
+
+struct run {
+    const struct dp_service *service;
+    const struct dp_flows *flows;
+    size_t count;
+    struct dp_frame *frames[DP_BATCH];
+    /* A bucket of flows, or SHELL's cell; NULL for a packet that needs more thought. */
+    const void *places[DP_BATCH];
+    uint32_t tags[DP_BATCH];
+};
+
+/* Of a whole packet that has no routing header; or NULL. */
+DP_INLINE const struct dp_tcp *ports_of(const struct dp_frame *frame, size_t size) {
+    if (dp_unlikely(frame->routing) || dp_unlikely(frame->flags & (DP_FRAGMENT | DP_TRACED)) ||
+        dp_unlikely(frame->transport + size > frame->length))
+        return NULL;
+    return (const void *)(frame->data + frame->transport);
+}
+
+/* Leaves in `frames` those of other services, and returns how many. A `usual` service is for TCP
+ * over IPv6, and hashes the ports. */
+DP_INLINE size_t gather(const struct dp_worker *worker, struct dp_frame **frames, size_t count,
+                        struct run *run, bool usual, bool shell, bool shared) {
+    const struct dp_service service = *run->service;
+    const struct dp_flows flows = *run->flows;
+    const uint8_t protocol = usual ? DP_PROTOCOL_TCP : service.protocol;
+    const bool is_tcp = protocol == DP_PROTOCOL_TCP;
+    const uint32_t action = frames[0]->action;
+    const uint16_t port = htobe16(service.port);
+    const struct dp_hash_to to =
+        dp_hash_to(&service.key, (const void *)service.vip, dp_hash_ports(protocol, 0, port));
+    size_t taken = 0;
+    for (size_t i = 0; i < count; i++) {
+        struct dp_frame *frame = frames[i];
+        const struct dp_tcp *header =
+            ports_of(frame, is_tcp ? sizeof *header : sizeof(struct dp_udp));
+        if (dp_unlikely(frame->action != action) ||
+            (dp_likely(header) && (dp_unlikely(header->ports.destination != port) ||
+                                   dp_unlikely(frame->protocol != protocol)))) {
+            frames[i - taken] = frame;
+            continue;
+        }
+        size_t at = taken++;
+        run->frames[at] = frame;
+        run->places[at] = NULL;
+        if (dp_unlikely(!header))
+            continue;
+        union dp_address source = usual ? dp_ipv6(frame)->source : dp_source(frame);
+        uint16_t source_port = usual || !service.by_source ? header->ports.source : 0;
+        uint64_t hash = dp_hash_from(&to, &source, dp_hash_ports(0, source_port, 0));
+        size_t label = shell ? dp_label_of(&service, frame) : 0;
+        if ((shell && dp_unlikely(label >= service.sure_width)) ||
+            (shared &&
+             dp_unlikely(dp_keeper(worker, &service, &source, header->ports) != worker->index)))
+            continue;
+        const void *place =
+            shell ? (const void *)dp_cell(&service, hash, label) : dp_flow_home(&flows, hash);
+        __builtin_prefetch(place);
+        run->tags[at] = dp_flow_tag(hash);
+        if (!is_tcp || dp_likely(!(header->flags & (DP_SYN | DP_FIN | DP_RST))))
+            run->places[at] = place;
+    }
+    run->count = taken;
+    return count - taken;
+}
+
+DP_INLINE const struct dp_server *of_flow(const struct dp_service *service, struct dp_flow *flow,
+                                          uint16_t now) {
+    if (dp_unlikely(!flow))
+        return NULL;
+    uint16_t expires = now + service->timeout;
+    size_t id = dp_flow_server_if(flow, DP_FLOW_ESTABLISHED, expires);
+    if (id >= service->server_count) {
+        if (flow->state != DP_FLOW_ESTABLISHED || !dp_pinned(service, flow, now))
+            return NULL;
+        id = flow->server;
+        if (service->servers[id].health == DP_SERVING)
+            flow->expires = expires;
+    }
+    const struct dp_server *server = &service->servers[id];
+    return dp_likely(server->listed) && dp_likely(server->health == DP_SERVING) ? server : NULL;
+}
+
+/* `segments` are those of the SRH that is inserted, or 0 for a tunnel. */
+DP_INLINE void steer(struct dp_worker *worker, struct run *run, bool shell, size_t segments) {
+    const struct dp_service service = *run->service;
+    const uint16_t now = dp_flow_clock(worker);
+    for (size_t i = 0, count = run->count; i < count; i++) {
+        void *place = (void *)run->places[i];
+        const struct dp_server *server =
+            dp_unlikely(!place) ? NULL
+            : shell             ? dp_only_server(&service, place)
+                                : of_flow(&service, dp_flow_in(place, run->tags[i]), now);
+        if (dp_unlikely(!server))
+            dp_balance_any(worker, &run->frames[i], 1);
+        else if (segments)
+            dp_insert(worker, run->frames[i], &server->insertion, dp_srh_size(segments), 1);
+        else
+            dp_encapsulate(worker, run->frames[i], &server->tunnel);
+    }
+}
+
+/* Takes the packets of the first one's service. The common kinds get copies of both loops in which
+ * their kind is a constant. */
+static size_t take_a_service(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
+    const struct dp_vip *vip = dp_argument(worker, frames[0]);
+    const struct dp_tcp *header = ports_of(frames[0], sizeof header->ports);
+    const struct dp_service *service =
+        header ? dp_find_service(vip, frames[0]->protocol, header->ports.destination) : NULL;
+    if (!service)
+        return count;
+    struct run run;
+    run.service = service;
+    run.flows = vip->flows[worker->index];
+    bool ipv6 = dp_is_ipv6(frames[0]), shell = service->mode == DP_SHELL;
+    if (!ipv6 || service->by_source || service->protocol != DP_PROTOCOL_TCP)
+        count = gather(worker, frames, count, &run, false, shell, true);
+    else if (shell)
+        count = gather(worker, frames, count, &run, true, true, false);
+    else if (worker->team)
+        count = gather(worker, frames, count, &run, true, false, true);
+    else
+        count = gather(worker, frames, count, &run, true, false, false);
+    if (!ipv6)
+        steer(worker, &run, shell, 0);
+    else if (shell)
+        steer(worker, &run, true, 2);
+    else if (dp_is_sticky(service))
+        steer(worker, &run, false, 3);
+    else
+        steer(worker, &run, false, 2);
+    return count;
+}
+
+/* Once a pass leaves most of the packets, more would cost more than they save. */
+void dp_balance(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
+    for (size_t before = SIZE_MAX / 4; count && 4 * count <= 3 * before;) {
+        before = count;
+        count = take_a_service(worker, frames, count);
+    }
+    dp_balance_any(worker, frames, count);
+}
