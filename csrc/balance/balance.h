@@ -105,6 +105,15 @@ void dp_service_start(struct dp_worker *worker, struct dp_service *service,
                       const struct dp_service *former);
 void dp_service_stop(struct dp_worker *worker, struct dp_service *service);
 
+/* Both go by the servers' ids. */
+enum { DP_MARK_CLOSED = 1, DP_MARK_DRAINING = 2 };
+struct dp_server_state {
+    uint8_t health;
+    bool drained;
+};
+void dp_service_mark(struct dp_service *service, const char *marks);
+void dp_service_read(const struct dp_service *service, struct dp_server_state *states);
+
 struct dp_placement {
     uint32_t bucket;
     uint16_t pinned; /* the server in the flow table, or DP_NO_SERVER */

@@ -201,3 +201,18 @@ void dp_service_stop(struct dp_worker *worker, struct dp_service *service) {
     dp_timer_stop(&worker->timers, &service->probing.timer);
     dp_timer_stop(&worker->timers, &service->asking);
 }
+
+void dp_service_mark(struct dp_service *service, const char *marks) {
+    for (size_t id = 0; id < service->server_count; id++) {
+        struct dp_server *server = &service->servers[id];
+        server->closed = marks[id] & DP_MARK_CLOSED;
+        server->draining = marks[id] & DP_MARK_DRAINING;
+        server->drained &= server->draining;
+    }
+}
+
+void dp_service_read(const struct dp_service *service, struct dp_server_state *states) {
+    for (size_t id = 0; id < service->server_count; id++)
+        states[id] =
+            (struct dp_server_state){service->servers[id].health, service->servers[id].drained};
+}

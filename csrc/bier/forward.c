@@ -128,9 +128,10 @@ DP_INLINE void replicate(struct dp_worker *worker, struct dp_frame *frame,
 
 /* Wider vectors pay here, in copying frames and bitstrings; elsewhere they were measured not to. */
 #ifdef __x86_64__
-__attribute__((target("avx2,bmi,bmi2"))) static void
-replicate_avx2(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier,
-               uint32_t set, uint8_t ttl) {
+__attribute__((target("avx2,bmi,bmi2"))) static void replicate_avx2(struct dp_worker *worker,
+                                                                    struct dp_frame *frame,
+                                                                    const struct dp_bier *bier,
+                                                                    uint32_t set, uint8_t ttl) {
     replicate(worker, frame, bier, set, ttl, USUAL_WORDS);
 }
 
@@ -143,7 +144,8 @@ replicate_avx512(struct dp_worker *worker, struct dp_frame *frame, const struct 
 
 enum dp_vectors dp_best_vectors(void) {
 #ifdef __x86_64__
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2"))
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi") &&
+        __builtin_cpu_supports("bmi2"))
         return __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw") &&
                        __builtin_cpu_supports("avx512dq")
                    ? DP_AVX512
@@ -152,8 +154,10 @@ enum dp_vectors dp_best_vectors(void) {
     return DP_PORTABLE;
 }
 
-static __attribute__((noinline)) void replicate_portably(struct dp_worker *worker, struct dp_frame *frame,
-                               const struct dp_bier *bier, uint32_t set, uint8_t ttl) {
+static __attribute__((noinline)) void replicate_portably(struct dp_worker *worker,
+                                                         struct dp_frame *frame,
+                                                         const struct dp_bier *bier, uint32_t set,
+                                                         uint8_t ttl) {
     if (bier->words == USUAL_WORDS)
         replicate(worker, frame, bier, set, ttl, USUAL_WORDS);
     else
@@ -164,7 +168,8 @@ void dp_bier_replicate(struct dp_worker *worker, struct dp_frame *frame, const s
                        uint32_t set, uint8_t ttl) {
 #ifdef __x86_64__
     if (bier->words == USUAL_WORDS && bier->vectors != DP_PORTABLE) {
-        (bier->vectors == DP_AVX512 ? replicate_avx512 : replicate_avx2)(worker, frame, bier, set, ttl);
+        (bier->vectors == DP_AVX512 ? replicate_avx512 : replicate_avx2)(worker, frame, bier, set,
+                                                                         ttl);
         return;
     }
 #endif

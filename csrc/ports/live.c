@@ -14,6 +14,7 @@ struct dp_crew {
     int wakes[DP_MAX_WORKERS]; /* eventfds */
     bool pausing, stopping;
     pthread_barrier_t barrier;
+    uint64_t left, longest_pause;
 };
 
 /* A socket reports an error once, when its interface goes down; a deleted TAP does so for ever. */
@@ -55,6 +56,8 @@ void dp_live_run(struct dp_worker *worker, struct dp_crew *crew, const int *fds,
     for (size_t i = 0; i < fd_count; i++)
         own[1 + i] = (struct pollfd){.fd = fds[i], .events = POLLIN};
 
+    if (!worker->index && crew->left && dp_clock() - crew->left > crew->longest_pause)
+        crew->longest_pause = dp_clock() - crew->left;
     for (bool wanted = false; !wanted;) {
         bool more = dp_collect(worker);
         uint64_t deadline = catch_up(worker), now = worker->now;
@@ -68,7 +71,7 @@ void dp_live_run(struct dp_worker *worker, struct dp_crew *crew, const int *fds,
             polls[i] = (struct pollfd){.fd = driver->receive ? driver->fd : -1, .events = POLLIN};
         }
         if (ppoll(polls, ports + 1 + fd_count, deadline == DP_NEVER ? NULL : &timeout, NULL) < 0)
-            return;
+            break;
         catch_up(worker);
         for (size_t i = 0; i < ports; i++) {
             if (polls[i].revents & POLLIN)
@@ -85,6 +88,14 @@ void dp_live_run(struct dp_worker *worker, struct dp_crew *crew, const int *fds,
     }
     wake(crew, worker->posted);
     worker->posted = 0;
+    if (!worker->index)
+        crew->left = dp_clock();
+}
+
+uint64_t dp_crew_longest_pause(struct dp_crew *crew) {
+    uint64_t longest = crew->longest_pause;
+    crew->longest_pause = 0;
+    return longest;
 }
 
 struct dp_crew *dp_crew_new(size_t count) {

@@ -45,6 +45,9 @@ void dp_crew_free(struct dp_crew *crew);
 void dp_live_run(struct dp_worker *worker, struct dp_crew *crew, const int *fds, size_t fd_count,
                  uint64_t until);
 
+/* The most nanoseconds that the first worker has spent outside dp_live_run, since the last call. */
+uint64_t dp_crew_longest_pause(struct dp_crew *crew);
+
 /* All that a worker other than the first does, until it is stopped. */
 void dp_crew_work(struct dp_worker *worker, struct dp_crew *crew);
 

@@ -31,7 +31,9 @@ class Compiled:
 
     service: Service
     ids: Ids
+    listed: frozenset[IPv6Address]
     layout: Layout
+    marks: bytes  # by id, for the start
     c: CData = ffi.NULL
     memory: object = None  # what `c` points into
 
@@ -72,20 +74,24 @@ class Pool:
             )
         weights = self._weights(service)
         former = running.layout if running and alike else None
-        if (
+        same = (
             running
             and former
             and (running.ids, running.service.table, former.weights)
             == (ids, service.table, weights)
-        ):
-            return Compiled(service, ids, former)
-        return Compiled(service, ids, lay_out(service, ids, weights, former))
+        )
+        layout = former if former and same else lay_out(service, ids, weights, former)
+        return Compiled(service, ids, frozenset(ids), layout, self._marks(service, ids, layout))
 
     def install(self, compiled: Compiled) -> None:
         former, self.running = self.running, compiled
-        self.scaler.configure(compiled.service)
-        self._apply(compiled, compiled.layout)
+        self.scaler.configure(compiled.service, compiled.listed)
+        self._apply(compiled, compiled.layout, compiled.marks)
         lib.dp_service_start(self._router._worker.c, compiled.c, former.c if former else ffi.NULL)
+        if not (compiled.c.unjudged or self._health or (former and former.c.changed)):
+            self._become_sure(compiled)
+            if compiled.service.mode != "chain":
+                return
         self.refresh()
 
     def tend(self) -> None:
@@ -98,52 +104,64 @@ class Pool:
             self.scaler.act(request, running.server)
 
     def refresh(self) -> None:
-        """Builds another table if other servers should take new flows."""
+        """Builds another table if other servers should take new flows. All that takes time for each
+        server is done aside, but for a chain, which is short."""
         running = self.running
         if running is None or self._building:
             return
         running.c.changed = False
-        self._follow_health(running)
-        weights = self._weights(running.service)
+        states = ffi.new("struct dp_server_state[]", running.c.server_count)
+        lib.dp_service_read(running.c, states)
         if running.service.mode == "chain":
-            self._unsure = False
-            self._apply(running, lay_out(running.service, running.ids, weights))
-        elif weights != running.layout.weights:
-            self._building = True
-            self._router._aside(
-                lambda: self._build(running, weights), lambda layout: self._swap(running, layout)
-            )
-        elif self._unsure and not running.c.unjudged:
-            self._unsure = False
-            self._apply(running, running.layout)
+            self._apply(running, *self._review(running, states))
+            self._become_sure(running)
+            return
+        self._building, judged = True, not running.c.unjudged
+        self._router._aside(
+            lambda: self._review(running, states), lambda plan: self._swap(running, *plan, judged)
+        )
 
-    @staticmethod
-    def _build(running: Compiled, weights: Weights) -> Layout | None:
+    def _review(self, running: Compiled, states: CData) -> tuple[Layout, bytes]:
+        self._follow_health(running, states)
+        service, layout, weights = running.service, running.layout, self._weights(running.service)
         try:
-            return lay_out(running.service, running.ids, weights, running.layout)
+            if weights != layout.weights or service.mode == "chain":
+                layout = lay_out(service, running.ids, weights, layout)
         except MemoryError:
-            log.error("%s: no memory for a new table", running.service)
-            return None
+            log.error("%s: no memory for a new table", service)
+        return layout, self._marks(service, running.ids, layout)
 
-    def _swap(self, built_for: Compiled, layout: Layout | None) -> None:
+    def _swap(self, built_for: Compiled, layout: Layout, marks: bytes, judged: bool) -> None:
         """A configuration that is being compiled starts from the present history, so that stays."""
         self._building = False
-        if layout and built_for is self.running and not self._router._reconfiguring.locked():
-            self._apply(built_for, layout)
-            self.refresh()
+        is_new = layout is not built_for.layout
+        if built_for is self.running and not (is_new and self._router._reconfiguring.locked()):
+            self._apply(built_for, layout, marks)
+            if judged:
+                self._become_sure(built_for)
+            if built_for.c.changed:
+                self.refresh()
         elif self.running:
             self.running.c.changed = True  # the next probe calls again
 
-    def _apply(self, compiled: Compiled, layout: Layout) -> None:
-        c, wanted = compiled.c, self._wanted(compiled.service)
+    def _marks(self, service: Service, ids: Ids, layout: Layout) -> bytes:
+        marks, wanted = bytearray(max(ids.values(), default=-1) + 1), self._wanted(service)
+        for sid, number in ids.items():
+            marks[number] = lib.DP_MARK_CLOSED * (sid not in layout.weights)
+            marks[number] |= lib.DP_MARK_DRAINING * (sid not in wanted)
+        return bytes(marks)
+
+    def _apply(self, compiled: Compiled, layout: Layout, marks: bytes) -> None:
+        c = compiled.c
         compiled.layout = layout
         c.history, c.width = layout.history, layout.width
         c.unsure, c.sure_width = self._unsure, 0 if self._unsure else layout.width
         c.buckets, c.columns, c.depth = layout.buckets, layout.columns, layout.depth
-        for sid in compiled.ids:
-            server = compiled.server(sid)
-            server.closed, server.draining = sid not in layout.weights, sid not in wanted
-            server.drained = server.drained and server.draining
+        lib.dp_service_mark(c, marks)
+
+    def _become_sure(self, running: Compiled) -> None:
+        self._unsure = running.c.unsure = False
+        running.c.sure_width = running.layout.width
 
     def _wanted(self, service: Service) -> Weights:
         chosen = self.scaler.instances(service)
@@ -161,9 +179,9 @@ class Pool:
                 return found
         return {}
 
-    def _follow_health(self, running: Compiled) -> None:
+    def _follow_health(self, running: Compiled, states: CData) -> None:
         wanted = self._wanted(running.service)
-        health = {sid: running.server(sid).health for sid in running.ids}
+        health = {sid: states[number].health for sid, number in running.ids.items()}
         source = IPv6Address(bytes(running.c.probing.source))
         for sid in sorted(wanted):
             if (
@@ -176,7 +194,7 @@ class Pool:
                 log.warning("%s: %s %s", running.service, sid, news)
             if health[sid] == lib.DP_SERVING:
                 self.scaler.newcomers.pop(sid, None)
-        drained = {sid for sid in running.ids if running.server(sid).drained}
+        drained = {sid for sid, number in running.ids.items() if states[number].drained}
         for sid in sorted(drained - self._drained) if not running.service.scale else ():
             log.info("%s: %s has drained", running.service, sid)
         self._drained = drained

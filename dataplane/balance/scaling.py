@@ -39,8 +39,9 @@ class Scaler:
         first = [one.sid for one in service.backends if one.weight][: service.scale.initial]
         return self._instances & listed or frozenset(first)
 
-    def configure(self, service: Service) -> None:
-        self._service, self._instances = service, self.instances(service)
+    def configure(self, service: Service, listed: frozenset[IPv6Address]) -> None:
+        self._service = service
+        self._instances = self.instances(service) if service.scale else listed
         if not service.scale or all(one.sid != self.leaving for one in service.backends):
             self.leaving = None
 

@@ -1,6 +1,10 @@
 """Measures memory for each flow, an idle router, and what a change of servers costs traffic."""
 
+import gc
+import json
 import re
+import signal
+import statistics
 import sys
 import tempfile
 import time
@@ -12,9 +16,11 @@ from dataplane.bench import cases
 from dataplane.bench.compare import Row
 from dataplane.bench.ours import BenchError, Ours
 from dataplane.bench.packets import SERVICE_PORT, VIP
+from dataplane.engine.native import lib
 from dataplane.lab import Lab, Topology
+from dataplane.lab.scenarios import PROGRAM
 
-_IDLE_SECONDS, _CHANGES, _SERVERS = 5, 10, 1000
+_IDLE_SECONDS, _CHANGES, _SERVERS, _STREAM_RATE = 5, 20, 1000, 5000
 _IDLE_ROUTER = f"""
 version = 1
 routes = ["fc00::/16 via fe80::2 dev eth0"]
@@ -31,22 +37,18 @@ def _resident(status: str) -> int:
 
 
 def _flows(count: int) -> Row:
-    """All that a router takes, less one that has the same servers and no room for flows."""
-
-    def grown_by(capacity: int) -> tuple[int, Ours]:
-        before = _resident(Path("/proc/self/status").read_text())
-        side = Ours(replace(case, sections=case.sections | {"flows": {"capacity": capacity}}))
-        side.measure(count if capacity > 1 else 1)
-        return _resident(Path("/proc/self/status").read_text()) - before, side
-
+    """By how much the process grows while a table of that capacity is filled."""
     case = cases.balance("maglev", count)
-    (bare, _), (full, side) = grown_by(1), grown_by(count)
-    nanoseconds = side.measure(count)
+    side = Ours(replace(case, sections=case.sections | {"flows": {"capacity": count}}))
+    gc.collect()
+    before = _resident(Path("/proc/self/status").read_text())
+    side.measure(count)
+    grown = _resident(Path("/proc/self/status").read_text()) - before
     return {
         "flows": count,
         "tracked": side.router.counters().features["flows"],
-        "bytes_per_flow": round((full - bare) / count, 1),
-        "ns_per_packet": round(nanoseconds, 1),
+        "bytes_per_flow": round(grown / count, 1),
+        "ns_per_packet": round(side.measure(count), 1),
     }
 
 
@@ -78,30 +80,32 @@ def _idle() -> Row:
 
 
 def _rebuild() -> Row:
-    """Adds and removes one of 1,000 servers, and times all that the forwarding thread does for
-    it."""
-    topology = Topology._checked({"hosts": ["a"], "routers": ["r"], "links": [("a", "r")]})
-    with Lab(topology) as lab:
-        router, stops, builds = lab.routers["r"], [], []
-        install = router._install
-
-        def timed(setup: object) -> None:
-            start = time.perf_counter()
-            install(setup)  # type: ignore[arg-type]
-            stops.append(time.perf_counter() - start)
-
-        router._install = timed  # type: ignore[method-assign]
+    """Takes one of 1,000 servers out and in again, under a stream of datagrams. A pause is all the
+    time that the worker spends on a change, or waits for the GIL."""
+    keys = {"hosts": ["a", "b"], "routers": ["r"], "links": [("a", "r"), ("r", "b")]}
+    with Lab(Topology._checked(keys)) as lab:
+        router, pauses, builds = lab.routers["r"], [], []
+        counter = lab.hosts["b"].start([*PROGRAM, "count", 9])
+        lab.hosts["b"].wait_for_port(9)
+        sender = lab.hosts["a"].start([*PROGRAM, "number", lab.address("b"), 9, _STREAM_RATE])
         for change in range(_CHANGES + 1):
-            backends = [{"sid": f"fc00:2::1:{n:x}"} for n in range(_SERVERS - change % 2)]
+            backends = [{"sid": f"fc00:3::1:{n:x}"} for n in range(_SERVERS - change % 2)]
             service = {"vip": VIP, "port": 80, "mode": "6lb", "health": False, "backends": backends}
             start = time.perf_counter()
             router.reconfigure(lab.config("r", services=[service]))
             builds.append(time.perf_counter() - start)
+            pauses.append(router._call(lambda: lib.dp_crew_longest_pause(router._crew.c)) / 1e3)
+        for process in (sender, counter):
+            process.send_signal(signal.SIGTERM)
+            process.wait(10)
+    sent, received = (json.loads(process.stdout)["count"] for process in (sender, counter))
     return {
         "servers": _SERVERS,
-        "build_ms": round(sorted(builds)[_CHANGES // 2] * 1e3, 1),
-        "swap_us": round(sorted(stops[1:])[_CHANGES // 2] * 1e6),
-        "longest_swap_us": round(max(stops[1:]) * 1e6),
+        "build_ms": round(statistics.median(builds[1:]) * 1e3, 1),
+        "pause_us": round(statistics.median(pauses[1:])),
+        "longest_pause_us": round(max(pauses[1:])),
+        "sent": sent,
+        "lost": sent - received,
     }
 
 

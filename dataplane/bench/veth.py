@@ -76,10 +76,11 @@ class _Side(ABC):
     def running(self, seconds: float) -> AbstractContextManager[object]: ...
 
     def flow(self, seconds: float, rate: float = 0, train: int = _TRAIN) -> _Flow:
-        """The source's kernel cuts each train into frames, which is its cheapest way to make them."""
+        """The source's kernel cuts each train into frames: its cheapest way to make them."""
         bed, hosts = self.bed, self.bed.lab.hosts
         udp = struct.pack(f"!4H{8 * train}x", 4000, 80, 8 + 8 * train, 0)
-        model = struct.pack("=BB4H", 1, _GSO_UDP * (train > 1), 62, 8 * (train > 1), 54, 6)  # virtio
+        is_cut = train > 1
+        model = struct.pack("=BB4H", 1, _GSO_UDP * is_cut, 62, 8 * is_cut, 54, 6)  # virtio's header
         model += ethernet(bed.inward.mac, bed.source.mac)
         model += packet([packed("2001:db8:100::1")], transport=(socket.IPPROTO_UDP, udp))
         frames = for_flows(model, 1000)
@@ -284,7 +285,8 @@ def _forward_rows(
     high = _HIGH_LOAD * min(rates.values())
     own = {"offered_mpps": round(offered["ours"] / 1e6, 3), "high_load_mpps": round(high / 1e6, 3)}
     ratios = [
-        ours.flow(seconds).forwarded / ours.flow(seconds, rates["ours"]).forwarded for _ in range(rounds)
+        ours.flow(seconds).forwarded / ours.flow(seconds, rates["ours"]).forwarded
+        for _ in range(rounds)
     ]
     own |= summary("overload_ratio", ratios) | _latencies(ours, seconds, high, "")
     for peer, row in rows.items():

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 import threading
 import time
 from collections import deque
@@ -20,6 +21,8 @@ from dataplane.engine.setup import Setup
 from dataplane.inputs import located
 
 T = TypeVar("T")
+# The most that a worker waits for the GIL while another thread computes. Python's default is 5 ms.
+_SWITCH_SECONDS = 0.0002
 log = logging.getLogger("dataplane")
 
 
@@ -39,6 +42,7 @@ class LiveRouter(BaseRouter):
         _far_ends: Mapping[str, Namespace] | None = None,
     ):
         self._far_ends = _far_ends or {}  # by port, where that is known
+        sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_SECONDS))
         self._lock = threading.Lock()
         self._calls: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
         self._running = False
@@ -110,6 +114,7 @@ class LiveRouter(BaseRouter):
     def _aside(self, work: Callable[[], T], then: Callable[[T], object]) -> None:
         def run() -> None:
             self._started.wait()
+            time.sleep(_SWITCH_SECONDS)  # while the thread that has asked goes back to forwarding
             result = work()
             self._call(lambda: self._running and self._guard(then).run(then, result))
 

@@ -118,8 +118,9 @@ class BaseRouter:
         if not self._reconfiguring.acquire(blocking=False):
             raise RuntimeError("the router is being reconfigured already")
         try:
-            setup = self._compile(config)
+            setup, former = self._compile(config), self._setup
             self._call(lambda: self._install(setup))
+            del former  # here, and not on the thread that forwards
         finally:
             self._reconfiguring.release()
 

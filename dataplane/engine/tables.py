@@ -170,6 +170,9 @@ class Tables:
             for first, second in itertools.pairwise(chain):
                 self.entries[first].next = second
 
+        known = self.worker.next_hops
+        self._new_hops = {key: one for key, one in self._next_hops.items() if key not in known}
+        self._old_hops = known.keys() - self._next_hops.keys()
         internal = {prefix: 1 if inside else 2 for prefix, inside in self.internal.items()}
         hooks = [
             [*(chain[0] if chain else 0 for chain in pair), self.diverts.get(port, 0)]
@@ -197,7 +200,7 @@ class Tables:
     def install(self) -> None:
         """Between batches, on the thread that forwards."""
         self.worker.settle()
-        self.worker.adopt(self._behaviours, self._next_hops)
+        self.worker.adopt(self._behaviours, self._new_hops, self._old_hops)
         for c in self.worker.team:
             lib.dp_worker_swap(c, self._c)
 

@@ -1,6 +1,6 @@
 """The C workers, and the state that outlives any one configuration."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from ipaddress import IPv6Address, IPv6Interface
 from typing import Any
@@ -104,7 +104,12 @@ class Worker:
             port.offloads = link.offloads and self.ports[name].offloads
             lib.dp_port_changed(port)
 
-    def adopt(self, behaviours: dict[BehaviourKey, int], next_hops: dict[NextHopKey, int]) -> None:
+    def adopt(
+        self,
+        behaviours: dict[BehaviourKey, int],
+        new_hops: dict[NextHopKey, int],
+        old_hops: Iterable[NextHopKey],
+    ) -> None:
         """Gives meaning to the numbers that new tables use."""
         for key in list(behaviours)[len(self.behaviours) :]:
             function = ffi.cast("dp_function", key[1])
@@ -115,9 +120,7 @@ class Worker:
                 if lib.dp_worker_add_behaviour(c, elsewhere if c.index else function) < 0:
                     raise MemoryError("no memory for another behaviour")
             self.behaviours[key] = number
-        for (port, address), number in next_hops.items():
-            if (port, address) in self.next_hops:
-                continue
+        for (port, address), number in new_hops.items():
             mac = self.ports[self.names[port]].neighbours.get(address)
             known = mac_bytes(mac) if mac else ffi.NULL
             if not all(
@@ -125,7 +128,7 @@ class Worker:
             ):
                 raise InputError("the neighbour table is full; try again in a few seconds")
             self.next_hops[port, address] = number
-        for gone in self.next_hops.keys() - next_hops.keys():
+        for gone in old_hops:
             number = self.next_hops.pop(gone)
             for c in self.team:
                 lib.dp_next_hop_clear(c, number)

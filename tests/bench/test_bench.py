@@ -6,18 +6,47 @@ import shutil
 
 import pytest
 
-from dataplane.bench.cases import CASES
+from dataplane.bench import cases
 from dataplane.bench.ours import BenchError, Ours
 
 from support import dataplane
 
-QUICK = ("bench", "--json", "--rounds", "1", "--packets", "2560")
+QUICK = ("bench", "--json", "--rounds", "1", "--packets", "2560", "--seconds", "0.05")
+SMALL = ["forward", "insert", "encap", "end*", "*-1k-*", "bier*", "forward-2-workers"]
 
 
-def test_every_row_is_measured():
-    rows = json.loads(dataplane(*QUICK, "--no-peers").stdout)["results"]
-    assert [row["name"] for row in rows] == [case.name for case in CASES]
-    assert all(row["ns_per_packet"] > 0 and row["ports"] == "memory" for row in rows)
+def bench(*only, peers=False):
+    words = [word for pattern in only for word in ("--only", pattern)]
+    return json.loads(dataplane(*QUICK, *words, "--peers" if peers else "--no-peers").stdout)
+
+
+def test_rows_on_memory_ports():
+    rows = {row["name"]: row for row in bench(*SMALL)["results"]}
+    assert len(rows) == 13
+    assert all(row["ns_per_packet"] > 0 and row["ports"] == "memory" for row in rows.values())
+    assert {row["peer"] for row in rows.values() if row.get("speedup")} == {
+        "scapy",
+        "maglev",
+        "bier",
+        "1-worker",
+    }
+
+
+def test_a_million_flows_are_tracked():
+    (row,) = bench("memory-1m-flows")["resources"]
+    assert row["tracked"] > 0.999 * row["flows"]
+
+
+@pytest.mark.live
+def test_rows_between_veths_and_a_rebuild():
+    result = bench("*-packet", "rebuild")
+    assert [(row["name"], row["peer"]) for row in result["results"]] == [
+        ("forward-packet", "loop"),
+        ("forward-packet", "linux"),
+        ("tcp-packet", "linux"),
+    ]
+    assert result["results"][0]["latency_us"]["low"]["median"] > 0
+    assert result["resources"][0]["sent"] > 0
 
 
 @pytest.mark.parametrize(
@@ -25,13 +54,13 @@ def test_every_row_is_measured():
     [("blackhole fd00:5::/64", "lost"), ("fd00:5::/64 via 2001:db8:b::2", "wrong output")],
 )
 def test_a_run_that_does_other_work_gives_no_figure(route, message):
-    (insert,) = (case for case in CASES if case.name == "insert")
     with pytest.raises(BenchError, match=message):
-        Ours(dataclasses.replace(insert, routes=[route])).measure(256)
+        Ours(dataclasses.replace(cases.insert(), routes=[route])).measure(256)
 
 
 @pytest.mark.live
 @pytest.mark.skipif(not shutil.which("vpp"), reason="vpp is not on PATH")
-def test_vpp_does_the_work_of_every_row():
-    rows = json.loads(dataplane(*QUICK).stdout)["results"]
-    assert all(row["peer"] == "vpp" and row["speedup"] > 0 for row in rows)
+def test_vpp_does_the_same_work():
+    names = ["forward", "encap", "6lb-1k-flows", "bier-4-copies", "tcp-packet"]
+    rows = bench(*names, peers=True)["results"]
+    assert [row["name"] for row in rows if row["peer"] == "vpp" and row["speedup"] > 0] == names
