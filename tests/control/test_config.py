@@ -95,7 +95,7 @@ def test_a_wrong_route_is_named_with_its_mend(line, message):
         ("external = true", "extrnal = true", "ports.in0: unknown key 'extrnal'.*'external'"),
         ("external = true", "routes = []", "move `routes` above"),
         ("external = true", "mtu = 20", "ports.in0.mtu: 20 is not allowed"),
-        ("external = true", 'driver = "dpdk"', "ports.in0.driver.*'packet' or 'tap'"),
+        ("external = true", 'driver = "dpdk"', "ports.in0.driver.*'packet', 'tap' or 'xdp'"),
         ("external = true", 'mac = "01:00:00:00:00:01"', "not a unicast MAC"),
         ("external = true", 'ingress = ["End"]', "End works on routes only"),
         ("external = true", 'interface = "out0"', "ports.out0: in0 has the same interface"),
