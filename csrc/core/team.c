@@ -8,7 +8,9 @@ enum { RING_BYTES = 2 << 20, LINE = 64 };
 /* Positions only grow. Each has a cache line to itself. */
 struct dp_ring {
     _Alignas(LINE) size_t written;
+    size_t records_written;
     _Alignas(LINE) size_t read;
+    size_t records_read;
     _Alignas(LINE) size_t read_as_seen; /* by the writer */
     _Alignas(LINE) uint8_t bytes[RING_BYTES];
 };
@@ -46,6 +48,24 @@ void dp_team_free(struct dp_team *team) {
     free(team);
 }
 
+static size_t waiting(const struct dp_ring *ring) {
+    size_t read = __atomic_load_n(&ring->records_read, __ATOMIC_ACQUIRE);
+    return __atomic_load_n(&ring->records_written, __ATOMIC_RELAXED) - read;
+}
+
+size_t dp_team_backlog(const struct dp_team *team) {
+    size_t most = 0;
+    for (size_t i = 0; i < team->count * team->count; i++) {
+        size_t count = waiting(&team->rings[i]);
+        most = count > most ? count : most;
+    }
+    return most;
+}
+
+void dp_team_shed(struct dp_team *team, bool shedding) {
+    __atomic_store_n(&team->shedding, shedding, __ATOMIC_RELAXED);
+}
+
 /* False if there is no room. The record is `head`, then `body`. */
 static bool post(struct dp_worker *worker, size_t to, dp_heed heed, const void *head,
                  size_t head_size, const void *body, size_t body_size) {
@@ -61,6 +81,7 @@ static bool post(struct dp_worker *worker, size_t to, dp_heed heed, const void *
     struct record *record = (void *)(ring->bytes + (gap ? 0 : at));
     *record = (struct record){heed, size};
     memcpy(mempcpy(record + 1, head, head_size), body, body_size);
+    __atomic_store_n(&ring->records_written, ring->records_written + 1, __ATOMIC_RELAXED);
     __atomic_store_n(&ring->written, end, __ATOMIC_RELEASE);
     worker->posted |= 1u << to;
     return true;
@@ -84,7 +105,9 @@ static void take_frame(struct dp_worker *worker, const void *news) {
 
 void dp_hand_over(struct dp_worker *worker, struct dp_frame *frame, size_t to) {
     DP_TRACE(worker, frame, "handed over to worker %zu", to);
-    if (!post(worker, to, take_frame, frame, sizeof *frame, frame->data - frame->link_length,
+    if ((__atomic_load_n(&worker->team->shedding, __ATOMIC_RELAXED) &&
+         waiting(ring_between(worker->team, worker->index, to)) >= DP_BATCH) ||
+        !post(worker, to, take_frame, frame, sizeof *frame, frame->data - frame->link_length,
               frame->link_length + frame->length)) {
         dp_drop(worker, frame, "handover_full");
         return;
@@ -112,12 +135,16 @@ bool dp_collect(struct dp_worker *worker) {
         size_t read = ring->read, written = __atomic_load_n(&ring->written, __ATOMIC_ACQUIRE);
         if (read == written)
             continue;
-        for (size_t count = 0; read != written && count < DP_BATCH; count++) {
+        size_t count = 0;
+        while (read != written && count < DP_BATCH) {
             const struct record *record = (void *)(ring->bytes + read % RING_BYTES);
-            if (record->heed)
+            if (record->heed) {
                 record->heed(worker, record + 1);
+                count++;
+            }
             read += record->size;
         }
+        __atomic_store_n(&ring->records_read, ring->records_read + count, __ATOMIC_RELEASE);
         __atomic_store_n(&ring->read, read, __ATOMIC_RELEASE);
         dp_run(worker);
         found = true;

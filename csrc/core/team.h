@@ -9,10 +9,15 @@ struct dp_team {
     size_t count;
     struct dp_worker *workers[DP_MAX_WORKERS];
     struct dp_ring *rings; /* by writer, then by reader */
+    bool shedding;         /* a ring takes no frame while a batch is waiting on it */
 };
 
 struct dp_team *dp_team_new(struct dp_worker **workers, size_t count);
 void dp_team_free(struct dp_team *team);
+
+/* The most records that wait on any one ring. For any thread. */
+size_t dp_team_backlog(const struct dp_team *team);
+void dp_team_shed(struct dp_team *team, bool shedding);
 
 /* Empties all rings, on this thread. No other may be running a worker. */
 void dp_team_settle(struct dp_team *team);

@@ -162,7 +162,7 @@ class _Balance(Action):
             setup.when_installed.append(partial(start, pool, compiled))
             setup.when_replaced.append(partial(stop, pool, compiled))
             if service.scale:
-                setup.every(1, pool.tend)
+                setup.every(1, pool.tend_paused)
         return setup.tables.new("struct dp_vip *", (state.flows, state.fragments, len(rows), rows))
 
 

@@ -103,6 +103,10 @@ class Pool:
                 self.refresh()
             self.scaler.act(request, running.server)
 
+    def tend_paused(self) -> None:
+        """For a timer, beside which the other workers go on."""
+        self._router._call(self.tend)
+
     def refresh(self) -> None:
         """Builds another table if other servers should take new flows. All that takes time for each
         server is done aside, but for a chain, which is short."""

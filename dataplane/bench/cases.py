@@ -121,9 +121,11 @@ def encap() -> Case:
 
 @behaviour("NumPyEnd", batch=True)
 def _numpy_end(batch: Batch) -> None:
-    batch.drop(batch.srh.segments_left == 0, "no_segments_left")
-    batch.srh.segments_left -= 1
-    batch.ipv6.destination = batch.srh.segment(batch.srh.segments_left)
+    srh = batch.srh
+    index, last = srh.segments_left - 1, srh.last_entry  # none left wraps round to 255
+    srh.segments_left = index
+    batch.ipv6.destination = srh.segment(index)
+    batch.drop((index > last) | (last >= srh.length >> 1), "bad_srh")
 
 
 @behaviour("ScapyEnd")

@@ -12,6 +12,7 @@ from dataplane.bench import cases
 from dataplane.bench.cases import Case
 from dataplane.bench.ours import Ours
 from dataplane.bench.vpp import GeneratedLoad
+from dataplane.inputs import InputError
 
 Row = dict[str, Any]
 _SIZES = {"1k": 1000, "1m": 1_000_000}
@@ -59,6 +60,13 @@ MATCHES = {
 }
 
 
+def last_cores(count: int) -> list[int]:
+    cores = sorted(os.sched_getaffinity(0), reverse=True)
+    if len(cores) < count:
+        raise InputError(f"it needs {count} cores, and this process may use {len(cores)}")
+    return cores[:count]
+
+
 @contextmanager
 def on_core(core: int) -> Iterator[None]:
     """For this thread, and those that it starts."""
@@ -82,8 +90,9 @@ def compared(ours: Sequence[float], peer: str, theirs: Sequence[float]) -> Row:
 
 
 def run_match(name: str, rounds: int, packets: int, with_vpp: bool) -> Row:
-    match, cores = MATCHES[name], sorted(os.sched_getaffinity(0), reverse=True)
+    match = MATCHES[name]
     case = match.ours()
+    cores = last_cores(case.sections.get("workers", 1))
     with ExitStack() as resources:
         resources.enter_context(on_core(cores[0]))
         sides: list[Ours | GeneratedLoad] = [Ours(case, cores)]

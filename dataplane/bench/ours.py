@@ -1,6 +1,7 @@
 """Times our engine on one case."""
 
 import os
+import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -49,20 +50,23 @@ class Ours:
             self.router._receive("out0", [row.tobytes() for row in case.preparation])
 
     def measure(self, packets: int) -> float:
-        """Nanoseconds a packet. Workers run at once, and their rates add up."""
+        """Nanoseconds a packet. Workers run at once on as many each, so the slowest counts."""
         team = self._worker.team
         batches = max(1, min(packets, self._most) // lib.DP_BATCH // len(team))
 
+        together = threading.Barrier(len(team))
+
         def run(index: int) -> int:
             if len(team) > 1:
-                os.sched_setaffinity(0, {self._cores[index % len(self._cores)]})
+                os.sched_setaffinity(0, {self._cores[index]})
+                together.wait()
             port = self._worker.port_of_each("in0")[index]
             return int(lib.dp_measure(team[index], port, self._loads[index], batches))
 
         with ThreadPoolExecutor(len(team)) as threads:
             times = list(threads.map(run, range(len(team)))) if len(team) > 1 else [run(0)]
         self._verify()
-        return float(1 / sum(batches * lib.DP_BATCH / time for time in times))
+        return float(max(times) / (len(team) * batches * lib.DP_BATCH))
 
     def _verify(self) -> None:
         """The counters of the whole run, and every byte of its last batch."""

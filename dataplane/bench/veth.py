@@ -1,6 +1,5 @@
 """Times routers between two veths: a generator on one core, and the router on another."""
 
-import os
 import socket
 import statistics
 import struct
@@ -11,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 
-from dataplane.bench.compare import Row, compared, on_core, summary
+from dataplane.bench.compare import Row, compared, last_cores, on_core, summary
 from dataplane.bench.ours import BenchError
 from dataplane.bench.packets import ethernet, for_flows, packed, packet
 from dataplane.bench.vpp import Vpp
@@ -225,7 +224,7 @@ def _latencies(side: _Side, seconds: float, high_rate: float, prefix: str) -> Ro
 def run_between_veths(name: str, rounds: int, seconds: float, with_vpp: bool) -> list[Row]:
     """A row for each peer. For TCP, a packet stands for a full segment."""
     work, driver = name.split("-")
-    *_, first, second = sorted(os.sched_getaffinity(0)) * 2
+    second, first = last_cores(2)
     with ExitStack() as resources:
 
         def bed(kernel: bool = False) -> _Bed:

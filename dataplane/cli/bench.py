@@ -79,7 +79,7 @@ def bench(
     with_vpp = peers and shutil.which("vpp") is not None
     if peers and not with_vpp:
         log.warning("`vpp` is not on PATH, so it is left out")
-    rows, measured = [], []
+    rows, measured, left_out = [], [], {}
     for name in (name for name in names if any(fnmatch.fnmatch(name, one) for one in only or "*")):
         print(f"dataplane: measuring {name}", file=sys.stderr)
         try:
@@ -95,8 +95,12 @@ def bench(
             else:
                 measured.append({"name": name} | resources.MEASURES[name]())
         except InputError as error:  # this host, or this user, cannot have it
+            if name in (only or ()):
+                raise InputError(f"{name}: {error}") from None
             log.warning("%s is left out: %s", name, error)
+            left_out[name] = str(error)
     if as_json:
-        print_json({"rounds": rounds, "packets": packets, "results": rows, "resources": measured})
+        found = {"results": rows, "resources": measured, "left_out": left_out}
+        print_json({"rounds": rounds, "packets": packets} | found)
     else:
         _print(rows, measured)

@@ -23,6 +23,7 @@ from dataplane.inputs import located
 T = TypeVar("T")
 # The most that a worker waits for the GIL while another thread computes. Python's default is 5 ms.
 _SWITCH_SECONDS = 0.0002
+_SECONDS_TO_CATCH_UP = 0.02
 log = logging.getLogger("dataplane")
 
 
@@ -111,6 +112,21 @@ class LiveRouter(BaseRouter):
         self._thread.join()
         return function()
 
+    def _call_settled(self, function: Callable[[], T]) -> T:
+        """All workers stand still for that, so a backlog is worked off beforehand. Where it does
+        not go by itself, the frames that would keep it up are shed."""
+        rings, deadline = self._worker.rings, time.monotonic() + _SECONDS_TO_CATCH_UP
+        if not rings or threading.current_thread() is self._thread:
+            return self._call(function)
+        try:
+            while self._running and lib.dp_team_backlog(rings) > lib.DP_BATCH:
+                if time.monotonic() > deadline:
+                    lib.dp_team_shed(rings, True)
+                time.sleep(0.001)
+            return self._call(function)
+        finally:
+            lib.dp_team_shed(rings, False)
+
     def _aside(self, work: Callable[[], T], then: Callable[[T], object]) -> None:
         def run() -> None:
             self._started.wait()
@@ -139,14 +155,15 @@ class LiveRouter(BaseRouter):
                 with suppress(BlockingIOError):
                     os.eventfd_read(self._wake)
                 links_changed = self._read_notices()
-                with self._crew.paused():
-                    if links_changed:
-                        self._follow_links()
-                    self._serve_calls()
-                    self._answer_call()
-                    now = self._worker.c.now
-                    while self._next_timer() <= now:
-                        self._fire_timer(not_before=now)
+                if links_changed or self._calls or self._worker.c.calling:
+                    with self._crew.paused():
+                        if links_changed:
+                            self._follow_links()
+                        self._serve_calls()
+                        self._answer_call()
+                now = self._worker.c.now
+                while self._next_timer() <= now:
+                    self._fire_timer(not_before=now)
         finally:
             with self._lock:
                 self._running = False

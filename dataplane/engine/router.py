@@ -75,7 +75,7 @@ class BaseRouter:
             for c in self._worker.team:
                 lib.dp_trace_next(c, count)
 
-        self._call(start)
+        self._call_settled(start)
 
     def traces(self) -> list[Trace]:
         return self._call(lambda: read_traces(self._worker))
@@ -119,7 +119,7 @@ class BaseRouter:
             raise RuntimeError("the router is being reconfigured already")
         try:
             setup, former = self._compile(config), self._setup
-            self._call(lambda: self._install(setup))
+            self._call_settled(lambda: self._install(setup))
             del former  # here, and not on the thread that forwards
         finally:
             self._reconfiguring.release()
@@ -127,6 +127,10 @@ class BaseRouter:
     def _call(self, function: Callable[[], T]) -> T:
         """Runs `function` between batches, on the thread that forwards."""
         return function()
+
+    def _call_settled(self, function: Callable[[], T]) -> T:
+        """The same for one that first finishes the frames on their way between workers."""
+        return self._call(function)
 
     def _aside(self, work: Callable[[], T], then: Callable[[T], object]) -> None:
         """Does `work` without holding up packets. `then` gets its result, between batches."""

@@ -50,7 +50,7 @@ class Worker:
             for _ in range(count)
         ]
         self.c = self.team[0]
-        self._rings = count > 1 and _owned(lib.dp_team_new(self.team, count), lib.dp_team_free)
+        self.rings = count > 1 and _owned(lib.dp_team_new(self.team, count), lib.dp_team_free)
         self.ports = dict(ports)
         self.names = list(ports)
         self.macs = {name: port.mac or links[name].mac for name, port in ports.items()}
@@ -81,8 +81,8 @@ class Worker:
 
     def settle(self) -> None:
         """Finishes the frames that are on their way between workers."""
-        if self._rings:
-            lib.dp_team_settle(self._rings)
+        if self.rings:
+            lib.dp_team_settle(self.rings)
 
     def table_id(self, number: int) -> int:
         if number not in self.tables and len(self.tables) == MAX_TABLES:

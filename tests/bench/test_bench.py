@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import shutil
 
 import pytest
@@ -30,6 +31,14 @@ def test_rows_on_memory_ports():
         "bier",
         "1-worker",
     }
+
+
+def test_two_workers_are_not_timed_on_one_core():
+    alone = {"preexec_fn": lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})}
+    named = dataplane(*QUICK, "--only", "forward-2-workers", status=2, **alone)
+    assert "needs 2 cores" in named.stderr
+    report = json.loads(dataplane(*QUICK, "--only", "forward-2-*", "--no-peers", **alone).stdout)
+    assert list(report["left_out"]) == ["forward-2-workers"]
 
 
 def test_a_million_flows_are_tracked():

@@ -1,6 +1,9 @@
 """Several workers: on memory ports, where a test chooses who receives, and live."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from threading import Event
 
 import pytest
 from scapy.layers.inet import ICMP, TCP, UDP, fragment
@@ -12,10 +15,11 @@ from scapy.layers.inet6 import (
 )
 from scapy.layers.l2 import Ether
 
-from dataplane import Config, InputError, LiveRouter, balance, behaviour
+from dataplane import Config, InputError, LiveRouter, Setup, balance, behaviour, section
 from dataplane.bench.ours import Team
 from dataplane.bench.packets import packed, packet, tcp
 from dataplane.engine.native import lib
+from dataplane.lab.host import Host
 
 from support import (
     CLIENT,
@@ -150,6 +154,19 @@ def test_a_full_ring_is_counted_and_a_swap_loses_nothing_that_is_on_it():
     assert drops(router) == {"handover_full": count - waiting}
 
 
+def test_a_ring_that_sheds_takes_one_batch():
+    router = team("fd00::/8 action Pass", plugins=[behaviour("Pass")(lambda packet: packet)])
+    frame, worker = bytes(arriving(ip6("fd00::1") / UDP())), router._worker
+    port = worker.port_of_each("in0")[1]
+    for shedding, waiting in ((True, 256), (False, 556), (True, 556)):
+        lib.dp_team_shed(worker.rings, shedding)
+        lib.dp_memory_receive(worker.team[1], port, frame * 300, [len(frame)] * 300, 300, False)
+        assert lib.dp_team_backlog(worker.rings) == waiting
+    worker.settle()
+    assert lib.dp_team_backlog(worker.rings) == 0
+    assert drops(router) == {"handover_full": 900 - 556}
+
+
 def test_wrong_settings_are_named():
     with pytest.raises(InputError, match="one for each worker"):
         config(workers=2, cpus=[0])
@@ -193,6 +210,68 @@ def test_the_kernel_gives_each_flow_to_its_keeper(make_lab, vip):
     features = router.counters().features
     assert features["handed_over"] == 0
     assert all(features[f"worker_{index}_received"] > 5 for index in range(3))
+
+
+@pytest.mark.live
+def test_a_reload_waits_for_a_plugin_s_backlog_with_the_others_at_work(make_lab):
+    go, while_paused = Event(), []
+
+    @behaviour("Slow", batch=True)
+    def slow(batch):
+        go.wait(20)
+        time.sleep(0.01)
+        while_paused.append(len(batch) * (not lab.routers["r"]._crew._working))
+
+    links = [("a", "r"), ("r", "b")]
+    lab = make_lab(hosts=["a", "b"], routers={"r": {"workers": 2}}, links=links, plugins=[slow])
+    router, routes = lab.routers["r"], [*lab.config("r").routes, "fd00::/8 action Slow"]
+    router.reconfigure(lab.config("r", routes=routes))
+    with udp(lab.hosts["a"], "::", 0) as near:
+        for number in range(6000):
+            near.sendto(b"", ("fd00::1", 1 + number))
+    wait_until(lambda: lib.dp_team_backlog(router._worker.rings) > 1000)
+    go.set()
+    router.reconfigure(lab.config("r"))
+    assert sum(while_paused) <= lib.DP_BATCH
+    assert "handover_full" not in router.counters().drops
+
+
+@pytest.mark.live
+def test_the_others_forward_while_a_timer_runs(make_lab):
+    armed, running, done = Event(), Event(), Event()
+
+    @section("dawdle")
+    def dawdle(setup: Setup, settings: dict):
+        setup.every(0.05, lambda: armed.is_set() and (running.set(), done.wait(20)))
+
+    routers, links = {"r": {"workers": 2, "dawdle": {}}}, [("a", "r"), ("r", "b")]
+    lab = make_lab(hosts=["a", "b"], routers=routers, links=links, plugins=[dawdle])
+    with udp(lab.hosts["b"], "::", 9) as far, ExitStack() as sockets:
+        flows = [sockets.enter_context(udp(lab.hosts["a"], "::", 0)) for _ in range(32)]
+        for near in flows:
+            near.sendto(b"before", (lab.address("b"), 9))
+            assert far.recv(9) == b"before"
+        armed.set()
+        sockets.callback(done.set)
+        assert running.wait(5)
+        for near in flows:
+            near.sendto(b"during", (lab.address("b"), 9))
+        assert far.recv(9) == b"during"
+
+
+@pytest.mark.live
+def test_xdp_follows_a_raised_mtu(make_lab):
+    need("ip", "ping")
+    links = [{"ends": (host, "r"), "driver": "xdp"} for host in "ab"]
+    ports = {name: {"mtu": None} for name in "ab"}
+    lab = make_lab(hosts=["a", "b"], routers={"r": {"ports": ports}}, links=links)
+    inside = Host("r", lab._namespaces["r"], lab._addressing, lab._plan.folder)
+    for name in "ab":
+        lab.hosts[name].run("ip link set eth0 mtu 3000")
+        inside.run(f"ip link set dev {name} mtu 3000")
+    wait_until(lambda: all(lab.routers["r"]._worker.port(name).mtu == 3000 for name in "ab"))
+    lab.hosts["a"].run("ping -M do -s 2900 -c 1 -w 10 {b.ipv4}")
+    assert_bulk_tcp(lab.hosts["a"], lab.hosts["b"], lab.address("b"))
 
 
 @pytest.mark.live

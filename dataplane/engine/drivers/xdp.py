@@ -30,6 +30,7 @@ _RINGS = {
 }
 _CHUNKS, _LINK_HEADERS = (2048, 4096), 18
 _SECONDS_TO_BE_RELEASED = 1
+_VETH_MTU = 3506  # what Linux allows with pages of 4 KB
 
 log = logging.getLogger("dataplane")
 
@@ -45,14 +46,24 @@ class XdpDriver(ExistingDriver):
         link = super().link()
         return replace(link, offloads=False, mtu=min(link.mtu, self._largest or link.mtu))
 
+    def follow(self) -> None:
+        if super().link().mtu > self._largest:  # it needs larger chunks
+            self.missed()
+            self._queues, self._counted = (), 0
+        super().follow()
+
+    def _is_bound(self) -> bool:
+        return bool(self._queues) and super()._is_bound()
+
     def _bind_sockets(self, index: int, mtu: int) -> None:
         self._queues, self._counted = (), 0
         self._binding.close()
         fitting = [size for size in _CHUNKS if XDP_HEADROOM + _LINK_HEADERS + mtu <= size]
         if not fitting:
             raise InputError(
-                f"XDP takes an MTU of {_CHUNKS[-1] - XDP_HEADROOM - _LINK_HEADERS} at most, and "
-                f'{self.interface} has {mtu}; lower it, or use driver = "packet"'
+                f"XDP takes an MTU of {_CHUNKS[-1] - XDP_HEADROOM - _LINK_HEADERS} at most "
+                f"({_VETH_MTU} on veth), and {self.interface} has {mtu}; "
+                'lower it, or use driver = "packet"'
             )
         self._largest = fitting[0] - XDP_HEADROOM - _LINK_HEADERS
         self._check_queues()
@@ -150,7 +161,7 @@ class XdpDriver(ExistingDriver):
             errno.ENOBUFS: "its memory cannot be locked; raise `ulimit -l`",
             errno.EBUSY: "another XDP program or socket has it; stop that",
             errno.EEXIST: "another XDP program has it; stop that",
-            errno.ERANGE: "the MTU of the interface or of its peer is too high; lower it",
+            errno.ERANGE: f"its MTU or its peer's is too high; lower both to {_VETH_MTU}",
             errno.ENOSPC: "its peer sends on more queues than it receives on; even them out",
         }
         mend = mends.get(error.errno or 0, "it needs Linux 5.9 with AF_XDP, and a driver that fits")

@@ -1,7 +1,5 @@
 """Sockets in simulated networks: whom they wait for, and how fast they go."""
 
-from dataclasses import replace
-
 import pytest
 
 from dataplane import InputError
@@ -102,8 +100,9 @@ def test_a_lossless_sender_learns_that_nobody_is_there():
 
 def test_a_sender_gives_up_on_a_receiver_that_only_its_heartbeats_reach():
     simulation = tree((1,), reliable={"window": 64})
-    core = simulation.routers["core"]
-    core._set_link("h1", replace(core._links["h1"], mtu=1300))
+    port = simulation.routers["core"]._worker.port("h1")
+    port.mtu = 1300
+    lib.dp_port_changed(port)
     with pytest.raises(ConnectionError):
         Bulk(simulation, 500).run(20)
 
