@@ -88,7 +88,7 @@ def figure_6_13(seed: int, seconds: float = SECONDS) -> Figure:
         ]
         return {"hosts": topology.hosts, "routers": topology.routers, "links": links}
 
-    remark = "As in the thesis, the greedy policy finds the ideal peers: 1, 11, 21 and 31."
+    remark = "In the thesis the greedy policy finds the ideal peers: 1, 11, 21 and 31."
     title = "Figure 6.13: one ideal peer in each rack"
     return _compare(title, remark, network, ("random", "epsilon_greedy"), seed, seconds)
 
