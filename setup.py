@@ -1,4 +1,4 @@
-"""Builds the engine, and ships its headers for plugins that are written in C."""
+"""Builds the engine, and ships the P4 sources, and the headers for plugins that are in C."""
 
 import shutil
 from pathlib import Path
@@ -7,13 +7,14 @@ from setuptools import setup
 from setuptools.command.build_py import build_py
 
 
-class BuildWithHeaders(build_py):
+class BuildWithSources(build_py):
     def run(self) -> None:
         super().run()
         for header in Path("csrc").rglob("*.h"):
             target = Path(self.build_lib, "dataplane", "include", header.relative_to("csrc"))
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(header, target)
+        shutil.copytree("p4", Path(self.build_lib, "dataplane", "p4", "src"), dirs_exist_ok=True)
 
 
-setup(cffi_modules=["csrc/binding.py:ffi"], cmdclass={"build_py": BuildWithHeaders})
+setup(cffi_modules=["csrc/binding.py:ffi"], cmdclass={"build_py": BuildWithSources})

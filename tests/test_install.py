@@ -57,3 +57,6 @@ def test_it_installs_and_runs_the_demo(sources, kind, tmp_path):
     report = json.loads(run("env/bin/dataplane", "demo", "--json", cwd=tmp_path))
     assert (report["failed"], report["multicast_delivered"]) == (0, 600)
     run("env/bin/python", "-c", C_PLUGIN, cwd=tmp_path)
+    export = ["p4", "export", ROOT / "examples" / "shell.toml", "--target", "sume", "--out", "p4"]
+    run("env/bin/dataplane", *export, cwd=tmp_path)
+    assert (tmp_path / "p4" / "src" / "shell" / "logic.p4").exists()

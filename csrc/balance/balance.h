@@ -65,6 +65,7 @@ struct dp_service {
     uint8_t protocol, mode;
     bool by_source; /* the table sees addresses only */
     uint8_t label_bits;
+    uint8_t fold_bits; /* if not 0, an XOR fold of this width chooses the bucket */
     uint16_t timeout;
     /* See dp_history_push. A chain is one bucket, with a column for each instance. */
     uint32_t buckets;

@@ -21,7 +21,7 @@ DP_INLINE const struct dp_tcp *ports_of(const struct dp_frame *frame, size_t siz
 }
 
 /* Leaves in `frames` those of other services, and returns how many. A `usual` service is for TCP
- * over IPv6, and hashes the ports. */
+ * over IPv6, with the default hash. */
 DP_INLINE size_t gather(const struct dp_worker *worker, struct dp_frame **frames, size_t count,
                         struct run *run, bool usual, bool shell, bool shared) {
     const struct dp_service service = *run->service;
@@ -51,6 +51,9 @@ DP_INLINE size_t gather(const struct dp_worker *worker, struct dp_frame **frames
         union dp_address source = usual ? dp_ipv6(frame)->source : dp_source(frame);
         uint16_t source_port = usual || !service.by_source ? header->ports.source : 0;
         uint64_t hash = dp_hash_from(&to, &source, dp_hash_ports(0, source_port, 0));
+        if (!usual && service.fold_bits)
+            hash = dp_with_fold(hash, &source, (const void *)service.vip,
+                                dp_hash_ports(protocol, source_port, port), service.fold_bits);
         size_t label = shell ? dp_label_of(&service, frame) : 0;
         if ((shell && dp_unlikely(label >= service.sure_width)) ||
             (shared &&
@@ -116,7 +119,7 @@ static size_t take_a_service(struct dp_worker *worker, struct dp_frame **frames,
     run.service = service;
     run.flows = vip->flows[worker->index];
     bool ipv6 = dp_is_ipv6(frames[0]), shell = service->mode == DP_SHELL;
-    if (!ipv6 || service->by_source || service->protocol != DP_PROTOCOL_TCP)
+    if (!ipv6 || service->by_source || service->fold_bits || service->protocol != DP_PROTOCOL_TCP)
         count = gather(worker, frames, count, &run, false, shell, true);
     else if (shell)
         count = gather(worker, frames, count, &run, true, true, false);

@@ -1,6 +1,7 @@
 /* What the parts of the balancer share. */
 #pragma once
 #include "balance/flows.h"
+#include "balance/fold.h"
 #include "core/team.h"
 
 /* Seconds that a flow is kept after a lone SYN; after any packet from a FIN or RST on; and after
@@ -41,9 +42,12 @@ DP_INLINE bool dp_is_sticky(const struct dp_service *service) { return service->
 
 DP_INLINE uint64_t dp_service_hash(const struct dp_service *service, const union dp_address *client,
                                    const union dp_address *vip, struct dp_ports ports) {
-    return dp_hash(
-        &service->key, client, vip,
-        dp_hash_ports(service->protocol, service->by_source ? 0 : ports.source, ports.destination));
+    uint64_t rest =
+        dp_hash_ports(service->protocol, service->by_source ? 0 : ports.source, ports.destination);
+    uint64_t hash = dp_hash(&service->key, client, vip, rest);
+    return dp_unlikely(service->fold_bits)
+               ? dp_with_fold(hash, client, vip, rest, service->fold_bits)
+               : hash;
 }
 
 /* The worker that has the flow's entry. */

@@ -110,7 +110,9 @@ static void expire(struct dp_worker *worker, struct dp_timer *timer) {
     struct dp_neighbour *neighbour = DP_CONTAINER(timer, struct dp_neighbour, timer);
     bool asking =
         neighbour->state == DP_NEIGHBOUR_INCOMPLETE || neighbour->state == DP_NEIGHBOUR_PROBE;
-    if (neighbour->state == DP_NEIGHBOUR_REACHABLE)
+    if (neighbour->state == DP_NEIGHBOUR_STATIC && neighbour->pinned)
+        send_waiting(worker, neighbour);
+    else if (neighbour->state == DP_NEIGHBOUR_REACHABLE)
         enter(worker, neighbour, DP_NEIGHBOUR_STALE, FORGET);
     else if (asking && neighbour->probes < MAX_PROBES)
         ask(worker, neighbour);
@@ -233,6 +235,10 @@ bool dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const
     if (mac) {
         memcpy(neighbour->header.destination, mac, sizeof neighbour->header.destination);
         neighbour->state = DP_NEIGHBOUR_STATIC;
+        if (neighbour->waiting.count)
+            enter(worker, neighbour, DP_NEIGHBOUR_STATIC, 0);
+    } else if (neighbour->state == DP_NEIGHBOUR_STATIC) {
+        enter(worker, neighbour, DP_NEIGHBOUR_STALE, neighbour->waiting.count ? 0 : FORGET);
     }
     return true;
 }

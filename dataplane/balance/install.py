@@ -111,6 +111,7 @@ def _compile(service: Service, pool: Pool, c: CData, setup: Setup) -> Compiled:
         "protocol": _PROTOCOLS[service.protocol],
         "mode": _MODES[service.mode][0],
         "by_source": service.hash == "source",
+        "fold_bits": service.buckets.bit_length() - 1 if service.hash == "xor" else 0,
         "label_bits": (service.candidates - 1).bit_length(),
         "timeout": service.timeout or _TIMEOUTS[service.protocol],
         "servers": servers,

@@ -44,7 +44,7 @@ class Compiled:
 def _fatal_changes(old: Service, new: Service) -> list[str]:
     """A chain asks every server. SHELL needs its labels, and leaves only a history to go by.
     The others share a flow table."""
-    keys = ["key", "hash"]
+    keys = ["key", "hash", *["buckets"] * (new.hash == "xor" and new.mode != "shell")]
     if "shell" in (old.mode, new.mode):
         keys += ["buckets", "candidates", "history"] if new.mode != "maglev" else []
         keys += ["mode"] if (old.mode, new.mode) != ("shell", "6lb") else []

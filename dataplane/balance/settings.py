@@ -87,7 +87,7 @@ class Service(Model):
     backends: Annotated[tuple[Backend, ...], Field(max_length=MAX_BACKENDS)]
     buckets: Annotated[Whole, Field(ge=2, le=1 << 24)] = 65536
     table: Annotated[Literal["maglev", "rendezvous"], Lower] = "maglev"
-    hash: Annotated[Literal["flow", "source"], Lower] = "flow"
+    hash: Annotated[Literal["flow", "source", "xor"], Lower] = "flow"
     key: str = Field(default="dataplane", repr=False)
     timeout: Annotated[Whole, Field(ge=1, le=lib.DP_MAX_FLOW_TIMEOUT)] | None = None
     candidates: Annotated[Whole, Field(ge=1, le=lib.DP_MAX_CANDIDATES)] = 2
@@ -122,7 +122,7 @@ class Service(Model):
             "candidates": hunts,
             "history": hunts,
             "table": hashes,
-            "hash": ("maglev",),
+            "hash": ("maglev",) if self.hash == "source" else hashes,
             "scale": ("chain",),
         }
         for key, modes in homes.items():
@@ -130,6 +130,9 @@ class Service(Model):
                 raise InputError(
                     f"{key}: mode {self.mode} has no use for it; remove it, or use {modes[0]}"
                 )
+        if self.hash == "xor" and self.buckets.bit_count() != 1:
+            below = 1 << self.buckets.bit_length() - 1
+            raise InputError(f'buckets: hash = "xor" needs a power of two; use {below}')
         if self.protocol == "udp" and self.mode != "maglev":
             raise InputError(f"mode {self.mode} decides at TCP's handshake; use maglev for UDP")
         if self.mode in hunts and self.buckets * self.candidates * self.history > MAX_CELLS:

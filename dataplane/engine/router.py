@@ -32,9 +32,8 @@ class _Timer:
 
 def _fixed(ports: Mapping[str, Port]) -> dict[str, Port]:
     """What of the ports cannot change while a router runs."""
-    return {
-        name: port.model_copy(update={"ingress": (), "egress": ()}) for name, port in ports.items()
-    }
+    free: dict[str, object] = {"ingress": (), "egress": (), "neighbours": {}}
+    return {name: port.model_copy(update=free) for name, port in ports.items()}
 
 
 class Commanded(Protocol):
@@ -166,7 +165,7 @@ class BaseRouter:
 
     def _install(self, setup: Setup) -> None:
         self._between_batches("reconfigure")
-        setup.tables.install()
+        setup.tables.install(setup.ports)
         former, self._setup = self._setup, setup
         for call in (*setup.when_installed, *former.when_replaced):
             call()

@@ -163,7 +163,7 @@ class Setup:
     def compile_apart(self, action: Action, flags: int, site: Site = _NOWHERE) -> int:
         """The number of an action that has a `next` of its own."""
         declared = action._declaration
-        entry = Entry(str(action), flags=flags, table=site.table)
+        entry = Entry(str(action), flags=flags, table=site.table, action=action)
         number = self.tables.add(entry)
         if isinstance(declared.function, CFunction):
             function = address_of(declared.function)

@@ -4,12 +4,12 @@ import hashlib
 import itertools
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from dataplane.engine.native import CData, build_lpm, ffi, lib, lookup
-from dataplane.engine.settings import Icmp
+from dataplane.engine.settings import Icmp, Port
 from dataplane.engine.worker import BehaviourKey, NextHopKey, Worker
 from dataplane.inputs import InputError, IPAddress, IPNetwork, located
 
@@ -40,6 +40,7 @@ class Entry:
     port: int = lib.DP_NO_PORT
     table: int = 0
     # The rest serves the compiler.
+    action: object = None  # what it was compiled from, unless it only forwards
     on_link: bool = False  # the destination itself is the neighbour on `port`
     overhead: int = 0  # the bytes that it adds
     leads_to: list[int] = field(default_factory=list)  # the actions that it hands frames to
@@ -197,10 +198,10 @@ class Tables:
             },
         )
 
-    def install(self) -> None:
+    def install(self, ports: Mapping[str, Port]) -> None:
         """Between batches, on the thread that forwards."""
         self.worker.settle()
-        self.worker.adopt(self._behaviours, self._new_hops, self._old_hops)
+        self.worker.adopt(self._behaviours, self._new_hops, self._old_hops, ports)
         for c in self.worker.team:
             lib.dp_worker_swap(c, self._c)
 

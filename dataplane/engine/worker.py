@@ -109,6 +109,7 @@ class Worker:
         behaviours: dict[BehaviourKey, int],
         new_hops: dict[NextHopKey, int],
         old_hops: Iterable[NextHopKey],
+        ports: Mapping[str, Port],
     ) -> None:
         """Gives meaning to the numbers that new tables use."""
         for key in list(behaviours)[len(self.behaviours) :]:
@@ -120,8 +121,8 @@ class Worker:
                 if lib.dp_worker_add_behaviour(c, elsewhere if c.index else function) < 0:
                     raise MemoryError("no memory for another behaviour")
             self.behaviours[key] = number
-        for (port, address), number in new_hops.items():
-            mac = self.ports[self.names[port]].neighbours.get(address)
+        for (port, address), number in (new_hops | self._with_other_macs(ports)).items():
+            mac = ports[self.names[port]].neighbours.get(address)
             known = mac_bytes(mac) if mac else ffi.NULL
             if not all(
                 lib.dp_next_hop_set(c, number, port, packed(address), known) for c in self.team
@@ -132,6 +133,16 @@ class Worker:
             number = self.next_hops.pop(gone)
             for c in self.team:
                 lib.dp_next_hop_clear(c, number)
+        self.ports = dict(ports)
+
+    def _with_other_macs(self, ports: Mapping[str, Port]) -> dict[NextHopKey, int]:
+        """The next hops whose static MAC address comes, changes or goes."""
+        changed = (
+            (index, address)
+            for index, name in enumerate(self.names)
+            for address, _ in self.ports[name].neighbours.items() ^ ports[name].neighbours.items()
+        )
+        return {key: self.next_hops[key] for key in changed if key in self.next_hops}
 
     def _describe(self, name: str, settings: Port) -> None:
         mac = mac_bytes(self.macs[name])

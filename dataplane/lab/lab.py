@@ -38,6 +38,10 @@ def _check_engines(topology: Topology) -> None:
     in_files = all(isinstance(plugin, str | Path) for plugin in topology.plugins)
     if not in_files and any(host.bier for host in topology.hosts.values()):
         raise InputError("plugins: a host's engine is another process; list them as files")
+    for index, link in enumerate(topology.links):
+        for name in link.ends:
+            if link.driver != "veth" and name in topology.routers and topology.routers[name].p4:
+                raise InputError(f"links[{index}]: bmv2 at {name} needs a veth; remove `driver`")
     for index, group in enumerate(topology.groups):
         for name in (*group.sources, *group.receivers):
             if topology.hosts[name].bier:
@@ -88,7 +92,11 @@ class Lab:
                     end.name: self._namespaces[self._addressing.peer(end).node]
                     for end in self._addressing.attachments[name]
                 }
-                router = LiveRouter(config, _namespaces=places, _far_ends=far_ends)
+                router = (
+                    self._start_p4(name, config, far_ends, resources)
+                    if topology.routers[name].p4
+                    else LiveRouter(config, _namespaces=places, _far_ends=far_ends)
+                )
                 self.routers[name] = resources.enter_context(router)
             for name in topology.hosts:
                 with located(topology._path), located(f"hosts.{name}"):
@@ -166,6 +174,19 @@ class Lab:
             veths = [end for end in self._addressing.attachments[name] if end.link.driver != "tap"]
             interfaces: dict[str, object] = {"lo": {}} | {end.name: {} for end in veths}
             self._namespaces[name].call("configure", interfaces=interfaces, gateways=[])
+            # bmv2 knows nothing of unfinished checksums and GSO frames.
+            for far in map(self._addressing.peer, veths if routers[name].p4 else ()):
+                self._namespaces[far.node].call("finish_checksums", name=far.name)
+
+    def _start_p4(
+        self, name: str, config: Config, far_ends: dict[str, Namespace], resources: ExitStack
+    ) -> LiveRouter:
+        from dataplane.lab.switch import Switch, SwitchedRouter
+
+        namespace, program = self._namespaces[name], self._plan.topology.routers[name].p4
+        host = Host(name, namespace, self._addressing, self._plan.folder)
+        switch = resources.enter_context(Switch(host, config, program))
+        return SwitchedRouter(config, switch, namespace, far_ends)
 
     def _configure_host(self, name: str) -> None:
         topology, addressing = self._plan.topology, self._addressing

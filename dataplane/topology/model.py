@@ -92,10 +92,12 @@ class HostNode(Model):
 
 
 class RouterNode(Model):
-    """A router. The others route `prefixes` to it. Any other key goes into its configuration."""
+    """A router. The others route `prefixes` to it. In a lab, bmv2 runs the program `p4` in front
+    of it. Any other key goes into its configuration."""
 
     model_config = ConfigDict(extra="allow")
     prefixes: tuple[Prefix, ...] = ()
+    p4: Annotated[Literal["shell", "srv6", "bier"], Lower] | None = None
 
 
 class Link(Conditions):

@@ -132,7 +132,8 @@ class Routing:
             port["driver"] = "xdp"
         if end.link.driver == "tap":
             port |= {"driver": "tap", "interface": self._addressing.peer(end).name}
-        if end.link.loss:  # or a lost solicitation would stop its traffic for a second
+        # A lost solicitation would stop its traffic for a second, and P4 sends none.
+        if end.link.loss or self._topology.routers[end.node].p4:
             peer = self._addressing.peer(end)
             port["neighbours"] = {str(peer.address(version)): peer.mac for version in (6, 4)}
         return port | ({"external": True} if end.link.external else {})
@@ -143,9 +144,11 @@ class Routing:
             for end in self._addressing.attachments[router]
             for version in (6, 4)
         }
+        found: dict[frozenset[str], list[Attachment]] = {}  # most prefixes share their owners
         for prefix, owners in self._owners.items():
-            ends = [] if router in owners else self.towards(router, owners)
-            paths = [vias[end.name, prefix.version] for end in ends]
+            if (key := frozenset(owners)) not in found:
+                found[key] = [] if router in owners else self.towards(router, owners)
+            paths = [vias[end.name, prefix.version] for end in found[key]]
             if paths:
                 joined = (
                     paths[0] if len(paths) == 1 else " ".join(f"nexthop {path}" for path in paths)

@@ -9,6 +9,8 @@ from scapy.layers.inet6 import (
 )
 from scapy.layers.l2 import ARP, Ether
 
+from dataplane import Router
+
 from support import OUT_MAC, arriving, config, drops, ip4, ip6, only, router
 
 OWN, OWN4 = "2001:db8:b::1", "198.51.100.1"
@@ -131,3 +133,25 @@ def test_a_waiting_packet_outlives_a_new_configuration():
     tested.process("in0", ip6("fd00::1"))
     tested.reconfigure(config())
     assert only(tested.process("out0", advertisement()), "out0").dst == HOST_MAC
+
+
+def test_static_neighbours_come_change_and_go_with_a_reload():
+    def with_mac(*macs):
+        neighbours = {
+            "2001:db8:b::2": "02:00:00:00:01:02",
+            **dict.fromkeys([HOST] * len(macs), *macs),
+        }
+        return config(f"fd00::/64 via {HOST}", out0={"neighbours": neighbours})
+
+    packet, other = ip6("fd00::1") / UDP(), "02:00:00:00:01:78"
+    tested = Router(with_mac())
+    assert ICMPv6ND_NS in only(tested.process("in0", packet), "out0")
+    tested.reconfigure(with_mac(HOST_MAC))
+    assert only(tested.advance(0), "out0").dst == HOST_MAC
+    tested.reconfigure(with_mac(other))
+    assert tested.advance(1000) == {}
+    assert only(tested.process("in0", packet), "out0").dst == other
+    tested.reconfigure(with_mac())
+    assert only(tested.process("in0", packet), "out0").dst == other
+    assert ICMPv6ND_NS in only(tested.advance(5), "out0")
+    assert drops(tested) == {}

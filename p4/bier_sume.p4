@@ -1,0 +1,2 @@
+#define PROGRAM bier
+#include "sume.p4"

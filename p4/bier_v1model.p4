@@ -1,0 +1,2 @@
+#define PROGRAM bier
+#include "v1model.p4"

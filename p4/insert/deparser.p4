@@ -1,0 +1,9 @@
+        packet.emit(hdr.ethernet);
+        packet.emit(hdr.ipv6);
+        packet.emit(hdr.new_srh);
+        packet.emit(hdr.last_segment);
+        packet.emit(hdr.segment_3);
+        packet.emit(hdr.segment_2);
+        packet.emit(hdr.segment_1);
+        packet.emit(hdr.segment_0);
+        packet.emit(hdr.srh);

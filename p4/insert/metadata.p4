@@ -1,0 +1,10 @@
+FIELD(bit<48>, ids) // of the segments to visit, from the low end; zeros follow the last
+FIELD(bit<16>, tag)
+FIELD(id_t, id_0)
+FIELD(id_t, id_1)
+FIELD(id_t, id_2)
+FIELD(id_t, id_3)
+FIELD(address_t, sid_0)
+FIELD(address_t, sid_1)
+FIELD(address_t, sid_2)
+FIELD(address_t, sid_3)

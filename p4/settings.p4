@@ -1,0 +1,20 @@
+// What a bitstream fixes. `dataplane p4 export` writes this file anew for each project.
+#define DATA_OFFSET_LIMIT 15
+#define BUCKET_BITS 16
+#define CANDIDATES_BITS 24
+#define HISTORY_BITS 48
+#define BITSTRING_LENGTH 256
+#define LENGTH_CODE 3
+#define PORTS_SIZE 256
+#define EDGE_ADDRESSES_SIZE 256
+#define EDGE_PREFIXES_SIZE 255
+#define ROUTES_SIZE 255
+#define NEIGHBOURS_SIZE 256
+#define SEGMENTS_SIZE 256
+#define SERVICES_SIZE 256
+#define CANDIDATES_SIZE 65536
+#define HISTORY_SIZE 131072
+#define POLICIES_SIZE 255
+#define ONE_NEIGHBOUR_SIZE 64
+#define SETS_SIZE 256
+#define COPIES_SIZE 256

@@ -1,0 +1,2 @@
+#define PROGRAM shell
+#include "sume.p4"

@@ -1,0 +1,2 @@
+#define PROGRAM shell
+#include "v1model.p4"

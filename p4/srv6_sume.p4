@@ -1,0 +1,2 @@
+#define PROGRAM srv6
+#include "sume.p4"

@@ -1,0 +1,2 @@
+#define PROGRAM srv6
+#include "v1model.p4"
