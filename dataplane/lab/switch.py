@@ -17,7 +17,7 @@ from dataplane.lab.namespaces import Namespace
 from dataplane.p4 import commands, project
 from dataplane.p4.board import Board
 from dataplane.p4.build import missing_programs
-from dataplane.p4.compiler import compile_design
+from dataplane.p4.compiler import compile_design, left_to_host
 from dataplane.p4.design import Design
 from dataplane.p4.targets import BMV2, ProgramName
 
@@ -79,7 +79,8 @@ class Switch:
         with located(config.origin):
             self.design = design = compile_design(board, program)
         for note in board.notes:
-            log.warning("%s: %s", config.origin, note)
+            if note != left_to_host("srv6", design.program):  # every lab's router has an End
+                log.warning("%s: %s", config.origin, note)
         interfaces, namespace = {}, host._namespace
         for name, port in design.ports.items():
             interfaces[BMV2.wire(port)] = config.ports[name].interface or name
@@ -93,7 +94,6 @@ class Switch:
             namespace.call("veth", end=ends[0], peer=ends[1], peer_namespace=namespace.number)
             namespace.call("configure", interfaces={one["ifname"]: {} for one in ends}, gateways=[])
             namespace.call("finish_checksums", name=host_interface(port))
-        namespace.call("await_links")
         with ExitStack() as resources:
             folder = Path(resources.enter_context(tempfile.TemporaryDirectory()))
             project.write(folder, project.sources(design))

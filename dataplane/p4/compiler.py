@@ -28,6 +28,10 @@ _KEYS = {
 _NEW_PROJECT = "undo that, or export a new project without --since"
 
 
+def left_to_host(other: ProgramName, program: ProgramName) -> str:
+    return f"the host has all work on {_WORK[other]}, as the board runs {program}"
+
+
 def _choose(board: Board, wanted: ProgramName | None) -> ProgramName:
     setup = board.router._setup
     uses: dict[ProgramName, object] = {
@@ -44,7 +48,7 @@ def _choose(board: Board, wanted: ProgramName | None) -> ProgramName:
     program = wanted or (used[0] if used else "srv6")
     for other in used:
         if other != program:
-            board.note(f"the host has all work on {_WORK[other]}, as the board runs {program}")
+            board.note(left_to_host(other, program))
     return program
 
 

@@ -1,6 +1,6 @@
 // What the SUME's extern of this name computes. Each step doubles the words that the lowest one sums.
-// A shift is made in two, since bmv2 shifts by at most 256.
-#define FOLD(words) sum = sum ^ (sum >> (words * BUCKET_BITS / 2) >> (words * BUCKET_BITS / 2))
+// It slices, since bmv2 shifts by at most 256.
+#define FOLD(words) sum = sum ^ (bit<FLOW_BITS>)sum[FLOW_BITS - 1:words * BUCKET_BITS]
 
 action hash_lrc(in bit<FLOW_BITS> in_data, out bit<BUCKET_BITS> result) {
     bit<FLOW_BITS> sum = in_data ^ (in_data >> BUCKET_BITS);

@@ -154,7 +154,8 @@ def numbered(frame, serial):
     data[6:12] = b"\x06\0\0\0" + serial.to_bytes(2)
     if at and at + 2 <= len(data):
         data[at : at + 2] = serial.to_bytes(2)
-    return bytes(data)
+    # Linux drops a frame that ends with its VLAN tag, so bmv2 would never see it.
+    return bytes(data.ljust(20, b"\0") if data[12:14] == b"\x81\0" else data)
 
 
 def serial_of(frame):
