@@ -77,10 +77,6 @@ def export(
         )
     project.write(out, files)
     changes = str(files.get("update.txt", ""))
-    if "table_lpm_load_dataset" in changes:
-        board.note(
-            "prefixes have changed; make their .tbl files from commands.txt, as the manual says"
-        )
     for note in board.notes:
         log.warning("%s", note)
     ports = {

@@ -23,7 +23,7 @@ class _Stored(Model):
     ports: dict[str, _Count]
     replicas: list[_Count]
     services: dict[str, tuple[_Count, _Count]]
-    entries: dict[str, dict[str, str]]
+    entries: dict[str, list[str]]  # lists, since a JSON object need not keep its order
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Design:
 
     def dumps(self) -> str:
         entries = {
-            name: {_text(key): _text(values) for key, values in rows.items()}
+            name: [f"{_text(key)} => {_text(values)}" for key, values in rows.items()]
             for name, rows in self.entries.items()
         }
         keys = vars(self) | {"target": self.target.name}
@@ -98,10 +98,11 @@ def _row(text: str, widths: Row) -> Row:
     return row
 
 
-def _rows(table: Table, texts: dict[str, str]) -> dict[Row, Row]:
+def _rows(table: Table, texts: list[str]) -> dict[Row, Row]:
     widths = {
         "exact": table.keys,
         "lpm": (*table.keys, 8),
         "ternary": tuple(width for width in table.keys for _ in range(2)),
     }[table.kind]
-    return {_row(key, widths): _row(values, table.values) for key, values in texts.items()}
+    pairs = (text.split("=>") for text in texts)
+    return {_row(key, widths): _row(values, table.values) for key, values in pairs}

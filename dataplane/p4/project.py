@@ -54,6 +54,7 @@ def _sume_files(design: Design, board: Board) -> Files:
     return {
         "src/Makefile": _makefile("sume_src", design),
         "src/commands.txt": _lines(commands.whole(design)),
+        "src/tables.py": (SOURCES / "make" / "sume_tables.py").read_text(),
         "src/load.txt": _lines(commands.at_run_time(design)),
         "src/commands_simulation.txt": _lines(
             commands.whole(replace(design, entries=design.entries | needed))

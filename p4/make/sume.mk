@@ -31,4 +31,8 @@ bitstream: simple_sume_switch
 	$(MAKE) install_sdnet
 	$(MAKE) -C simple_sume_switch
 
-.PHONY: simulate simulate_board bitstream
+# Into the running board: all entries, or those of UPDATE=DIR.
+load:
+	python2 src/tables.py load "$(if $(UPDATE),$$UPDATE/update.txt,src/load.txt)"
+
+.PHONY: simulate simulate_board bitstream load

@@ -3,7 +3,7 @@ INFO := .sdnet_switch_info.dat
 
 all:
 	p4c-sdnet -o $(TOP).sdnet --sdnet_info $(INFO) $(TOP).p4
-	$(SUME_SDNET)/bin/p4_px_tables.py $(ENTRIES) $(INFO)
+	python2 tables.py compile $(ENTRIES)
 
 clean:
 	rm -f $(TOP).sdnet $(INFO) *.tbl

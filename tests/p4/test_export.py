@@ -196,8 +196,8 @@ def test_an_update_must_fit_the_bitstream(keys, options, message):
         ("{", "[", "damaged"),
         ('"routes"', '"roots"', "damaged"),
         ('"HISTORY_BITS"', '"BITS"', "damaged"),
-        ('"1 0 0": "', '"1 0 0": "fffffffffffff', "damaged"),
-        ('"1 0 0": "', '"1 0": "', "damaged"),
+        ('"1 0 0 => ', '"1 0 0 => fffffffffffff', "damaged"),
+        ('"1 0 0 => ', '"1 0 => ', "damaged"),
         ('"sume"', '"tofino"', "target"),
     ],
 )
@@ -208,6 +208,12 @@ def test_a_damaged_project_is_refused(old, new, message, tmp_path):
     (tmp_path / "project.json").write_text(text.replace(old, new, 1))
     with pytest.raises(InputError, match=f"project.json: .*{message}"):
         Design.load(tmp_path)
+
+
+def test_the_order_of_entries_survives_a_tool_that_sorts_keys(tmp_path):
+    design = design_of(shell())
+    (tmp_path / "project.json").write_text(json.dumps(json.loads(design.dumps()), sort_keys=True))
+    assert [*commands.whole(Design.load(tmp_path))] == [*commands.whole(design)]
 
 
 def test_a_project_of_version_1_opens():
@@ -236,7 +242,6 @@ def flow(tmp_path):
     names = ["p4c-sdnet", "sdnet", "vivado", "xsdk", "python", "python2"]
     for path in (
         *(tools / name for name in names),
-        sdnet / "bin/p4_px_tables.py",
         sdnet / "bin/pcap2axi",
     ):
         path.write_text(f'#!/bin/sh\necho "${{0##*/}} $*" >>"{tmp_path}/calls"\n')
@@ -251,11 +256,9 @@ def test_build_runs_the_flow_to_a_bitstream(flow, tmp_path):
     project, _, variables = flow
     report = json.loads(dataplane("p4", "build", project, "--json", env=variables).stdout)
     assert report["outputs"] == [str(project / "simple_sume_switch/bitfiles/board.bit")]
-    assert [
-        one for one in (tmp_path / "calls").read_text().splitlines() if "python" not in one
-    ] == [
+    assert [one for one in (tmp_path / "calls").read_text().splitlines() if " -c " not in one] == [
         "p4c-sdnet -o shell_sume.sdnet --sdnet_info .sdnet_switch_info.dat shell_sume.p4",
-        "p4_px_tables.py commands.txt .sdnet_switch_info.dat",
+        "python2 tables.py compile commands.txt",
         "pcap2axi --bus_width 256 --output Packet_in.axi src.pcap",
         "pcap2axi --bus_width 256 --output Packet_expect.axi dst.pcap",
         "vivado shell_sume",
