@@ -35,7 +35,7 @@ def test_the_c_tests(runtime, tmp_path):
 
 
 def test_the_memory_port_tests(runtime, tmp_path):
-    for name in ("csrc", "dataplane", "tests"):
+    for name in ("csrc", "dataplane", "examples", "tests"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.so"))
     for name in ("setup.py", "pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, tmp_path)
