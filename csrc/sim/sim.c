@@ -2,6 +2,7 @@
 #include "ports/driver.h"
 
 #include <stdlib.h>
+#include <sys/mman.h>
 
 struct dp_flight {
     struct dp_flight *next;
@@ -86,6 +87,10 @@ static void transmit(struct dp_worker *worker, struct dp_port *port, struct dp_f
         else
             dp_sent(worker, port, &frames[i], 1);
     }
+}
+
+void dp_node_prepare(struct dp_worker *worker) {
+    madvise(worker->pool.memory, worker->pool.size, MADV_NOHUGEPAGE);
 }
 
 void dp_wire_attach(struct dp_port *port, struct dp_wire *wire) {

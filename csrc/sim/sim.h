@@ -26,6 +26,9 @@ struct dp_sim {
     bool calling;
 };
 
+/* A node uses a few buffers at a time, for which a huge page each would take gigabytes. */
+void dp_node_prepare(struct dp_worker *worker);
+
 void dp_wire_attach(struct dp_port *port, struct dp_wire *wire);
 void dp_wire_destroy(struct dp_wire *wire);
 

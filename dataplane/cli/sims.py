@@ -28,7 +28,7 @@ _FIGURES = {
     "figure-7.13": ("balancing", "Response time against load, for each threshold."),
     "figure-8.6": ("hashing", "SHELL's resets after changes of the server list."),
     "figure-9.7": ("scaling", "The servers that a chain runs over a day."),
-    "multicast-scale": ("peers", "What simulating 1,024 receivers costs, beside 40."),
+    "multicast-scale": ("peers", "What simulating 1,024 receivers costs, beside 40; takes 5 GB."),
 }
 BUILT_IN = {"balance": "Each mode, with 48 servers and 80,000 requests at 87% load."} | {
     name: text for name, (_, text) in _FIGURES.items()

@@ -28,6 +28,7 @@ class _Node(Router):
     def __init__(self, config: Config, seed: str) -> None:
         self._random = random.Random(seed)
         super().__init__(config)
+        lib.dp_node_prepare(self._worker.c)
 
     def advance(self, seconds: float, *, raw: bool = False) -> dict[str, list[Any]]:
         raise RuntimeError("a simulation's routers share one clock; call the simulation's run()")

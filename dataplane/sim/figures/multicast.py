@@ -47,6 +47,7 @@ class Run:
     background: Sequence[Keys] = ()
     watched: Sequence[tuple[str, str]] = (("source", "eth0"),)
     bitstring_length: int = 64
+    rate: float = RATE
 
 
 @dataclass
@@ -62,8 +63,8 @@ class Outcome:
     sizes: tuple[list[int], ...] = ()  # of the source's repairs, and of the peers'
     downstream: int = 0  # frames sent away from the source, in a tree
     gigabits: float = 0  # a second, on all links together
-    crossings: int = 0
-    cpu_seconds: float = 0
+    crossings: int = 0  # in the second half, when the caches have their memory
+    cpu_seconds: float = 0  # for those
 
     def mean_rate(self, port: int = 0) -> float:
         return round(sum(self.rates[port]) / _STEPS, 1)
@@ -96,7 +97,7 @@ def _topology(run: Run) -> Topology:
     reliable = _THESIS | dict(run.reliable)
     size = FRAME - lib.DP_BIER_HEADER - lib.DP_SHIM_SIZE
     size -= (1 + int(str(reliable["peerstrings"]))) * run.bitstring_length // 8
-    stream = {"source": "source", "to": GROUP, "size": size, "rate": RATE * size / FRAME}
+    stream = {"source": "source", "to": GROUP, "size": size, "rate": run.rate * size / FRAME}
     keys = {
         "groups": [{"group": GROUP, "sources": ["source"], "receivers": ["h*"], "reliable": True}],
         "bier": {"bitstring_length": run.bitstring_length, "reliable": reliable},
@@ -111,17 +112,18 @@ def measure(run: Run) -> Outcome:
     ports = [nodes[node]._worker.port(name) for node, name in run.watched]
     outcome = Outcome([[] for _ in ports])
     sizes, packets, received = [0] * len(ports), 0, 0
-    for _ in range(_STEPS):
-        start = time.process_time()
+    for number in range(_STEPS):
+        start, crossed = time.process_time(), simulation._c.crossings
         simulation.run(step)
-        outcome.cpu_seconds += time.process_time() - start
+        if number >= _STEPS // 2:
+            outcome.cpu_seconds += time.process_time() - start
+            outcome.crossings += simulation._c.crossings - crossed
         for rates, port, size in zip(outcome.rates, ports, sizes, strict=True):
             rates.append(round((port.sent_bytes - size) * 8 / step / 1e6, 1))
         sizes, now = [port.sent_bytes for port in ports], simulation.streams()[0]
         due = max(1, (now.sent - packets) * len(now.received))
         outcome.delivery.append(round((sum(now.received.values()) - received) / due, 4))
         packets, received = now.sent, sum(now.received.values())
-    outcome.crossings = simulation._c.crossings
     everywhere = [node._worker.port(name) for node in nodes.values() for name in node._worker.names]
     outcome.gigabits = round(sum(one.sent_bytes for one in everywhere) * 8 / run.seconds / 1e9, 2)
     simulation.run(_LAST_REPAIRS)

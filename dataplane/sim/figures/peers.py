@@ -105,15 +105,14 @@ def figure_6_14(seed: int, topology: Path, seconds: float = SECONDS) -> Figure:
     )
 
 
-def multicast_scale(seed: int, seconds: float = SECONDS) -> Figure:
-    costs: dict[int, list[float]] = {40: [], 1024: []}
+def multicast_scale(seed: int, seconds: float = 1) -> Figure:
+    costs: dict[int, list[float]] = {40: [], 256: [], 1024: []}
     findings: dict[str, float] = {}
-    for fanouts in ((2, 2, 10), (16, 8, 8), (2, 2, 10)):
+    for fanouts in ((2, 2, 10), (4, 8, 8), (16, 8, 8), (2, 2, 10)):
         link = multicast.LINK | _BURSTS | {"loss": 0.005}
         shape = {"name": "tree", "fanouts": fanouts, "host": {"bier": True}, "link": link}
-        run = Run(
-            {"shape": shape}, _POLICIES["two_peerstrings"], seed, seconds, bitstring_length=2048
-        )
+        policy = _POLICIES["two_peerstrings"]
+        run = Run({"shape": shape}, policy, seed, seconds, bitstring_length=2048, rate=100e6)
         (outcome,) = sweep({"alone": [run]})["alone"]
         receivers = len(outcome.peer_repairs)
         costs[receivers].append(outcome.cpu_seconds / outcome.crossings * 1e9)
@@ -124,7 +123,7 @@ def multicast_scale(seed: int, seconds: float = SECONDS) -> Figure:
     return Figure(
         "The cost of a simulation",
         findings | {"cost_ratio": round(means[1024] / means[40], 2)},
-        "This is CPU time for a frame on a link, at 0.5% loss with two peerstrings. The small "
-        "run is made before and after the large one. Setting a network up is not counted.",
+        "This is CPU time for a frame on a link, at 100 Mbit/s and 0.5% loss with two peerstrings. "
+        "The smallest run is made first and last. Only a run's second half is counted.",
         [Panel("receivers", "ns a crossing", [*means], {"CPU time": [*means.values()]})],
     )
