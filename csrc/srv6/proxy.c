@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-enum { WAYS = 4 };
+enum { WAYS = 4, LABEL_SHIFT = 41 };
 
 struct key {
     union dp_address source, destination;
@@ -12,7 +12,8 @@ struct key {
 struct dp_proxy_flow {
     struct key key;
     uint64_t expires; /* 0 for a free way */
-    uint64_t size;
+    uint32_t size;
+    uint32_t own_label; /* of the packet inside, where the SID gives it another */
     uint8_t header[DP_PROXY_HEADER_SIZE];
 };
 
@@ -36,9 +37,10 @@ void dp_proxy_cache_free(struct dp_proxy_cache *cache) {
     free(cache);
 }
 
-static struct key key_of(const struct dp_frame *frame, bool with_ports) {
+static struct key key_of(const struct dp_frame *frame, bool with_ports, uint64_t label) {
     const struct dp_ports *ports = dp_transport(frame, sizeof *ports);
     struct key key = {dp_source(frame), dp_destination(frame), (uint64_t)frame->ethertype << 48};
+    key.rest |= label << LABEL_SHIFT;
     /* The fragments of a datagram need not even agree on the protocol. */
     if (with_ports && ports &&
         (frame->protocol == DP_PROTOCOL_TCP || frame->protocol == DP_PROTOCOL_UDP))
@@ -67,15 +69,28 @@ static bool holds(const struct dp_worker *worker, const struct dp_proxy_flow *fl
     return flow->expires > worker->now && !memcmp(&flow->key, key, sizeof *key);
 }
 
-static void remember(struct dp_worker *worker, struct dp_proxy_cache *cache,
-                     const struct dp_frame *frame, size_t size) {
-    struct key key = key_of(frame, !(frame->flags & DP_FRAGMENT));
+static uint32_t label_of(const struct dp_frame *frame) {
+    return dp_is_ipv6(frame) ? be32toh(dp_ipv6(frame)->version_class_label) & DP_FLOW_LABEL : 0;
+}
+
+static void relabel(struct dp_frame *frame, uint32_t label) {
+    dp_ipv6(frame)->version_class_label ^= htobe32(label_of(frame) ^ label);
+}
+
+static void remember(struct dp_worker *worker, const struct dp_proxy *proxy, struct dp_frame *frame,
+                     size_t size) {
+    struct dp_proxy_cache *cache = proxy->cache;
+    uint32_t label = dp_is_ipv6(frame) ? proxy->label : 0;
+    struct key key = key_of(frame, !(frame->flags & DP_FRAGMENT), label);
     struct dp_proxy_flow *flow = find(worker, cache, &key);
     cache->evicted += flow->expires > worker->now && !holds(worker, flow, &key);
     flow->key = key;
     flow->expires = worker->now + DP_PROXY_TIMEOUT * DP_SECOND;
-    flow->size = size;
+    flow->size = (uint32_t)size;
+    flow->own_label = label_of(frame);
     memcpy(flow->header, frame->data - size, size);
+    if (label)
+        relabel(frame, label);
 }
 
 static void to_service(struct dp_worker *worker, struct dp_frame *frame,
@@ -90,7 +105,7 @@ static void to_service(struct dp_worker *worker, struct dp_frame *frame,
     dp_next_segment(worker, frame);
     if (!dp_unwrap(worker, frame, DP_IPV6_PAYLOAD | DP_IPV4_PAYLOAD))
         return;
-    remember(worker, proxy->cache, frame, size);
+    remember(worker, proxy, frame, size);
     frame->flags |= DP_HOP_COUNTED; /* on its return */
     dp_apply(worker, frame, dp_is_ipv6(frame) ? proxy->ipv6 : proxy->ipv4);
 }
@@ -113,9 +128,9 @@ static void restore(struct dp_worker *worker, struct dp_frame *frame, const void
 /* A service may reassemble what it gets, so a whole packet may have left as fragments. */
 static const struct dp_proxy_flow *recall(const struct dp_worker *worker,
                                           const struct dp_proxy_cache *cache,
-                                          const struct dp_frame *frame) {
+                                          const struct dp_frame *frame, uint32_t label) {
     for (int with_ports = !(frame->flags & DP_FRAGMENT); with_ports >= 0; with_ports--) {
-        struct key key = key_of(frame, with_ports);
+        struct key key = key_of(frame, with_ports, label);
         const struct dp_proxy_flow *flow = find(worker, cache, &key);
         if (holds(worker, flow, &key))
             return flow;
@@ -125,7 +140,13 @@ static const struct dp_proxy_flow *recall(const struct dp_worker *worker,
 
 static void from_service(struct dp_worker *worker, struct dp_frame *frame,
                          const struct dp_proxy_cache *cache) {
-    const struct dp_proxy_flow *flow = recall(worker, cache, frame);
+    uint32_t label = label_of(frame);
+    const struct dp_proxy_flow *flow =
+        label && label <= DP_PROXY_MAX_LABEL ? recall(worker, cache, frame, label) : NULL;
+    if (flow)
+        relabel(frame, flow->own_label);
+    else
+        flow = recall(worker, cache, frame, 0);
     if (flow) {
         if (dp_count_hop(worker, frame))
             restore(worker, frame, flow);

@@ -3,7 +3,7 @@
 #pragma once
 #include "srv6/endpoint.h"
 
-enum { DP_PROXY_HEADER_SIZE = 456, DP_PROXY_TIMEOUT = 60 /* seconds */ };
+enum { DP_PROXY_HEADER_SIZE = 456, DP_PROXY_TIMEOUT = 60 /* seconds */, DP_PROXY_MAX_LABEL = 127 };
 
 /* Serves one port that packets return on. */
 struct dp_proxy_cache {
@@ -19,6 +19,7 @@ struct dp_proxy {
     struct dp_keyring keyring;
     struct dp_proxy_cache *cache;
     uint32_t ipv6, ipv4; /* the actions that forward to the service */
+    uint32_t label;      /* or 0; the flow label that IPv6 packets have while in the service */
 };
 
 void dp_srv6_proxy(struct dp_worker *worker, struct dp_frame **frames, size_t count);

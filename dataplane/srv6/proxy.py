@@ -3,13 +3,13 @@
 from ipaddress import IPv4Address
 from typing import Annotated, Self
 
-from pydantic import PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.engine.plugins import Action, behaviour
 from dataplane.engine.setup import Setup
-from dataplane.inputs import Address6, InputError, IPAddress, Name, parse_ipv4
+from dataplane.inputs import Address6, InputError, IPAddress, Name, Whole, parse_ipv4
 from dataplane.srv6.endpoints import port_of
 from dataplane.srv6.keys import keyring_of
 from dataplane.srv6.settings import settings_of
@@ -41,12 +41,14 @@ class EndAD(Action):
     """Sends the inner packet to a service at `nh6` or `nh4`, and takes it back on `iif`.
 
     With both addresses, each gets the packets of its family. `iif` defaults to the way out.
+    SIDs with different `label`s can send one IPv6 flow through the same service.
     """
 
     nh6: Address6 | None = None
     nh4: Annotated[IPv4Address, PlainValidator(parse_ipv4)] | None = None
     oif: Name | None = None
     iif: Name | None = None
+    label: Annotated[Whole, Field(ge=1, le=lib.DP_PROXY_MAX_LABEL)] | None = None
 
     @model_validator(mode="after")
     def _check_service(self) -> Self:
@@ -62,7 +64,7 @@ class EndAD(Action):
         iif = self.iif or ports[0]
         setup.divert(iif, _Return(iif=iif))
         setup.entry.leads_to += actions
-        fields = (keyring_of(setup).c, _cache(iif, setup), actions[0], actions[-1])
+        fields = (keyring_of(setup).c, _cache(iif, setup), actions[0], actions[-1], self.label or 0)
         return tables.new("struct dp_proxy *", fields)
 
     def _port(self, service: IPAddress, setup: Setup) -> str:

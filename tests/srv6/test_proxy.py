@@ -90,3 +90,16 @@ def test_a_header_too_long_for_the_cache_is_dropped_by_name():
     tested = proxy()
     tested.process("in0", srv6(SID, *["fc00:1::1"] * 25) / flow(1))
     assert drops(tested) == {"proxy_header_too_long": 1}
+
+
+def test_labels_keep_one_flow_apart_in_two_chains():
+    lines = [f"{SID}{n} encap seg6local action End.AD nh6 2001:db8:5::2 label {n}" for n in (1, 2)]
+    tested, packet = router(*lines, ports=PORTS), ip6(fl=77) / UDP(sport=1, dport=2)
+    both = [srv6(f"{SID}{n}", f"fc00:{n}::1") / packet for n in (1, 2)]
+    inside = tested.process("in0", both)["service"]
+    assert [frame[IPv6].fl for frame in inside] == [1, 2]
+    sent = tested.process("service", inside)["out0"]
+    assert [(one[IPv6].dst, one[SRH].payload.fl) for one in sent] == [
+        ("fc00:1::1", 77),
+        ("fc00:2::1", 77),
+    ]
