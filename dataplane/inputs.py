@@ -3,6 +3,8 @@
 import codecs
 import difflib
 import ipaddress
+import json
+import os
 import re
 import shlex
 import tomllib
@@ -137,6 +139,15 @@ def parse_rate(value: object) -> float:
     return rate
 
 
+def parse_seconds(value: object) -> float:
+    """From a number or from text like `30 ms`."""
+    match = re.fullmatch(r"(\d*\.?\d+(?:[eE][+-]?\d+)?) ?(s|ms|us|µs)?", str(value).strip())
+    seconds = float(match[1]) / {"ms": 1e3, "us": 1e6, "µs": 1e6}.get(match[2], 1) if match else -1
+    if not 0 <= seconds <= 3600:
+        raise InputError(f"{value!r} is not a delay; write up to 3600 seconds like 0.03 or 30 ms")
+    return seconds
+
+
 def parse_table(value: object) -> int:
     """A routing table's number in Linux."""
     text = str(value).strip().lower()
@@ -164,6 +175,7 @@ PortAddress = Annotated[
 Mac = Annotated[str, PlainValidator(_parser(_mac, "a unicast MAC address", "02:00:00:00:00:01"))]
 Name = Annotated[str, PlainValidator(parse_name)]
 Rate = Annotated[float, PlainValidator(parse_rate)]
+Seconds = Annotated[float, PlainValidator(parse_seconds)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Whole = Annotated[int, BeforeValidator(_not_a_truth_value)]
 Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
@@ -258,6 +270,46 @@ def parse_toml(text: str, version: int) -> dict[str, Any]:
         raise InputError(f"version: this key is required; make the first line: version = {version}")
     check_version(keys.pop("version"), version)
     return keys
+
+
+def parse_json(text: str) -> dict[str, Any]:
+    """The keys of a JSON document."""
+
+    def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        keys = dict(pairs)
+        if len(keys) < len(pairs):
+            names = [name for name, _ in pairs]
+            raise InputError(f"the key {max(names, key=names.count)!r} is given twice; keep one")
+        return keys
+
+    try:
+        keys = json.loads(text, object_pairs_hook=table)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"not valid JSON: {error}; mend the syntax") from None
+    except RecursionError:
+        raise InputError("lists or objects are nested too deeply; flatten them") from None
+    if not isinstance(keys, dict):
+        raise InputError("it holds no JSON object; write its keys in { }")
+    return keys
+
+
+def write_text(path: Path, text: str) -> None:
+    """A file that is there is replaced whole, or not at all."""
+    target = Path(os.path.realpath(path))
+    aside = target.with_name(f".{target.name:.200}.{os.getpid()}")
+    try:
+        if path.exists() and not path.is_file():  # such as a pipe
+            path.write_text(text, "utf-8")
+            return
+        try:
+            aside.write_text(text, "utf-8")
+            aside.replace(target)
+        finally:
+            aside.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it ({error.strerror}); choose another") from None
 
 
 def check_version(found: object, version: int) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from dataplane.inputs import InputError, IPAddress, suggest
 from dataplane.topology.model import Link, Topology
 
+MAX_NUMBER = 60000
 DOMAIN = IPv6Network("fc00::/16")
 FEEDBACK_SIDS = "fc00:{id}::b1e"
 WORKLOADS = IPv6Network("2001:db8:1::/64")
@@ -48,6 +49,8 @@ class Attachment:
 
 class Addressing:
     def __init__(self, topology: Topology) -> None:
+        if max(len(topology.links), len(topology.hosts) + len(topology.routers)) > MAX_NUMBER:
+            raise InputError(f"only {MAX_NUMBER} nodes and links can have addresses; use fewer")
         self.topology = topology
         self.numbers = {name: n for n, name in enumerate([*topology.routers, *topology.hosts], 1)}
         self.attachments: dict[str, list[Attachment]] = {name: [] for name in self.numbers}
@@ -127,11 +130,11 @@ class Addressing:
         if node in self.topology.hosts:
             name = f"eth{len(own)}"
         elif (
-            len(peer) > 15
+            not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,14}", peer)
             or peer in ("lo", "all", "default")
             or any(end.name == peer for end in own)
         ):
-            name = f"{peer[:9]}+{number}"
+            name = f"{re.sub(r'[^A-Za-z0-9_-]|^-', '_', peer[:9])}+{number}"
         else:
             name = peer
         own.append(Attachment(node, name, link, number, side))

@@ -39,10 +39,12 @@ from dataplane.inputs import (
     split_words,
     suggest,
 )
+from dataplane.topology.files import read_graph
+from dataplane.topology.graphs import keys_of
 from dataplane.topology.shapes import Shape
 
 VERSION = 1
-MAX_NODES = MAX_LINKS = 60000
+MAX_NODES = MAX_LINKS = 1_000_000
 MAX_STREAMS, MAX_DATAGRAMS = 10_000, 10**9
 MAX_REQUESTS, MAX_SECONDS = 100_000_000, 10_000_000
 
@@ -50,6 +52,12 @@ MAX_REQUESTS, MAX_SECONDS = 100_000_000, 10_000_000
 def _node_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}", name):
         raise InputError(f"{name!r} cannot name a node; use up to 64 letters, digits, _ or -")
+    return name
+
+
+def _router_name(name: str) -> str:
+    if not 1 <= len(name) <= 200 or not name.isprintable():
+        raise InputError(f"{name!r:.80} cannot name a router; use 1 to 200 printable characters")
     return name
 
 
@@ -73,6 +81,7 @@ def _words(command: Any) -> Any:
 
 
 NodeName = Annotated[str, AfterValidator(_node_name)]
+RouterName = Annotated[str, AfterValidator(_router_name)]
 Names = Annotated[tuple[str, ...], Field(min_length=1)]
 
 
@@ -93,18 +102,20 @@ class HostNode(Model):
 
 class RouterNode(Model):
     """A router. The others route `prefixes` to it. In a lab, bmv2 runs the program `p4` in front
-    of it. Any other key goes into its configuration."""
+    of it. `label` and `position` are for drawings. Any other key goes into its configuration."""
 
     model_config = ConfigDict(extra="allow")
     prefixes: tuple[Prefix, ...] = ()
     p4: Annotated[Literal["shell", "srv6", "bier"], Lower] | None = None
+    label: str | None = None
+    position: tuple[Finite, Finite] | None = None
 
 
 class Link(Conditions):
     """A cable, whose conditions hold each way."""
 
     ends: tuple[str, str]
-    cost: Annotated[Finite, Field(gt=0)] = 1
+    cost: Annotated[Finite, Field(ge=0, le=1e15)] = 1
     mtu: Annotated[Whole, Field(ge=1280, le=65521)] = 1500
     driver: Annotated[Literal["veth", "tap", "xdp"], Lower] = "veth"
     external: bool = False
@@ -219,7 +230,7 @@ class Topology(Model):
     hosts: Annotated[Mapping[NodeName, HostNode], BeforeValidator(_named)] = Field(
         default_factory=dict
     )
-    routers: Annotated[Mapping[NodeName, RouterNode], BeforeValidator(_named)] = Field(
+    routers: Annotated[Mapping[RouterName, RouterNode], BeforeValidator(_named)] = Field(
         default_factory=dict
     )
     links: Annotated[tuple[Link, ...], Field(max_length=MAX_LINKS)] = ()
@@ -233,14 +244,22 @@ class Topology(Model):
     commands: tuple[Command, ...] = ()
     requests: tuple[Requests, ...] = ()
     streams: Annotated[tuple[Stream, ...], Field(max_length=MAX_STREAMS)] = ()
+    terminals: tuple[str, ...] = ()  # of a Steiner tree problem
     _path: Path | None = PrivateAttr(None)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
+        """From a lab's TOML file, GraphML, GML, node-link JSON, or a SteinLib or PACE file."""
         with located(path):
-            topology = cls._checked(parse_toml(read_text(Path(path)), VERSION))
+            keys = read_graph(Path(path)) or parse_toml(read_text(Path(path)), VERSION)
+            topology = cls._checked(keys)
         topology._path = Path(path)
         return topology
+
+    @classmethod
+    def from_networkx(cls, graph: Any) -> Self:
+        """Its nodes become routers, named by their ids as text."""
+        return cls._checked(keys_of(graph))
 
     @classmethod
     def _keys(cls) -> dict[str, str]:
@@ -281,6 +300,7 @@ class Topology(Model):
             at_edge = sum(end in self.hosts for end in link.ends) == 1
             if not at_edge and (link.driver == "tap" or link.external):
                 raise InputError(f"{place}: a TAP or external link must join a host to a router")
+        _check("terminals", self.terminals, self.routers, "router")
         for index, pool in enumerate(self.services):
             _check(f"services[{index}].balancers", pool.balancers, self.routers, "router")
             _check(f"services[{index}].servers", pool.servers, self.hosts, "host")

@@ -26,6 +26,9 @@ class Routing:
 
         self._addressing = addressing
         self._topology = topology = addressing.topology
+        for index, link in enumerate(topology.links):
+            if not link.cost:
+                raise InputError(f"links[{index}]: routes could loop over a cost of 0; raise it")
         graph = networkx.MultiGraph()
         graph.add_nodes_from(topology.routers)
         graph.add_weighted_edges_from(

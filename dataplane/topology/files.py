@@ -1,0 +1,179 @@
+"""Reads the graph files of other programs: GraphML, GML, node-link JSON and SteinLib."""
+
+import html
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from dataplane.inputs import InputError, located, parse_json, read_bytes, read_text, suggest
+from dataplane.topology.graphs import keys_of
+
+_MAX_NODES = 1_000_000
+Records = Iterable[tuple[str, Any]]  # each with its place in the file
+
+
+def read_graph(path: Path) -> dict[str, Any] | None:
+    """A topology's keys, or None if the file is in none of these formats."""
+    if not path.is_file():  # a pipe can be read only once
+        return None
+    start = (
+        read_bytes(path, 65536)
+        .replace(b"\0", b"")
+        .lstrip(b"\xef\xbb\xbf\xff\xfe")
+        .decode("latin-1")
+    )
+    start = re.sub(r"#[^\r\n]*", "", start).lstrip()
+    for pattern, read in _FORMATS.items():
+        if re.match(pattern, start, re.IGNORECASE):
+            return keys_of(read(path))
+    return None
+
+
+def _graph(nodes: Records, edges: Records, **attributes: Any) -> Any:
+    import networkx
+
+    graph = networkx.MultiGraph(**attributes)
+    for place, node in nodes:
+        with located(place):
+            name = _id(node, "id")
+            if name in graph:
+                raise InputError(f"the id {name!r} is taken; give each node its own")
+            graph.add_nodes_from([(name, node)])
+    for place, edge in edges:
+        with located(place):
+            ends = _id(edge, "source"), _id(edge, "target")
+            for end in ends:
+                if end not in graph:
+                    raise InputError(f"there is no node {end!r}; {suggest(end, graph)}")
+            graph.add_edges_from([(*ends, dict(edge))])
+    return graph
+
+
+def _id(record: Any, key: str) -> str:
+    if not isinstance(record, Mapping) or record.get(key) is None:
+        raise InputError(f"it has no `{key}`; add one")
+    value = record[key]
+    return str(tuple(value) if isinstance(value, list) else value)
+
+
+def _graphml(path: Path) -> Any:
+    import networkx
+
+    data = read_bytes(path)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            graph = networkx.read_graphml(io.BytesIO(data.lstrip()), force_multigraph=True)
+        root = ElementTree.fromstring(data.lstrip())
+    except (ElementTree.ParseError, networkx.NetworkXError, ValueError, LookupError) as error:
+        raise InputError(f"not valid GraphML ({error}); mend that") from None
+    # NetworkX makes up the nodes that edges name, and leaves defaults to its caller.
+    declared = {node.get("id") for node in root.iterfind(".//{*}node")}
+    for name in graph.nodes - declared:
+        raise InputError(f"an edge names the node {name!r}, which is not there; add it")
+    for *_, attributes in graph.edges(data=True):
+        attributes |= graph.graph.get("edge_default", {}) | attributes
+    graph.graph.pop("terminals", None)
+    return graph
+
+
+def _gml(path: Path) -> Any:
+    """NetworkX refuses repeated labels and undeclared parallel edges, which real files have."""
+    try:
+        text = read_text(path)
+    except InputError:
+        text = read_bytes(path).decode("latin-1")  # the format's own encoding
+    top: dict[str, Any] = {}
+    nested, key, line = [top], None, 1
+    found: dict[str, list[tuple[str, Any]]] = {"node": [], "edge": []}
+    for token in re.findall(r'"[^"]*"|#[^\r\n]*|[][]|\r\n?|\n|[^][\s]+', text):
+        line += len(re.findall(r"\r\n?|\n", token))
+        if token[0] in "#\r\n":
+            continue
+        if key is None and token == "]" and len(nested) > 1:
+            nested.pop()
+        elif key is None and re.fullmatch(r"\w+", token):
+            key = token.lower()
+        elif key is None or token == "]":
+            raise InputError(f"line {line}: not valid GML at {token!r:.40}; write keys and values")
+        elif token == "[":
+            nested.append({})
+            if len(nested) == 3 and key in found:
+                found[key].append((f"line {line}", nested[-1]))
+            key = None
+        else:
+            nested[-1][key], key = html.unescape(token.strip('"')), None
+    if len(nested) > 1 or key:
+        raise InputError(f"line {line}: it ends before its last ]; is it cut short?")
+    return _graph(found["node"], found["edge"])
+
+
+def _node_link(path: Path) -> Any:
+    keys = parse_json(read_text(path))
+    name = "edges" if "edges" in keys else "links"
+    if not isinstance(keys.get("nodes"), list) or not isinstance(keys.get(name), list):
+        raise InputError("node-link JSON has the lists `nodes`, and `links` or `edges`; add them")
+    # In D3's files, nodes with no id go by their place in the list.
+    nodes = [
+        {"id": index} | node if isinstance(node, dict) else node
+        for index, node in enumerate(keys["nodes"])
+    ]
+    return _graph(
+        ((f"nodes[{index}]", node) for index, node in enumerate(nodes)),
+        ((f"{name}[{index}]", edge) for index, edge in enumerate(keys[name])),
+    )
+
+
+def _steinlib(path: Path) -> Any:
+    nodes: dict[str, dict[str, Any]] = {}
+    edges: list[tuple[str, Any]] = []
+    terminals: list[str] = []
+    promised: dict[str, int] = {}
+    section = ""
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        with located(f"line {number}"):
+            match section, line.partition("#")[0].lower().split():
+                case _, ["section", section, *_]:
+                    pass
+                case _, ["end"]:
+                    section = ""
+                case "graph", ["nodes", count] if count.isdecimal() and int(count) <= _MAX_NODES:
+                    nodes = {str(n): {"id": n} for n in range(1, int(count) + 1)}
+                case "graph" | "terminals", ["edges" | "terminals" as what, count] if (
+                    count.isdecimal()
+                ):
+                    promised[what] = int(count)
+                case "graph", ["e", source, target, cost]:
+                    edges.append(
+                        (f"line {number}", {"source": source, "target": target, "cost": cost})
+                    )
+                case "terminals", ["t" | "root" as kind, name]:
+                    if name not in nodes:
+                        raise InputError(f"there is no node {name!r}; they are 1 to {len(nodes)}")
+                    terminals.insert(0 if kind == "root" else len(terminals), name)
+                case "coordinates", ["dd", name, x, y] if name in nodes:
+                    nodes[name] |= {"x": x, "y": y}
+                case "graph" | "terminals", [_, *_]:
+                    raise InputError(
+                        f"cannot read {line.strip()!r:.60}; an undirected instance has "
+                        f"`Nodes N` up to {_MAX_NODES}, `E FROM TO COST` and `T NODE`"
+                    )
+    for what, found in (("edges", edges), ("terminals", terminals)):
+        if len(found) < promised.get(what, 0):
+            raise InputError(
+                f"it has {len(found)} of its {promised[what]} {what}; is it cut short?"
+            )
+    return _graph(
+        (("", node) for node in nodes.values()), edges, terminals=dict.fromkeys(terminals)
+    )
+
+
+_FORMATS: dict[str, Callable[[Path], Any]] = {
+    "<": _graphml,
+    r"\{": _node_link,
+    r'(\w+\s+("[^"]*"|[\d.]+)\s+)*graph\s*\[': _gml,
+    r"33D32945|section\s+\w": _steinlib,
+}

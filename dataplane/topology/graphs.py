@@ -1,0 +1,87 @@
+"""Turns a NetworkX graph into a topology's keys."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from dataplane.inputs import InputError, located, parse_rate, parse_seconds
+
+_EARTH_RADIUS, _SPEED_IN_FIBRE = 6_371e3, 2e8  # in metres and seconds
+Place = tuple[float, float]
+
+
+def keys_of(graph: Any) -> dict[str, Any]:
+    """Every node is a router. Of the edges between two nodes, either way, the cheapest is kept."""
+    nodes = {str(node): _lowered(data) for node, data in graph.nodes(data=True)}
+    if len(nodes) < len(graph):
+        raise InputError("two nodes have ids that are the same as text; rename one")
+    on_earth = {name: _place(data, "longitude", "latitude") for name, data in nodes.items()}
+    links: dict[frozenset[str], dict[str, Any]] = {}
+    for *pair, data in graph.edges(data=True):
+        ends = (str(pair[0]), str(pair[1]))
+        link = _link(ends, _lowered(data))
+        if ends[0] != ends[1] and link["cost"] < links.get(frozenset(ends), {}).get(
+            "cost", math.inf
+        ):
+            links[frozenset(ends)] = link
+    delays = {
+        key: _delay(*places)
+        for key in links
+        if len(places := [place for end in key if (place := on_earth[end])]) == 2
+    }
+    typical = sum(delays.values()) / max(1, len(delays))
+    return {
+        "routers": {
+            name: {
+                "label": None if data.get("label") in (None, "", "None") else str(data["label"]),
+                "position": on_earth[name] or _place(data, "x", "y"),
+            }
+            for name, data in nodes.items()
+        },
+        "links": [{"delay": delays.get(key, typical)} | link for key, link in links.items()],
+        "terminals": [str(node) for node in graph.graph.get("terminals", ())],
+    }
+
+
+def _lowered(data: Mapping[Any, Any]) -> dict[str, Any]:
+    return {
+        str(key).lower(): value
+        for key, value in data.items()
+        if value is not None and not (isinstance(value, str) and not value.strip())
+    }
+
+
+def _place(data: Mapping[str, Any], across: str, up: str) -> Place | None:
+    try:
+        x, y = map(
+            float, data["pos"] if across == "x" and "pos" in data else (data[across], data[up])
+        )
+    except (KeyError, TypeError, ValueError):
+        return None
+    return (x, y) if math.isfinite(x) and math.isfinite(y) else None
+
+
+def _link(ends: tuple[str, str], data: Mapping[str, Any]) -> dict[str, Any]:
+    with located(f"the edge from {ends[0]} to {ends[1]}"):
+        given = data.get("cost", data.get("weight", 1))
+        try:
+            cost = float(given)
+        except (TypeError, ValueError, OverflowError):
+            cost = math.nan
+        if not 0 <= cost <= 1e15:
+            raise InputError(f"{given!r:.40} is not a cost; use a number from 0 to 1e15")
+        link: dict[str, Any] = {"ends": ends, "cost": cost}
+        if "rate" in data:
+            link["rate"] = parse_rate(data["rate"])
+        if "delay" in data:
+            link["delay"] = parse_seconds(data["delay"])
+        return link
+
+
+def _delay(one: Place, other: Place) -> float:
+    """Along the great circle."""
+    (x1, y1), (x2, y2) = (map(math.radians, place) for place in (one, other))
+    chord = (
+        math.sin((y2 - y1) / 2) ** 2 + math.cos(y1) * math.cos(y2) * math.sin((x2 - x1) / 2) ** 2
+    )
+    return 2 * _EARTH_RADIUS * math.asin(math.sqrt(min(1, abs(chord)))) / _SPEED_IN_FIBRE
