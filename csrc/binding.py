@@ -38,6 +38,11 @@ HEADERS = [
     "sim/requests.h",
     "sim/streams.h",
     "bench/load.h",
+    "graph/graph.h",
+    "graph/steiner.h",
+    "graph/segments.h",
+    "graph/oktopus.h",
+    "graph/online.h",
 ]
 
 

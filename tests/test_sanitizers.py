@@ -50,7 +50,7 @@ def test_the_memory_port_tests(runtime, tmp_path):
     assert where.startswith(str(tmp_path))
     folders = [
         f"tests/{name}"
-        for name in ("engine", "srv6", "balance", "bier", "mobility", "impair", "sim")
+        for name in ("engine", "srv6", "balance", "bier", "mobility", "impair", "sim", "planning")
     ]
     options = [
         "-q",

@@ -6,7 +6,18 @@ from typing import Annotated
 
 import typer
 
-from dataplane.cli import balancing, bench, labs, migrate, p4, routers, scenarios, sims, transfers
+from dataplane.cli import (
+    balancing,
+    bench,
+    labs,
+    migrate,
+    p4,
+    plans,
+    routers,
+    scenarios,
+    sims,
+    transfers,
+)
 from dataplane.inputs import InputError
 
 app = typer.Typer(
@@ -32,6 +43,7 @@ for command in (
     app.command()(command)
 app.add_typer(labs.app, name="lab")
 app.add_typer(sims.app, name="sim")
+app.add_typer(plans.app, name="plan")
 app.add_typer(p4.app, name="p4")
 
 

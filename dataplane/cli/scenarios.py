@@ -148,6 +148,27 @@ def multicast(as_json: bool) -> None:
     raise typer.Exit(0 if ok else 1)
 
 
+def chained_multicast(as_json: bool) -> None:
+    """Send a stream down a planned tree and through three services, while members change."""
+    from dataplane.lab.scenarios import chained as scenario
+
+    outcome = scenario.run()
+    if as_json:
+        print_json({"ok": outcome.ok, "chain": [*scenario.CHAIN], **vars(outcome)})
+    else:
+        print(
+            f"{outcome.sent} datagrams through {', '.join(scenario.CHAIN)}\n"
+            f"Crossed at two stages: {', '.join(outcome.crossed_twice)}\n"
+            f"{outcome.changes} changes of members; {outcome.rerouted} moved one that stayed\n"
+        )
+        print_table(
+            ("receiver", "due", "received", "lost", "duplicated", "wrong"),
+            ((name, *vars(one).values()) for name, one in outcome.receivers.items()),
+        )
+    raise typer.Exit(0 if outcome.ok else 1)
+
+
 BUILT_IN: dict[str, Callable[[bool], None]] = {
-    command.__name__: command for command in (demo, migration, balance, autoscale, multicast)
+    command.__name__.replace("_", "-"): command
+    for command in (demo, migration, balance, autoscale, multicast, chained_multicast)
 }

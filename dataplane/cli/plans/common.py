@@ -1,0 +1,88 @@
+"""What the planners' commands share."""
+
+import signal
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from dataplane.inputs import InputError, located, suggest
+
+if TYPE_CHECKING:
+    from dataplane.topology import Topology
+
+T = TypeVar("T")
+Network = Annotated[
+    str,
+    typer.Option(
+        metavar="FILE|SHAPE",
+        help="GraphML, GML, node-link JSON, SteinLib or a lab's file; or europe, or one of grid, "
+        "random, scale-free and waxman with its nodes, like waxman:500.",
+    ),
+]
+Seed = Annotated[int, typer.Option(min=0, help="Of whatever is generated.")]
+Drawing = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw a tree on the map: .png, .svg or .pdf.")
+]
+SavedWorkload = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write the workload, such as a drawn one.")
+]
+
+
+def load_topology(name: str, seed: int) -> "Topology":
+    from dataplane.topology import Topology
+    from dataplane.topology.generators import SIZED
+
+    if Path(name).exists():
+        return Topology.load(name)
+    shape, _, nodes = name.partition(":")
+    with located(f"--topology {name}"):
+        if shape not in (*SIZED, "europe"):
+            known = ["europe", *(f"{one}:100" for one in SIZED)]
+            raise InputError(
+                f"there is no such file or shape; check the path, or {suggest(name, known)}"
+            )
+        if shape in SIZED and not nodes:
+            raise InputError(f"it needs a number of nodes; write it like {shape}:100")
+        return Topology._checked({"shape": {"name": shape, "nodes": nodes or None, "seed": seed}})
+
+
+def check_outputs(
+    inputs: Iterable[str | Path | None], drawing: Path | None, *others: Path | None
+) -> None:
+    """Before any long work."""
+    taken = {Path(one).resolve() for one in inputs if one}
+    for path in filter(None, (drawing, *others)):
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"{path}: cannot write a file there; name one in a folder that exists")
+        if path.resolve() in taken:
+            raise InputError(f"{path}: this command reads or writes that already; choose another")
+        taken.add(path.resolve())
+    if drawing:
+        from dataplane.planning.drawing import check_format
+
+        check_format(drawing)
+
+
+def tracked(items: Sequence[T], what: str) -> Iterator[T]:
+    """Shows a progress bar, on a terminal. Ctrl-C ends the process at once, even inside HiGHS."""
+    from rich.console import Console
+    from rich.progress import track
+
+    before = signal.getsignal(signal.SIGINT)
+    console = Console(stderr=True)
+    console.show_cursor = lambda show=True: False  # type: ignore[method-assign]
+    if before is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield from track(
+            items, what, console=console, transient=True, disable=not sys.stderr.isatty()
+        )
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def rounded(value: float | None) -> str | None:
+    return None if value is None else f"{value:.2f}".rstrip("0").rstrip(".")

@@ -1,0 +1,169 @@
+"""Makes a lab carry a multicast plan, and changes its trees without loss."""
+
+import re
+import time
+from collections.abc import Iterable, Mapping
+from ipaddress import IPv6Network
+
+from dataplane.control.replication import Compiler, Routes, Version
+from dataplane.inputs import InputError, located, suggest
+from dataplane.lab.lab import Lab
+from dataplane.planning.graph import Network, parse_id, router_links
+from dataplane.planning.multicast import Plan, Tree, Workload
+from dataplane.planning.multicast.checker import tree_faults
+from dataplane.topology import Link, Topology
+from dataplane.topology.addressing import Addressing
+
+GROUPS = IPv6Network("ff3e::8000:0/97")
+_HEADROOM = 300  # for a branch's two outer headers, with a dozen segments
+
+
+class Deployment:
+    """`topology` is the network with a host at each source, destination and router of `receivers`,
+    and one for each service of a chain at each of its nodes."""
+
+    def __init__(
+        self, topology: Topology, workload: Workload, receivers: Iterable[str | int] = ()
+    ) -> None:
+        network = Network(topology)
+        workload._check(network)
+        self._workload, self._links = (
+            workload,
+            {frozenset(one.ends): one for one in router_links(topology)},
+        )
+        self._sessions = {one.id: (number, one) for number, one in enumerate(workload.sessions, 1)}
+        ends = [node for one in workload.sessions for node in (one.source, *one.destinations)]
+        chained = dict.fromkeys(name for one in workload.sessions for name in one.chain)
+        sites: list[tuple[str, str | None]] = [
+            (parse_id(node), None) for node in (*ends, *receivers)
+        ]
+        sites += [(node, name) for name in chained for node in workload.services[name].nodes]
+        self._hosts: dict[tuple[str, str | None], str] = {}
+        taken = {*topology.routers, *topology.hosts, *topology.workloads}
+        for router, service in dict.fromkeys(sites):
+            network.number(router)
+            name = re.sub(r"[^A-Za-z0-9_-]|^-", "_", f"{service or 'host':.24}-{router:.24}")
+            while name in taken:
+                name += "_" if len(name) < 56 else str(len(taken))
+            taken.add(name)
+            self._hosts[router, service] = name
+        self.topology = self._extended(topology)
+        self._compiler = Compiler(Addressing(self.topology), self.host)
+        self._versions: dict[str, Version] = {}
+        self._lab: Lab | None = None
+        self._installed: Routes = {}
+
+    def host(self, router: str | int, service: str | None = None) -> str:
+        """The name of the host at a router that sends and receives, or of a service's there."""
+        if (parse_id(router), service) not in self._hosts:
+            mend = "list it in the service's nodes" if service else "list it in `receivers`"
+            raise InputError(f"{router} has no host for {service or 'a receiver'}; {mend}")
+        return self._hosts[parse_id(router), service]
+
+    def group(self, session: str | int) -> str:
+        """The address that a session's source sends to."""
+        if (name := parse_id(session)) not in self._sessions:
+            raise InputError(f"there is no session {name!r}; {suggest(name, self._sessions)}")
+        number, known = self._sessions[name]
+        return known.group or str(GROUPS[number])
+
+    def routes(self, plan: Plan | Iterable[Tree]) -> dict[str, list[str]]:
+        """What the plan adds to each router's routes."""
+        versions = self._next(plan, {}).values()
+        return self._routes(versions, versions)
+
+    def apply(self, lab: Lab, plan: Plan | Iterable[Tree], drain: float = 0.2) -> None:
+        """Makes a lab of this topology carry these trees, and no others.
+
+        A changed tree is built beside the old one before its source turns to it. The old one goes
+        `drain` seconds later, which must be time enough for a packet to get through.
+        """
+        if not 0 <= drain <= 3600:
+            raise InputError(f"drain cannot be {drain}; use 0 to 3600 seconds")
+        if lab._plan.topology is not self.topology and lab._plan.topology != self.topology:
+            raise InputError("the lab has another topology; build it from the deployment's")
+        if lab is not self._lab:
+            self._lab, self._versions, self._installed = lab, {}, {}
+        old, new = self._versions, self._next(plan, self._versions)
+        leaving = [one for name, one in old.items() if new.get(name) is not one]
+        both = [*new.values(), *leaving]
+        try:
+            self._install(lab, self._routes(both, old.values()))
+            self._install(lab, self._routes(both, new.values()))
+        except BaseException:
+            self._install(lab, self._routes(old.values(), old.values()))
+            raise
+        self._versions = new
+        time.sleep(drain if leaving else 0)
+        self._install(lab, self._routes(new.values(), new.values()))
+
+    def _next(self, plan: Plan | Iterable[Tree], old: Mapping[str, Version]) -> dict[str, Version]:
+        versions: dict[str, Version] = {}
+        for tree in plan.sessions if isinstance(plan, Plan) else plan:
+            if not tree.admitted:
+                continue
+            group, before = self.group(tree.id), old.get(tree.id)
+            number, session = self._sessions[tree.id]
+            if tree.destinations is not None:
+                session = session.model_copy(update={"destinations": tree.destinations})
+            with located(f"session {tree.id}"):
+                for fault in tree_faults(self._links, self._workload, session, tree):
+                    raise InputError(f"{fault}; plan it again")
+                if tree.id in versions or any(one.group == group for one in versions.values()):
+                    raise InputError(f"its group {group} has two trees; give it one")
+            colour = 1 - before.colour if before else 0
+            same = before and before.tree == tree
+            versions[tree.id] = (
+                before if before and same else Version(session, tree, number, group, colour)
+            )
+        return versions
+
+    def _routes(self, present: Iterable[Version], steered: Iterable[Version]) -> Routes:
+        routes: Routes = {}
+        for version in present:
+            for router, lines in self._compiler.state(version).items():
+                routes.setdefault(router, []).extend(lines)
+        for version in steered:
+            routes.setdefault(version.session.source, []).append(self._compiler.steering(version))
+        return routes
+
+    def _install(self, lab: Lab, routes: Routes) -> None:
+        for name, router in lab.routers.items():
+            lines = sorted(routes.get(name, ()))
+            if lines != self._installed.get(name, []):
+                router.reconfigure(
+                    lab.config(name, routes=[*lab._plan.keys[name]["routes"], *lines])
+                )
+                self._installed[name] = lines
+
+    def _extended(self, topology: Topology) -> Topology:
+        """Routers with no link are left out, since they cannot run."""
+        links = [
+            link.model_copy(update={"mtu": max(link.mtu, 1500 + _HEADROOM)})
+            if frozenset(link.ends) in self._links and "mtu" not in link.model_fields_set
+            else link
+            for link in topology.links
+        ]
+        links += [Link(ends=(name, router)) for (router, _), name in self._hosts.items()]
+        linked = {end for link in links for end in link.ends}
+        keys = dict(topology) | {
+            "hosts": dict(topology.hosts) | {name: {} for name in self._hosts.values()},
+            "routers": {name: one for name, one in topology.routers.items() if name in linked},
+            "links": links,
+            "terminals": (),
+        }
+        bare = Topology._checked(keys)
+        transit = Compiler(Addressing(bare), self.host).transit
+        extended = with_routes(bare, {name: [*transit(name)] for name in bare.routers})
+        extended._path = topology._path
+        return extended
+
+
+def with_routes(topology: Topology, routes: Routes) -> Topology:
+    routers = {
+        name: one.model_copy(
+            update={"routes": [*getattr(one, "routes", ()), *routes.get(name, ())]}
+        )
+        for name, one in topology.routers.items()
+    }
+    return topology.model_copy(update={"routers": routers})

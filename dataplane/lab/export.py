@@ -1,0 +1,56 @@
+"""Writes a lab's file that carries a multicast plan."""
+
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from dataplane.inputs import write_text
+from dataplane.lab.deployment import Deployment, with_routes
+from dataplane.planning.multicast import Plan, Workload
+from dataplane.topology import Topology
+from dataplane.topology.model import VERSION
+
+# It is written out, so that the file depends on no installation.
+_PROGRAM = """from socket import *
+wire, ready = socket(AF_PACKET, SOCK_DGRAM), socket(AF_INET6, SOCK_DGRAM)
+wire.bind(('eth0', 0x86DD))
+ready.bind(('::1', 7))
+while True:
+    packet, sender = wire.recvfrom(65600)
+    if sender[2] == PACKET_HOST and packet[24] == 0xFF:
+        wire.sendto(packet, sender)
+"""
+_RELAY = {"run": ["python3", "-c", _PROGRAM], "wait_for_port": 7}
+
+
+def save_lab(topology: Topology, workload: Workload, plan: Plan, path: Path) -> None:
+    """Only the services that the plan uses get hosts. One with no command passes everything."""
+    sessions = {one.id: one for one in workload.sessions}
+    trees = [tree for tree in plan.sessions if tree.admitted]
+    used = {
+        (sessions[tree.id].chain[one.stage], one.node) for tree in trees for one in tree.services
+    }
+    services = {
+        name: one.model_copy(
+            update={"nodes": tuple(node for node in one.nodes if (name, node) in used)}
+        )
+        for name, one in workload.services.items()
+    }
+    deployment = Deployment(topology, workload.model_copy(update={"services": services}))
+    lab = with_routes(deployment.topology, deployment.routes(trees))
+    keys: dict[str, Any] = lab.model_dump(mode="json", exclude_defaults=True, warnings=False)
+    keys["commands"] = [
+        {"host": deployment.host(node, name), "background": True}
+        | ({"run": one.command} if one.command else _RELAY)
+        for name, one in services.items()
+        for node in one.nodes
+    ] + keys.get("commands", [])
+    notes = (
+        f"# {tree.id!a}: from {deployment.host(sessions[tree.id].source)} "
+        f"to {deployment.group(tree.id)}\n"
+        for tree in trees
+    )
+    write_text(
+        path, "".join(notes) + tomli_w.dumps({"version": VERSION} | keys, multiline_strings=True)
+    )

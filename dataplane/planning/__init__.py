@@ -1,0 +1,1 @@
+"""Planners. They compute on a topology, and know nothing of ports."""

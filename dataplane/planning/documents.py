@@ -1,0 +1,36 @@
+"""Workloads and plans as JSON files."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from pydantic import PrivateAttr
+
+from dataplane.inputs import Model, check_version, located, parse_json, read_text, write_text
+
+
+class Document(Model):
+    """A file that leaves its version out has version 1."""
+
+    _VERSION: ClassVar[int] = 1
+    _path: Path | None = PrivateAttr(None)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        with located(path):
+            keys = parse_json(read_text(Path(path)))
+            check_version(keys.pop("version", 1), cls._VERSION)
+            document = cls._checked(keys)
+        document._path = Path(path)
+        return document
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_text(Path(path), json.dumps(self._plain()) + "\n")
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def _plain(self) -> dict[str, Any]:
+        keys = self.model_dump(mode="json", by_alias=True, exclude_none=True)
+        return {"version": self._VERSION, **keys}

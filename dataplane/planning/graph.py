@@ -1,0 +1,113 @@
+"""A topology's routers and links as arrays, for NumPy and for the search code in C."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import PlainValidator
+
+from dataplane.engine.native import CData, ffi, lib
+from dataplane.inputs import InputError, suggest
+from dataplane.topology import Link, Topology
+
+Indexes = NDArray[np.int32]
+Numbers = NDArray[np.float64]
+
+
+def parse_id(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | np.integer) or value == "":
+        raise InputError(f"{value!r:.60} is not an id; write text or a whole number")
+    return str(value)
+
+
+Id = Annotated[str, PlainValidator(parse_id)]
+
+
+def indexes(values: ArrayLike) -> Indexes:
+    return np.array(values, np.int32)
+
+
+def pointer(array: NDArray[Any]) -> CData:
+    """It is valid for as long as the array lives."""
+    kinds = {np.dtype(np.int32): "int32_t[]", np.dtype(np.float64): "double[]"}
+    return ffi.from_buffer(kinds[array.dtype], array)
+
+
+def allocated(success: object) -> None:
+    if not success:
+        raise MemoryError("no memory for the search")
+
+
+class Graph:
+    def __init__(self, size: int, tail: ArrayLike, head: ArrayLike, reverse: ArrayLike) -> None:
+        self.size, self.tail, self.head = size, indexes(tail), indexes(head)
+        out = indexes(np.argsort(self.tail, kind="stable"))
+        first = indexes(np.searchsorted(self.tail[out], np.arange(size + 1)))
+        self._arrays = self.tail, self.head, indexes(reverse), first, out
+        self.c = ffi.new("struct dp_graph *", (size, len(out), *map(pointer, self._arrays)))
+
+    def shortest_paths(self, length: Numbers, source: int) -> tuple[Numbers, Indexes]:
+        """Each vertex's distance, and the arc by which it is reached."""
+        distance, via = np.empty(self.size), np.empty(self.size, np.int32)
+        allocated(
+            lib.dp_shortest_paths(self.c, pointer(length), source, pointer(distance), pointer(via))
+        )
+        return distance, via
+
+
+def router_links(topology: Topology) -> list[Link]:
+    """Between two routers a planner sees one link, the cheapest."""
+    links: dict[frozenset[str], Link] = {}
+    for link in topology.links:
+        ends = frozenset(link.ends)
+        if all(end in topology.routers for end in ends) and link.cost < (
+            links[ends].cost if ends in links else np.inf
+        ):
+            links[ends] = link
+    return [*links.values()]
+
+
+class Network(Graph):
+    """Arcs 2n and 2n + 1 are the two directions of link n."""
+
+    def __init__(self, topology: Topology) -> None:
+        self._hosts = topology.hosts
+        self.names = [*topology.routers]
+        self.numbers = {name: number for number, name in enumerate(self.names)}
+        links = router_links(topology)
+        ends = indexes([[self.numbers[end] for end in link.ends] for link in links]).reshape(-1, 2)
+        super().__init__(
+            len(self.names), ends.ravel(), ends[:, ::-1].ravel(), np.arange(ends.size) ^ 1
+        )
+        self.cost: Numbers = np.repeat([float(link.cost) for link in links], 2)
+        self.delay: Numbers = np.repeat([float(link.delay) for link in links], 2)
+        self.rate: Numbers = np.repeat([link.rate or np.inf for link in links], 2)
+        self.hops = [pair for link in links for pair in (link.ends, link.ends[::-1])]
+        self.arcs = {pair: arc for arc, pair in enumerate(self.hops)}
+        self._layered: dict[int, Graph] = {}
+
+    def number(self, name: str) -> int:
+        if name in self._hosts:
+            raise InputError(f"{name!r} is a host; name its router")
+        if name not in self.numbers:
+            raise InputError(f"there is no node {name!r}; {suggest(name, self.numbers)}")
+        return self.numbers[name]
+
+    def arc(self, source: str, target: str) -> int:
+        self.number(source), self.number(target)
+        if (source, target) not in self.arcs:
+            raise InputError(f"no link joins {source!r} and {target!r}; name the ends of one")
+        return self.arcs[source, target]
+
+    def layered(self, stages: int) -> Graph:
+        """A copy for each stage of a chain, joined at every node, as csrc/graph/oktopus.h says."""
+        if stages not in self._layered:
+            offsets = np.repeat(np.arange(stages) * self.size, len(self.hops))
+            steps = np.arange((stages - 1) * self.size)
+            self._layered[stages] = Graph(
+                stages * self.size,
+                np.r_[np.tile(self.tail, stages) + offsets, steps],
+                np.r_[np.tile(self.head, stages) + offsets, steps + self.size],
+                np.r_[np.arange(len(offsets)) ^ 1, np.full(len(steps), lib.DP_NONE)],
+            )
+        return self._layered[stages]

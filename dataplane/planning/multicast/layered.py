@@ -1,0 +1,63 @@
+"""Our planner, and MSA, which both search the graph that has a layer for each stage."""
+
+import zlib
+
+import numpy as np
+
+from dataplane.engine.native import lib
+from dataplane.planning.graph import Indexes, Numbers, indexes, pointer
+from dataplane.planning.multicast.problem import Problem
+
+_STARTS, _ROUNDS = 16, 12
+# Surcharges, in typical links, for what is full. They rise with the fourth power of the load.
+_FULL, _PEAK = 1000, 1000
+_FULL_SERVICE = 0.5  # the next provider will do, so it is worth no detour
+
+
+def typical_cost(problem: Problem) -> float:
+    costs = problem.cost[: problem.links]
+    return float(costs.mean()) if costs.any() else 1
+
+
+def peak_surcharge(problem: Problem) -> Numbers:
+    """For the objective `load`: it soars as a link nears the fullest."""
+    load = problem.load[: problem.links]
+    peak = max(problem.ledger.links.load().max(initial=0), load.min(initial=1)) or 1
+    links = typical_cost(problem) * _PEAK * (load / peak).clip(max=4) ** 8
+    return np.pad(links, (0, len(problem.cost) - problem.links))
+
+
+def layered(problem: Problem, objective: str) -> Indexes | None:
+    """A tree that overfills something is sought again, with that made dearer each time."""
+    is_link = np.arange(len(problem.cost)) < problem.links
+    unit, nodes = typical_cost(problem), problem.graph.head % problem.network.size
+    prices = problem.cost + unit * np.where(is_link, _FULL, _FULL_SERVICE) * problem.load**4
+    prices += peak_surcharge(problem) if objective == "load" else 0
+    tolls = unit * _FULL * problem.ledger.tables.load(1) ** 4
+    seed = zlib.crc32(problem.session.id.encode(errors="replace"))
+    for attempt in range(_ROUNDS):
+        arcs = problem.solve(
+            lambda demand, out: lib.dp_steiner_search(demand, _STARTS, seed, out),
+            problem.by_arc(prices) + tolls[nodes],
+        )
+        if arcs is None:
+            break
+        facilities, tables = problem.excess(arcs)
+        if not (facilities.any() or tables.any()):
+            break
+        prices[facilities] = 2 * prices[facilities] + unit * 2**attempt
+        tolls[tables] = 2 * tolls[tables] + unit * 2**attempt
+    return arcs
+
+
+def msa(problem: Problem, objective: str) -> Indexes | None:
+    """It plans as if links and tables had no limits."""
+    prices = problem.cost + (peak_surcharge(problem) if objective == "load" else 0)
+    is_link = np.arange(len(prices)) < problem.links
+    price = np.where(problem.allowed & (is_link | (problem.room > 0)), prices, np.inf)[problem.uses]
+    last_service = np.arange(len(price))[-problem.network.size :]
+    entries = indexes(last_service if problem.session.chain else [lib.DP_NONE])
+    return problem.solve(
+        lambda demand, out: lib.dp_steiner_behind(demand, pointer(entries), len(entries), out),
+        price,
+    )

@@ -1,0 +1,62 @@
+"""Who joins and leaves a group, slot by slot."""
+
+import random
+
+import numpy as np
+
+from dataplane.inputs import InputError, Model, located
+from dataplane.planning.documents import Document
+from dataplane.planning.graph import Id, Network
+from dataplane.topology import Topology
+
+MAX_SLOTS = 1_000_000
+
+
+class Slot(Model):
+    join: tuple[Id, ...] = ()
+    leave: tuple[Id, ...] = ()
+
+
+class Trace(Document):
+    source: Id
+    slots: tuple[Slot, ...]
+
+    def _check(self, network: Network) -> None:
+        with located(self._path):
+            with located("source"):
+                network.number(self.source)
+            for index, slot in enumerate(self.slots):
+                for key, names in (("join", slot.join), ("leave", slot.leave)):
+                    for place, name in enumerate(names):
+                        with located(f"slots[{index}].{key}[{place}]"):
+                            if name == self.source and key == "join":
+                                raise InputError(f"{name} is the source; it cannot join")
+                            network.number(name)
+
+
+def sample(topology: Topology, members: int, slots: int = 195, *, seed: int = 1) -> Trace:
+    """A group that grows steadily to `members`, with one leave for every two joins."""
+    network, rng = Network(topology), random.Random(seed)
+    if not network.hops or not 1 <= slots <= MAX_SLOTS:
+        raise InputError(f"a trace needs linked routers, and 1 to {MAX_SLOTS} slots; keep to that")
+    source = rng.choice(sorted(set(network.tail.tolist())))
+    distance, _ = network.shortest_paths(network.cost, source)
+    outside = [network.names[node] for node in np.flatnonzero(distance < np.inf) if node != source]
+    if not 1 <= members <= len(outside):
+        raise InputError(f"the source reaches {len(outside)} nodes; ask for 1 to so many members")
+    inside: list[str] = []
+    made = []
+    for number in range(slots):
+        growth = members * (number + 1) // slots - len(inside)
+        leave = _draw(inside, min(len(inside), int(members / slots + rng.random())), rng)
+        join = _draw(outside, min(len(outside), growth + len(leave)), rng)
+        while len(join) < growth + len(leave):  # nobody else is left to join
+            inside.append(leave.pop())
+        inside += join
+        outside += leave
+        made.append(Slot(join=tuple(join), leave=tuple(leave)))
+    return Trace(source=network.names[source], slots=tuple(made))
+
+
+def _draw(names: list[str], count: int, rng: random.Random) -> list[str]:
+    return [names.pop(rng.randrange(len(names))) for _ in range(count)]
