@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from dataplane.planning.online import Controller, Trace
     from dataplane.topology import Topology
 
-_SLOTS, _MOST_MEMBERS = 195, 200
+_SLOTS, _EVENTS, _MOST_MEMBERS = 195, 10, 200
 _COSTS = ("total", "tree", "branches", "rerouting")
 
 
@@ -59,6 +59,9 @@ def online(
         int | None, typer.Option(min=1, help="Draw a group that grows to so many instead.")
     ] = None,
     slots: Annotated[int | None, typer.Option(min=1, help=f"Of that; by default {_SLOTS}.")] = None,
+    events: Annotated[
+        int | None, typer.Option(min=1, help=f"Its joins and leaves a slot; by default {_EVENTS}.")
+    ] = None,
     alpha: Annotated[float, typer.Option(help="The cost of a branch node.")] = 0.1,
     beta: Annotated[float, typer.Option(help="The weight of rerouting.")] = 0.6,
     gamma: Annotated[float, typer.Option(help="OBSTA's weight of cost now, from 0 to 1.")] = 0.9,
@@ -77,8 +80,8 @@ def online(
     from dataplane.planning.online.controller import ALGORITHMS
 
     check_outputs((topology, workload), draw, save_workload)
-    if workload and (members or slots):
-        raise InputError("--members and --slots draw a workload; leave them or --workload out")
+    if workload and (members or slots or events):
+        raise InputError("--members, --slots and --events draw a workload; leave --workload out")
     network = load_topology(topology, seed)
     network = _with_random_costs(network, seed) if random_costs else network
     if workload:
@@ -86,7 +89,9 @@ def online(
         trace._check(Arrays(network))
     else:
         usual = min(_MOST_MEMBERS, max(1, len(network.routers) * 2 // 5))
-        trace = sample(network, members or usual, slots or _SLOTS, seed=seed)
+        trace = sample(
+            network, members or usual, slots or _SLOTS, events=events or _EVENTS, seed=seed
+        )
     weights = {"alpha": alpha, "beta": beta, "gamma": gamma, "stability": stability}
     controllers = {
         name: Controller(network, trace.source, algorithm=name, **weights) for name in ALGORITHMS

@@ -34,8 +34,13 @@ class Trace(Document):
                             network.number(name)
 
 
-def sample(topology: Topology, members: int, slots: int = 195, *, seed: int = 1) -> Trace:
-    """A group that grows steadily to `members`, with one leave for every two joins."""
+def sample(
+    topology: Topology, members: int, slots: int = 195, *, events: int = 10, seed: int = 1
+) -> Trace:
+    """A group that grows steadily to `members`, with about `events` joins and leaves a slot.
+
+    At most half of the members leave at once.
+    """
     network, rng = Network(topology), random.Random(seed)
     if not network.hops or not 1 <= slots <= MAX_SLOTS:
         raise InputError(f"a trace needs linked routers, and 1 to {MAX_SLOTS} slots; keep to that")
@@ -48,7 +53,7 @@ def sample(topology: Topology, members: int, slots: int = 195, *, seed: int = 1)
     made = []
     for number in range(slots):
         growth = members * (number + 1) // slots - len(inside)
-        leave = _draw(inside, min(len(inside), int(members / slots + rng.random())), rng)
+        leave = _draw(inside, min(len(inside), max(0, events - growth)) // 2, rng)
         join = _draw(outside, min(len(outside), growth + len(leave)), rng)
         while len(join) < growth + len(leave):  # nobody else is left to join
             inside.append(leave.pop())
