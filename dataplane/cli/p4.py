@@ -1,6 +1,7 @@
 """Commands that make and build P4 projects."""
 
 import logging
+import shlex
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -120,7 +121,7 @@ def export(
         print_table(
             ("table", "entries", "size"), ((name, *one.values()) for name, one in tables.items())
         )
-        print(f"\nNext: dataplane p4 build {out}")
+        print(f"\nNext: dataplane p4 build {shlex.quote(str(out))}")
 
 
 @app.command()

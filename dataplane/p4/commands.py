@@ -1,6 +1,8 @@
 """Entries as the targets' own tools read them. Only numbers and our own names get in."""
 
+import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from ipaddress import IPv6Address
 
 from dataplane.p4.design import Design
@@ -113,7 +115,22 @@ def at_run_time(design: Design) -> Iterator[str]:
 
 def update(former: Design, design: Design) -> Iterator[str]:
     """In an order that is safe under traffic: what is named comes before what names it, and goes
-    after."""
+    after. A BIER set goes by the host while its copies change, since they must do so together."""
+    old, new = (one.entries.get("copies", {}) for one in (former, design))
+    sets = {key[:1] for key in new if old.get(key) != new[key]}
+    steps = [former, _without_sets(former, sets), _without_sets(design, sets), design]
+    for pair in itertools.pairwise(steps):
+        yield from _changes(*pair)
+
+
+def _without_sets(design: Design, keys: set[Row]) -> Design:
+    rows = {
+        key: (0, 0) if key in keys else row for key, row in design.entries.get("sets", {}).items()
+    }
+    return replace(design, entries=design.entries | {"sets": rows})
+
+
+def _changes(former: Design, design: Design) -> Iterator[str]:
     dialect, removals = _DIALECTS[design.target.name], list[list[str]]()
     for table in design.tables:
         old, new = former.entries[table.name], design.entries[table.name]

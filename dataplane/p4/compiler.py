@@ -102,8 +102,11 @@ def _follow(design: Design, former: Design) -> None:
             rows = dict.fromkeys(former.entries[table.name], (0,) * len(table.values)) | rows
         size = design.settings[table.size_setting]
         if len(rows) > size:
+            gone = len(rows) - len(design.entries[table.name])
+            counting = f", counting {gone} that it no longer has" if gone else ""
             raise InputError(
-                f"it needs {len(rows)} {table.holds}, and the project has room for {size}; "
+                f"it needs {len(rows)} {table.holds}{counting}, "
+                f"and the project has room for {size}; "
                 f"{_NEW_PROJECT}"
             )
         design.entries[table.name] = rows

@@ -23,6 +23,7 @@ class _Stored(Model):
     ports: dict[str, _Count]
     replicas: list[_Count]
     services: dict[str, tuple[_Count, _Count]]
+    key_digests: dict[str, str] = Field(default_factory=dict)
     entries: dict[str, list[str]]  # lists, since a JSON object need not keep its order
 
 
@@ -38,6 +39,7 @@ class Design:
     entries: Entries = field(default_factory=dict)
     replicas: list[int] = field(default_factory=list)  # by BIER neighbour, its port
     services: dict[str, tuple[int, int]] = field(default_factory=dict)  # candidates and history
+    key_digests: dict[str, str] = field(default_factory=dict)  # by service
 
     @property
     def top(self) -> str:
@@ -77,6 +79,7 @@ class Design:
             stored = _Stored._checked(keys)
             design = cls(stored.program, TARGETS[stored.target], stored.ports, stored.settings)
             design.replicas, design.services = stored.replicas, stored.services
+            design.key_digests = stored.key_digests
             try:
                 for table in design.tables:
                     design.entries[table.name] = _rows(table, stored.entries[table.name])

@@ -75,7 +75,10 @@ def project_files(design: Design, board: Board) -> Files:
 
 
 def update_files(former: Design, design: Design) -> Files:
-    return {
+    whole = (
+        {"load.txt": _lines(commands.at_run_time(design))} if design.target.name == "sume" else {}
+    )
+    return whole | {
         "update.txt": _lines(commands.update(former, design)),
         "commands.txt": _lines(commands.whole(design)),
         FILE: design.dumps(),
@@ -83,12 +86,12 @@ def update_files(former: Design, design: Design) -> Files:
 
 
 def check_folder(folder: Path) -> None:
-    with suppress(FileNotFoundError):
-        try:
+    try:
+        with suppress(FileNotFoundError):
             if any(folder.iterdir()):
                 raise InputError(f"--out {folder}: it is not empty; give a new folder")
-        except (NotADirectoryError, PermissionError) as error:
-            raise _cannot_write(folder, error) from None
+    except OSError as error:
+        raise _cannot_write(folder, error) from None
 
 
 def write(folder: Path, files: Files) -> None:

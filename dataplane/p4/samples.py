@@ -42,18 +42,20 @@ class Samples:
         self._design, self._board = design, board
         self.buckets: set[int] = set()
         self.all: list[Sample] = []
+        self._is_inside, self._port = True, ""
         if not board.ports:
             return
-        self._port = min(board.ports, key=lambda name: board.ports[name].external)
-        self._is_inside = not board.ports[self._port].external
         neighbours = (one for port in board.ports.values() for one in port.neighbours)
         addresses = (*_addresses_in(design.entries["routes"]), *neighbours)
         self._near = [
             one for one in addresses if isinstance(one, IPv6Address) and board.reaches(one)
         ][:_FEW]
         program = {"shell": self._shell, "srv6": self._srv6, "bier": self._bier}[design.program]
-        for packet, is_handled in itertools.chain(program(), self._plain()):
-            self._add(packet, is_handled)
+        sides = {not port.external: name for name, port in reversed(board.ports.items())}
+        for side in sides.items():
+            self._is_inside, self._port = side
+            for packet, is_handled in itertools.chain(program(), self._plain()):
+                self._add(packet, is_handled)
         for port in board.ports:
             frame, number = self._frame(_udp("fe80::1"), port), board.numbers[port]
             self.all.append(Sample(frame, board.target.host(number), frame, board.wire(port)))

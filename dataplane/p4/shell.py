@@ -1,5 +1,6 @@
 """The entries of the SHELL balancer, read from the engine's own history matrix."""
 
+import hashlib
 from dataclasses import replace
 
 from dataplane.balance.pool import Compiled
@@ -55,13 +56,18 @@ def _key(service: Service) -> Row:
     return int(service.vip), service.port
 
 
+def _digest(service: Service) -> str:
+    return hashlib.sha256(service.key.encode()).hexdigest()[:16]
+
+
 def _following(running: Compiled, number: int, former: Design) -> Layout:
     """What a balancer has that ran the former servers, and was then given these."""
     service, layout = running.service, running.layout
-    if former.services.get(str(service)) != (service.candidates, service.history):
+    same_key = former.key_digests.get(str(service)) in (None, _digest(service))
+    if not same_key or former.services.get(str(service)) != (service.candidates, service.history):
         raise InputError(
-            f"services: {service}: with a change of candidates or history, its connections could "
-            "not be found; undo that, or export a new project"
+            f"services: {service}: with a change of key, candidates or history, its connections "
+            "could not be found; undo that, or export a new project"
         )
     ids = {one: running.ids.get(sid, _GONE) for sid, one in former_sids(former).items()}
     rows, history = former.entries["history"], list[int]()
@@ -123,6 +129,12 @@ def fill(design: Design, board: Board, former: Design | None) -> None:
         service, c = running.service, running.c
         number = numbers[_key(service)]
         design.services[str(service)] = service.candidates, service.history
+        design.key_digests[str(service)] = _digest(service)
+        if service.health is not False:
+            board.note(
+                f"services: {service}: the board does not follow the host's probes, so the two "
+                "differ while a server is down; set health = false"
+            )
         layout = running.layout
         if former and _key(service) in known:
             layout = _following(running, number, former)

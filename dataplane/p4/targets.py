@@ -51,7 +51,7 @@ BMV2 = Target(
     wire=lambda port: port + 1,
     host=lambda port: port + 129,
     largest_mtu=9216,
-    longest_bitstring=4096,
+    longest_bitstring=2048,  # p4c's widest field
     memory_bits=None,
     replicates=True,
 )

@@ -31,8 +31,8 @@ bitstream: simple_sume_switch
 	$(MAKE) install_sdnet
 	$(MAKE) -C simple_sume_switch
 
-# Into the running board: all entries, or those of UPDATE=DIR.
+# Into the running board: all entries, the changes of UPDATE=DIR, or all as of the update STATE=DIR.
 load:
-	python2 src/tables.py load "$(if $(UPDATE),$$UPDATE/update.txt,src/load.txt)"
+	python2 src/tables.py load "$(if $(UPDATE),$$UPDATE/update.txt,$(if $(STATE),$$STATE,src)/load.txt)"
 
 .PHONY: simulate simulate_board bitstream load

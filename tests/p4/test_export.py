@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from dataplane import Config, InputError
-from dataplane.p4 import commands
+from dataplane.p4 import commands, project
 from dataplane.p4.board import Board
 from dataplane.p4.compiler import compile_design
 from dataplane.p4.design import Design
@@ -120,6 +120,30 @@ def test_a_server_whose_mac_address_is_unknown_is_told_of(tmp_path):
     )
 
 
+def test_probes_that_the_board_cannot_follow_are_told_of():
+    for keys, count in (({}, 1), ({"health": False}, 0)):
+        board = Board(Config(**shell(**keys)), SUME, False)
+        compile_design(board)
+        assert sum("set health = false" in note for note in board.notes) == count
+
+
+def test_an_update_refuses_another_key_and_can_fill_an_empty_board(tmp_path):
+    export(shell(), folder := tmp_path / "project", "sume")
+    with pytest.raises(InputError, match="a change of key"):
+        design_of(shell(key="other"), former=Design.load(folder))
+    files = project.update_files(*[Design.load(folder)] * 2)
+    assert files["load.txt"] == (folder / "src/load.txt").read_text()
+
+
+def test_a_set_goes_by_the_host_while_its_copies_change():
+    first, second = "2001:db8:b::2", "2001:db8:a::2"
+    former = design_of(bier((first, [2, 3]), (second, [4])), BMV2)
+    design = design_of(bier((first, [2]), (second, [3, 4])), BMV2, former=former)
+    lines = [line for line in commands.update(former, design) if "one_neighbour" not in line]
+    assert [line.split()[1] for line in lines] == ["sets", "copies", "copies", "sets"]
+    assert lines[0].endswith(" 0x0 0x0")
+
+
 def test_a_folder_in_use_is_left_alone(tmp_path):
     (tmp_path / "Makefile").write_text("mine")
     for out in (tmp_path, tmp_path / "Makefile", tmp_path / "Makefile" / "below"):
@@ -172,7 +196,7 @@ def test_services_come_and_go(target):
     ("keys", "options", "message"),
     [
         (shell(buckets=512), {}, "entries alone cannot change buckets"),
-        (shell(history=2), {}, "change of candidates or history"),
+        (shell(history=2), {}, "change of key, candidates or history"),
         (shell(), {"data_offset_limit": 8}, "cannot change --data-offset-limit"),
         (shell(), {"program": "srv6"}, "the project of --since is shell for sume"),
         (shell() | ported("hosts", interface="nf0"), {}, "cannot change ports"),
