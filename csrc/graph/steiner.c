@@ -218,7 +218,6 @@ static bool try_move(struct grower *g, int32_t key, bool below) {
 
 /* Goes round the tree until a whole turn finds nothing. */
 static void improve(struct grower *g) {
-    survey(g);
     for (int32_t i = 0, idle = 0; idle < g->tree.count; i++) {
         int32_t key = g->graph->head[g->tree.arcs[i %= g->tree.count]];
         bool better = is_key(g, key) &&
@@ -244,7 +243,7 @@ static int32_t best_of(struct grower *g, int32_t starts, uint64_t seed, double *
                        int32_t *best) {
     const struct dp_demand *demand = g->demand;
     int32_t count = DP_NO_TREE;
-    double least = INFINITY;
+    double least = INFINITY, total = 0;
     memset(g->part, FREE, g->graph->vertex_count * sizeof *g->part);
     for (int32_t i = 0; i < demand->terminal_count; i++)
         g->terminal[demand->terminals[i]] = true;
@@ -258,6 +257,11 @@ static int32_t best_of(struct grower *g, int32_t starts, uint64_t seed, double *
         if (!construct(g))
             break;
         g->price = demand->price;
+        survey(g);
+        /* Local search takes most of the time, so only the better starts get it. */
+        total += g->tree.cost;
+        if (dp_below(total / (start + 1), g->tree.cost))
+            continue;
         improve(g);
         if (g->tree.cost <= least) {
             least = g->tree.cost;

@@ -9,7 +9,6 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
 from dataplane.bier.reliable.endpoint import STATE_KEY
 from dataplane.engine.native import lib
@@ -76,16 +75,11 @@ def datacentre(**link: Any) -> Keys:
 
 def isp(path: Path, source_at: str, **link: Any) -> Keys:
     """Each router but the source's has a receiver."""
-    import networkx
-
-    try:
-        graph = networkx.Graph(networkx.read_graphml(path))
-    except (OSError, ParseError, networkx.NetworkXError, ValueError, KeyError) as error:
-        raise InputError(f"{path}: cannot read it ({error}); give a GraphML file") from None
-    if not {"5", "11", "17"} <= graph.nodes.keys() or not graph.has_edge("17", "5"):
+    graph = Topology.load(path)
+    if "11" not in graph.routers or {"17", "5"} not in [set(link.ends) for link in graph.links]:
         raise InputError(f"{path}: it is not BT Europe; give the Topology Zoo's BtEurope.graphml")
-    hosts = {"source" if node == source_at else f"h{node}": f"r{node}" for node in graph}
-    pairs = [*hosts.items(), *((f"r{a}", f"r{b}") for a, b in graph.edges)]
+    hosts = {"source" if node == source_at else f"h{node}": f"r{node}" for node in graph.routers}
+    pairs = [*hosts.items(), *((f"r{a}", f"r{b}") for a, b in (link.ends for link in graph.links))]
     return {
         "hosts": {name: {"bier": True} for name in hosts},
         "routers": list(hosts.values()),
