@@ -4,10 +4,10 @@
 #include "graph/steiner.h"
 #include "core/hash.h"
 
-#include <stdlib.h>
 #include <string.h>
-#define NOISE (getenv("NOISE") ? atof(getenv("NOISE")) : 0.5)
-#define FAVOUR favour
+
+/* The share by which a start may raise a price. */
+static const double NOISE = 0.5;
 
 /* A vertex's part is one of these, or else the top vertex of the loose subtree that it is in. */
 enum { FREE = -1, ROOTED = -2 };

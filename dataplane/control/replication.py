@@ -14,7 +14,7 @@ from dataplane.topology.addressing import Addressing, Attachment
 
 Routes = dict[str, list[str]]  # by router
 Vertex = tuple[str, int]  # a router and a stage
-FIRST_TABLE = 1000
+FIRST_TABLE, MAX_DEPTH = 1000, 62
 # The fifth group of a SID.
 _END_X, _REPLICATE, _PROXY = 0xC1, 0xC2, 0xC3
 
@@ -62,6 +62,7 @@ class Compiler:
         leaves = {(node, len(session.chain)) for node in session.destinations}
         stops = served | leaves
         routes, waiting = defaultdict[str, list[str]](list), [(session.source, 0)]
+        depths = dict.fromkeys(waiting, 0)
         for vertex in waiting:
             (router, stage), options = vertex, []
             for child in children[vertex]:
@@ -70,6 +71,12 @@ class Compiler:
                     path += children[at]
                 if children[at] or at in stops:
                     waiting.append(at)
+                    depths[at] = depths.get(vertex, 0) + len(path) - 1
+                    if depths[at] > MAX_DEPTH:
+                        raise InputError(
+                            f"session {session.id}: {at[0]} is over {MAX_DEPTH} hops down, "
+                            "where hop limits run out; give the session a `max_delay`"
+                        )
                     segments = [*self._segments(path), self._own(version, at)]
                     options.append(f"branch {','.join(map(str, segments))}")
             if vertex in leaves:

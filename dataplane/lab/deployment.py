@@ -8,8 +8,8 @@ from ipaddress import IPv6Network
 from dataplane.control.replication import Compiler, Routes, Version
 from dataplane.inputs import InputError, located, suggest
 from dataplane.lab.lab import Lab
-from dataplane.planning.graph import Network, parse_id, router_links
-from dataplane.planning.multicast import Plan, Tree, Workload
+from dataplane.planning.graph import Network, parse_id, parse_ids, router_links
+from dataplane.planning.multicast import Plan, Session, Tree, Workload
 from dataplane.planning.multicast.checker import tree_faults
 from dataplane.topology import Link, Topology
 from dataplane.topology.addressing import Addressing
@@ -25,7 +25,7 @@ class Deployment:
     def __init__(
         self, topology: Topology, workload: Workload, receivers: Iterable[str | int] = ()
     ) -> None:
-        network = Network(topology)
+        self._network = network = Network(topology)
         workload._check(network)
         self._workload, self._links = (
             workload,
@@ -35,7 +35,7 @@ class Deployment:
         ends = [node for one in workload.sessions for node in (one.source, *one.destinations)]
         chained = dict.fromkeys(name for one in workload.sessions for name in one.chain)
         sites: list[tuple[str, str | None]] = [
-            (parse_id(node), None) for node in (*ends, *receivers)
+            (parse_id(node), None) for node in (*ends, *parse_ids(receivers))
         ]
         sites += [(node, name) for name in chained for node in workload.services[name].nodes]
         self._hosts: dict[tuple[str, str | None], str] = {}
@@ -47,6 +47,11 @@ class Deployment:
                 name += "_" if len(name) < 56 else str(len(taken))
             taken.add(name)
             self._hosts[router, service] = name
+        for link in topology.links:
+            if not link.cost:
+                raise InputError(
+                    f"routes could loop over {' to '.join(link.ends)}, which costs 0; raise that"
+                )
         self.topology = self._extended(topology)
         self._compiler = Compiler(Addressing(self.topology), self.host)
         self._versions: dict[str, Version] = {}
@@ -66,6 +71,14 @@ class Deployment:
             raise InputError(f"there is no session {name!r}; {suggest(name, self._sessions)}")
         number, known = self._sessions[name]
         return known.group or str(GROUPS[number])
+
+    def learn(self, session: Session) -> None:
+        """Adds a session to the workload's, or replaces the one with its id."""
+        with located(f"session {session.id}"):
+            session._check(self._network, self._workload.services)
+            self.host(session.source)
+        number, _ = self._sessions.get(session.id, (len(self._sessions) + 1, None))
+        self._sessions[session.id] = number, session
 
     def routes(self, plan: Plan | Iterable[Tree]) -> dict[str, list[str]]:
         """What the plan adds to each router's routes."""
@@ -112,7 +125,7 @@ class Deployment:
                 if tree.id in versions or any(one.group == group for one in versions.values()):
                     raise InputError(f"its group {group} has two trees; give it one")
             colour = 1 - before.colour if before else 0
-            same = before and before.tree == tree
+            same = before and (before.tree, before.session) == (tree, session)
             versions[tree.id] = (
                 before if before and same else Version(session, tree, number, group, colour)
             )

@@ -6,7 +6,6 @@ from typing import Any
 
 import networkx
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
@@ -20,7 +19,7 @@ _PLAIN: dict[str, Any] = {"parse_math": False}  # names are text, whatever they 
 
 
 def check_format(path: Path) -> None:
-    if path.suffix[1:].lower() not in FigureCanvasAgg.get_supported_filetypes():
+    if path.suffix[1:].lower() not in ("png", "svg", "pdf"):
         raise InputError(f"{path}: that is no kind of picture; end it in .png, .svg or .pdf")
 
 

@@ -1,5 +1,6 @@
 """A topology's routers and links as arrays, for NumPy and for the search code in C."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 import numpy as np
@@ -21,6 +22,12 @@ def parse_id(value: object) -> str:
 
 
 Id = Annotated[str, PlainValidator(parse_id)]
+
+
+def parse_ids(values: Iterable[str | int] | str | int) -> list[str]:
+    """Of several ids, or of one alone."""
+    alone = isinstance(values, str) or not isinstance(values, Iterable)
+    return [parse_id(values)] if alone else [*map(parse_id, values)]  # type: ignore[arg-type]
 
 
 def indexes(values: ArrayLike) -> Indexes:

@@ -1,9 +1,7 @@
 """Reads the graph files of other programs: GraphML, GML, node-link JSON and SteinLib."""
 
 import html
-import io
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -26,7 +24,7 @@ def read_graph(path: Path) -> dict[str, Any] | None:
         .lstrip(b"\xef\xbb\xbf\xff\xfe")
         .decode("latin-1")
     )
-    start = re.sub(r"#[^\r\n]*", "", start).lstrip()
+    start = re.sub(r"(^|[\r\n])\s*#[^\r\n]*", "", start).lstrip()
     for pattern, read in _FORMATS.items():
         if re.match(pattern, start, re.IGNORECASE):
             return keys_of(read(path))
@@ -61,23 +59,30 @@ def _id(record: Any, key: str) -> str:
 
 
 def _graphml(path: Path) -> Any:
-    import networkx
-
-    data = read_bytes(path)
+    """NetworkX makes up the nodes that edges name, merges ids, and leaves defaults out."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            graph = networkx.read_graphml(io.BytesIO(data.lstrip()), force_multigraph=True)
-        root = ElementTree.fromstring(data.lstrip())
-    except (ElementTree.ParseError, networkx.NetworkXError, ValueError, LookupError) as error:
+        root = ElementTree.fromstring(read_bytes(path).lstrip())
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
         raise InputError(f"not valid GraphML ({error}); mend that") from None
-    # NetworkX makes up the nodes that edges name, and leaves defaults to its caller.
-    declared = {node.get("id") for node in root.iterfind(".//{*}node")}
-    for name in graph.nodes - declared:
-        raise InputError(f"an edge names the node {name!r}, which is not there; add it")
-    for *_, attributes in graph.edges(data=True):
-        attributes |= graph.graph.get("edge_default", {}) | attributes
-    graph.graph.pop("terminals", None)
-    return graph
+    keys, graph = root.findall("{*}key"), root.find("{*}graph")
+    if graph is None or graph.find(".//{*}hyperedge") is not None:
+        raise InputError("GraphML needs a <graph> of nodes and plain edges; give it one")
+    names = {key.get("id"): key.get("attr.name") or key.get("id") for key in keys}
+
+    def records(kind: str) -> Records:
+        defaults = {
+            names[key.get("id")]: key.findtext("{*}default")
+            for key in keys
+            if key.get("for", "all") in (kind, "all")
+        }
+        for number, item in enumerate(graph.iterfind(f".//{{*}}{kind}"), 1):
+            data = {
+                names.get(one.get("key"), one.get("key")): one.text
+                for one in item.iterfind("{*}data")
+            }
+            yield f"{kind} number {number}", defaults | data | item.attrib
+
+    return _graph(records("node"), records("edge"))
 
 
 def _gml(path: Path) -> Any:
@@ -161,6 +166,8 @@ def _steinlib(path: Path) -> Any:
                         f"cannot read {line.strip()!r:.60}; an undirected instance has "
                         f"`Nodes N` up to {_MAX_NODES}, `E FROM TO COST` and `T NODE`"
                     )
+    if section or (edges and "terminals" not in promised and not terminals):
+        raise InputError("it ends before its terminals do; is it cut short?")
     for what, found in (("edges", edges), ("terminals", terminals)):
         if len(found) < promised.get(what, 0):
             raise InputError(

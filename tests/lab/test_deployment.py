@@ -1,3 +1,4 @@
+import itertools
 import json
 import random
 import subprocess
@@ -148,7 +149,7 @@ def test_a_controllers_trees_deploy_and_a_bad_one_changes_nothing():
     topology, one = lines("ab", "bc", "cd"), session("a", "")
     workload = Workload(sessions=[one])
     deployment, controller = (
-        Deployment(topology, workload, receivers="bc"),
+        Deployment(topology, workload, receivers=["b", "c"]),
         Controller(topology, "a"),
     )
     network = Network(deployment)
@@ -169,6 +170,20 @@ def test_a_controllers_trees_deploy_and_a_bad_one_changes_nothing():
         with pytest.raises(InputError, match=message):
             deployment.apply(network, [tree])
         assert deployment._installed == before
+
+
+def test_the_deepest_tree_arrives_and_a_deeper_one_is_refused():
+    names = [str(number) for number in range(64)]
+    topology = Topology(routers=names, links=[*itertools.pairwise(names)])
+    planner, deployment = Planner(topology), Deployment(topology, Workload(), receivers=[0, 62, 63])
+    network, one = Network(deployment), session(0, [62])
+    deployment.learn(one)
+    deployment.apply(network, [planner.admit(one)])
+    network.send(one)
+    network.settle()
+    assert network.got == [("62", "")]
+    with pytest.raises(InputError, match="63 is over 62 hops down"):
+        deployment.apply(network, [planner.admit(session(0, [63]))])
 
 
 @pytest.mark.live

@@ -74,6 +74,24 @@ def test_no_limit_is_ever_broken_and_release_gives_everything_back(algorithm, ob
     assert 0.2 < sum(outcomes) / len(outcomes) < 0.9
 
 
+@pytest.mark.parametrize(
+    ("chain", "keys"), [("xy", {"table_capacity": 2}), ("xx", {})], ids=["table", "service"]
+)
+def test_services_that_do_not_fit_one_node_are_split(chain, keys):
+    services = dict.fromkeys("xy", {"nodes": ["b", "c"], "capacity": 1})  # noqa: RUF024
+    planner = Planner(lines("ab", "bc", "cd"), Workload(services=services, **keys))
+    assert [one.node for one in planner.admit(session("a", "d", chain=[*chain])).services] == [
+        "b",
+        "c",
+    ]
+
+
+def test_a_mistyped_resource_is_refused():
+    planner = Planner(SQUARE, Workload(services={"x": {"nodes": ["b"], "capacity": {"cpu": 5}}}))
+    with pytest.raises(InputError, match="did you mean 'cpu'"):
+        planner.admit(session("a", "d", chain=["x"], resources={"x": {"CPU": 10}}))
+
+
 def test_the_default_seldom_refuses_what_is_possible():
     possible = found = 0
     for seed in range(60):
@@ -171,7 +189,7 @@ def test_custom_costs_and_usage(algorithm):
     assert len(hops(tree)) == 3
     # Oktopus takes the first provider on a segment, whatever it costs.
     first = "a" if algorithm == "oktopus" else "c"
-    assert [one.node for one in planner.services() if one.used == {"cpu": 6}] == [first]
+    assert [one.node for one in planner.services() if one.used["cpu"] == 6] == [first]
     assert planner.admit(session("a", "d", "t", 6, chain=["x"])).services[0].node != first
 
 

@@ -9,13 +9,13 @@ from dataplane.topology import Topology
 
 GRAPHML = """<?xml version="1.0"?>
 <graphml xmlns="http://graphml.graphdrawing.org/xmlns">
-<key id="w" for="edge" attr.name="Weight" attr.type="double"><default>2</default></key>
+<key id="w" for="all" attr.name="Weight" attr.type="double"><default>2</default></key>
 <graph edgedefault="directed"><node id="1"/><node id="2"/><node id="3"/><node id="4"/>
-<edge source="1" target="2"><data key="w">7</data></edge><edge source="2" target="1"/>
+<edge id="e" source="1" target="2"><data key="w">7</data></edge><edge id="e" source="2" target="1"/>
 <edge source="2" target="3"><data key="w">0.5</data></edge><edge source="3" target="3"/>
 </graph></graphml>"""
 GML = """# a comment
-Creator "someone"
+Creator "someone #1"
 graph [ node [ id 1 label "A [x]" ] node [ id 2 label "A [x]" graphics [ w 3 ] ]
 node [ id 3 label "None" ] node [ id 4 ]
 edge [ source 1 target 2 weight 7 ] edge [ source 1 target 2 weight 2 ]
@@ -70,9 +70,11 @@ def test_every_format_gives_the_same_network(tmp_path, kind, encoding, newline):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (GRAPHML.replace('target="3"/', 'target="9"/'), "names the node '9'"),
+        (GRAPHML.replace('target="3"/', 'target="9"/'), "edge number 4: there is no node '9'"),
         (GRAPHML[:-9], "not valid GraphML"),
-        (GRAPHML.replace(">7<", ">seven<"), "not valid GraphML"),
+        (GRAPHML.replace(">7<", ">seven<"), "'seven' is not a cost"),
+        (GRAPHML.replace('id="4"', 'id="3"'), "the id '3' is taken"),
+        (STP[: STP.index("SECTION Terminals")], "cut short"),
         (GML.replace("target 3", "target 9"), "line 6: there is no node '9'"),
         (GML.replace("id 4", "id 3"), "line 4: the id '3' is taken"),
         (GML.replace("weight 7", "weight -7"), "from 1 to 2: '-7' is not a cost"),

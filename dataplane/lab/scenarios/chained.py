@@ -113,8 +113,8 @@ def _start_services(lab: Lab, deployment: Deployment) -> None:
 
 def _report(program: Process) -> Any:
     program.send_signal(signal.SIGTERM)
-    if program.wait(30):
-        raise OSError(f"a program of the lab has failed: {program.stderr}")
+    if status := program.wait(30):
+        raise OSError(f"`{program.args[len(_SERVICES)]}` has ended with {status}: {program.stderr}")
     return json.loads(program.stdout)
 
 

@@ -9,7 +9,6 @@ import signal
 import socket
 import struct
 import sys
-import threading
 import time
 import zlib
 from collections.abc import Callable
@@ -68,19 +67,18 @@ def signer() -> None:
     _serve(_rewriting(lambda payload: payload + hmac.digest(_KEY, payload, "sha256")))
 
 
-def _until_sigterm() -> threading.Event:
-    stop = threading.Event()
-    signal.signal(signal.SIGTERM, lambda *_: stop.set())
-    return stop
+def _is_ended(within: float = 0) -> bool:
+    """SIGTERM is blocked, and taken here."""
+    return signal.sigtimedwait([signal.SIGTERM], max(0, within)) is not None
 
 
 def send(group: str, port: str, rate: str) -> None:
     """Sends numbered datagrams until SIGTERM, and every tenth also to the next port. Prints when
     each was sent."""
-    stop, start, times = _until_sigterm(), time.monotonic(), list[float]()
+    start, times = time.monotonic(), list[float]()
     with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sender:
         sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 64)
-        while not stop.wait(max(0, start + len(times) / int(rate) - time.monotonic())):
+        while not _is_ended(start + len(times) / int(rate) - time.monotonic()):
             datagram = struct.pack("!I", len(times)) + _TEXT
             times.append(time.monotonic())
             for to in range(int(port), int(port) + 1 + (len(times) % 10 == 0)):
@@ -103,7 +101,7 @@ def _opened(datagram: bytes) -> int | None:
 def receive(group: str, port: str) -> None:
     """Until SIGTERM. Prints the numbers, with null for a wrong datagram, and how many came to the
     next port."""
-    stop, numbers, forbidden = _until_sigterm(), [], 0
+    numbers, forbidden = [], 0
     membership = socket.inet_pton(socket.AF_INET6, group) + struct.pack("I", 0)
     wanted, other = (socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) for _ in range(2))
     for offset, one in ((1, other), (0, wanted)):
@@ -115,7 +113,7 @@ def receive(group: str, port: str) -> None:
         try:
             numbers.append(_opened(wanted.recv(2048)))
         except TimeoutError:
-            if stop.is_set():
+            if _is_ended():
                 break
     with suppress(TimeoutError):
         while other.recv(2048):
@@ -124,4 +122,5 @@ def receive(group: str, port: str) -> None:
 
 
 if __name__ == "__main__":
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     globals()[sys.argv[1]](*sys.argv[2:])

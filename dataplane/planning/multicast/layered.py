@@ -1,5 +1,6 @@
 """Our planner, and MSA, which both search the graph that has a layer for each stage."""
 
+import random
 import zlib
 
 import numpy as np
@@ -8,7 +9,7 @@ from dataplane.engine.native import lib
 from dataplane.planning.graph import Indexes, Numbers, indexes, pointer
 from dataplane.planning.multicast.problem import Problem
 
-_STARTS, _ROUNDS = 16, 12
+_STARTS, _ROUNDS = 16, 24
 # Surcharges, in typical links, for what is full. They rise with the fourth power of the load.
 _FULL, _PEAK = 1000, 1000
 _FULL_SERVICE = 0.5  # the next provider will do, so it is worth no detour
@@ -33,20 +34,27 @@ def layered(problem: Problem, objective: str) -> Indexes | None:
     unit, nodes = typical_cost(problem), problem.graph.head % problem.network.size
     prices = problem.cost + unit * np.where(is_link, _FULL, _FULL_SERVICE) * problem.load**4
     prices += peak_surcharge(problem) if objective == "load" else 0
-    tolls = unit * _FULL * problem.ledger.tables.load(1) ** 4
+    price = problem.by_arc(prices) + (unit * _FULL * problem.ledger.tables.load(1) ** 4)[nodes]
     seed = zlib.crc32(problem.session.id.encode(errors="replace"))
+    rng, extra = random.Random(seed), np.zeros(len(price))
     for attempt in range(_ROUNDS):
         arcs = problem.solve(
-            lambda demand, out: lib.dp_steiner_search(demand, _STARTS, seed, out),
-            problem.by_arc(prices) + tolls[nodes],
+            lambda demand, out: lib.dp_steiner_search(demand, _STARTS, seed, out), price + extra
         )
         if arcs is None:
             break
         facilities, tables = problem.excess(arcs)
         if not (facilities.any() or tables.any()):
             break
-        prices[facilities] = 2 * prices[facilities] + unit * 2**attempt
-        tolls[tables] = 2 * tolls[tables] + unit * 2**attempt
+        # One of the uses gets dearer still, or all of them would move on together.
+        dearer = 1 * facilities[problem.uses] + tables[nodes]
+        for facility in np.flatnonzero(facilities):
+            dearer[rng.choice(arcs[problem.uses[arcs] == facility])] += 3
+        for node in np.flatnonzero(tables):
+            dearer[
+                problem.graph.head == problem.graph.head[rng.choice(arcs[nodes[arcs] == node])]
+            ] += 3
+        extra += dearer * price[arcs].sum().clip(unit) / 20 * 1.5**attempt
     return arcs
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dataplane.planning.graph import Indexes, Network, Numbers, indexes
-from dataplane.planning.multicast.workload import Workload
+from dataplane.planning.multicast.workload import USES, Workload
 
 PLENTY = 10**9
 
@@ -75,7 +75,7 @@ class Ledger:
         self.services: dict[str, dict[str, Account]] = {}
         for name, service in workload.services.items():
             self.providers[name] = indexes([network.numbers[node] for node in service.nodes])
-            accounts = self.services[name] = {}
+            accounts = self.services[name] = {USES: Account(np.full(network.size, np.inf))}
             for node in service.nodes:
                 for resource, capacity in service._capacity_at(node).items():
                     if resource not in accounts:

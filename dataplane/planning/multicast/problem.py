@@ -29,7 +29,8 @@ def _amounts(function: str, values: Iterable[object]) -> Numbers:
     for value in listed:
         if not isinstance(value, Real) or not float(value) >= 0:
             raise InputError(f"{function} has returned {value!r:.60}; return a number from 0 up")
-    return np.array(listed, float)
+    amounts = np.array(listed, float)
+    return np.where(amounts < np.inf, amounts.clip(max=1e100), np.inf)
 
 
 class Problem:
@@ -68,6 +69,7 @@ class Problem:
         self._usage = [self._rate_service(name, functions) for name in self._services]
         self.entries = ledger.tables.room(np.ones(size))
         self.allowed = self.exists & (self.cost < np.inf)
+        self.forbids = bool((self.allowed != self.exists).any())
         self._avoid(avoided)
         self.cost[~self.allowed] = 0
         has_room = (self.allowed & (self.room > 0))[self.uses]

@@ -29,8 +29,11 @@ def obstacle(problem: Problem) -> str | None:
     if name := _too_far(problem, np.ones(len(uses), bool)):
         return f"{name} cannot be reached from {session.source}"
     if name := _too_far(problem, problem.allowed[uses] | (uses >= problem.links)):
-        return f"every path to {name} has a node or link that it avoids"
+        return f"every path to {name} has a node or link that it avoids" + (
+            " or whose cost is infinite" * problem.forbids
+        )
     free, rate = problem.allowed & (problem.room > 0), f"{session.bandwidth / 1e6:g} Mbit/s"
+    rate = rate if (problem.bandwidth == session.bandwidth).all() else "what it uses"
     if name := _too_far(problem, free[uses] | (uses >= problem.links)):
         return f"no path to {name} has {rate} to spare"
     for stage, service in enumerate(session.chain):

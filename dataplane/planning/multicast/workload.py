@@ -60,6 +60,9 @@ class Service(Model):
             raise InputError(f"capacities: {node!r} is not among its nodes; add it there")
         return self
 
+    def _resources(self) -> set[str]:
+        return {USES}.union(self.capacity or (), *(self.capacities or {}).values())
+
     def _capacity_at(self, node: str) -> Mapping[str, float]:
         return {**(self.capacity or {}), **(self.capacities or {}).get(node, {})}
 
@@ -102,6 +105,12 @@ class Session(Model):
             raise InputError(
                 f"resources: {name!r} is not in its chain; {suggest(name, self.chain)}"
             )
+        for name, amounts in (self.resources or {}).items():
+            known = services[name]._resources()
+            for resource in amounts.keys() - known if len(known) > 1 else ():
+                raise InputError(
+                    f"resources.{name}: it has no resource {resource!r}; {suggest(resource, known)}"
+                )
 
 
 class Workload(Document):

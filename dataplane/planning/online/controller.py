@@ -9,7 +9,7 @@ import numpy as np
 
 from dataplane.engine.native import ffi, lib
 from dataplane.inputs import InputError, suggest
-from dataplane.planning.graph import Network, allocated, indexes, parse_id, pointer
+from dataplane.planning.graph import Network, allocated, indexes, parse_id, parse_ids, pointer
 from dataplane.planning.multicast.plan import Hop, Tree
 from dataplane.topology import Topology
 
@@ -84,11 +84,7 @@ class Controller:
         nothing, and a node that does both is a member."""
         network = self._network
         joining, leaving = (
-            dict.fromkeys(
-                network.number(parse_id(name))
-                for name in ([some] if isinstance(some, str | int) else some)
-            )
-            for some in (join, leave)
+            dict.fromkeys(map(network.number, parse_ids(some))) for some in (join, leave)
         )
         if self._source in joining:
             raise InputError(f"{network.names[self._source]} is the source; it cannot join")
