@@ -43,6 +43,9 @@ HEADERS = [
     "graph/segments.h",
     "graph/oktopus.h",
     "graph/online.h",
+    "graph/aggregate.h",
+    "graph/placement.h",
+    "meter/meter.h",
 ]
 
 

@@ -7,6 +7,10 @@ struct DP_WIRE datagram {
     uint64_t number;
 };
 
+static uint64_t due(const struct dp_stream *stream, uint64_t number) {
+    return stream->start + (uint64_t)((double)number * stream->gap);
+}
+
 static void send_next(struct dp_worker *worker, struct dp_timer *timer) {
     struct dp_stream *stream = DP_CONTAINER(timer, struct dp_stream, timer);
     struct dp_frame *frame = dp_make_ours(worker, NULL, sizeof(struct dp_udp) + stream->payload);
@@ -22,8 +26,7 @@ static void send_next(struct dp_worker *worker, struct dp_timer *timer) {
         dp_route(worker, frame);
     }
     if (++stream->sent < stream->count)
-        dp_timer_set(&worker->timers, timer,
-                     stream->start + (uint64_t)((double)stream->sent * stream->gap));
+        dp_timer_set(&worker->timers, timer, due(stream, stream->sent));
 }
 
 bool dp_stream_start(struct dp_worker *worker, struct dp_stream *stream) {
@@ -43,6 +46,8 @@ static void count_one(struct dp_worker *worker, struct dp_frame *frame,
     }
     struct dp_arrivals *tally = &sink->tallies[index];
     uint64_t number = be64toh(datagram->number);
+    uint64_t delay = worker->now - due(sink->streams[index], number);
+    tally->slowest = delay > tally->slowest ? delay : tally->slowest;
     tally->received++;
     if (number < tally->next)
         tally->misordered++;

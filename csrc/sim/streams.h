@@ -16,11 +16,13 @@ struct dp_stream {
 struct dp_arrivals {
     uint64_t received, next;
     uint64_t misordered; /* came after a higher number, or twice */
+    uint64_t slowest;    /* in nanoseconds */
 };
 
 struct dp_sink {
     struct dp_arrivals *tallies; /* by stream */
     size_t count;
+    const struct dp_stream *const *streams;
 };
 
 bool dp_stream_start(struct dp_worker *worker, struct dp_stream *stream);

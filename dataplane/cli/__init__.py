@@ -9,6 +9,7 @@ import typer
 from dataplane.cli import (
     balancing,
     bench,
+    dsrp,
     labs,
     migrate,
     p4,
@@ -44,6 +45,7 @@ for command in (
 app.add_typer(labs.app, name="lab")
 app.add_typer(sims.app, name="sim")
 app.add_typer(plans.app, name="plan")
+app.add_typer(dsrp.app, name="dsrp")
 app.add_typer(p4.app, name="p4")
 
 

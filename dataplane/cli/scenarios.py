@@ -168,7 +168,69 @@ def chained_multicast(as_json: bool) -> None:
     raise typer.Exit(0 if outcome.ok else 1)
 
 
+def service_routing(as_json: bool) -> None:
+    """Set connections up across four autonomous systems with DSRP, and cut a link under them."""
+    from dataplane.lab.scenarios import service_routing as scenario
+
+    outcome = scenario.run()
+    if as_json:
+        print_json({"ok": outcome.ok, **vars(outcome)})
+    else:
+        print(
+            f"{outcome.systems} systems; "
+            f"the link from {outcome.cut[0]} to {outcome.cut[1]} is cut midway\n"
+        )
+        print_table(
+            ("chain", "path", "after the cut", "sent", "received", "wrong", "outage ms"),
+            (
+                (
+                    " ".join(one.chain) or None,
+                    " ".join(one.before),
+                    " ".join(one.after),
+                    one.sent,
+                    one.received,
+                    one.wrong,
+                    one.outage_ms,
+                )
+                for one in outcome.details
+            ),
+            words=3,
+        )
+        print(
+            f"\n{outcome.delivered_in_chain_order} of {outcome.connections} "
+            "delivered in their chain's order"
+        )
+    raise typer.Exit(0 if outcome.ok else 1)
+
+
+def rebalance(as_json: bool) -> None:
+    """Measure what tasks send to each other, plan their places, and move them under traffic."""
+    from dataplane.lab.scenarios import rebalance as scenario
+
+    outcome = scenario.run()
+    if as_json:
+        print_json({"ok": outcome.ok, **vars(outcome)})
+    else:
+        print_table(("task", "moves to"), outcome.moves.items(), words=2)
+        print(
+            f"\nOf {outcome.demand_mbps} Mbit/s, the tasks got {outcome.before_mbps} and now get "
+            f"{outcome.after_mbps}; the plan said {outcome.planned_mbps}.\n"
+            f"Of {outcome.sent} datagrams, {outcome.congested} met a full queue between the racks, "
+            f"and {outcome.lost_to_moves} were lost otherwise."
+        )
+    raise typer.Exit(0 if outcome.ok else 1)
+
+
 BUILT_IN: dict[str, Callable[[bool], None]] = {
     command.__name__.replace("_", "-"): command
-    for command in (demo, migration, balance, autoscale, multicast, chained_multicast)
+    for command in (
+        demo,
+        migration,
+        balance,
+        autoscale,
+        multicast,
+        chained_multicast,
+        service_routing,
+        rebalance,
+    )
 }

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field
 
-from dataplane import balance, bier, impair, mobility, srv6
+from dataplane import balance, bier, impair, meter, mobility, srv6
 from dataplane.engine.iproute import parse_route
 from dataplane.engine.native import lib
 from dataplane.engine.registry import Registry
@@ -26,7 +26,7 @@ from dataplane.inputs import (
 )
 
 VERSION = 1
-BUILT_IN = (srv6, balance, bier, mobility, impair)
+BUILT_IN = (srv6, balance, bier, mobility, impair, meter)
 
 
 class _Core(Model):

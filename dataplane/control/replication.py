@@ -19,6 +19,21 @@ FIRST_TABLE, MAX_DEPTH = 1000, 62
 _END_X, _REPLICATE, _PROXY = 0xC1, 0xC2, 0xC3
 
 
+def port_towards(addressing: Addressing, router: str, peer: str) -> Attachment:
+    ends = (end for end in addressing.attachments[router] if addressing.peer(end).node == peer)
+    return min(ends, key=lambda end: end.link.cost)
+
+
+def link_sid(addressing: Addressing, end: Attachment) -> IPv6Address:
+    return addressing.locator(end.node)[_END_X << 48 | end.number]
+
+
+def link_route(addressing: Addressing, end: Attachment) -> str:
+    """As the last segment it also takes the tunnel's header off."""
+    via = addressing.peer(end).ipv6.ip
+    return f"{link_sid(addressing, end)} encap seg6local action End.X nh6 {via} flavors usd"
+
+
 @dataclass(frozen=True)
 class Version:
     """One tree of a session. Its next has the other `colour`, so that both can be in place."""
@@ -41,12 +56,8 @@ class Compiler:
     def transit(self, router: str) -> Iterator[str]:
         """The SIDs that all trees share: one for each link to another router."""
         for end in self._addressing.attachments[router]:
-            peer = self._addressing.peer(end)
-            if peer.node in self._network.numbers:
-                yield (
-                    f"{self._sid(router, _END_X, end.number)} encap seg6local action End.X "
-                    f"nh6 {peer.ipv6.ip} flavors usd"
-                )
+            if self._addressing.peer(end).node in self._network.numbers:
+                yield link_route(self._addressing, end)
 
     def steering(self, version: Version) -> str:
         """The route by which the source's router puts the group on this tree."""
@@ -110,7 +121,7 @@ class Compiler:
                 break
             # End.X serves as a segment to its router too.
             link = self._port(path[end], path[end + 1])
-            segments.append(self._sid(path[end], _END_X, link.number))
+            segments.append(link_sid(self._addressing, link))
             start = end + 1
         if len(segments) > lib.DP_MAX_SEGMENTS:
             raise InputError(f"the path from {path[0]} to {path[-1]} needs too many segments")
@@ -136,12 +147,8 @@ class Compiler:
         }
 
     def _port(self, router: str, peer: str) -> Attachment:
-        ends = self._addressing.attachments[router]
-        towards = (end for end in ends if self._addressing.peer(end).node == peer)
-        return min(towards, key=lambda end: end.link.cost)
+        return port_towards(self._addressing, router, peer)
 
     def _own(self, version: Version, vertex: Vertex, kind: int = _REPLICATE) -> IPv6Address:
-        return self._sid(vertex[0], kind, version.number << 8 | 2 * vertex[1] + version.colour)
-
-    def _sid(self, router: str, kind: int, argument: int = 0) -> IPv6Address:
-        return self._addressing.locator(router)[kind << 48 | argument]
+        lane = 2 * vertex[1] + version.colour
+        return self._addressing.locator(vertex[0])[kind << 48 | version.number << 8 | lane]

@@ -1,7 +1,7 @@
 """A router's settings, checked and typed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from ipaddress import IPv4Interface, IPv6Interface
 from typing import Annotated, Any, Literal
 
@@ -63,6 +63,9 @@ class Settings:
     origin: str  # what messages call the configuration
     workers: int
     cpus: tuple[int, ...]  # by worker, or none
+
+    def _with(self, **changes: Any) -> "Settings":
+        return Settings(**{one.name: getattr(self, one.name) for one in fields(Settings)} | changes)
 
 
 ActionLike = Action | str

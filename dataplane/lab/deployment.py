@@ -1,6 +1,5 @@
 """Makes a lab carry a multicast plan, and changes its trees without loss."""
 
-import re
 import time
 from collections.abc import Iterable, Mapping
 from ipaddress import IPv6Network
@@ -11,11 +10,11 @@ from dataplane.lab.lab import Lab
 from dataplane.planning.graph import Network, parse_id, parse_ids, router_links
 from dataplane.planning.multicast import Plan, Session, Tree, Workload
 from dataplane.planning.multicast.checker import tree_faults
-from dataplane.topology import Link, Topology
+from dataplane.topology import Topology
 from dataplane.topology.addressing import Addressing
+from dataplane.topology.extending import with_hosts, with_routes
 
 GROUPS = IPv6Network("ff3e::8000:0/97")
-_HEADROOM = 300  # for a branch's two outer headers, with a dozen segments
 
 
 class Deployment:
@@ -38,22 +37,11 @@ class Deployment:
             (parse_id(node), None) for node in (*ends, *parse_ids(receivers))
         ]
         sites += [(node, name) for name in chained for node in workload.services[name].nodes]
-        self._hosts: dict[tuple[str, str | None], str] = {}
-        taken = {*topology.routers, *topology.hosts, *topology.workloads}
-        for router, service in dict.fromkeys(sites):
+        for router, _ in sites:
             network.number(router)
-            name = re.sub(r"[^A-Za-z0-9_-]|^-", "_", f"{service or 'host':.24}-{router:.24}")
-            while name in taken:
-                name += "_" if len(name) < 56 else str(len(taken))
-            taken.add(name)
-            self._hosts[router, service] = name
-        for link in topology.links:
-            if not link.cost:
-                raise InputError(
-                    f"routes could loop over {' to '.join(link.ends)}, which costs 0; raise that"
-                )
-        self.topology = self._extended(topology)
-        self._compiler = Compiler(Addressing(self.topology), self.host)
+        bare, self._hosts = with_hosts(topology, sites)
+        self._compiler = compiler = Compiler(Addressing(bare), self.host)
+        self.topology = with_routes(bare, {name: compiler.transit(name) for name in bare.routers})
         self._versions: dict[str, Version] = {}
         self._lab: Lab | None = None
         self._installed: Routes = {}
@@ -148,35 +136,3 @@ class Deployment:
                     lab.config(name, routes=[*lab._plan.keys[name]["routes"], *lines])
                 )
                 self._installed[name] = lines
-
-    def _extended(self, topology: Topology) -> Topology:
-        """Routers with no link are left out, since they cannot run."""
-        links = [
-            link.model_copy(update={"mtu": max(link.mtu, 1500 + _HEADROOM)})
-            if frozenset(link.ends) in self._links and "mtu" not in link.model_fields_set
-            else link
-            for link in topology.links
-        ]
-        links += [Link(ends=(name, router)) for (router, _), name in self._hosts.items()]
-        linked = {end for link in links for end in link.ends}
-        keys = dict(topology) | {
-            "hosts": dict(topology.hosts) | {name: {} for name in self._hosts.values()},
-            "routers": {name: one for name, one in topology.routers.items() if name in linked},
-            "links": links,
-            "terminals": (),
-        }
-        bare = Topology._checked(keys)
-        transit = Compiler(Addressing(bare), self.host).transit
-        extended = with_routes(bare, {name: [*transit(name)] for name in bare.routers})
-        extended._path = topology._path
-        return extended
-
-
-def with_routes(topology: Topology, routes: Routes) -> Topology:
-    routers = {
-        name: one.model_copy(
-            update={"routes": [*getattr(one, "routes", ()), *routes.get(name, ())]}
-        )
-        for name, one in topology.routers.items()
-    }
-    return topology.model_copy(update={"routers": routers})

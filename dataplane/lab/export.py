@@ -1,15 +1,11 @@
 """Writes a lab's file that carries a multicast plan."""
 
 from pathlib import Path
-from typing import Any
 
-import tomli_w
-
-from dataplane.inputs import write_text
-from dataplane.lab.deployment import Deployment, with_routes
+from dataplane.lab.deployment import Deployment
 from dataplane.planning.multicast import Plan, Workload
-from dataplane.topology import Topology
-from dataplane.topology.model import VERSION
+from dataplane.topology import Command, Topology
+from dataplane.topology.extending import save, with_routes
 
 # It is written out, so that the file depends on no installation.
 _PROGRAM = """from socket import *
@@ -39,18 +35,16 @@ def save_lab(topology: Topology, workload: Workload, plan: Plan, path: Path) -> 
     }
     deployment = Deployment(topology, workload.model_copy(update={"services": services}))
     lab = with_routes(deployment.topology, deployment.routes(trees))
-    keys: dict[str, Any] = lab.model_dump(mode="json", exclude_defaults=True, warnings=False)
-    keys["commands"] = [
+    programs = (
         {"host": deployment.host(node, name), "background": True}
         | ({"run": one.command} if one.command else _RELAY)
         for name, one in services.items()
         for node in one.nodes
-    ] + keys.get("commands", [])
+    )
+    commands = (*map(Command._checked, programs), *lab.commands)
     notes = (
         f"# {tree.id!a}: from {deployment.host(sessions[tree.id].source)} "
         f"to {deployment.group(tree.id)}\n"
         for tree in trees
     )
-    write_text(
-        path, "".join(notes) + tomli_w.dumps({"version": VERSION} | keys, multiline_strings=True)
-    )
+    save(lab.model_copy(update={"commands": commands}), path, "".join(notes))

@@ -82,6 +82,10 @@ class Keeper:
             there = {**peer, "net_ns_fd": self._namespaces[peer_namespace]}
             ip.link("add", kind="veth", peer=there, **end)
 
+    def take_down(self, name: str) -> None:
+        with netlink() as ip:
+            ip.link("set", index=socket.if_nametoindex(name), state="down")
+
     def unplug(self, name: str, to_namespace: int) -> None:
         """The interface arrives there with its link down."""
         with netlink() as ip:

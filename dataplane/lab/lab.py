@@ -139,6 +139,22 @@ class Lab:
         there.call("configure", interfaces={workload: {}}, gateways=[])
         return time.monotonic() - start
 
+    def set_link(self, router: str, peer: str, up: bool) -> None:
+        """Cuts the veths between a router and another node, or mends them."""
+        attachments = self._addressing.attachments.get(router, ()) if router in self.routers else ()
+        ends = [
+            end
+            for end in attachments
+            if self._addressing.peer(end).node == peer and end.link.driver != "tap"
+        ]
+        if not ends:
+            raise InputError(f"no veth joins a router {router!r} to {peer!r}; name the ends of one")
+        for end in ends:
+            if up:
+                self._namespaces[router].call("configure", interfaces={end.name: {}}, gateways=[])
+            else:
+                self._namespaces[router].call("take_down", name=end.name)
+
     def close(self) -> None:
         self._resources.close()
 

@@ -1,6 +1,6 @@
-"""Draws a tree on its network's map."""
+"""Draws plans."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,8 +41,7 @@ def _places(topology: Topology, graph: Any) -> dict[str, Any]:
     return {node: corners.min(axis=0) + rng.normal(0, spread, 2) for node in graph} | places
 
 
-def draw(topology: Topology, tree: Tree, source: str, chain: Sequence[str], path: Path) -> None:
-    """Each stage has a colour, and its arrows keep to a lane of their own."""
+def _map(topology: Topology) -> tuple[Figure, Any, dict[str, Any]]:
     graph = networkx.Graph(link.ends for link in router_links(topology))
     graph.add_nodes_from(topology.routers)
     at = _places(topology, graph)
@@ -52,6 +51,57 @@ def draw(topology: Topology, tree: Tree, source: str, chain: Sequence[str], path
     axes.add_collection(LineCollection(lines, colors="0.85", linewidths=0.8, zorder=0))
     x, y = np.transpose([*at.values()])
     axes.scatter(x, y, s=10, color="0.7")
+    axes.axis("off")
+    return sheet, axes, at
+
+
+def _save(sheet: Figure, path: Path) -> None:
+    for entry in sheet.legend(loc="outside lower center", ncols=5, fontsize="small").get_texts():
+        entry.set_parse_math(False)
+    try:
+        sheet.savefig(path, dpi=130)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it ({error.strerror}); choose another") from None
+
+
+def draw_arcs(topology: Topology, arcs: Sequence[tuple[str, str]], path: Path) -> None:
+    sheet, axes, at = _map(topology)
+    if arcs:
+        tails, heads = (np.array([at[arc[side]] for arc in arcs]) for side in (0, 1))
+        style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.002, "color": "C0"}
+        axes.quiver(*tails.T, *(heads - tails).T, **style)
+    axes.plot([], color="C0", label="carries flows")
+    for node in at if len(at) <= _MOST_LABELS else ():
+        text = topology.routers[node].label or node
+        axes.annotate(text, at[node], (4, 4), textcoords="offset points", size=7, **_PLAIN)
+    axes.set_title(f"{len(arcs)} of {2 * len(router_links(topology))} arcs")
+    _save(sheet, path)
+
+
+def draw_curves(
+    curves: Mapping[str, Sequence[tuple[float, float]]],
+    labels: tuple[str, str],
+    path: Path,
+    style: str,
+) -> None:
+    sheet = Figure(figsize=(8, 5), layout="constrained")
+    axes = sheet.subplots()
+    for name, points in curves.items():
+        axes.plot(
+            [x for x, _ in points],
+            [y for _, y in points],
+            style,
+            label=name,
+            drawstyle="steps-post",
+        )
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    axes.grid(alpha=0.3)
+    _save(sheet, path)
+
+
+def draw(topology: Topology, tree: Tree, source: str, chain: Sequence[str], path: Path) -> None:
+    """Each stage has a colour, and its arrows keep to a lane of their own."""
+    sheet, axes, at = _map(topology)
     for stage in range(len(chain) + 1):
         colour, hops = f"C{stage}", [hop for hop in tree.links if hop.stage == stage]
         bend = f"arc3,rad={0.06 * (len(chain) - stage)}"
@@ -87,10 +137,4 @@ def draw(topology: Topology, tree: Tree, source: str, chain: Sequence[str], path
             **_PLAIN,
         )
     axes.set_title(f"{tree.id}: {len(tree.links)} link uses, cost {tree.cost:g}", **_PLAIN)
-    axes.axis("off")
-    for entry in sheet.legend(loc="outside lower center", ncols=5, fontsize="small").get_texts():
-        entry.set_parse_math(False)
-    try:
-        sheet.savefig(path, dpi=130)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write it ({error.strerror}); choose another") from None
+    _save(sheet, path)

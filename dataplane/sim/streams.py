@@ -17,11 +17,15 @@ from dataplane.topology.addressing import Addressing
 
 @dataclass(frozen=True)
 class Delivery:
-    """Of one stream. `misordered` counts what came twice, or after a later datagram."""
+    """Of one stream. `misordered` counts what came twice, or after a later datagram.
+
+    `slowest` is the longest that one has taken, in seconds.
+    """
 
     sent: int
     received: dict[str, int]
     misordered: int
+    slowest: float
 
     @property
     def ratio(self) -> float:
@@ -47,11 +51,11 @@ class Streams:
             }
             self._senders.append(ffi.new("struct dp_stream *", fields))
             self._receivers.append(receivers)
-        count = len(topology.streams)
+        count, self._all = len(topology.streams), ffi.new("struct dp_stream *[]", self._senders)
         self._tallies = {name: ffi.new("struct dp_arrivals[]", count) for name in topology.hosts}
 
-    def of_host(self, name: str) -> tuple[list[CData], CData, set[IPAddress]]:
-        """Its section: what it sends, its tallies, and the groups that it hears without BIER."""
+    def of_host(self, name: str) -> tuple[list[CData], CData, set[IPAddress], CData]:
+        """What it sends, its tallies, the groups that it hears without BIER, and all streams."""
         topology = self._addressing.topology
         pairs = zip(topology.streams, self._senders, strict=True)
         senders = [sender for stream, sender in pairs if stream.source == name]
@@ -60,7 +64,12 @@ class Streams:
             for one in topology.groups
             if name in one.receivers and name not in one.sources
         }
-        return senders, self._tallies[name], set() if topology.hosts[name].bier else groups
+        return (
+            senders,
+            self._tallies[name],
+            set() if topology.hosts[name].bier else groups,
+            self._all,
+        )
 
     def deliveries(self) -> list[Delivery]:
         return [
@@ -68,6 +77,7 @@ class Streams:
                 sender.sent,
                 {name: self._tallies[name][index].received for name in receivers},
                 sum(self._tallies[name][index].misordered for name in receivers),
+                max((self._tallies[name][index].slowest for name in receivers), default=0) / 1e9,
             )
             for index, (sender, receivers) in enumerate(
                 zip(self._senders, self._receivers, strict=True)
@@ -87,13 +97,13 @@ class Streams:
 @behaviour("sim-sink", function=CFunction("dp_sim_sink"))
 class _Sink(Action):
     def prepare(self, setup: Setup) -> CData:
-        tallies = setup.settings("streams")[1]
-        return setup.tables.new("struct dp_sink *", (tallies, len(tallies)))
+        _, tallies, _, streams = setup.settings("streams")
+        return setup.tables.new("struct dp_sink *", (tallies, len(tallies), streams))
 
 
 @section("streams")
 def install_streams(setup: Setup, streams: Any) -> None:
-    senders, _, groups = streams
+    senders, _, groups, _ = streams
     setup.tables.listeners[socket.IPPROTO_UDP] = sink = setup.compile(_Sink())
     if setup.settings("bier"):
         domain_of(setup).c.sink = sink

@@ -99,3 +99,90 @@ def test_bad_options_are_refused(options, message):
     status, _, error = dataplane("plan", *options)
     assert status == 2
     assert message in error
+
+
+def test_the_evaluation_of_service_routing(tmp_path):
+    report = json.loads(dataplane("plan", "services", "--json", "--draw", "c.png")[1])
+    assert (report["requests"], report["systems"], report["nodes"]) == (149_760, 12, 48)
+    rows = report["by_length"]
+    assert sum(row["requests"] for row in rows) == 149_760
+    assert [row["optimal"] == 1 for row in rows] == [True, True, False, False, False]
+    assert (tmp_path / "c.png").exists()
+
+
+def test_listed_requests_get_their_routes(tmp_path):
+    requests = [
+        {"source": 0, "destination": 3, "chain": ["fw"]},
+        {"source": 0, "destination": 1, "chain": ["none"]},
+    ]
+    keys = {
+        "version": 1,
+        "services": {"fw": {"2": 0.5}, "none": {}},
+        "systems": {"a": [0, 1]},
+        "requests": requests,
+    }
+    (tmp_path / "w.json").write_text(json.dumps(keys))
+    first, second = json.loads(
+        dataplane("plan", "services", *GRID, "--json", "--draw", "r.svg")[1]
+    )["routes"]
+    assert first["route"] == {"cost": 2.5, "path": ["0", "2", "3"], "places": ["2"]}
+    assert (first["optimum"], second["route"]) == (2.5, None)
+    assert "there is no way" in dataplane("plan", "services", *GRID)[1]
+
+
+def test_aggregated_flows_arrive_in_time_by_their_routes(tmp_path):
+    options = [
+        "--topology",
+        "random:12",
+        "--count",
+        60,
+        "--simulate",
+        "--lab",
+        "l.toml",
+        "--draw",
+        "a.png",
+    ]
+    status, out, _ = dataplane("plan", "aggregate", *options, "--json")
+    report = json.loads(out)
+    assert (status, report["simulation"]["late_paths"]) == (0, 0)
+    assert report["simulation"]["received"] == 5 * len(report["paths"])
+    slowest = max(path["delay"] for path in report["paths"])
+    assert report["simulation"]["slowest"] == pytest.approx(slowest, abs=1e-7)
+    assert (tmp_path / "l.toml").read_text().count(" encap seg6") == report["rules"]["after"]
+    assert dataplane("lab", "show", "l.toml")[0] == 0
+
+
+def test_late_flows_are_listed(tmp_path):
+    (tmp_path / "f.csv").write_text("from;to;delay (ms)\nparis;rome;0,5\nparis;oslo;50\n")
+    status, out, _ = dataplane("plan", "aggregate", "--topology", "europe", "--flows", "f.csv")
+    assert (status, "1 flows cannot meet their bounds" in out) == (0, True)
+
+
+def test_a_placement_is_chosen_or_said_to_be_impossible(tmp_path):
+    options = [
+        "--machines",
+        4,
+        "--tasks",
+        30,
+        "--budget",
+        3,
+        "--save-workload",
+        "c.json",
+        "--draw",
+        "p.png",
+    ]
+    chosen = json.loads(dataplane("plan", "place", *options, "--json")[1])["chosen"]
+    assert len(chosen["moves"]) == chosen["migration"] == 3
+    again = dataplane("plan", "place", "--workload", "c.json", "--budget", 3, "--json")
+    assert json.loads(again[1])["chosen"] == chosen
+    (tmp_path / "c.json").write_text((tmp_path / "c.json").read_text().replace(": 20.0", ": 2"))
+    status, _, error = dataplane("plan", "place", "--workload", "c.json")
+    assert (status, "cannot fit" in error) == (1, True)
+
+
+@pytest.mark.live
+def test_rebalancing_raises_throughput_and_loses_nothing():
+    status, out, _ = dataplane("lab", "run", "rebalance", "--json")
+    report = json.loads(out)
+    assert (status, report["lost_to_moves"], len(report["moves"])) == (0, 0, 3), out
+    assert report["after_mbps"] > 1.5 * report["before_mbps"]

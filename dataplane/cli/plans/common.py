@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
@@ -19,12 +19,18 @@ Network = Annotated[
     typer.Option(
         metavar="FILE|SHAPE",
         help="GraphML, GML, node-link JSON, SteinLib or a lab's file; or europe, or one of grid, "
-        "random, scale-free and waxman with its nodes, like waxman:500.",
+        "random, scale-free and waxman with its nodes, like waxman:500, and "
+        "its mean degree, like random:500:30.",
     ),
 ]
 Seed = Annotated[int, typer.Option(min=0, help="Of whatever is generated.")]
 Drawing = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Draw a tree on the map: .png, .svg or .pdf.")
+    Path | None, typer.Option(metavar="FILE", help="Draw the result: .png, .svg or .pdf.")
+]
+Compare = Annotated[str, typer.Option(metavar="NAMES", help="More algorithms, with commas.")]
+TimeLimit = Annotated[float, typer.Option(metavar="SECONDS", help="For each algorithm.")]
+LabFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write a lab that carries the plan.")
 ]
 SavedWorkload = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write the workload, such as a drawn one.")
@@ -37,7 +43,7 @@ def load_topology(name: str, seed: int) -> "Topology":
 
     if Path(name).exists():
         return Topology.load(name)
-    shape, _, nodes = name.partition(":")
+    shape, nodes, degree = (*name.split(":", 2), "", "")[:3]
     with located(f"--topology {name}"):
         if shape not in (*SIZED, "europe"):
             known = ["europe", *(f"{one}:100" for one in SIZED)]
@@ -46,7 +52,9 @@ def load_topology(name: str, seed: int) -> "Topology":
             )
         if shape in SIZED and not nodes:
             raise InputError(f"it needs a number of nodes; write it like {shape}:100")
-        return Topology._checked({"shape": {"name": shape, "nodes": nodes or None, "seed": seed}})
+        return Topology._checked(
+            {"shape": {"name": shape, "nodes": nodes or None, "degree": degree or 4, "seed": seed}}
+        )
 
 
 def check_outputs(
@@ -82,6 +90,14 @@ def tracked(items: Sequence[T], what: str) -> Iterator[T]:
         )
     finally:
         signal.signal(signal.SIGINT, before)
+
+
+def algorithms(first: str, others: str, known: Collection[str]) -> list[str]:
+    names = [*dict.fromkeys(name.lower() for name in [first, *others.replace(",", " ").split()])]
+    for name in names:
+        if name not in known:
+            raise InputError(f"there is no algorithm {name!r}; {suggest(name, known)}")
+    return names
 
 
 def rounded(value: float | None) -> str | None:

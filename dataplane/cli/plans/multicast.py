@@ -9,10 +9,13 @@ import typer
 
 from dataplane.cli.output import Json, print_json, print_table
 from dataplane.cli.plans.common import (
+    Compare,
     Drawing,
+    LabFile,
     Network,
     SavedWorkload,
     Seed,
+    algorithms,
     check_outputs,
     load_topology,
     rounded,
@@ -124,16 +127,12 @@ def multicast(
     workload: WorkloadFile = None,
     sessions: Sessions = None,
     algorithm: Annotated[str, typer.Option(help="layered, oktopus, msa or exact.")] = "layered",
-    compare: Annotated[
-        str, typer.Option(metavar="NAMES", help="More algorithms to run, like oktopus,msa.")
-    ] = "",
+    compare: Compare = "",
     objective: Annotated[str, typer.Option(help="cost, or load for the fullest link's.")] = "cost",
     seed: Seed = 1,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the plan.")] = None,
     save_workload: SavedWorkload = None,
-    lab: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a lab that carries the plan.")
-    ] = None,
+    lab: LabFile = None,
     draw: Drawing = None,
     session: Annotated[
         str | None, typer.Option(metavar="ID", help="For --draw; by default the first admitted.")
@@ -141,14 +140,14 @@ def multicast(
     as_json: Json = False,
 ) -> None:
     """Find trees for sessions whose traffic must pass chains of services."""
-    from dataplane.planning.multicast import Planner
+    from dataplane.planning.multicast.planner import ALGORITHMS, Planner
 
     check_outputs((topology, workload), draw, out, save_workload, lab)
     network = load_topology(topology, seed)
     asked = _workload(network, workload, sessions, seed)
     if session is not None and session not in (ids := [one.id for one in asked.sessions]):
         raise InputError(f"--session: there is no session {session!r}; {suggest(session, ids)}")
-    names = dict.fromkeys(name.lower() for name in [algorithm, *compare.replace(",", " ").split()])
+    names = algorithms(algorithm, compare, ALGORITHMS)
     planners = {}
     for name in names:
         start = time.perf_counter()

@@ -1,7 +1,6 @@
 """A planned tree carries a stream through three services, while members join and leave."""
 
 import itertools
-import json
 import math
 import signal
 import time
@@ -11,9 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from dataplane.lab.deployment import Deployment
-from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import PROGRAM
+from dataplane.lab.scenarios import SERVICES, report
 from dataplane.lab.scenarios.services import READY_PORT
 from dataplane.planning.multicast import Planner, Service, Session, Tree, Workload
 from dataplane.topology import Topology
@@ -21,7 +19,6 @@ from dataplane.topology import Topology
 RATE, PORT = 500, 5000
 CHAIN = {"firewall": ("b",), "compressor": ("a",), "signer": ("a", "c")}
 MEMBERS = ("cd", "cdef", "def", "dfh", "bdh", "dg", "cdefgh", "d")  # of each slot; d stays
-_SERVICES = [*PROGRAM[:-1], str(Path(__file__).with_name("services.py"))]
 _SLOT = 0.3
 
 
@@ -69,7 +66,7 @@ def run(turns: int = 1) -> Outcome:
     group = deployment.group(session.id)
     with Lab(deployment.topology) as lab:
         listeners = {
-            node: lab.hosts[deployment.host(node)].start([*_SERVICES, "receive", group, PORT])
+            node: lab.hosts[deployment.host(node)].start([*SERVICES, "receive", group, PORT])
             for node in everyone
         }
         _start_services(lab, deployment)
@@ -78,7 +75,7 @@ def run(turns: int = 1) -> Outcome:
         deployment.apply(lab, trees[:1])
         # A node is a member from when its join has been applied until its leave is asked for.
         spells = {node: [[0, math.inf]] if node in MEMBERS[0] else [] for node in everyone}
-        sender = lab.hosts[deployment.host("s")].start([*_SERVICES, "send", group, PORT, RATE])
+        sender = lab.hosts[deployment.host("s")].start([*SERVICES, "send", group, PORT, RATE])
         time.sleep(2 * _SLOT)
         for before, tree in itertools.pairwise(trees):
             old, new = set(before.destinations or ()), set(tree.destinations or ())
@@ -88,12 +85,12 @@ def run(turns: int = 1) -> Outcome:
             for node in new - old:
                 spells[node].append([time.monotonic(), math.inf])
             time.sleep(_SLOT)
-        times = _report(sender)
+        times = report(sender)
         time.sleep(_SLOT)
         for listener in listeners.values():
             listener.send_signal(signal.SIGTERM)
         receivers = {
-            node: _count(_report(one), times, spells[node]) for node, one in listeners.items()
+            node: _count(report(one), times, spells[node]) for node, one in listeners.items()
         }
     crossings = (Counter((hop.source, hop.target) for hop in tree.links) for tree in trees)
     twice = {f"{a} to {b}" for one in crossings for (a, b), count in one.items() if count > 1}
@@ -106,16 +103,9 @@ def _start_services(lab: Lab, deployment: Deployment) -> None:
         (name, lab.hosts[deployment.host(node, name)]) for name in CHAIN for node in CHAIN[name]
     ]
     for name, host in hosts:
-        host.start([*_SERVICES, name, *([PORT] if name == "firewall" else [])])
+        host.start([*SERVICES, name, *([PORT] if name == "firewall" else [])])
     for _, host in hosts:
         host.wait_for_port(READY_PORT)
-
-
-def _report(program: Process) -> Any:
-    program.send_signal(signal.SIGTERM)
-    if status := program.wait(30):
-        raise OSError(f"`{program.args[len(_SERVICES)]}` has ended with {status}: {program.stderr}")
-    return json.loads(program.stdout)
 
 
 def _count(got: dict[str, Any], times: list[float], spells: list[list[float]]) -> Receiver:

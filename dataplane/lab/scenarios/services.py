@@ -29,8 +29,8 @@ def _serve(process: Callable[[bytes], bytes | None]) -> None:
         ready.bind(("::1", READY_PORT))
         while True:
             packet, sender = wire.recvfrom(65600)
-            is_for_group = sender[2] == socket.PACKET_HOST and packet[24] == 0xFF
-            if is_for_group and (result := process(packet)):
+            is_passing = sender[2] == socket.PACKET_HOST and packet[6] != socket.IPPROTO_ICMPV6
+            if is_passing and (result := process(packet)):
                 wire.sendto(result, sender)
 
 
@@ -67,6 +67,11 @@ def signer() -> None:
     _serve(_rewriting(lambda payload: payload + hmac.digest(_KEY, payload, "sha256")))
 
 
+def stamp(name: str) -> None:
+    """Adds its name to each datagram."""
+    _serve(_rewriting(lambda payload: payload + b" " + name.encode()))
+
+
 def _is_ended(within: float = 0) -> bool:
     """SIGTERM is blocked, and taken here."""
     return signal.sigtimedwait([signal.SIGTERM], max(0, within)) is not None
@@ -84,6 +89,34 @@ def send(group: str, port: str, rate: str) -> None:
             for to in range(int(port), int(port) + 1 + (len(times) % 10 == 0)):
                 sender.sendto(datagram, (group, to))
     print(json.dumps(times))
+
+
+def talk(port: str, rate: str, size: str, *addresses: str) -> None:
+    """Sends numbered datagrams to each address until SIGTERM, and prints how many to each."""
+    due, count = time.monotonic(), 0
+    with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sender:
+        while not _is_ended(due - time.monotonic()):
+            for address in addresses:
+                sender.sendto(str(count).zfill(int(size)).encode(), (address, int(port)))
+            count, due = count + 1, max(due + 1 / int(rate), time.monotonic() - 0.02)
+    print(count)
+
+
+def note(port: str, address: str = "::") -> None:
+    """Until SIGTERM. Prints each datagram's time, its number and its stamps."""
+    got = []
+    with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as receiver:
+        receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+        receiver.bind((address, int(port)))
+        receiver.settimeout(0.2)
+        while True:
+            try:
+                number, *stamps = receiver.recv(2048).decode().split()
+                got.append((time.monotonic(), int(number), stamps))
+            except TimeoutError:
+                if _is_ended():
+                    break
+    print(json.dumps(got))
 
 
 def _opened(datagram: bytes) -> int | None:

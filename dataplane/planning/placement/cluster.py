@@ -1,0 +1,93 @@
+"""Machines, their tasks, and what those would send to each other."""
+
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from dataplane.inputs import (
+    Finite,
+    InputError,
+    Model,
+    Rate,
+    Whole,
+    explained,
+    located,
+    parse_rate,
+    suggest,
+)
+from dataplane.planning.aggregation.flows import ENDS
+from dataplane.planning.documents import Document
+from dataplane.planning.graph import Id
+from dataplane.sheets import Column, read_rows
+
+MAX_MACHINES = 2000
+Cpu = Annotated[Finite, Field(ge=0, le=1e15)]
+_RATE = Column(("rate", "demand", "throughput", "bandwidth", "traffic"), numeric=True)
+
+
+def _rate_or_none(value: Any) -> float:
+    return 0 if str(value).split(" ")[0].strip("0.") == "" and str(value) else parse_rate(value)
+
+
+class Task(Model):
+    """`size` is what moving it costs. One with no `machine` has just arrived."""
+
+    id: Id
+    cpu: Cpu = 1
+    size: Annotated[Whole, Field(ge=1, le=10**12)] = 1
+    machine: Id | None = None
+
+
+class Demand(Model):
+    """Bit/s from one task to another."""
+
+    source: Id
+    destination: Id
+    rate: Annotated[float, PlainValidator(_rate_or_none)]
+
+    def _check(self, tasks: Collection[str]) -> None:
+        for end in (self.source, self.destination):
+            if end not in tasks:
+                raise InputError(f"there is no task {end!r}; {suggest(end, tasks)}")
+        if self.source == self.destination:
+            raise InputError(f"both ends are {self.source!r}; name two tasks")
+
+
+class Cluster(Document):
+    """`machines` are nodes of a topology, with their CPU capacities. `loopback` is the rate within
+    each, and `link_capacity` that of links which have no lower `rate`."""
+
+    machines: Annotated[Mapping[Id, Cpu], Field(min_length=1, max_length=MAX_MACHINES)]
+    tasks: tuple[Task, ...]
+    demands: tuple[Demand, ...] = ()
+    loopback: Rate | None = None
+    link_capacity: Rate | None = None
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        ids: set[str] = set()
+        for index, task in enumerate(self.tasks):
+            if task.id in ids:
+                raise InputError(f"tasks[{index}]: the id {task.id!r} is taken; choose another")
+            if task.machine is not None and task.machine not in self.machines:
+                mend = suggest(task.machine, self.machines)
+                raise InputError(f"tasks[{index}]: there is no machine {task.machine!r}; {mend}")
+            ids.add(task.id)
+        for index, demand in enumerate(self.demands):
+            with located(f"demands[{index}]"):
+                demand._check(ids)
+        return self
+
+
+def read_demands(path: str | os.PathLike[str], cluster: Cluster) -> Cluster:
+    """The cluster with the demands of a CSV or JSON file, in place of its own."""
+    tasks, demands = {task.id for task in cluster.tasks}, []
+    with located(path):
+        for place, cells in read_rows(Path(path), "demands", (*ENDS, _RATE)):
+            with located(place), explained():
+                demands.append(Demand.model_validate(cells))
+                demands[-1]._check(tasks)
+    return cluster.model_copy(update={"demands": tuple(demands)})
