@@ -6,10 +6,11 @@ static struct dp_meter_pair *find(const struct dp_worker *worker, struct dp_mete
                                   const struct dp_frame *packet) {
     union dp_address source = dp_source(packet), destination = dp_destination(packet);
     uint32_t size = 2 * meter->limit;
-    uint32_t slot = dp_choose(dp_hash(&worker->tables->path_key, &source, &destination, 0), size);
+    uint32_t slot =
+        dp_choose(dp_hash(&worker->tables->path_key, &source, &destination, packet->port), size);
     for (; meter->slots[slot]; slot = (slot + 1) % size) {
         struct dp_meter_pair *pair = &meter->pairs[meter->slots[slot] - 1];
-        if (!memcmp(pair->source, &source, sizeof source) &&
+        if (pair->port == packet->port && !memcmp(pair->source, &source, sizeof source) &&
             !memcmp(pair->destination, &destination, sizeof destination))
             return pair;
     }
@@ -17,7 +18,7 @@ static struct dp_meter_pair *find(const struct dp_worker *worker, struct dp_mete
         return NULL;
     struct dp_meter_pair *pair = &meter->pairs[meter->count];
     meter->slots[slot] = ++meter->count;
-    *pair = (struct dp_meter_pair){0};
+    *pair = (struct dp_meter_pair){.port = packet->port};
     memcpy(pair->source, &source, sizeof source);
     memcpy(pair->destination, &destination, sizeof destination);
     return pair;

@@ -1,10 +1,11 @@
-/* Counts traffic by its source and destination address. */
+/* Counts traffic by its port, and its source and destination address. */
 #pragma once
 #include "core/worker.h"
 
 struct dp_meter_pair {
     uint8_t source[16], destination[16];
     uint64_t packets, bytes;
+    uint16_t port;
 };
 
 struct dp_meter {

@@ -2,7 +2,9 @@
  * until a marker has gone down the old one. */
 #include "mobility/mobility.h"
 
-enum { MARKER_GAP = 50 }; /* milliseconds */
+/* In milliseconds. A marker that is overdue has likely met a full queue, so more follow closely,
+ * and out of step with any stream. */
+enum { FIRST_GAP = 50, LONGEST_GAP = 6 };
 
 void dp_marker_send(struct dp_worker *worker, const struct dp_frame *cause,
                     const struct dp_marker *marker, const void *source, const void *destination,
@@ -42,7 +44,9 @@ static void probe(struct dp_worker *worker, struct dp_timer *timer) {
     struct dp_marker marker = {.magic = htobe32(DP_MARKER_MAGIC), .token = location->token};
     memcpy(&marker.workload, location->address, sizeof marker.workload);
     dp_marker_send(worker, NULL, &marker, location->source, location->address, location->probed);
-    uint64_t next = worker->now + MARKER_GAP * DP_MILLISECOND;
+    uint64_t random = worker->now ^ location->token;
+    double gap = location->markers++ ? 1 + (LONGEST_GAP - 1) * dp_chance(&random) : FIRST_GAP;
+    uint64_t next = worker->now + (uint64_t)(gap * DP_MILLISECOND);
     dp_timer_set(&worker->timers, timer, next < location->deadline ? next : location->deadline);
 }
 
@@ -52,6 +56,7 @@ void dp_location_probe(struct dp_worker *worker, struct dp_location *location,
     location->probed = probed;
     location->next_path = next_path;
     location->token = token;
+    location->markers = 0;
     location->deadline = worker->now + patience;
     memset(location->presence, DP_NO_ANSWER, sizeof location->presence);
     location->timer.fire = probe;

@@ -61,6 +61,7 @@ struct dp_location {
     const struct dp_insertion *probed;    /* while a marker is out */
     uint64_t token, deadline;
     uint8_t presence[2]; /* at the hosts that the last marker passed */
+    uint32_t markers;    /* sent with that token */
 };
 
 struct dp_gateway {

@@ -25,6 +25,7 @@ class Meter(Model):
 class Traffic:
     """`bytes` are those of whole frames. A GSO frame counts as one packet."""
 
+    port: str
     source: str
     destination: str
     packets: int
@@ -56,16 +57,17 @@ def install(setup: Setup, settings: Meter) -> None:
     if not kept or kept[0].limit != limit:
         arrays = ffi.new("struct dp_meter_pair[]", limit), ffi.new("uint32_t[]", 2 * limit)
         kept = ffi.new("struct dp_meter *", (*arrays, 0, limit)), arrays
-    meter = kept[0]
+    meter, names = kept[0], [*setup.tables.worker.names]
     for name in dict.fromkeys(settings.ports):
         with located("ports"):
             ingress, _ = setup.tables.hooks[setup.tables.worker.port_index(name)]
         ingress.insert(0, setup.compile_apart(_Count(state=meter), 0))
 
-    def rows(reset: bool) -> list[tuple[str, str, int, int]]:
+    def rows(reset: bool) -> list[tuple[str, str, str, int, int]]:
         pairs = meter.pairs[0 : meter.count]
         found = [
-            (_text(one.source), _text(one.destination), one.packets, one.bytes) for one in pairs
+            (names[one.port], _text(one.source), _text(one.destination), one.packets, one.bytes)
+            for one in pairs
         ]
         if reset:
             meter.count, meter.slots[0 : 2 * limit] = 0, [0] * (2 * limit)

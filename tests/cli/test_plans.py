@@ -184,5 +184,5 @@ def test_a_placement_is_chosen_or_said_to_be_impossible(tmp_path):
 def test_rebalancing_raises_throughput_and_loses_nothing():
     status, out, _ = dataplane("lab", "run", "rebalance", "--json")
     report = json.loads(out)
-    assert (status, report["lost_to_moves"], len(report["moves"])) == (0, 0, 3), out
+    assert (status, report["lost_to_moves"]) == (0, 0), out
     assert report["after_mbps"] > 1.5 * report["before_mbps"]

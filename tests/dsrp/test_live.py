@@ -49,6 +49,7 @@ def test_a_connection_outlives_nodes_controllers_and_bad_messages():
         wait_until(lambda: 0.018 < client._ask(Query()).nodes["a1"].links["c1"].cost < 0.04)
         client.connect("a1", "d1", TARGET, ["ids"])
         goes_by("b1")
+        near._namespace.call("finish_checksums", name="eth0")  # a packet socket cannot do that
         assert_bulk_tcp(near, far, TARGET, size=2_000_000)
         with pytest.raises(RefusedError, match="end that first"):
             client.connect("a1", "d1", TARGET)
@@ -89,7 +90,7 @@ def test_the_commands(make_lab, tmp_path):
     host.run("ip link add x0 up type veth peer name x1")
     host.run("ip link set x1 up")
 
-    def save(name, **keys):
+    def save(name, /, **keys):
         (tmp_path / name).write_text(tomli_w.dumps({"version": 1, **keys}))
         return tmp_path / name
 

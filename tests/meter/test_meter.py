@@ -13,7 +13,10 @@ def test_pairs_are_counted_and_packets_pass_unchanged():
     assert tested.process("in0", packets) == router().process("in0", packets)
     tested.process("out0", ip6(CLIENT, FAR) / UDP())
     tested.reconfigure(config(meter={"ports": ["in0"]}))
-    expected = [meter.Traffic(CLIENT, FAR, 2, 124), meter.Traffic(CLIENT4, FAR4, 1, 42)]
+    expected = [
+        meter.Traffic("in0", CLIENT, FAR, 2, 124),
+        meter.Traffic("in0", CLIENT4, FAR4, 1, 42),
+    ]
     assert meter.read(tested, reset=True) == expected
     assert meter.read(tested) == []
 

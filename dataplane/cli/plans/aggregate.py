@@ -91,7 +91,7 @@ def _print(
         print_table(("flow", "from", "to", "bound ms", "least ms"), rows, words=3)
     if simulated:
         print(
-            "\nSimulated: {received} of {sent} datagrams arrived; {late_paths} paths were late".format(
+            "\nSimulated: {received} of {sent} datagrams came; {late_paths} late paths".format(
                 **simulated
             )
         )

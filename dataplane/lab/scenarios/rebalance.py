@@ -1,9 +1,11 @@
 """Reads what tasks send from the routers' meters, plans their places, and moves them there."""
 
+import itertools
 import signal
 import time
 from dataclasses import dataclass
 from functools import partial
+from ipaddress import ip_address
 from pathlib import Path
 
 from dataplane import meter, mobility
@@ -22,6 +24,7 @@ _TALKS = {
     "t5": ("t6", 200),
     "t6": ("t5", 200),
 }
+_RACKS = {"r1": ("m1", "m2"), "r2": ("m3", "m4")}
 MACHINES, _ROOM = ("m1", "m2", "m3", "m4"), 3
 _PORT, _PAYLOAD, _FRAME, _SECONDS = 5000, 938, 1000, 1.5
 
@@ -70,6 +73,20 @@ def _measure(lab: Lab, topology: Topology) -> Cluster:
     )
 
 
+def _lost_between_racks(lab: Lab, tasks: set[str]) -> int:
+    """Of the tasks' datagrams: those that the racks' routers were given for each other, less those
+    that their ports on the narrow link have taken in."""
+    lost = 0
+    for rack, other in itertools.permutations(_RACKS):
+        far = [lab._addressing.locator(machine) for machine in _RACKS[other]]
+        for row in meter.read(lab.routers[rack]):
+            if row.source in tasks and row.port == other:
+                lost -= row.packets
+            elif row.source in tasks and any(ip_address(row.destination) in one for one in far):
+                lost += row.packets
+    return lost
+
+
 def _hypervisor(lab: Lab, task: str, machine: str, sender: Process) -> None:
     """A virtual machine sends nothing while it is between hosts."""
     sender.send_signal(signal.SIGSTOP)
@@ -85,8 +102,9 @@ def _hypervisor(lab: Lab, task: str, machine: str, sender: Process) -> None:
 def run() -> Outcome:
     topology = Topology.load(Path(__file__).with_name("rebalance.toml"))
     with Lab(topology) as lab:
-        for name in MACHINES:
-            lab.routers[name].reconfigure(lab.config(name, meter={"ports": [*topology.workloads]}))
+        for name, router in lab.routers.items():
+            ports = topology.workloads if name in MACHINES else router.counters().ports
+            router.reconfigure(lab.config(name, meter={"ports": [*ports]}))
         receivers = [lab.hosts[name].start([*SERVICES, "note", _PORT]) for name in _TALKS]
         for name in _TALKS:
             lab.hosts[name].wait_for_port(_PORT)
@@ -110,9 +128,7 @@ def run() -> Outcome:
         time.sleep(_SECONDS)
         sent = sum(map(report, senders.values()))
         times = [row[0] for receiver in receivers for row in report(receiver)]
-        congested = sum(
-            one.counters().drops.get("impair_queue_full", 0) for one in lab.routers.values()
-        )
+        congested = _lost_between_racks(lab, {lab.address(name) for name in _TALKS})
 
     def mbps(start: float) -> float:
         return round(

@@ -73,8 +73,9 @@ def stamp(name: str) -> None:
 
 
 def _is_ended(within: float = 0) -> bool:
-    """SIGTERM is blocked, and taken here."""
-    return signal.sigtimedwait([signal.SIGTERM], max(0, within)) is not None
+    """SIGTERM is blocked, so it waits to be seen here."""
+    time.sleep(max(0, within))
+    return signal.SIGTERM in signal.sigpending()
 
 
 def send(group: str, port: str, rate: str) -> None:

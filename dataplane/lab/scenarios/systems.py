@@ -46,7 +46,7 @@ class Systems:
             *((node, name) for name, nodes in services.items() for node in nodes),
         ]
         extended, self.hosts = with_hosts(topology, sites)
-        hosts = dict(extended.hosts) | {
+        hosts = {"management": {}, **extended.hosts} | {
             self.hosts[node, None]: {"addresses": some} for node, some in ends.items()
         }
         self._topology, self._secret = topology, secrets.token_hex(16)
