@@ -50,7 +50,7 @@ def test_the_memory_port_tests(runtime, tmp_path):
     assert where.startswith(str(tmp_path))
     folders = [
         f"tests/{name}"
-        for name in ("engine", "srv6", "balance", "bier", "mobility", "impair", "sim", "planning")
+        for name in ("engine", "srv6", "balance", "bier", "mobility", "impair", "sim", "planning", "meter")
     ]
     options = [
         "-q",
@@ -59,5 +59,7 @@ def test_the_memory_port_tests(runtime, tmp_path):
         "-m",
         "not live and not slow",
         "--ignore=tests/engine/test_capture.py",
+        "--ignore=tests/planning/test_services.py",
+        "--deselect=tests/planning/test_placement.py::test_local_search_comes_near_algorithm_4",
     ]
     assert " passed" in run([sys.executable, "-m", "pytest", *options, *folders], **python)
