@@ -19,11 +19,13 @@ Row = tuple[str, dict[str, Any]]  # its place in the file, and its cells by colu
 
 @dataclass(frozen=True)
 class Column:
-    """`names` are the headings that it may have, with its own first."""
+    """`names` are the headings that it may have, with its own first. Any other heading with one of
+    the `hints` in it is asked about."""
 
     names: Sequence[str]
     required: bool = True
     numeric: bool = False
+    hints: Sequence[str] = ()
 
 
 def read_rows(path: Path, key: str, columns: Sequence[Column]) -> list[Row]:
@@ -40,7 +42,7 @@ def read_rows(path: Path, key: str, columns: Sequence[Column]) -> list[Row]:
             if column.required and name not in cells:
                 raise InputError(f"{place}: it has no {name}; fill that in")
         if column.numeric:
-            _settle_decimals(rows, name)
+            _settle_decimals(rows, name, not is_json and _header(_lines(text), columns)[0] == ";")
     return rows
 
 
@@ -51,8 +53,10 @@ def _match(heading: str, columns: Sequence[Column]) -> tuple[str, str] | None:
     )
     assert parts
     word = re.sub(r"[\s_-]+", " ", parts[1].lower().lstrip("# "))
+    unit = parts[2] or parts[3] or ""
+    unit = unit if unit[:1].isalpha() else ""
     found = (column for column in columns if word in column.names)
-    return next(((one.names[0], (parts[2] or parts[3] or "") * one.numeric) for one in found), None)
+    return next(((one.names[0], unit * one.numeric) for one in found), None)
 
 
 def _named(headings: Sequence[str], columns: Sequence[Column]) -> dict[int, tuple[str, str]]:
@@ -96,14 +100,23 @@ def _check_unread(
     columns: Sequence[Column],
 ) -> None:
     """Other columns are the user's own, unless one looks like a column that is missing."""
+    for heading in headings:
+        if heading.strip().lower() in ("unit", "units"):
+            raise InputError(f"{place}: put units in the cells or in a heading, not in a column")
     for column in columns:
         if all(name != column.names[0] for name, _ in named.values()):
             for index, heading in enumerate(headings):
                 near = difflib.get_close_matches(heading.lower(), column.names, cutoff=0.7)
-                if index not in named and near:
+                if index not in named and (
+                    near or any(hint in heading.lower() for hint in column.hints)
+                ):
                     raise InputError(
                         f"{place}: is {heading!r} the {column.names[0]}? Name it so, or otherwise"
                     )
+
+
+def _lines(text: str) -> str:
+    return re.sub(r"\r\n?", "\n", text.replace("\0", ""))
 
 
 def _header(text: str, columns: Sequence[Column]) -> tuple[str, int]:
@@ -122,10 +135,10 @@ def _header(text: str, columns: Sequence[Column]) -> tuple[str, int]:
 
 
 def _csv_rows(text: str, columns: Sequence[Column]) -> Iterator[Row]:
-    text = re.sub(r"\r\n?", "\n", text.replace("\0", ""))
+    text = _lines(text)
     delimiter, skipped = _header(text, columns)
     lines = io.StringIO(text.split("\n", skipped)[-1])
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         headings = next(reader)
         named = _named(headings, columns)
@@ -133,19 +146,21 @@ def _csv_rows(text: str, columns: Sequence[Column]) -> Iterator[Row]:
         width = max(place for place, heading in enumerate(headings) if heading.strip()) + 1
         for values in reader:
             place = f"line {skipped + reader.line_num}"
+            is_whole = 0 not in named and len(values) == len(headings) and any(values[1:])
+            if values and values[0].startswith("#") and not is_whole:  # else an id like #1
+                continue
             if any(value.strip() for value in values[width:]):
                 raise InputError(
                     f"{place}: it has more cells than there are headings; "
                     f"put quotes around what has a {delimiter!r} in it"
                 )
-            is_remark = len(values) == 1 and values[0].startswith("#")
-            if "".join(values).strip() and values != headings and not is_remark:
+            if "".join(values).strip() and values != headings:
                 yield place, _cells(values, named)
     except csv.Error as error:
         raise InputError(f"line {skipped + reader.line_num}: {error}; mend its quotes") from None
 
 
-def _settle_decimals(rows: Sequence[Row], name: str) -> None:
+def _settle_decimals(rows: Sequence[Row], name: str, semicolons: bool) -> None:
     """Rewrites a column's numbers with a decimal point and no grouping. One like 1,234 is read as
     the column's others are."""
     numbers, marks = [], set()
@@ -154,7 +169,7 @@ def _settle_decimals(rows: Sequence[Row], name: str) -> None:
         if isinstance(value, str) and (
             parts := re.fullmatch(r"([\d.,'\u2019\s]*\d)(.*)", value, re.S)
         ):
-            digits = re.sub(r"['\u2019\s]", "", parts[1])
+            digits = re.sub(r"['\u2019\s](?=\d{3}(?!\d))", "", parts[1])
             separators = re.findall(r"[.,]", digits)
             if len(set(separators)) < len(separators) and len(set(separators)) == 1:
                 marks.add("." if separators[0] == "," else ",")
@@ -165,10 +180,10 @@ def _settle_decimals(rows: Sequence[Row], name: str) -> None:
         raise InputError(f"its {name}s have both decimal commas and points; use one of them")
     decimal = marks.pop() if marks else None
     for place, cells, digits, rest in numbers:
-        if not decimal and "," in digits:
+        if not decimal and ("," in digits or (semicolons and "." in digits)):
             raise InputError(
-                f"{place}: {cells[name]!r} may have a decimal comma or be thousands; "
-                "write it with a point, or without the comma"
+                f"{place}: {cells[name]!r} may have decimals or be thousands; "
+                "add a 0 to decimals, or take the mark out of thousands"
             )
         mark, grouping = (",", ".") if decimal == "," else (".", ",")
         if not re.fullmatch(rf"(\d*|\d{{1,3}}([{grouping}]\d{{3}})+)([{mark}]\d+)?", digits):

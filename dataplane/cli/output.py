@@ -1,5 +1,6 @@
 """How commands report."""
 
+import ctypes
 import dataclasses
 import json
 import os
@@ -20,7 +21,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON document inst
 
 @contextmanager
 def quiet_stdout(as_json: bool) -> Iterator[None]:
-    """With --json, whatever plugins print goes to standard error."""
+    """With --json, whatever plugins and libraries print goes to standard error."""
     if not as_json:
         yield
         return
@@ -31,6 +32,7 @@ def quiet_stdout(as_json: bool) -> Iterator[None]:
         yield
     finally:
         sys.stdout.flush()
+        ctypes.CDLL(None).fflush(None)
         os.dup2(saved, 1)
         os.close(saved)
 

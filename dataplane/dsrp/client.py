@@ -101,6 +101,6 @@ class Client:
 
 def _prefix(text: str) -> str:
     prefix = parse_prefix(text)
-    if prefix.version != 6 or prefix.is_multicast:
-        raise InputError(f"{prefix}: connections carry IPv6 unicast; give such a prefix")
+    if prefix.version != 6 or prefix.is_multicast or prefix.is_link_local or prefix.is_loopback:
+        raise InputError(f"{prefix}: connections carry routed IPv6 unicast; give such a prefix")
     return str(prefix)

@@ -1,5 +1,6 @@
 """A controller's exchange of service matrices with its peers."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping
 
 from dataplane.dsrp.channel import ProtocolError
@@ -13,10 +14,11 @@ from dataplane.dsrp.messages import (
     Row,
     Update,
 )
-from dataplane.planning.services.system import Entry, Key, System
+from dataplane.planning.services.system import Chain, Entry, Key, System
 
 Send = Callable[[Message], None]
 _MAX_BORDER_NODES = 64  # of one peer
+log = logging.getLogger("dataplane")
 
 
 class Matrices:
@@ -29,7 +31,10 @@ class Matrices:
         self.peers: dict[str, Send] = {}
         self.owners: dict[str, str] = {}
         self._told: dict[str, dict[str, dict[Key, Entry]]] = {}  # by peer and own node
-        self._names: dict[str, tuple[set[str], set[str]]] = {}  # by peer: destinations and services
+        self._names: dict[
+            str, tuple[set[str], set[Chain]]
+        ] = {}  # by peer: destinations and services
+        self._crowded: set[str] = set()
         self._described = True
         self._changed = False
 
@@ -47,7 +52,7 @@ class Matrices:
         return node in self.nodes[other].links if other in self.nodes else other in self.owners
 
     def join(self, peer: str, send: Send) -> None:
-        self.peers[peer], self._told[peer], self._names[peer] = send, {}, (set(), set())
+        self.peers[peer], self._told[peer], self._names[peer] = send, {}, (set(), {()})
         self._changed = True
 
     def leave(self, peer: str) -> None:
@@ -58,19 +63,13 @@ class Matrices:
         self._described = False
 
     def hear(self, peer: str, update: Update) -> None:
-        node, (destinations, services) = update.node, self._names[peer]
+        node = update.node
         if node in self.nodes or self.owners.get(node, peer) != peer:
             raise ProtocolError(f"it speaks for {node}, which is in another system")
-        destinations.update(row.destination for row in update.rows)
-        services.update(row.service for row in update.rows if row.service)
-        borders = sum(owner == peer for owner in self.owners.values()) + (node not in self.owners)
-        if (
-            len(destinations) > MAX_NODES
-            or len(services) > MAX_SERVICES
-            or borders > _MAX_BORDER_NODES
-        ):
-            raise ProtocolError("it tells of too many nodes or services")
-        self.system.hear(node, dict(map(_entry, update.rows)))
+        borders = [one for one, owner in self.owners.items() if owner == peer]
+        if len({*borders, node}) > _MAX_BORDER_NODES:
+            raise ProtocolError(f"it has over {_MAX_BORDER_NODES} nodes at this border")
+        self.system.hear(node, self._within_limits(peer, borders, dict(map(_entry, update.rows))))
         if bool(self.system.heard_from(node)) != (node in self.owners):
             self._described = False
             if self.owners.pop(node, None) is None:
@@ -117,6 +116,31 @@ class Matrices:
                 told |= {node: rows} if rows else {}
                 for start in range(0, len(changed), MAX_ROWS):
                     send(Update(node=node, rows=tuple(changed[start : start + MAX_ROWS])))
+
+    def _within_limits(
+        self, peer: str, borders: list[str], rows: dict[Key, Entry | None]
+    ) -> dict[Key, Entry | None]:
+        """Further names are passed over. The peer only passes them on, and is not at fault."""
+        destinations, chains = self._names[peer]
+        if len(destinations) >= MAX_NODES or len(chains) > MAX_SERVICES:  # some may have gone
+            live = [key for node in borders for key in self.system.heard_from(node)]
+            destinations, chains = self._names[peer] = (
+                {key[0] for key in live},
+                {(), *(key[1] for key in live)},
+            )
+            self._described = False
+        kept = {}
+        for (destination, chain), entry in rows.items():
+            if (destination in destinations or len(destinations) < MAX_NODES) and (
+                chain in chains or len(chains) <= MAX_SERVICES
+            ):
+                destinations.add(destination)
+                chains.add(chain)
+                kept[destination, chain] = entry
+        if len(kept) < len(rows) and peer not in self._crowded:
+            self._crowded.add(peer)
+            log.warning("%s tells of too many nodes or services; some are left out", peer)
+        return kept
 
     def _faces(self, node: str, peer: str) -> bool:
         foreign = self.nodes[node].links.keys() - self.nodes.keys()

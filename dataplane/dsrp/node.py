@@ -41,6 +41,7 @@ class Node:
         self._hellos = hellos.Hellos(settings.name, settings.links, router)
         self._macs: dict[str, str] = {}  # by port
         self._connections: Sequence[m.State] = ()
+        self._unread: dict[str, str] = {}  # by service, what its file last had that is no cost
         self._stop = threading.Event()
         with located(settings._path):
             for port in settings.links:
@@ -111,12 +112,21 @@ class Node:
         self._apply(self._connections)
         return refused
 
-    def _cost(self, service: Service) -> float | None:
+    def _cost(self, name: str, service: Service, before: m.Offer | None) -> float | None:
+        """A file that is being written leaves the cost as it was."""
         if not service.cost_file:
             return service.cost
-        with suppress(InputError):
-            return parse_seconds(read_text(self._settings._beside(service.cost_file)))
-        return None
+        try:
+            text = read_text(self._settings._beside(service.cost_file)).strip()
+        except InputError:
+            return None
+        try:
+            return parse_seconds(text)
+        except InputError as error:
+            if text and self._unread.get(name) != text:
+                self._unread[name] = text
+                log.warning("%s: %s", service.cost_file, error)
+            return before.cost if before else None
 
     def _report(self, before: m.Report | None) -> m.Report:
         """A cost stays as it was until it has changed by a fifth and by half a millisecond."""
@@ -142,7 +152,7 @@ class Node:
             services={
                 name: offer(services.get(name), cost, _SERVICES + (number << 8))
                 for number, (name, service) in enumerate(settings.services.items())
-                if (cost := self._cost(service)) is not None
+                if (cost := self._cost(name, service, services.get(name))) is not None
             },
         )
 

@@ -66,17 +66,19 @@ class Program:
                 [np.broadcast_to(values.get(name, default), n) for name, n in pairs], dtype=float
             )
 
-        seconds = deadline - time.monotonic()
-        if seconds <= 0:
-            return Solution(None, np.inf, -np.inf, True)
-        result = milp(
-            joined(costs, 0),
-            constraints=self._constraints,
-            integrality=joined(dict.fromkeys(self._whole, 1), 0),
-            bounds=Bounds(0, joined(most or {}, 1)),
-            options={"mip_rel_gap": gap, "time_limit": seconds},
-        )
-        if result.status not in (_OPTIMAL, _TIMED_OUT, _INFEASIBLE):
+        for presolve in (True, False):  # with it, HiGHS now and then fails on a small program
+            if (seconds := deadline - time.monotonic()) <= 0:
+                return Solution(None, np.inf, -np.inf, True)
+            result = milp(
+                joined(costs, 0),
+                constraints=self._constraints,
+                integrality=joined(dict.fromkeys(self._whole, 1), 0),
+                bounds=Bounds(0, joined(most or {}, 1)),
+                options={"mip_rel_gap": gap, "time_limit": seconds, "presolve": presolve},
+            )
+            if result.status in (_OPTIMAL, _TIMED_OUT, _INFEASIBLE):
+                break
+        else:
             raise OSError(f"HiGHS has failed: {result.message}")
         if result.x is None:
             return Solution(None, np.inf, -np.inf, result.status == _TIMED_OUT)

@@ -214,6 +214,18 @@ def test_what_cannot_be_set_up_is_refused_and_forgotten():
     assert world.ask("a", m.Query()).connections == ()
 
 
+def test_too_many_services_somewhere_break_no_connection():
+    world = World(1)
+    world.run(60)
+    spec = m.Spec(source="c1", destination="b1", prefix="fd00::/64", chain=["x"])
+    (state,) = world.ask("c", m.Connect(spec=spec)).connections
+    offers = {f"s{n}": m.Offer(cost=1, sid="fc00::1") for n in range(m.MAX_SERVICES)}
+    report = world.ask("a", m.Query()).nodes["a1"]
+    world.pipes["a1", "a"][0].append(report.model_copy(update={"services": offers}))
+    world.run(100)
+    assert world.ask("c", m.Query()).connections[0].route == state.route
+
+
 @pytest.mark.parametrize(
     "message",
     [

@@ -101,6 +101,18 @@ def test_the_exact_front_is_that_of_brute_force_and_the_others_never_beat_it(see
     assert points(front) == best
 
 
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("size", [1, 4_000_000_001])
+def test_a_task_moves_to_make_room_for_a_new_one(algorithm, size):
+    tasks = [
+        {"id": 1, "machine": "m1", "size": size},
+        {"id": 2, "machine": "m2", "size": 2 * size - 1},
+        {"id": 3, "cpu": 2},
+    ]
+    front = place(PAIR, Cluster(machines={"m1": 2, "m2": 2}, tasks=tasks), algorithm=algorithm)
+    assert (front.status, points(front)) == ("solved", {(0, 2, 0), (0, 3, size)})
+
+
 def test_local_search_comes_near_algorithm_4():
     topology, cluster = sample(4, 24)
     ours, theirs = (

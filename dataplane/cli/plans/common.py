@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
+from dataplane.cli.output import quiet_stdout
 from dataplane.inputs import InputError, located, suggest
 
 if TYPE_CHECKING:
@@ -28,7 +29,9 @@ Drawing = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Draw the result: .png, .svg or .pdf.")
 ]
 Compare = Annotated[str, typer.Option(metavar="NAMES", help="More algorithms, with commas.")]
-TimeLimit = Annotated[float, typer.Option(metavar="SECONDS", help="For each algorithm.")]
+TimeLimit = Annotated[
+    float, typer.Option(metavar="SECONDS", help="For each algorithm that may take long.")
+]
 LabFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write a lab that carries the plan.")
 ]
@@ -85,9 +88,10 @@ def tracked(items: Sequence[T], what: str) -> Iterator[T]:
     if before is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
-        yield from track(
-            items, what, console=console, transient=True, disable=not sys.stderr.isatty()
-        )
+        with quiet_stdout(True):  # HiGHS prints now and then
+            yield from track(
+                items, what, console=console, transient=True, disable=not sys.stderr.isatty()
+            )
     finally:
         signal.signal(signal.SIGINT, before)
 

@@ -19,6 +19,7 @@ _BOUND = Column(
     ("max delay", "delay", "bound", "delay bound", "allowable delay", "latency", "max latency"),
     False,
     True,
+    ("delay", "latenc", "deadline", "bound"),
 )
 
 

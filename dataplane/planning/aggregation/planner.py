@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dataplane.inputs import InputError, suggest
+from dataplane.inputs import InputError, parse_seconds, suggest
 from dataplane.planning.aggregation.flows import Flow
 from dataplane.planning.aggregation.pairs import Pairs, by_source, within
 from dataplane.planning.graph import Network, indexes, parse_id
@@ -132,6 +132,7 @@ def _gather(
                 network.number(parse_id(source)) * network.size
                 + network.number(parse_id(destination))
             )
+            bound = parse_seconds(bound) if isinstance(bound, str) else bound
             if bound is not None and not 0 <= bound < math.inf:
                 raise InputError(f"{bound} is not a delay; use seconds from 0 up")
         except InputError as error:

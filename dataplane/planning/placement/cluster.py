@@ -1,6 +1,7 @@
 """Machines, their tasks, and what those would send to each other."""
 
 import os
+import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -29,7 +30,8 @@ _RATE = Column(("rate", "demand", "throughput", "bandwidth", "traffic"), numeric
 
 
 def _rate_or_none(value: Any) -> float:
-    return 0 if str(value).split(" ")[0].strip("0.") == "" and str(value) else parse_rate(value)
+    is_zero = re.fullmatch(r"0+(\.0*)? ?[kmgt]?(bit/s|bit|bps|b/s)?", str(value).strip().lower())
+    return 0 if is_zero else parse_rate(value)
 
 
 class Task(Model):

@@ -18,6 +18,7 @@ from dataplane.planning.placement.model import NOWHERE, Model
 from dataplane.planning.programs import Program, Solution, incidence
 
 MAX_VARIABLES = 3_000_000
+_FINEST = 1e-5  # of the largest size: HiGHS cannot tell smaller differences
 
 
 class Solver:
@@ -68,15 +69,21 @@ class Solver:
         """Problem 4.18. It yields better and better placements, or none if it is infeasible."""
         program, moving = self._program.copy(), self._moving(since)
         program.limit(np.inf, placed, at=np.ones_like(moving))
-        program.limit(budget + 0.25, at=moving)
+        unit = max(1, moving.max() * _FINEST)
+        moving, most = moving / unit, budget / unit
+        program.limit(most + 0.25, at=moving)
         found = program.minimize(
             self._most, self._deadline, 1e-7 if settle_ties else 1e-4, flows=-1
         )
         yield from self._machines(found)
         if found.values and settle_ties:
-            program.limit(np.inf, -found.cost - 1e-6, flows=np.ones((1, len(self._most["flows"]))))
+            program.limit(
+                np.inf,
+                -found.cost - 1e-6 * (1 - found.cost) * 2,
+                flows=np.ones((1, len(self._most["flows"]))),
+            )
             yield from self._machines(
-                program.minimize(self._most, self._deadline, at=moving[0] - budget - 1)
+                program.minimize(self._most, self._deadline, at=moving[0] - most - 1)
             )
 
 
@@ -95,6 +102,7 @@ def pareto(model: Model, budget: int, deadline: float) -> Iterator[Indexes]:
     """Algorithm 3. A cell is skipped only for a point that was optimal in a looser one."""
     solver, running = Solver(model, deadline), model.home != NOWHERE
     step = math.gcd(*model.size[running].astype(int).tolist()) or 1
+    step = max(step, math.ceil(model.size[running].max(initial=0) * _FINEST))
     optima: list[
         tuple[int, int, int]
     ] = []  # the cell's budget, and the point's placed and migration
@@ -110,7 +118,7 @@ def pareto(model: Model, budget: int, deadline: float) -> Iterator[Indexes]:
                     break
                 spent = model.migration(machine)
                 optima.append((limit, int((machine != NOWHERE).sum()), spent))
-            limit, feasible = spent - step, True
+            limit, feasible = min(spent, limit) - step, True
         if not feasible:
             return
 

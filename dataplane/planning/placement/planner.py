@@ -1,8 +1,8 @@
 """Flow-aware placement: chapter 4 of the thesis."""
 
-import math
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 
 from dataplane.inputs import InputError, suggest
 from dataplane.planning.graph import Indexes
@@ -33,10 +33,10 @@ def place(
         raise InputError(f"there is no algorithm {algorithm!r}; {suggest(algorithm, ALGORITHMS)}")
     deadline, model = time.monotonic() + time_limit, Model(topology, cluster)
     most = round(30 * model.size.mean() if model.tasks else 0) if budget is None else budget
-    stride = max(1, math.ceil(most / 6)) if step is None else step
-    if most < 0 or stride < 1 or most > stride * MAX_STEPS or not time_limit > 0:
+    stride = max(1, -(-most // 6)) if step is None else step
+    if not 0 <= most <= min(stride * MAX_STEPS, 10**18) or stride < 1 or not time_limit > 0:
         raise InputError(
-            f"the budget must be 0 or more, in up to {MAX_STEPS} steps of 1 or more, "
+            f"the budget must be 0 to 1e18, in up to {MAX_STEPS} steps of 1 or more, "
             "and the time limit above 0; keep to that"
         )
 
@@ -54,6 +54,13 @@ def place(
                 yield start
             if start is None:
                 return
+        elif (start < 0).any() and model.cpu[start < 0].min() <= model.room.sum() - model.taken(
+            start
+        ).sum():
+            with suppress(TimeoutError):  # a move may make room for a new task
+                for packing in exact.feasible(model, most, min(deadline, time.monotonic() + 5)):
+                    if (packing < 0).sum() < (start < 0).sum():
+                        yield (start := packing)
         if algorithm == "incremental":
             yield from exact.incremental(model, start, most, stride, deadline)
         else:
@@ -67,13 +74,14 @@ def place(
     try:
         for machine in search():
             found.append(model.placement(machine))
-            if algorithm != "exact" and found[-1].throughput >= demand * (1 - 1e-9):
+            is_whole = found[-1].placed == len(model.tasks)
+            if algorithm != "exact" and is_whole and found[-1].throughput >= demand * (1 - 1e-9):
                 break
     except TimeoutError:
         timed_out = True
     return Front(
         "timed out" if timed_out else "solved" if found else "infeasible",
-        undominated(found),
+        undominated(one for one in found if one.migration <= most),
         model.placement(model.home).throughput,
         demand,
     )

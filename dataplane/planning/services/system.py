@@ -70,6 +70,11 @@ class System:
             if far not in links
         ]
         self.matrix = {node: self.matrix.get(node, {}) for node, _, _ in self._exits}
+        live = {key for rows in (*self._heard.values(), *self.matrix.values()) for key in rows}
+        self._destinations, self._columns = (
+            {key[0] for key in live},
+            self._fixed | {key[1] for key in live},
+        )
         self._learn(links, ((name,) for own in services.values() for name in own))
         self._stale = {(node, chain) for node in self._destinations for chain in self._columns}
 
