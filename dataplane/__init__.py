@@ -1,7 +1,7 @@
 """A software router for SRv6 and BIER. Features live in packages of their own, such as `srv6`."""
 
+from dataplane.control.client import Client
 from dataplane.control.config import Config
-from dataplane.control.remote import Client
 from dataplane.engine.cfunction import CFunction
 from dataplane.engine.live import LiveRouter
 from dataplane.engine.memory import Router

@@ -10,6 +10,7 @@ import shlex
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from ipaddress import (
     IPv4Address,
     IPv4Interface,
@@ -295,16 +296,19 @@ def parse_json(text: str) -> dict[str, Any]:
     return keys
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, text: str, private: bool = False) -> None:
     """A file that is there is replaced whole, or not at all."""
-    target = Path(os.path.realpath(path))
+    target, mode = Path(os.path.realpath(path)), 0o600 if private else 0o666
     aside = target.with_name(f".{target.name:.200}.{os.getpid()}")
     try:
         if path.exists() and not path.is_file():  # such as a pipe
             path.write_text(text, "utf-8")
             return
         try:
-            aside.write_text(text, "utf-8")
+            with open(aside, "w", encoding="utf-8", opener=partial(os.open, mode=mode)) as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
             aside.replace(target)
         finally:
             aside.unlink(missing_ok=True)

@@ -50,7 +50,17 @@ def test_the_memory_port_tests(runtime, tmp_path):
     assert where.startswith(str(tmp_path))
     folders = [
         f"tests/{name}"
-        for name in ("engine", "srv6", "balance", "bier", "mobility", "impair", "sim", "planning", "meter")
+        for name in (
+            "engine",
+            "srv6",
+            "balance",
+            "bier",
+            "mobility",
+            "impair",
+            "sim",
+            "planning",
+            "meter",
+        )
     ]
     options = [
         "-q",

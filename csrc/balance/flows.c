@@ -64,7 +64,10 @@ void dp_flows_free(struct dp_flows *flows) {
     free(flows);
 }
 
-static struct dp_flow *claim(struct dp_flows *flows, struct dp_flow_bucket *bucket, uint32_t tag) {
+struct dp_flow *dp_flow_claim(struct dp_worker *worker, struct dp_flows *flows,
+                              struct dp_flow_bucket *bucket, uint32_t tag) {
+    if (!flows->sweep.place)
+        dp_timer_set(&worker->timers, &flows->sweep, worker->now + DP_SECOND);
     for (size_t way = 0; way < DP_FLOW_WAYS && flows->count < flows->capacity; way++) {
         if (!bucket->tags[way]) {
             bucket->tags[way] = tag;
@@ -80,8 +83,6 @@ struct dp_flow *dp_flow_add(struct dp_worker *worker, struct dp_flows *flows, ui
     struct dp_flow_bucket *home = dp_flow_home(flows, hash), *refuge = dp_flow_refuge(flows, hash);
     uint32_t tag = dp_flow_tag(hash);
     uint16_t now = dp_flow_clock(worker);
-    if (!flows->sweep.place)
-        dp_timer_set(&worker->timers, &flows->sweep, worker->now + DP_SECOND);
     /* At capacity any flow's place will do, so the buckets behind the home are tried too. */
     size_t start = (size_t)(home - flows->buckets);
     for (size_t i = 0; flows->count == flows->capacity && i < (established ? EVICTION_REACH : 1);
@@ -89,10 +90,11 @@ struct dp_flow *dp_flow_add(struct dp_worker *worker, struct dp_flows *flows, ui
         evict(flows, &flows->buckets[(start + i) % flows->bucket_count], now, established);
 
     struct dp_flow *flow;
-    if ((flow = claim(flows, home, tag)) || (flow = claim(flows, refuge, tag)))
+    if ((flow = dp_flow_claim(worker, flows, home, tag)) ||
+        (flow = dp_flow_claim(worker, flows, refuge, tag)))
         return flow;
     if (evict(flows, home, now, established))
-        return claim(flows, home, tag);
+        return dp_flow_claim(worker, flows, home, tag);
     flows->untracked++;
     return NULL;
 }

@@ -80,6 +80,10 @@ DP_INLINE size_t dp_flow_index(const struct dp_flows *flows, const struct dp_flo
 
 void dp_flow_remove(struct dp_flows *flows, struct dp_flow *flow);
 
+/* A free way of that bucket, or NULL. */
+struct dp_flow *dp_flow_claim(struct dp_worker *worker, struct dp_flows *flows,
+                              struct dp_flow_bucket *bucket, uint32_t tag);
+
 /* An entry for a flow that has none, or NULL. Only an established flow may push out one that is
  * not. */
 struct dp_flow *dp_flow_add(struct dp_worker *worker, struct dp_flows *flows, uint64_t hash,

@@ -185,6 +185,8 @@ bool dp_flush(struct dp_worker *worker) {
         if (!count)
             continue;
         port->queue.count = 0;
+        if (dp_unlikely(worker->capture))
+            dp_capture(worker->capture, worker->now, port->index, true, port->queue.frames, count);
         port->transmit(worker, port, port->queue.frames, count);
         worked = true;
     }

@@ -204,6 +204,8 @@ void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame 
                 size_t count) {
     bool plain = !port->vlan && !port->table && !port->hooks.ingress && !port->hooks.divert &&
                  !dp_is_tracing(worker);
+    if (dp_unlikely(worker->capture))
+        dp_capture(worker->capture, worker->now, port->index, false, frames, count);
     size_t done = plain ? receive_fresh(worker, port, frames, count) : 0;
     /* Behind one that is not fresh all wait their turn, so that no flow is reordered. */
     for (; done < count; done++) {

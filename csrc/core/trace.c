@@ -30,6 +30,8 @@ void dp_trace_next(struct dp_worker *worker, uint32_t count) {
 }
 
 void dp_trace_start(struct dp_worker *worker, struct dp_frame *frame) {
+    if (!dp_passes(&worker->tracer->filter, frame, frame->port))
+        return;
     uint32_t number = __atomic_fetch_add(&worker->tracer->started, 1, __ATOMIC_RELAXED);
     if (number >= worker->tracer->wanted)
         return;

@@ -2,6 +2,7 @@
 #pragma once
 #include "core/tables.h"
 #include "core/timer.h"
+#include "core/watch.h"
 
 enum {
     DP_MAX_PORTS = 1024,
@@ -63,6 +64,7 @@ struct dp_tracer {
     uint32_t wanted, started; /* frames; the latter, like `count`, may pass its limit */
     struct dp_trace_step *steps;
     size_t count;
+    struct dp_filter filter;
 };
 
 struct dp_worker {
@@ -82,6 +84,7 @@ struct dp_worker {
     struct dp_neighbours *neighbours;
     struct dp_timers timers;
     struct dp_tracer *tracer, own_tracer; /* a team shares that of its first worker */
+    struct dp_capture *capture;           /* or NULL */
     struct dp_team *team;                 /* or NULL */
     uint32_t index, team_size;
     uint32_t posted; /* a bit for each worker that should be woken for its ring */

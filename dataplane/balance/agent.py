@@ -1,10 +1,13 @@
 """Compiles the agents that stand in front of applications."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from ipaddress import IPv6Address
 from typing import Any
 
+from dataplane.balance import saving
 from dataplane.balance.queries import AgentState
 from dataplane.balance.settings import Agent, Flows, endpoint
 from dataplane.balance.signals import Signal
@@ -32,6 +35,16 @@ class _State:
         self.ids: dict[str, int] = {}
         self.dynamic: set[int] = set()  # those whose thresholds have been learnt
 
+    def save(self, worker: CData) -> Callable[[], saving.Saved]:
+        flows = saving.save_flows([worker], [self.c.flows])
+        keys = {"secret": self.secret, "applications": [*self.ids]}
+        return lambda: {**flows(), **keys}
+
+    def restore(self, worker: CData, saved: saving.Saved) -> None:
+        self.secret = saved["secret"]
+        self.ids = {name: number for number, name in enumerate(saved["applications"])}
+        saving.restore_flows([worker], [self.c.flows], saved)
+
 
 @dataclass(frozen=True)
 class _Application:
@@ -50,6 +63,8 @@ def _state(setup: Setup) -> _State:
     states = setup.tables.worker.state
     if "agents" not in states:
         states["agents"] = _State(capacity, setup.router._random.randbytes(32).hex())
+        if saved := setup.router._saved.get("agents"):
+            states["agents"].restore(setup.tables.worker.c, saved)
     state: _State = states["agents"]
     if state.c.flows.capacity != capacity:
         raise InputError("flows.agent_capacity cannot change while a router runs; start a new one")
@@ -149,6 +164,7 @@ def install(setup: Setup, agents: tuple[Agent, ...]) -> None:
         return vars(AgentState(str(one.agent.sid), f"{one.service}/tcp", load, *counts))
 
     setup.when_installed.append(start)
+    setup.savers["agents"] = partial(state.save, worker)
     if outside:
         setup.every(1, follow_signals)
     setup.commands["agents.list"] = lambda: [describe(one) for one in applications]

@@ -2,13 +2,13 @@
 
 import socket
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from ipaddress import IPv6Address, ip_network
 
 from pydantic import Field
 
-from dataplane.balance import queries, scaling
+from dataplane.balance import queries, saving, scaling
 from dataplane.balance.pool import Compiled, Pool
 from dataplane.balance.settings import Flows, Health, Service
 from dataplane.engine import ip
@@ -54,6 +54,8 @@ def _state(setup: Setup) -> _State:
     states = setup.tables.worker.state
     if "balance" not in states:
         states["balance"] = _State(capacity, len(setup.tables.worker.team))
+        if saved := setup.router._saved.get("services"):
+            saving.restore_flows(setup.tables.worker.team, [*states["balance"].flows], saved)
     state: _State = states["balance"]
     if state.capacity != capacity:
         raise InputError("flows.capacity cannot change while a router runs; start a new one")
@@ -157,7 +159,8 @@ class _Balance(Action):
                 del state.pools[str(compiled.service)]
 
         for index, service in enumerate(self.services):
-            pool = state.pools.get(str(service)) or Pool(setup.router, state.events)
+            saved = setup.router._saved.get("services", {}).get("pools", {}).get(str(service), {})
+            pool = state.pools.get(str(service)) or Pool(setup.router, state.events, saved)
             compiled = _compile(service, pool, rows + index, setup)
             compiled.memory = compiled.memory, rows
             setup.when_installed.append(partial(start, pool, compiled))
@@ -186,7 +189,13 @@ def install(setup: Setup, services: tuple[Service, ...]) -> None:
         for pool in [*state.pools.values()]:
             pool.tend()
 
+    def save() -> Callable[[], saving.Saved]:
+        flows = saving.save_flows(setup.tables.worker.team, [*state.flows])
+        pools = {name: pool.save() for name, pool in state.pools.items()}
+        return lambda: {**flows(), "pools": {name: finish() for name, finish in pools.items()}}
+
     setup.when_called.append(tend)
+    setup.savers["services"] = save
     setup.commands["services.where"] = partial(
         queries.find_flow, setup.tables.worker.c, state.flows, state.pools
     )

@@ -2,9 +2,11 @@
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from ipaddress import IPv6Address
 
+from dataplane.balance import saving
 from dataplane.balance.scaling import Scaler
 from dataplane.balance.settings import Service
 from dataplane.balance.table import Ids, Layout, Weights, hashes_alike, lay_out
@@ -52,12 +54,15 @@ def _fatal_changes(old: Service, new: Service) -> list[str]:
 
 
 class Pool:
-    def __init__(self, router: BaseRouter, events: Counter[str]) -> None:
+    def __init__(self, router: BaseRouter, events: Counter[str], saved: saving.Saved) -> None:
         self.running: Compiled | None = None
         self.secret = router._random.getrandbits(32)
         self.scaler = Scaler(router, events, self.refresh)
         self._router = router
-        self._ids: dict[IPv6Address, int] = {}
+        self._saved = saved  # until it first runs
+        self._ids = {
+            IPv6Address(sid): number for number, sid in enumerate(saved.get("servers", ()))
+        }
         self._health: dict[IPv6Address, int] = {}  # of those that are down, as last logged
         self._drained: set[IPv6Address] = set()
         self._building = False
@@ -80,11 +85,12 @@ class Pool:
             and (running.ids, running.service.table, former.weights)
             == (ids, service.table, weights)
         )
+        former = former or saving.restore_history(service, self._saved)
         layout = former if former and same else lay_out(service, ids, weights, former)
         return Compiled(service, ids, frozenset(ids), layout, self._marks(service, ids, layout))
 
     def install(self, compiled: Compiled) -> None:
-        former, self.running = self.running, compiled
+        former, self.running, self._saved = self.running, compiled, {}
         self.scaler.configure(compiled.service, compiled.listed)
         self._apply(compiled, compiled.layout, compiled.marks)
         lib.dp_service_start(self._router._worker.c, compiled.c, former.c if former else ffi.NULL)
@@ -93,6 +99,14 @@ class Pool:
             if compiled.service.mode != "chain":
                 return
         self.refresh()
+
+    def save(self) -> Callable[[], saving.Saved]:
+        assert self.running
+        service, layout, ids = self.running.service, self.running.layout, self._ids.copy()
+        return lambda: {
+            "servers": [*map(str, sorted(ids, key=ids.__getitem__))],
+            **saving.save_history(service, layout),
+        }
 
     def tend(self) -> None:
         """Follows up what the engine has heard from the servers."""
@@ -157,7 +171,7 @@ class Pool:
 
     def _apply(self, compiled: Compiled, layout: Layout, marks: bytes) -> None:
         c = compiled.c
-        compiled.layout = layout
+        compiled.layout, self._router._unsaved = layout, True
         c.history, c.width = layout.history, layout.width
         c.unsure, c.sure_width = self._unsure, 0 if self._unsure else layout.width
         c.buckets, c.columns, c.depth = layout.buckets, layout.columns, layout.depth

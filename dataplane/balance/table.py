@@ -76,7 +76,7 @@ def _fill(table: CData, service: Service, weights: Weights, ids: Ids) -> None:
             raise MemoryError("no memory for a table of candidates")
 
 
-def _shape(service: Service) -> tuple[int, int, int]:
+def shape_of(service: Service) -> tuple[int, int, int]:
     if service.mode == "maglev":
         return service.buckets, 1, 1
     return service.buckets, service.candidates, service.history
@@ -87,7 +87,7 @@ def lay_out(service: Service, ids: Ids, weights: Weights, former: Layout | None 
     if service.mode == "chain":
         order = [ids[sid] for sid in {**weights, **{one.sid: 0 for one in service.backends}}]
         return Layout(ffi.new("uint16_t[]", order), 1, len(order), 1, len(weights), weights)
-    buckets, columns, depth = _shape(service)
+    buckets, columns, depth = shape_of(service)
     if former is None and depth > 1 and 0 < len(weights) < len(service.backends):
         # A balancer that starts now must find the flows of servers that are draining already.
         usual = max(weights.values())
@@ -108,8 +108,8 @@ def lay_out(service: Service, ids: Ids, weights: Weights, former: Layout | None 
 
 
 def hashes_alike(one: Service, other: Service) -> bool:
-    return "chain" not in (one.mode, other.mode) and (_shape(one), one.key, one.hash) == (
-        _shape(other),
+    return "chain" not in (one.mode, other.mode) and (shape_of(one), one.key, one.hash) == (
+        shape_of(other),
         other.key,
         other.hash,
     )

@@ -9,8 +9,10 @@ import typer
 from dataplane.cli import (
     balancing,
     bench,
+    changes,
     dsrp,
     labs,
+    live,
     migrate,
     p4,
     plans,
@@ -24,7 +26,7 @@ from dataplane.inputs import InputError
 app = typer.Typer(
     help="A software router for SRv6 and BIER.",
     no_args_is_help=True,
-    add_completion=False,
+    add_completion=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
@@ -33,6 +35,13 @@ for command in (
     routers.run,
     routers.check,
     routers.replay,
+    routers.doctor,
+    routers.schema,
+    live.show,
+    live.top,
+    live.trace,
+    live.capture,
+    changes.reload,
     migrate.migrate,
     transfers.send,
     transfers.receive,
@@ -42,6 +51,8 @@ for command in (
     bench.bench,
 ):
     app.command()(command)
+app.add_typer(changes.routes, name="route")
+app.add_typer(changes.servers, name="server")
 app.add_typer(labs.app, name="lab")
 app.add_typer(sims.app, name="sim")
 app.add_typer(plans.app, name="plan")

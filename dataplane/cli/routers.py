@@ -2,7 +2,7 @@
 
 import logging
 import signal
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Annotated
@@ -11,7 +11,8 @@ import typer
 
 from dataplane import Config, InputError, LiveRouter, Router
 from dataplane.cli.output import Json, print_counters, print_json, quiet_stdout
-from dataplane.control.remote import serve
+from dataplane.control.changes import Operator
+from dataplane.control.server import serve
 from dataplane.engine.replay import replay as replay_captures
 from dataplane.engine.reports import Trace
 
@@ -19,19 +20,25 @@ ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The router's
 log = logging.getLogger("dataplane")
 
 
-def _reload(router: LiveRouter, config: Path) -> None:
+def _reload(operator: Operator) -> None:
     try:
-        router.reconfigure(Config.load(config))
+        operator.reload()
     except (InputError, MemoryError) as error:
         log.error("nothing has changed: %s", error or "out of memory")
-    else:
-        log.info("reloaded %s", config)
 
 
 def run(
     config: ConfigFile,
     control: Annotated[
         Path | None, typer.Option(metavar="PATH", help="Take commands on this Unix socket.")
+    ] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Keep there what connections need to outlast a restart."),
+    ] = None,
+    metrics: Annotated[
+        str | None,
+        typer.Option(metavar="[ADDRESS:]PORT", help="Serve Prometheus; by default on loopback."),
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -44,7 +51,14 @@ def run(
             signal.signal(number, signal.default_int_handler)
         hangups = SimpleQueue[int]()
         signal.signal(signal.SIGHUP, lambda number, _: hangups.put(number))
-        with LiveRouter(settings) as router, serve(router, control) if control else nullcontext():
+        with LiveRouter(settings, state=state) as router, ExitStack() as servers:
+            operator = Operator(router, settings, config)
+            if control:
+                servers.enter_context(serve(router, control, operator.commands()))
+            if metrics:
+                from dataplane.control.metrics import serve_metrics
+
+                servers.enter_context(serve_metrics(router, metrics))
             try:
                 ports = router.counters().ports
                 names = (name if port.up else f"{name} (down)" for name, port in ports.items())
@@ -52,12 +66,44 @@ def run(
                 while router._thread.is_alive():
                     with suppress(Empty):
                         hangups.get(timeout=1)
-                        _reload(router, config)
+                        _reload(operator)
                 raise OSError("the router has stopped by itself")
             except KeyboardInterrupt:
                 for number in stop:
                     signal.signal(number, signal.SIG_IGN)
     (print_json if as_json else print_counters)(router.counters())
+
+
+def doctor(
+    config: Annotated[
+        Path | None, typer.Argument(metavar="[CONFIG]", help="A router's file.")
+    ] = None,
+    server: Annotated[
+        str | None,
+        typer.Option(metavar="INTERFACE", help="Check this host as a server behind a balancer."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Name the settings of this host that would lose packets. It changes nothing."""
+    from dataplane.control.doctor import for_router, for_server
+
+    if not (config or server):
+        raise InputError("there is nothing to check; give a router's file, or --server INTERFACE")
+    with quiet_stdout(as_json):
+        findings = [*for_router(Config.load(config))] if config else []
+    findings += for_server(server) if server else ()
+    if as_json:
+        print_json({"ok": not findings, "findings": findings})
+    else:
+        print("\n".join(findings) or "Nothing was found.")
+    raise typer.Exit(1 if findings else 0)
+
+
+def schema() -> None:
+    """Print a JSON Schema of a router's file, for editors."""
+    from dataplane.control.schema import config_schema
+
+    print_json(config_schema())
 
 
 def check(config: ConfigFile, as_json: Json = False) -> None:

@@ -29,6 +29,13 @@ VERSION = 1
 BUILT_IN = (srv6, balance, bier, mobility, impair, meter)
 
 
+def built_in() -> Registry:
+    registry = Registry()
+    for module in BUILT_IN:
+        registry.add(module)
+    return registry
+
+
 class _Core(Model):
     ports: Mapping[Name, Port] = {}
     routes: tuple[Any, ...] = ()
@@ -62,7 +69,16 @@ class Config(Settings):
             config._read(dict(keys), folder, origin)
         return config
 
-    def _read(self, keys: dict[str, Any], folder: Path, origin: str) -> None:
+    def _changed(self, keys: Mapping[str, Any]) -> Self:
+        """With other values for some keys, and the plugins as they are loaded."""
+        config = type(self).__new__(type(self))
+        config._read(self._source | dict(keys), Path(), "", self.registry)
+        return config
+
+    def _read(
+        self, keys: dict[str, Any], folder: Path, origin: str, loaded: Registry | None = None
+    ) -> None:
+        self._source = dict(keys)
         check_version(keys.pop("version", VERSION), VERSION)
         _check_misplaced(keys)
         core = _Core._checked({key: keys.pop(key) for key in _Core._keys().keys() & keys.keys()})
@@ -73,10 +89,8 @@ class Config(Settings):
         if core.cpus and len(core.cpus) != core.workers:
             raise InputError(f"cpus: give one for each worker, or set workers = {len(core.cpus)}")
         _check_interfaces(core.ports)
-        registry = Registry()
-        for module in BUILT_IN:
-            registry.add(module)
-        for index, plugin in enumerate(core.plugins):
+        registry = loaded or built_in()
+        for index, plugin in enumerate(() if loaded else core.plugins):
             with located(f"plugins[{index}]"):
                 registry.add(plugin, folder)
         sections = {}

@@ -1,60 +1,100 @@
-"""The control socket of a running router. A connection carries one line of JSON each way."""
+"""The control socket of a running router. A request is a line of JSON, and so is its reply."""
 
+import dataclasses
 import json
+import math
 import os
+import select
 import socket
 import socketserver
 import stat
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from dataplane.control.client import VERSION
+from dataplane.engine.capture import pcapng_packet, pcapng_start
 from dataplane.engine.router import BaseRouter
+from dataplane.engine.watching import capturing, parse_filter
 from dataplane.inputs import InputError, check_version
 
-VERSION = 1
-MAX_MESSAGE_BYTES = 1 << 20
-_SECONDS = 10
+MAX_REQUEST_BYTES = 1 << 20
+_SECONDS, _POLL_SECONDS = 10, 0.02
+Commands = Mapping[str, Callable[..., Any]]
 
 
-class Client:
-    """The router that `dataplane run --control PATH` runs, for calls that take a gateway."""
+class _Handler(socketserver.StreamRequestHandler):
+    timeout = _SECONDS
+    router: BaseRouter
+    commands: Commands
+    tracing: threading.Lock
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._path = os.fspath(path)
+    def handle(self) -> None:
+        with suppress(OSError):
+            try:
+                request = json.loads(self.rfile.readline(MAX_REQUEST_BYTES))
+                check_version(request["version"], VERSION)
+                self._reply(result=self._run(request["command"], request["arguments"]))
+            except (InputError, MemoryError) as error:
+                self._reply(error=str(error) or "out of memory")
+            except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+                self._reply(error=f"a malformed request: {error!r:.200}")
 
-    def _command(self, name: str, **arguments: Any) -> Any:
-        request = {"version": VERSION, "command": name, "arguments": arguments}
+    def _run(self, name: str, arguments: dict[str, Any]) -> Any:
+        own: Commands = {
+            "counters": lambda: dataclasses.asdict(self.router.counters()),
+            "filter": lambda filter: parse_filter(filter, self.router._worker),
+            "trace": self._trace,
+            "capture": self._capture,
+            **self.commands,
+        }
+        return own[name](**arguments) if name in own else self.router._command(name, **arguments)
+
+    def _reply(self, data: bytes = b"", **keys: Any) -> None:
+        self.wfile.write(json.dumps({"version": VERSION} | keys).encode() + b"\n" + data)
+
+    def _ticks(self, seconds: float | None) -> Iterator[None]:
+        """For that long, or until the client goes."""
+        if seconds is not None and not 0 < seconds < math.inf:
+            raise InputError(f"cannot wait for {seconds} s; give a time above 0")
+        deadline, gone = time.monotonic() + (seconds or math.inf), select.poll()
+        gone.register(self.connection, select.POLLRDHUP)
+        while time.monotonic() < deadline and not gone.poll(_POLL_SECONDS * 1000):
+            yield
+
+    def _trace(self, count: int, filter: str, seconds: float) -> list[tuple[str, ...]]:
+        """While a router looks for frames to trace, all take its slower way."""
+        if not self.tracing.acquire(blocking=False):
+            raise InputError("another trace is running; end that first")
         try:
-            with socket.socket(socket.AF_UNIX) as connection:
-                connection.settimeout(_SECONDS)
-                connection.connect(self._path)
-                connection.sendall(json.dumps(request).encode() + b"\n")
-                with connection.makefile("rb") as replies:
-                    reply = json.loads(replies.readline(MAX_MESSAGE_BYTES))
-            error, result = reply.get("error"), reply.get("result")
-        except (OSError, ValueError, AttributeError) as fault:
-            why = getattr(fault, "strerror", None) or "no proper answer"
-            raise InputError(
-                f"{self._path}: no router answers there ({why}); start one with "
-                "`dataplane run CONFIG --control PATH`, as the same user"
-            ) from None
-        if error:
-            raise InputError(f"{self._path}: {error}")
-        return result
+            self.router.trace(count, filter)
+            for _ in self._ticks(seconds):
+                if self.router._worker.c.tracer.started >= count:
+                    break
+            time.sleep(_POLL_SECONDS)  # for frames that wait for a neighbour
+            return [one.steps for one in self.router.traces()]
+        finally:
+            self.router.trace(0)
+            self.tracing.release()
 
-
-def _answer(router: BaseRouter, line: bytes) -> dict[str, Any]:
-    try:
-        request = json.loads(line)
-        check_version(request["version"], VERSION)
-        return {"result": router._command(request["command"], **request["arguments"])}
-    except InputError as error:
-        return {"error": str(error)}
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-        return {"error": f"a malformed request: {error!r:.200}"}
+    def _capture(self, filter: str, count: int | None, seconds: float | None) -> None:
+        """Each line is followed by as many bytes of pcapng as it says."""
+        self.connection.settimeout(None)
+        total, data = 0, pcapng_start(self.router._worker.names)
+        with capturing(self.router, filter) as capture:
+            for _ in self._ticks(seconds):
+                frames = capture.take()[: None if count is None else count - total]
+                total += len(frames)
+                if data := data + b"".join(pcapng_packet(*one) for one in frames):
+                    self._reply(
+                        data, result={"bytes": len(data), "frames": total, "missed": capture.missed}
+                    )
+                data = b""
+                if total == count:
+                    return
 
 
 def _clear_stale(path: Path) -> None:
@@ -71,18 +111,11 @@ def _clear_stale(path: Path) -> None:
 
 
 @contextmanager
-def serve(router: BaseRouter, path: Path) -> Iterator[None]:
+def serve(router: BaseRouter, path: Path, commands: Commands | None = None) -> Iterator[None]:
     """Only the router's own user, and root, can connect."""
-
-    class Handler(socketserver.StreamRequestHandler):
-        timeout = _SECONDS
-
-        def handle(self) -> None:
-            with suppress(OSError):
-                reply = _answer(router, self.rfile.readline(MAX_MESSAGE_BYTES))
-                self.wfile.write(json.dumps({"version": VERSION} | reply).encode() + b"\n")
-
-    with socketserver.ThreadingUnixStreamServer(str(path), Handler, False) as server:
+    shared = {"router": router, "commands": commands or {}, "tracing": threading.Lock()}
+    handler = type("Handler", (_Handler,), shared)
+    with socketserver.ThreadingUnixStreamServer(str(path), handler, False) as server:
         server.daemon_threads, server.request_queue_size = True, 128
         try:
             _clear_stale(path)

@@ -1,10 +1,10 @@
-"""Capture files: pcap and pcapng in, pcap out.
+"""Capture files: pcap and pcapng, in and out.
 
 Scapy's readers stop at damage without a word, and damage must be reported.
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 from dataplane.inputs import InputError
@@ -15,7 +15,7 @@ _ETHERNET = 1
 _PCAP_TICKS = {0xA1B2C3D4: 1000, 0xA1B23C4D: 1}  # by magic number, in nanoseconds
 _SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
 _BYTE_ORDER = 0x1A2B3C4D
-_RESOLUTION, _TIME_OFFSET = 9, 14
+_NAME, _FLAGS, _RESOLUTION, _TIME_OFFSET = 2, 2, 9, 14
 _LAST_SECOND = 2**32 - 1
 
 
@@ -138,3 +138,27 @@ class PcapWriter:
         seconds, rest = divmod(time, 10**9)
         header = (min(seconds, _LAST_SECOND), rest // self._tick, len(frame), len(frame))
         self._file.write(struct.pack("<IIII", *header) + frame)
+
+
+def _block(kind: int, body: bytes, *options: tuple[int, bytes]) -> bytes:
+    def padded(data: bytes) -> bytes:
+        return data + bytes(-len(data) % 4)
+
+    listed = (struct.pack("<HH", code, len(value)) + padded(value) for code, value in options)
+    body = padded(body) + b"".join(listed) + bytes(4 * bool(options))
+    size = struct.pack("<I", len(body) + 12)
+    return struct.pack("<I", kind) + size + body + size
+
+
+def pcapng_start(ports: Iterable[str]) -> bytes:
+    """A section, with an interface for each port."""
+    interface = struct.pack("<HxxI", _ETHERNET, 0)
+    return _block(_SECTION, struct.pack("<IHHq", _BYTE_ORDER, 1, 0, -1)) + b"".join(
+        _block(_INTERFACE, interface, (_NAME, name.encode()), (_RESOLUTION, b"\x09"))
+        for name in ports
+    )
+
+
+def pcapng_packet(time: int, port: int, sent: bool, frame: bytes) -> bytes:
+    header = struct.pack("<IIIII", port, time >> 32, time & 0xFFFFFFFF, len(frame), len(frame))
+    return _block(_PACKET, header + frame, (_FLAGS, struct.pack("<I", 2 if sent else 1)))

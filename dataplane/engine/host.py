@@ -14,6 +14,7 @@ from dataplane.inputs import IPAddress
 RTM_GETLINK, RTM_GETADDR, NLM_F_REQUEST_DUMP, NLMSG_MIN_TYPE = 18, 22, 0x301, 16
 IFLA_ADDRESS, IFLA_IFNAME, IFLA_LINK, IFLA_LINKINFO, IFLA_LINK_NETNSID = 1, 3, 5, 18, 37
 IFLA_INFO_KIND, IFLA_INFO_SLAVE_KIND, IFA_ADDRESS, IFA_LOCAL = 1, 4, 1, 2
+IFLA_MTU, IFLA_OPERSTATE, _RUNNING = 4, 16, (b"\x00", b"\x06")  # unknown, and up
 _MESSAGE, _ATTRIBUTE = struct.Struct("IH10x"), struct.Struct("HH")
 _LINK, _ADDRESS = struct.Struct("4xi8x"), struct.Struct("4xi")  # each gives an interface's index
 
@@ -21,6 +22,8 @@ _LINK, _ADDRESS = struct.Struct("4xi8x"), struct.Struct("4xi")  # each gives an 
 @dataclass(frozen=True)
 class _Interface:
     mac: str
+    mtu: int
+    running: bool
     is_bridge: bool
     in_bridge: bool
     peer: int | None  # the index of a veth's other end, if it is in this namespace
@@ -39,6 +42,22 @@ def find_hazards(ports: Mapping[str, Port], namespace: Namespace) -> list[str]:
         if (dev := port.interface or name) in names
         for hazard in _hazards(port, dev, interfaces[names[dev]], interfaces, namespace)
     ]
+
+
+def find_obstacles(ports: Mapping[str, Port], namespace: Namespace) -> Iterator[str]:
+    """What a router would find out by itself, once it is started."""
+    names, interfaces = _interfaces(namespace)
+    for name, port in ports.items():
+        dev = port.interface or name
+        if dev not in names:
+            if port.driver != "tap" and not port.hotplug:
+                yield f"port {name}: there is no interface {dev}; create it, or set `interface`"
+            continue
+        own = interfaces[names[dev]]
+        if not own.running and port.driver != "tap":
+            yield f"port {name}: {dev} is down; run `ip link set {dev} up`, and check its far end"
+        if (port.mtu or 0) > own.mtu and port.driver != "tap":
+            yield f"port {name}: the MTU of {dev} is lower; run: ip link set {dev} mtu {port.mtu}"
 
 
 def _hazards(
@@ -81,6 +100,8 @@ def _interfaces(namespace: Namespace) -> tuple[dict[str, int], dict[int, _Interf
         names[link[IFLA_IFNAME][:-1].decode(errors="replace")] = index
         interfaces[index] = _Interface(
             mac=link.get(IFLA_ADDRESS, b"").hex(":"),
+            mtu=struct.unpack("I", link[IFLA_MTU])[0],
+            running=link.get(IFLA_OPERSTATE) in _RUNNING,
             is_bridge=kinds.get(IFLA_INFO_KIND) == b"bridge\0",
             in_bridge=kinds.get(IFLA_INFO_SLAVE_KIND) == b"bridge\0",
             peer=struct.unpack("i", link[IFLA_LINK])[0] if has_peer and IFLA_LINK in link else None,

@@ -9,8 +9,10 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
+from dataplane.engine import state as state_file
 from dataplane.engine.crew import Crew, check_cpus
 from dataplane.engine.drivers import DRIVERS, Driver, Namespace, OwnNamespace, watch_links
 from dataplane.engine.host import find_hazards
@@ -18,12 +20,12 @@ from dataplane.engine.native import lib
 from dataplane.engine.router import BaseRouter
 from dataplane.engine.settings import Settings
 from dataplane.engine.setup import Setup
-from dataplane.inputs import located
+from dataplane.inputs import InputError, located
 
 T = TypeVar("T")
 # The most that a worker waits for the GIL while another thread computes. Python's default is 5 ms.
 _SWITCH_SECONDS = 0.0002
-_SECONDS_TO_CATCH_UP = 0.02
+_SECONDS_TO_CATCH_UP, _SAVE_SECONDS = 0.02, 1
 log = logging.getLogger("dataplane")
 
 
@@ -31,6 +33,7 @@ class LiveRouter(BaseRouter):
     """Opens its interfaces and forwards, without the GIL, until it is closed.
 
     Its methods may be called from any thread. Use it in a `with` block, or call `close`.
+    It starts from the file `state`, and keeps there what connections need to outlast it.
     """
 
     _has_peers = True
@@ -39,9 +42,13 @@ class LiveRouter(BaseRouter):
         self,
         config: Settings,
         *,
+        state: str | os.PathLike[str] | None = None,
         _namespaces: Mapping[str, Namespace] | None = None,
         _far_ends: Mapping[str, Namespace] | None = None,
     ):
+        self._state = None if state is None else Path(state)
+        self._saved = state_file.load(self._state) if self._state else {}
+        self._saver: threading.Thread | None = None
         self._far_ends = _far_ends or {}  # by port, where that is known
         sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_SECONDS))
         self._lock = threading.Lock()
@@ -77,10 +84,15 @@ class LiveRouter(BaseRouter):
                 driver.attach(self._worker.port_of_each(name))
             self._crew = resources.enter_context(Crew(self._worker.team, config.cpus))
             self._resources = resources.pop_all()
-        self._running = True
+        self._running, self._saved = True, {}
         self._thread = threading.Thread(target=self._forward, name="dataplane", daemon=True)
         self._thread.start()
         self._started.set()
+        if self._state:
+            self._saver = threading.Thread(
+                target=self._keep_saving, args=(self._state,), name="dataplane-state", daemon=True
+            )
+            self._saver.start()
 
     def close(self) -> None:
         """Stops forwarding and releases the interfaces. Counters and traces can still be read."""
@@ -90,6 +102,8 @@ class LiveRouter(BaseRouter):
                 os.eventfd_write(self._wake, 1)
         if threading.current_thread() is not self._thread:
             self._thread.join()
+            if self._saver:
+                self._saver.join()
 
     def __enter__(self) -> Self:
         return self
@@ -140,6 +154,21 @@ class LiveRouter(BaseRouter):
         super()._install(setup)
         for name, driver in self._drivers.items():
             driver.set_promiscuous(name in setup.promiscuous)
+
+    def _keep_saving(self, path: Path) -> None:
+        """After each change of a table, and once the last packet has been forwarded."""
+        ended = False
+        while not ended:
+            self._thread.join(_SAVE_SECONDS)
+            if (ended := not self._thread.is_alive()) or self._unsaved:
+                self._unsaved = False
+                parts = self._call(
+                    lambda: {name: one() for name, one in self._setup.savers.items()}
+                )
+                try:
+                    state_file.save(path, {name: finish() for name, finish in parts.items()})
+                except InputError as error:
+                    log.error("%s", error)
 
     def _missed(self) -> Mapping[str, int]:
         return {name: driver.missed() for name, driver in self._drivers.items()}

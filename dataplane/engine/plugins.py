@@ -148,10 +148,14 @@ class Section:
     name: str
     install: Callable[["Setup", Any], None]
 
-    def check(self, data: object) -> Any:
+    @property
+    def kind(self) -> Any:
         _, settings = inspect.signature(self.install).parameters
+        return _annotation(self.install, settings)
+
+    def check(self, data: object) -> Any:
         # The tuple lets "no unknown keys" reach into a plain dataclass.
-        kind: Any = tuple[_annotation(self.install, settings)]  # type: ignore[misc]
+        kind: Any = tuple[self.kind]  # type: ignore[name-defined]
         adapter: Any = pydantic.TypeAdapter(kind, config=pydantic.ConfigDict(extra="forbid"))
         with explained(self.name, skip=1):
             return adapter.validate_python((data,))[0]

@@ -14,6 +14,7 @@ from dataplane.engine.reports import Counters, Trace, read_counters, read_traces
 from dataplane.engine.settings import Port, Settings
 from dataplane.engine.setup import Setup
 from dataplane.engine.tables import Tables
+from dataplane.engine.watching import parse_filter
 from dataplane.engine.worker import Link, Worker
 from dataplane.inputs import InputError, located
 
@@ -45,6 +46,8 @@ class Commanded(Protocol):
 class BaseRouter:
     _has_peers = False  # real or simulated ones, which answer what it asks them
     _simulated = False  # so it must run no commands
+    _saved: Mapping[str, Any] = {}  # by feature, while the first configuration is compiled
+    _unsaved = False  # it has changed what a state file must know of at once
     _random: random.Random = random.SystemRandom()  # of secrets; a simulation seeds its own
 
     def __init__(self, config: Settings, links: Mapping[str, Link], now: int, workers: int) -> None:
@@ -64,15 +67,18 @@ class BaseRouter:
     def counters(self) -> Counters:
         return self._call(lambda: read_counters(self._worker, self._missed(), self._setup.gauges))
 
-    def trace(self, count: int = 1) -> None:
-        """Forgets earlier traces, and records the next `count` frames that arrive."""
+    def trace(self, count: int = 1, filter: str = "") -> None:
+        """Forgets earlier traces, and records the next `count` frames that pass the filter."""
         if not 0 <= count <= lib.DP_MAX_TRACES:
             raise InputError(f"cannot trace {count} frames; ask for at most {lib.DP_MAX_TRACES}")
+
+        chosen = parse_filter(filter, self._worker)
 
         def start() -> None:
             self._worker.settle()
             for c in self._worker.team:
                 lib.dp_trace_next(c, count)
+            self._worker.c.tracer.filter = chosen
 
         self._call_settled(start)
 

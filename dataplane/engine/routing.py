@@ -21,6 +21,10 @@ _DEFAULT_METRIC = {4: 0, 6: 1024}  # as in Linux
 _OWN, _SUBNET = -1, math.inf
 
 
+def metric_of(route: Route) -> int:
+    return _DEFAULT_METRIC[route.prefix.version] if route.metric is None else route.metric
+
+
 @dataclass(frozen=True, slots=True)
 class _Candidate:
     metric: float
@@ -38,7 +42,6 @@ class RoutingTable:
         self._passing_on: list[tuple[int, IPNetwork, int]] = []
 
     def add(self, route: Route) -> None:
-        metric = _DEFAULT_METRIC[route.prefix.version] if route.metric is None else route.metric
         table = self._tables.worker.table_id(route.table)
         common = math.gcd(*(path.weight for path in route.nexthops))
         actions = []
@@ -47,7 +50,7 @@ class RoutingTable:
             if route.mtu:
                 action = self._setup.compile(ip.Limit(mtu=route.mtu, action=action))
             actions += [action] * (path.weight // common)
-        self._offer(table, route.prefix, metric, *actions)
+        self._offer(table, route.prefix, metric_of(route), *actions)
         if route.sid:
             self._tables.internal[route.prefix] = True
 

@@ -38,6 +38,8 @@ class Setup:
         self.link_watchers: list[Callable[[str, bool], object]] = []
         self.gauges: dict[str, Callable[[], int]] = {}
         self.commands: dict[str, Callable[..., Any]] = {}  # run between batches; JSON in and out
+        # For a state file. Each runs between batches, and gives a function that finishes the work.
+        self.savers: dict[str, Callable[[], Callable[[], Any]]] = {}
         self.promiscuous: set[str] = set()
         self.when_compiled: list[Callable[[], object]] = []
         # Between batches: once these tables run, and once those of the next configuration do.

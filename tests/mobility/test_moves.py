@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from dataplane import Client, InputError, mobility
-from dataplane.control.remote import serve
+from dataplane.control.server import serve
 from dataplane.lab.scenarios import migration
 
 from support import DATAPLANE, dataplane

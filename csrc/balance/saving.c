@@ -1,0 +1,66 @@
+#include "balance/saving.h"
+#include "balance/connection.h"
+
+_Static_assert(sizeof(struct dp_saved_flow) == 16 && sizeof(struct dp_saved_connection) == 32,
+               "state files have these");
+
+size_t dp_flows_save(const struct dp_worker *worker, const struct dp_flows *flows,
+                     struct dp_saved_flow *saved, struct dp_saved_connection *connections) {
+    const struct dp_agents *agents = flows->owner;
+    const uint16_t now = dp_flow_clock(worker);
+    size_t count = 0, seen = 0;
+    for (uint32_t bucket = 0; bucket < flows->bucket_count && seen < flows->count; bucket++) {
+        for (size_t way = 0; way < DP_FLOW_WAYS; way++) {
+            const struct dp_flow *flow = &flows->buckets[bucket].flows[way];
+            uint32_t tag = flows->buckets[bucket].tags[way];
+            seen += tag != 0;
+            if (!tag || dp_flow_expired(flow, now))
+                continue;
+            saved[count] = (struct dp_saved_flow){bucket, tag, flow->server,
+                                                  (uint16_t)(flow->expires - now), flow->state};
+            if (connections) {
+                const struct dp_connection *own = &agents->connections[dp_flow_index(flows, flow)];
+                connections[count] = (struct dp_saved_connection){
+                    {0},        own->initial, own->expected,  own->clock,
+                    own->flags, own->label,   own->label_bits};
+                memcpy(connections[count].balancer, &own->balancer, sizeof own->balancer);
+            }
+            count++;
+        }
+    }
+    return count;
+}
+
+static void restore_connection(struct dp_agents *agents, const struct dp_flow *flow,
+                               const struct dp_saved_connection *saved) {
+    struct dp_connection *own = &agents->connections[dp_flow_index(agents->flows, flow)];
+    *own = (struct dp_connection){.initial = saved->initial,
+                                  .expected = saved->expected,
+                                  .clock = saved->clock,
+                                  .flags = saved->flags & ~DP_IS_HANDSHAKE,
+                                  .label = saved->label & 15,
+                                  .label_bits = saved->label_bits & 15};
+    memcpy(&own->balancer, saved->balancer, sizeof own->balancer);
+    agents->tallies[flow->server].busy += !!(own->flags & DP_IS_BUSY);
+    agents->tallies[flow->server].owned += !!(own->flags & DP_IS_OWNED);
+}
+
+void dp_flows_restore(struct dp_worker *worker, struct dp_flows *flows,
+                      const struct dp_saved_flow *saved,
+                      const struct dp_saved_connection *connections, size_t count,
+                      uint32_t elapsed) {
+    for (size_t i = 0; i < count; i++) {
+        const struct dp_saved_flow *one = &saved[i];
+        if (one->seconds < elapsed || one->seconds > DP_MAX_FLOW_TIMEOUT || !(one->tag & 1) ||
+            one->bucket >= flows->bucket_count || one->server >= DP_NO_SERVER ||
+            one->state > DP_FLOW_CLOSING || dp_flow_in(&flows->buckets[one->bucket], one->tag))
+            continue;
+        struct dp_flow *flow = dp_flow_claim(worker, flows, &flows->buckets[one->bucket], one->tag);
+        if (!flow)
+            continue;
+        *flow = (struct dp_flow){one->server, one->state & 3,
+                                 (uint16_t)(dp_flow_clock(worker) + one->seconds - elapsed)};
+        if (connections)
+            restore_connection(flows->owner, flow, &connections[i]);
+    }
+}

@@ -1,0 +1,28 @@
+/* Flows as a state file has them. Their layout is fixed: see docs/operating.md. */
+#pragma once
+#include "balance/agent.h"
+
+struct dp_saved_flow {
+    uint32_t bucket, tag;
+    uint16_t server;  /* or an agent's application */
+    uint16_t seconds; /* that it has left */
+    uint32_t state;
+};
+
+struct dp_saved_connection {
+    uint8_t balancer[16];
+    uint32_t initial, expected, clock;
+    uint16_t flags;
+    uint8_t label, label_bits;
+};
+
+/* Both have room for the table's count, and `connections` is NULL unless the table is the agents'.
+ * Returns how many there are. */
+size_t dp_flows_save(const struct dp_worker *worker, const struct dp_flows *flows,
+                     struct dp_saved_flow *saved, struct dp_saved_connection *connections);
+
+/* Into a table of the same capacity. What has expired in `elapsed` seconds is left out. */
+void dp_flows_restore(struct dp_worker *worker, struct dp_flows *flows,
+                      const struct dp_saved_flow *saved,
+                      const struct dp_saved_connection *connections, size_t count,
+                      uint32_t elapsed);

@@ -1,0 +1,65 @@
+"""Names what on this host would keep a router, or a server behind one, from getting its packets."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from dataplane.control.config import Config
+from dataplane.engine.drivers import OwnNamespace
+from dataplane.engine.host import find_hazards, find_obstacles
+from dataplane.inputs import InputError
+
+# From Linux's headers, with the drivers that need each.
+_CAPABILITIES = {
+    "CAP_NET_RAW": (13, "packet xdp"),
+    "CAP_NET_ADMIN": (12, "tap xdp"),
+    "CAP_BPF": (39, "xdp"),
+}
+_SOCKET_BUFFER = 4 << 20
+
+
+def _setting(name: str) -> int | None:
+    with suppress(OSError, ValueError):
+        return int(Path("/proc/sys/net", name).read_text())
+    return None
+
+
+def _has(capability: str) -> bool:
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return bool(int(status["CapEff"], 16) >> _CAPABILITIES[capability][0] & 1)
+
+
+def for_router(config: Config) -> Iterator[str]:
+    namespace, ports = OwnNamespace(), config.ports
+    yield from find_obstacles(ports, namespace)
+    yield from find_hazards(ports, namespace)
+    for capability, (_, drivers) in _CAPABILITIES.items():
+        needy = [name for name, port in ports.items() if port.driver in drivers.split()]
+        if needy and not _has(capability):
+            yield f"port {needy[0]}: it needs {capability}; run the router as root, or give it that"
+    most = _setting("core/rmem_max")
+    if most and most < _SOCKET_BUFFER and not _has("CAP_NET_ADMIN"):
+        yield f"GSO frames can overflow a socket; run: sysctl net/core/rmem_max={_SOCKET_BUFFER}"
+
+
+def for_server(dev: str) -> Iterator[str]:
+    """`dev` is the interface by which a balancer's packets come."""
+    if "/" in dev or _setting(f"ipv6/conf/{dev}/disable_ipv6") is None or dev in ("all", "default"):
+        raise InputError(f"there is no interface {dev!r} with IPv6; name one that `ip link` lists")
+    if _setting(f"ipv6/conf/{dev}/disable_ipv6"):
+        yield f"IPv6 is off on {dev}; run: sysctl net/ipv6/conf/{dev}/disable_ipv6=0"
+    for scope in ("all", dev):
+        if not _setting(f"ipv6/conf/{scope}/seg6_enabled"):
+            yield (
+                "without an agent, packets with an SRH are dropped; "
+                f"run: sysctl net/ipv6/conf/{scope}/seg6_enabled=1"
+            )
+    if (_setting(f"ipv6/conf/{dev}/seg6_require_hmac") or 0) > 0:
+        yield f"balancers sign no SRHs; run: sysctl net/ipv6/conf/{dev}/seg6_require_hmac=0"
+    if max(_setting(f"ipv4/conf/{scope}/rp_filter") or 0 for scope in ("all", dev)) == 1:
+        yield (
+            f"an IPv4 VIP's clients are dropped unless they are routed by {dev}; "
+            f"run: sysctl net/ipv4/conf/{dev}/rp_filter=2"
+        )
+    if _setting("ipv4/tcp_timestamps") == 0:
+        yield "SHELL's choice travels in TCP timestamps; run: sysctl net/ipv4/tcp_timestamps=1"
