@@ -15,6 +15,7 @@ from dataplane.engine import ip
 from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, ffi, lib, packed
 from dataplane.engine.plugins import Action, behaviour, section
+from dataplane.engine.router import BaseRouter
 from dataplane.engine.setup import Setup
 from dataplane.engine.tables import hash_key
 from dataplane.inputs import Address, InputError, IPAddress
@@ -60,6 +61,13 @@ def _state(setup: Setup) -> _State:
     if state.capacity != capacity:
         raise InputError("flows.capacity cannot change while a router runs; start a new one")
     return state
+
+
+def ready_vips(router: BaseRouter) -> set[IPAddress]:
+    """Those with a service that has a server. It does not hold up the workers."""
+    state: _State | None = router._worker.state.get("balance")
+    pools = [*state.pools.values()] if state else []
+    return {now.service.vip for one in pools if (now := one.running) and one.can_serve()}
 
 
 def _probing(service: Service, setup: Setup) -> dict[str, object]:

@@ -8,7 +8,7 @@ from ipaddress import IPv6Address
 
 from dataplane.balance import saving
 from dataplane.balance.scaling import Scaler
-from dataplane.balance.settings import Service
+from dataplane.balance.settings import Backend, Service
 from dataplane.balance.table import Ids, Layout, Weights, hashes_alike, lay_out
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.engine.router import BaseRouter
@@ -86,8 +86,17 @@ class Pool:
             == (ids, service.table, weights)
         )
         former = former or saving.restore_history(service, self._saved)
+        if (caught_up := self._catch_up(service, former)) is not former:
+            former, same = caught_up, False
         layout = former if former and same else lay_out(service, ids, weights, former)
         return Compiled(service, ids, frozenset(ids), layout, self._marks(service, ids, layout))
+
+    def can_serve(self) -> bool:
+        """For any thread. Servers that drain count only if there are no others."""
+        running, down = self.running, self._health
+        if running is None or self._unsure:
+            return False
+        return any(sid not in down for sid in running.layout.weights or running.ids)
 
     def install(self, compiled: Compiled) -> None:
         former, self.running, self._saved = self.running, compiled, {}
@@ -105,6 +114,7 @@ class Pool:
         service, layout, ids = self.running.service, self.running.layout, self._ids.copy()
         return lambda: {
             "servers": [*map(str, sorted(ids, key=ids.__getitem__))],
+            "list": service._journal.serial if service._journal else 0,
             **saving.save_history(service, layout),
         }
 
@@ -138,6 +148,18 @@ class Pool:
         self._router._aside(
             lambda: self._review(running, states), lambda plan: self._swap(running, *plan, judged)
         )
+
+    def _catch_up(self, service: Service, history: Layout | None) -> Layout | None:
+        """Goes through the fleet's lists that this history has not seen."""
+        if service._journal is None or service.mode in ("maglev", "chain"):
+            return history
+        last = self.running.service._journal if self.running else None
+        seen = last.serial if last else self._saved.get("list", 0)
+        for weights in service._journal.missed(seen if history else 0):
+            backends = [Backend.model_construct(sid=s, weight=w) for s, w in weights.items()]
+            then = service.model_copy(update={"backends": tuple(backends)})
+            history = lay_out(then, self._assign_ids(then), self._weights(then), history)
+        return history
 
     def _review(self, running: Compiled, states: CData) -> tuple[Layout, bytes]:
         self._follow_health(running, states)

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
+from dataplane.balance.journal import Journal
 from dataplane.engine.native import lib
 from dataplane.inputs import (
     Address,
@@ -94,6 +95,7 @@ class Service(Model):
     history: Annotated[Whole, Field(ge=1, le=lib.DP_MAX_HISTORY)] = 4
     health: Annotated[Health | Literal[False] | None, PlainValidator(_health)] = None
     scale: Scale | None = None
+    _journal: Journal | None = None  # where `backends` come from, in a fleet
 
     def __str__(self) -> str:
         return f"{endpoint(self.vip, self.port)}/{self.protocol}"

@@ -12,6 +12,8 @@ import typer
 from dataplane import Config, InputError, LiveRouter, Router
 from dataplane.cli.output import Json, print_counters, print_json, quiet_stdout
 from dataplane.control.changes import Operator
+from dataplane.control.fleet.lists import SharedLists
+from dataplane.control.fleet.settings import fleet_of
 from dataplane.control.server import serve
 from dataplane.engine.replay import replay as replay_captures
 from dataplane.engine.reports import Trace
@@ -51,14 +53,23 @@ def run(
             signal.signal(number, signal.default_int_handler)
         hangups = SimpleQueue[int]()
         signal.signal(signal.SIGHUP, lambda number, _: hangups.put(number))
-        with LiveRouter(settings, state=state) as router, ExitStack() as servers:
-            operator = Operator(router, settings, config)
+        fleet = fleet_of(settings)
+        lists = SharedLists(fleet.etcd) if fleet.etcd else None
+        first = lists.applied_to(settings) if lists else settings
+        with LiveRouter(first, state=state) as router, ExitStack() as servers:
+            operator = Operator(router, settings, config, lists)
+            if lists:
+                servers.enter_context(lists.followed(operator.follow))
             if control:
                 servers.enter_context(serve(router, control, operator.commands()))
             if metrics:
                 from dataplane.control.metrics import serve_metrics
 
                 servers.enter_context(serve_metrics(router, metrics))
+            if fleet.bird:
+                from dataplane.control.fleet.announcing import announcing
+
+                servers.enter_context(announcing(router, fleet.bird))
             try:
                 ports = router.counters().ports
                 names = (name if port.up else f"{name} (down)" for name, port in ports.items())

@@ -221,6 +221,26 @@ def rebalance(as_json: bool) -> None:
     raise typer.Exit(0 if outcome.ok else 1)
 
 
+def fleet(as_json: bool) -> None:
+    """Hold 1,000 connections through BIRD's ECMP while balancers, servers and etcd come and go."""
+    from dataplane.lab.scenarios import fleet as scenario
+
+    outcome = scenario.run()
+    if as_json:
+        print_json({"ok": outcome.ok, **vars(outcome)})
+    else:
+        print(*outcome.events, "", sep="\n")
+        print_table(("server", "connections"), outcome.accepted.items())
+        print(
+            f"\nOf {outcome.connections} connections, {outcome.resets} were reset and "
+            f"{outcome.failed} failed otherwise; the longest stall was "
+            f"{outcome.longest_stall_ms} ms.\nThe killed balancer's route was gone after "
+            f"{outcome.withdrawn_after_ms} ms. The others' histories are "
+            f"{'the same' if outcome.same_history else 'not the same'}."
+        )
+    raise typer.Exit(0 if outcome.ok else 1)
+
+
 BUILT_IN: dict[str, Callable[[bool], None]] = {
     command.__name__.replace("_", "-"): command
     for command in (
@@ -232,5 +252,6 @@ BUILT_IN: dict[str, Callable[[bool], None]] = {
         chained_multicast,
         service_routing,
         rebalance,
+        fleet,
     )
 }

@@ -7,6 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from dataplane.control.config import Config
+from dataplane.control.fleet.etcd import Entry
+from dataplane.control.fleet.lists import SharedLists
+from dataplane.control.fleet.settings import fleet_of
 from dataplane.engine.iproute import parse_route
 from dataplane.engine.router import BaseRouter
 from dataplane.engine.routes import Route
@@ -36,7 +39,10 @@ def _flat(keys: Mapping[str, Any]) -> Keys:
 class Operator:
     """It takes one change at a time. Each gives what it has added, removed and changed."""
 
-    def __init__(self, router: BaseRouter, config: Config, path: Path) -> None:
+    def __init__(
+        self, router: BaseRouter, config: Config, path: Path, lists: SharedLists | None = None
+    ) -> None:
+        self._lists, self._behind = lists, False
         self._router, self._config, self._path = router, config, path
         self._lock = threading.Lock()
 
@@ -53,8 +59,19 @@ class Operator:
         with self._lock:
             return self._swap(Config.load(self._path), f"reloaded {self._path}")
 
+    def follow(self, entries: dict[str, Entry]) -> None:
+        """Takes over the lists that etcd has."""
+        assert self._lists
+        with self._lock:
+            self._behind |= self._lists.take(self._config, entries)
+            if self._behind:
+                self._swap(self._config, "took the servers from etcd")
+
     def _swap(self, config: Config, news: str) -> Keys:
-        self._router.reconfigure(config)
+        if fleet_of(config) != fleet_of(self._config):
+            raise InputError("fleet: it cannot change while a router runs; start a new one")
+        self._router.reconfigure(self._lists.applied_to(config) if self._lists else config)
+        self._behind = False
         (old, new), self._config = (self._config._source, config._source), config
         log.info("%s", news)
         before, after = (dict.fromkeys([*one.get("routes", ()), *_flat(one)]) for one in (old, new))
@@ -96,6 +113,15 @@ class Operator:
         address = parse_ipv6(sid)
         with self._lock:
             index = self._find_service(service)
+            news = (
+                f"removed the server {address}"
+                if weight is None
+                else f"{address} has the weight {weight}"
+            )
+            if self._lists:
+                meant = self._config.sections["services"][1][index]
+                changed, self._behind = self._lists.change(meant, address, weight), True
+                return self._swap(self._config, news) | {"changed": ["services"] * changed}
             services = [*self._config._source["services"]]
             backends = {parse_ipv6(one["sid"]): one for one in services[index]["backends"]}
             if weight is not None:
@@ -105,11 +131,6 @@ class Operator:
                     f"{address} is not its server; {suggest(str(address), map(str, backends))}"
                 )
             services[index] = services[index] | {"backends": [*backends.values()]}
-            news = (
-                f"removed the server {address}"
-                if weight is None
-                else f"{address} has the weight {weight}"
-            )
             return self._change(news, services=services)
 
     def _find_service(self, name: str | None) -> int:

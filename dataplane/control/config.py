@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field
 
 from dataplane import balance, bier, impair, meter, mobility, srv6
+from dataplane.control.fleet import settings as fleet
 from dataplane.engine.iproute import parse_route
 from dataplane.engine.native import lib
 from dataplane.engine.registry import Registry
@@ -26,7 +27,7 @@ from dataplane.inputs import (
 )
 
 VERSION = 1
-BUILT_IN = (srv6, balance, bier, mobility, impair, meter)
+BUILT_IN = (srv6, balance, bier, mobility, impair, meter, fleet)
 
 
 def built_in() -> Registry:

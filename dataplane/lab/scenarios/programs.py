@@ -1,5 +1,6 @@
 """Ordinary programs for labs' hosts. They run as a script, and know nothing of the routers."""
 
+import asyncio
 import hashlib
 import http.client
 import http.server
@@ -150,6 +151,45 @@ def converse(address: str, port: str, count: str) -> None:
     with ThreadPoolExecutor(len(connections)) as threads:
         waits = [wait for wait in threads.map(talk, connections) if wait is not None]
     print(json.dumps({"whole": len(waits), "longest": max(waits, default=0)}))
+
+
+def hold(address: str, port: str, count: str, rate: str) -> None:
+    """Opens connections to `echo`, and then `rate` more a second. Each speaks once a second, and
+    once more after SIGTERM. Prints how they fared."""
+    stop, opened = _until_sigterm(), []
+    counts = dict.fromkeys(("connections", "resets", "failed", "longest_stall_ms"), 0)
+
+    async def talk() -> None:
+        try:
+            reader, writer = await asyncio.wait_for(asyncio.open_connection(address, port), 20)
+            opened.append(writer)
+            last = False
+            while not last:
+                await asyncio.sleep(1)
+                last, start, request = stop.is_set(), time.monotonic(), os.urandom(2000)
+                writer.write(request)
+                reply = await asyncio.wait_for(reader.readexactly(len(request)), 20)
+                counts["failed"] += reply != request
+                stall = round((time.monotonic() - start) * 1000)
+                counts["longest_stall_ms"] = max(counts["longest_stall_ms"], stall)
+        except ConnectionError:
+            counts["resets"] += 1
+        except (OSError, EOFError):
+            counts["failed"] += 1
+
+    async def open_all() -> None:
+        told = False
+        async with asyncio.TaskGroup() as tasks:
+            while not stop.is_set():
+                tasks.create_task(talk())
+                counts["connections"] += 1
+                await asyncio.sleep(0.001 if counts["connections"] < int(count) else 1 / int(rate))
+                if len(opened) >= int(count) and not told:
+                    told = True
+                    print("connected", file=sys.stderr)
+
+    asyncio.run(open_all())
+    print(json.dumps(counts))
 
 
 def take(port: str) -> None:

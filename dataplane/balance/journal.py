@@ -1,0 +1,88 @@
+"""A list of servers with the changes that led to it, from which any balancer builds one history."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from ipaddress import IPv6Address
+from typing import Annotated, Self
+
+from pydantic import Field
+
+from dataplane.inputs import Address6, InputError, Model, Whole, check_version, suggest
+
+VERSION = 1
+MAX_CHANGES = 256
+Weight = Annotated[Whole, Field(ge=0, le=65535)]
+Change = tuple[IPv6Address, int | None]  # with no weight, the server is removed
+
+
+class _Stored(Model):
+    version: int
+    folded: Annotated[Whole, Field(ge=0)] = 0
+    first: tuple[tuple[Address6, Weight], ...]
+    changes: Annotated[
+        tuple[tuple[Address6, Weight | None], ...], Field(max_length=MAX_CHANGES)
+    ] = ()
+
+
+def _apply(weights: dict[IPv6Address, int], sid: IPv6Address, weight: int | None) -> None:
+    if weight is None:
+        weights.pop(sid, None)
+    else:
+        weights[sid] = weight
+
+
+@dataclass(frozen=True)
+class Journal:
+    """`folded` counts the oldest changes, which are now part of `first`."""
+
+    first: Mapping[IPv6Address, int]
+    changes: tuple[Change, ...] = ()
+    folded: int = 0
+
+    @classmethod
+    def parse(cls, data: bytes) -> Self:
+        try:
+            keys = json.loads(data)
+            version = keys["version"]
+        except (ValueError, TypeError, KeyError, RecursionError):
+            raise InputError("it is no list of servers; mend it, or delete it") from None
+        check_version(version, VERSION)
+        stored = _Stored._checked(keys)
+        if len(first := dict(stored.first)) < len(stored.first):
+            raise InputError("first: a server is listed twice; list it once")
+        return cls(first, stored.changes, stored.folded)
+
+    def dump(self) -> bytes:
+        keys = {"folded": self.folded, "first": [*self.first.items()], "changes": self.changes}
+        return json.dumps({"version": VERSION} | keys, default=str, separators=(",", ":")).encode()
+
+    @property
+    def serial(self) -> int:
+        """The number of the latest list. The very first has 1."""
+        return self.folded + len(self.changes) + 1
+
+    def latest(self) -> dict[IPv6Address, int]:
+        weights = dict(self.first)
+        for change in self.changes:
+            _apply(weights, *change)
+        return weights
+
+    def missed(self, seen: int) -> Iterator[dict[IPv6Address, int]]:
+        """The lists after number `seen` and before the latest."""
+        weights = dict(self.first)
+        for serial, change in enumerate(self.changes, self.folded + 1):
+            if serial > seen:
+                yield weights.copy()
+            _apply(weights, *change)
+
+    def changed(self, sid: IPv6Address, weight: int | None) -> Self:
+        latest = self.latest()
+        if weight is None and sid not in latest:
+            raise InputError(f"{sid} is not its server; {suggest(str(sid), map(str, latest))}")
+        if latest.get(sid) == weight:
+            return self
+        first, changes = dict(self.first), (*self.changes, (sid, weight))
+        if full := len(changes) > MAX_CHANGES:
+            _apply(first, *changes[0])
+        return type(self)(first, changes[full:], self.folded + full)

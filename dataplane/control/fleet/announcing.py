@@ -1,0 +1,84 @@
+"""Shows BIRD the VIPs that a router can serve, as routes in a table of the kernel's.
+
+They lead to a TUN that only this process holds, so they go when it ends, however it does.
+"""
+
+import fcntl
+import logging
+import os
+import struct
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from pyroute2 import IPRoute, NetlinkError
+
+from dataplane.balance.install import ready_vips
+from dataplane.control.fleet.settings import BirdSettings
+from dataplane.engine.live import LiveRouter
+from dataplane.inputs import InputError, IPAddress
+
+_TUNSETIFF, _IFF_TUN, _IFF_TUN_EXCL = 0x400454CA, 0x1, 0x8000
+_POLL_SECONDS = 0.1
+log = logging.getLogger("dataplane")
+
+
+def _servable(router: LiveRouter) -> set[IPAddress]:
+    ports = router._setup._settings.ports
+    linked = all(one.hotplug or router._worker.port(name).up for name, one in ports.items())
+    return ready_vips(router) if linked and router._running else set()
+
+
+def _open_tun(name: str, resources: ExitStack) -> int:
+    try:
+        tun = os.open("/dev/net/tun", os.O_RDWR | os.O_CLOEXEC)
+        resources.callback(os.close, tun)
+        fcntl.ioctl(
+            tun, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _IFF_TUN | _IFF_TUN_EXCL)
+        )
+        with IPRoute() as kernel:
+            index: int = kernel.link_lookup(ifname=name)[0]
+            kernel.link("set", index=index, state="up")
+    except (OSError, NetlinkError) as error:
+        raise InputError(
+            f"fleet.bird: cannot make the TUN {name} ({error.args[-1]}); "
+            "give the router CAP_NET_ADMIN, /dev/net/tun and a table that no other router has"
+        ) from None
+    return index
+
+
+def _announce(router: LiveRouter, table: int, index: int, ended: threading.Event) -> None:
+    announced, failed = set[IPAddress](), set[IPAddress]()
+    with IPRoute() as kernel:
+        while not ended.wait(_POLL_SECONDS):
+            for vip in sorted(announced ^ _servable(router), key=str):
+                command, news = ("del", "withdrawn") if vip in announced else ("add", "announced")
+                try:
+                    kernel.route(command, dst=f"{vip}/{vip.max_prefixlen}", oif=index, table=table)
+                except NetlinkError as error:
+                    if vip not in failed:
+                        log.error("%s is not %s: the kernel says %r", vip, news, error.args[-1])
+                    failed.add(vip)
+                    if command == "add":
+                        continue
+                else:
+                    failed.discard(vip)
+                    log.info("%s is %s", vip, news)
+                announced ^= {vip}
+
+
+@contextmanager
+def announcing(router: LiveRouter, settings: BirdSettings) -> Iterator[None]:
+    """At its end it withdraws them, and lets the router forward until the network has heard."""
+    with ExitStack() as resources:
+        index, ended = _open_tun(f"dataplane{settings.table}", resources), threading.Event()
+        thread = threading.Thread(
+            target=_announce, args=(router, settings.table, index, ended), name="bird", daemon=True
+        )
+        thread.start()
+        resources.callback(thread.join)
+        resources.callback(ended.set)
+        yield
+    log.info("the VIPs are withdrawn; stopping in %g s", settings.linger)
+    time.sleep(settings.linger)
