@@ -12,6 +12,7 @@ from dataplane.control.client import Changes
 
 routes = typer.Typer(help="Change a running router's routes.", no_args_is_help=True)
 servers = typer.Typer(help="Change a running balancer's servers.", no_args_is_help=True)
+_PASTED = {"ignore_unknown_options": True}  # as the -6 of `ip -6 route add`
 Line = Annotated[list[str], typer.Argument(metavar="WORDS...", help="What follows `ip route add`.")]
 Sid = Annotated[str, typer.Argument(metavar="SID", help="The server's.")]
 Service = Annotated[
@@ -33,13 +34,13 @@ def reload(control: Control, as_json: Json = False) -> None:
     _print(Client(control).reload(), as_json)
 
 
-@routes.command()
+@routes.command(context_settings=_PASTED)
 def add(words: Line, control: Control, as_json: Json = False) -> None:
     """Add a route, until the next reload."""
     _print(Client(control).add_route(_line(words)), as_json)
 
 
-@routes.command()
+@routes.command(context_settings=_PASTED)
 def replace(words: Line, control: Control, as_json: Json = False) -> None:
     """The same, in place of one with that prefix, table and metric."""
     _print(Client(control).add_route(_line(words), replace=True), as_json)
@@ -59,9 +60,13 @@ def remove_route(
 
 @servers.command("set")
 def set_server(
-    sid: Sid, control: Control, weight: int = 1, service: Service = None, as_json: Json = False
+    sid: Sid,
+    control: Control,
+    weight: Annotated[int, typer.Option(help="At 0 it drains.")],
+    service: Service = None,
+    as_json: Json = False,
 ) -> None:
-    """Add a server or change its weight, until the next reload. At 0 it drains."""
+    """Add a server or change its weight: in etcd for a fleet, else until the next reload."""
     _print(Client(control).set_server(sid, weight, service=service), as_json)
 
 
@@ -69,5 +74,5 @@ def set_server(
 def remove_server(
     sid: Sid, control: Control, service: Service = None, as_json: Json = False
 ) -> None:
-    """Remove a server, until the next reload. That ends its connections, so drain it first."""
+    """Remove a server, likewise. That ends its connections, so drain it first."""
     _print(Client(control).remove_server(sid, service=service), as_json)

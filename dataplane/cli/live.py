@@ -78,7 +78,7 @@ def show(
             heads, ([*one.values()] for one in records), 1 if subject in ("ports", "drops") else 2
         )
     elif not totals:
-        print(f"There are no {subject.value}.")
+        print("No service has a server." if subject == "services" else f"There are no {subject}.")
 
 
 def _rates(

@@ -48,11 +48,11 @@ def run(
     log.setLevel(logging.INFO)
     stop = {signal.SIGINT, signal.SIGTERM}
     with quiet_stdout(as_json):
+        hangups = SimpleQueue[int]()
+        signal.signal(signal.SIGHUP, lambda number, _: hangups.put(number))
         settings = Config.load(config)
         for number in stop:
             signal.signal(number, signal.default_int_handler)
-        hangups = SimpleQueue[int]()
-        signal.signal(signal.SIGHUP, lambda number, _: hangups.put(number))
         fleet = fleet_of(settings)
         lists = SharedLists(fleet.etcd) if fleet.etcd else None
         first = lists.applied_to(settings) if lists else settings

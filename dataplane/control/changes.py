@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,12 @@ from dataplane.inputs import (
     InputError,
     parse_endpoint,
     parse_ipv6,
-    parse_prefix,
     parse_table,
     suggest,
 )
 
 Keys = dict[str, Any]
+_MOST_LOGGED = 20
 log = logging.getLogger("dataplane")
 
 
@@ -31,9 +31,25 @@ def _identity(route: Route) -> tuple[object, ...]:
     return route.prefix, route.table, metric_of(route)
 
 
-def _flat(keys: Mapping[str, Any]) -> Keys:
-    ports = {f"ports.{name}": one for name, one in keys.get("ports", {}).items()}
-    return {key: one for key, one in keys.items() if key not in ("ports", "routes")} | ports
+def _parts(config: Config) -> Keys:
+    """What changes are told in."""
+    parts = {key: one for key, one in config._source.items() if key not in ("ports", "routes")}
+    parts |= {f"ports.{name}": one for name, one in config._source["ports"].items()}
+    if services := config.sections.get("services", (None, ()))[1]:
+        parts["services"] = [
+            dict(one) | {"backends": [b.sid for b in one.backends] * (one.mode == "chain")}
+            for one in services
+        ]
+        parts |= {f"{b.sid} in {one}": b.weight for one in services for b in one.backends}
+    return dict.fromkeys(config._source.get("routes", ())) | parts
+
+
+def _difference(old: Keys, new: Keys) -> Keys:
+    return {
+        "added": [key for key in new if key not in old],
+        "removed": [key for key in old if key not in new],
+        "changed": [key for key, one in new.items() if old.get(key, one) != one],
+    }
 
 
 class Operator:
@@ -44,6 +60,7 @@ class Operator:
     ) -> None:
         self._lists, self._behind = lists, False
         self._router, self._config, self._path = router, config, path
+        self._parts = _parts(lists.applied_to(config) if lists else config)
         self._lock = threading.Lock()
 
     def commands(self) -> dict[str, Callable[..., Any]]:
@@ -65,24 +82,26 @@ class Operator:
         with self._lock:
             self._behind |= self._lists.take(self._config, entries)
             if self._behind:
-                self._swap(self._config, "took the servers from etcd")
+                self._swap(self._config, "from etcd")
 
     def _swap(self, config: Config, news: str) -> Keys:
         if fleet_of(config) != fleet_of(self._config):
             raise InputError("fleet: it cannot change while a router runs; start a new one")
-        self._router.reconfigure(self._lists.applied_to(config) if self._lists else config)
-        self._behind = False
-        (old, new), self._config = (self._config._source, config._source), config
-        log.info("%s", news)
-        before, after = (dict.fromkeys([*one.get("routes", ()), *_flat(one)]) for one in (old, new))
-        return {
-            "added": [key for key in after if key not in before],
-            "removed": [key for key in before if key not in after],
-            "changed": [key for key, one in _flat(new).items() if _flat(old).get(key, one) != one],
-        }
+        applied = self._lists.applied_to(config) if self._lists else config
+        self._router.reconfigure(applied)
+        before, self._parts = self._parts, _parts(applied)
+        self._config, self._behind = config, False
+        changes = _difference(before, self._parts)
+        told = [f"{what} {one!r}" for what, some in changes.items() for one in some]
+        more = [f"{len(told) - _MOST_LOGGED} more"] * (len(told) > _MOST_LOGGED)
+        log.info("%s: %s", news, ", ".join(told[:_MOST_LOGGED] + more) or "nothing differs")
+        for service in applied.sections.get("services", (None, ()))[1]:
+            if not service.backends:
+                log.warning("%s has no server, so it drops all that comes", service)
+        return changes
 
-    def _change(self, news: str, **keys: Any) -> Keys:
-        return self._swap(self._config._changed(keys), news)
+    def _change(self, **keys: Any) -> Keys:
+        return self._swap(self._config._changed(keys), "by command")
 
     def _lines_but(self, is_meant: Callable[[Route], bool]) -> list[str]:
         pairs = zip(self._config._source.get("routes", ()), self._config.routes, strict=True)
@@ -96,32 +115,41 @@ class Operator:
                 raise InputError(
                     f"{added[0]} has a route with that metric; replace it, or give another"
                 )
-            return self._change(f"added the route {line!r}", routes=[*kept, line])
+            return self._change(routes=[*kept, line])
 
     def _remove_route(self, prefix: str, table: object, metric: int | None) -> Keys:
-        wanted = parse_prefix(prefix), parse_table(table)
+        if len(prefix.split()) != 1:
+            raise InputError(f"{prefix!r} is not a prefix; write one like 2001:db8::/32")
+        meant, number = (
+            parse_route(f"blackhole {prefix}", self._config.registry),
+            parse_table(table),
+        )
+        names_no_family = prefix.isalpha()  # as "default"
+
+        def is_meant(route: Route) -> bool:
+            same = not route.prefix.prefixlen if names_no_family else route.prefix == meant.prefix
+            return same and route.table == number and metric in (None, metric_of(route))
+
         with self._lock:
-            kept = self._lines_but(
-                lambda route: _identity(route)[:2] == wanted and metric in (None, metric_of(route))
-            )
+            kept = self._lines_but(is_meant)
             if (count := len(self._config.routes) - len(kept)) != 1:
-                mend = "give its metric" if count else "see `dataplane show routes`"
-                raise InputError(f"{count or 'no'} routes for {wanted[0]} fit that; {mend}")
-            return self._change(f"removed the route for {wanted[0]}", routes=kept)
+                mend = (
+                    "give its metric, or its whole prefix"
+                    if count
+                    else "see `dataplane show routes`, and give its table and metric"
+                )
+                raise InputError(f"{count or 'no'} routes for {prefix} fit that; {mend}")
+            return self._change(routes=kept)
 
     def _set_server(self, sid: str, weight: int | None, service: str | None) -> Keys:
         address = parse_ipv6(sid)
         with self._lock:
             index = self._find_service(service)
-            news = (
-                f"removed the server {address}"
-                if weight is None
-                else f"{address} has the weight {weight}"
-            )
             if self._lists:
                 meant = self._config.sections["services"][1][index]
-                changed, self._behind = self._lists.change(meant, address, weight), True
-                return self._swap(self._config, news) | {"changed": ["services"] * changed}
+                self._lists.change(meant, address, weight)
+                self._behind = True
+                return self._swap(self._config, "by command")
             services = [*self._config._source["services"]]
             backends = {parse_ipv6(one["sid"]): one for one in services[index]["backends"]}
             if weight is not None:
@@ -131,7 +159,7 @@ class Operator:
                     f"{address} is not its server; {suggest(str(address), map(str, backends))}"
                 )
             services[index] = services[index] | {"backends": [*backends.values()]}
-            return self._change(news, services=services)
+            return self._change(services=services)
 
     def _find_service(self, name: str | None) -> int:
         services = self._config.sections.get("services", (None, ()))[1]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import select
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ _SECONDS = 120  # a large table takes a while to compile
 
 @dataclass(frozen=True)
 class Changes:
-    """Routes are their lines, and anything else a key like `services` or `ports.in0`."""
+    """Routes are their lines, a server is `SID in SERVICE`, and the rest keys like `ports.in0`."""
 
     added: list[str]
     removed: list[str]
@@ -30,6 +31,12 @@ class CaptureCounts:
 
     frames: int
     missed: int
+
+
+def _await_reply(replies: IO[bytes]) -> None:
+    ready = select.poll()
+    ready.register(replies, select.POLLIN)
+    ready.poll()
 
 
 class Client:
@@ -62,7 +69,7 @@ class Client:
     ) -> Changes:
         return Changes(**self._command("route.remove", prefix=prefix, table=table, metric=metric))
 
-    def set_server(self, sid: str, weight: int = 1, *, service: str | None = None) -> Changes:
+    def set_server(self, sid: str, weight: int, *, service: str | None = None) -> Changes:
         """Adds a server or changes its weight; 0 drains it. `service` is like `[2001:db8::1]:80`,
         and is needed if there are several."""
         return Changes(**self._command("server.set", sid=sid, weight=weight, service=service))
@@ -71,10 +78,16 @@ class Client:
         return Changes(**self._command("server.set", sid=sid, weight=None, service=service))
 
     def trace(self, count: int = 1, filter: str = "", seconds: float = 10) -> list[Trace]:
-        """The stories of the next frames that pass the filter, or of as many as come in time."""
+        """The stories of the next frames that pass the filter, or of as many as come before
+        the time is up, or KeyboardInterrupt."""
         with self._ask(
             "trace", {"count": count, "filter": filter, "seconds": seconds}, None
         ) as replies:
+            try:
+                _await_reply(replies)
+            except KeyboardInterrupt:
+                with socket.socket(fileno=os.dup(replies.fileno())) as connection:
+                    connection.shutdown(socket.SHUT_WR)  # which ends the trace
             return [Trace(tuple(steps)) for steps in self._read(replies)]
 
     def capture(
@@ -131,6 +144,6 @@ class Client:
     def _silence(self, fault: Exception) -> InputError:
         why = getattr(fault, "strerror", None) or "no proper answer"
         return InputError(
-            f"{self._path}: no router answers there ({why}); start one with "
+            f"{self._path}: no router answers there ({why}); if it has stopped, start it with "
             "`dataplane run CONFIG --control PATH`, as the same user"
         )

@@ -26,6 +26,7 @@ T = TypeVar("T")
 # The most that a worker waits for the GIL while another thread computes. Python's default is 5 ms.
 _SWITCH_SECONDS = 0.0002
 _SECONDS_TO_CATCH_UP, _SAVE_SECONDS = 0.02, 1
+_SLOWER_RETRIES = 5  # each try holds up the workers
 log = logging.getLogger("dataplane")
 
 
@@ -157,18 +158,21 @@ class LiveRouter(BaseRouter):
 
     def _keep_saving(self, path: Path) -> None:
         """After each change of a table, and once the last packet has been forwarded."""
-        ended = False
+        ended = failing = False
         while not ended:
-            self._thread.join(_SAVE_SECONDS)
-            if (ended := not self._thread.is_alive()) or self._unsaved:
+            self._thread.join(_SAVE_SECONDS * (_SLOWER_RETRIES if failing else 1))
+            if (ended := not self._thread.is_alive()) or self._unsaved or failing:
                 self._unsaved = False
                 parts = self._call(
                     lambda: {name: one() for name, one in self._setup.savers.items()}
                 )
                 try:
                     state_file.save(path, {name: finish() for name, finish in parts.items()})
+                    failing = False
                 except InputError as error:
-                    log.error("%s", error)
+                    if not failing:
+                        log.error("%s", error)
+                    failing = True
 
     def _missed(self) -> Mapping[str, int]:
         return {name: driver.missed() for name, driver in self._drivers.items()}

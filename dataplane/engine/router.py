@@ -110,15 +110,16 @@ class BaseRouter:
         Flows, neighbours, counters and waiting packets carry over.
         """
         running = self._setup._settings
-        for key, same in (
-            ("ports", _fixed(config.ports) == _fixed(running.ports)),
-            ("workers", (config.workers, config.cpus) == (running.workers, running.cpus)),
-        ):
-            if not same:
-                with located(config.origin):
-                    raise InputError(
-                        f"{key}: they cannot change while a router runs; start a new one"
-                    )
+        old, new = _fixed(running.ports), _fixed(config.ports)
+        ports = [name for name in old | new if old.get(name) != new.get(name)]
+        with located(config.origin):
+            if ports:
+                raise InputError(
+                    f"ports: they cannot change while a router runs, but for neighbours, ingress "
+                    f"and egress, and {ports[0]} has; start a new router"
+                )
+            if (config.workers, config.cpus) != (running.workers, running.cpus):
+                raise InputError("workers: they cannot change while a router runs; start a new one")
         # No waiting: the holder may itself be waiting for the thread that a timer calls from.
         if not self._reconfiguring.acquire(blocking=False):
             raise RuntimeError("the router is being reconfigured already")
@@ -154,7 +155,7 @@ class BaseRouter:
             self._between_batches(name)
             if name not in self._setup.commands:
                 section = name.partition(".")[0]
-                raise InputError(f"the router has no command {name!r}; add a [{section}] section")
+                raise InputError(f"the router has no command {name!r}; add `{section}` to its file")
             return self._setup.commands[name](**arguments)
 
         return self._call(run)

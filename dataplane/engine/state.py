@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dataplane.inputs import InputError, check_version, located, parse_json, read_bytes, write_text
+from dataplane.inputs import InputError, located, parse_json, read_bytes, write_text
 
 VERSION = 1
 log = logging.getLogger("dataplane")
@@ -26,11 +26,10 @@ def load(path: Path) -> dict[str, Any]:
     with located(path):
         try:
             keys = parse_json(read_bytes(path).decode())
-        except (InputError, UnicodeDecodeError) as error:
-            raise InputError(
-                f"it is no state file ({error}); name another, or move it away"
-            ) from None
-        check_version(keys.get("version"), VERSION)
+        except (InputError, UnicodeDecodeError):
+            keys = {}
+        if type(version := keys.get("version")) is int and version > VERSION:
+            raise InputError(f"it has version {version}; upgrade dataplane, or move the file away")
         if keys.pop("sha256", None) != _digest(keys):
             raise InputError("it is damaged, or no state file; move it away to start afresh")
     elapsed = min(max(0, int(time.time() - keys["time"])), 2**31)

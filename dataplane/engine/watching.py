@@ -14,7 +14,7 @@ from dataplane.inputs import InputError, parse_prefix, suggest
 if TYPE_CHECKING:
     from dataplane.engine.router import BaseRouter
 
-_PROTOCOLS = {"tcp": 6, "udp": 17, "icmp": 1, "icmp6": 1}
+_PROTOCOLS = {"tcp": 6, "udp": 17, "icmp": 1}
 _KEYS = {"dev": "port", "host": "address", "net": "address", "port": "number"}
 _BUFFER = 8 << 20  # of each worker
 _RECORD = struct.Struct("=QIH?x")
@@ -34,6 +34,10 @@ def parse_filter(text: str, worker: Worker) -> dict[str, Any]:
         if key == "protocol":
             fields[key] = _PROTOCOLS[word]
         elif key == "port":
+            if value not in worker.names:
+                raise InputError(
+                    f"the router has no port {value!r}; {suggest(value, worker.names)}"
+                )
             fields[key] = worker.port_index(value) + 1
         elif key == "address":
             prefix = parse_prefix(value)

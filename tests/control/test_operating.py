@@ -142,7 +142,7 @@ def test_changing_a_router_loses_no_packet(lab, tmp_path):
         (lambda: client.remove_route("fd03::/64"), "no routes for"),
         (lambda: client.set_server(SERVER, -1), "weight"),
         (lambda: client.remove_server("fd00::1"), "not its server"),
-        (lambda: client.set_server(SERVER, service=f"[{VIP}]:81"), "name one service"),
+        (lambda: client.set_server(SERVER, 1, service=f"[{VIP}]:81"), "name one service"),
         (lambda: client._command("route.add", line=5, replace=False), "malformed"),
     ):
         with pytest.raises(InputError, match=message):
@@ -153,9 +153,15 @@ def test_changing_a_router_loses_no_packet(lab, tmp_path):
     site.write(icmp={"rate": 5})
     assert site.ask("reload") == {
         "added": ["icmp"],
-        "removed": ["blackhole fd01::/64"],
-        "changed": ["services"],
+        "removed": ["blackhole fd01::/64", f"2001:db8:0:2::3 in [{VIP}]:80/tcp"],
+        "changed": [],
     }
+    assert "--weight" in site.run("server", "set", SERVER, status=2).stderr
+    assert client.set_server(SERVER, 5).changed == [f"{SERVER} in [{VIP}]:80/tcp"]
+    site.run("route", "add", "ip", "-6", "route", "add", "default", "via", SERVER)
+    assert site.ask("route", "remove", "default")["removed"][0].endswith(f"default via {SERVER}")
+    client.add_route("blackhole 10.10/16")
+    assert client.remove_route("10.10/16").removed == ["blackhole 10.10/16"]
 
     with udp(site.far, SERVER, 9) as receiver, site.near.socket(type=socket.SOCK_DGRAM) as sender:
         changes = (
@@ -172,6 +178,35 @@ def test_changing_a_router_loses_no_packet(lab, tmp_path):
             assert receiver.recv(9) == count.to_bytes(4)
     assert count > 60
     assert site.process.stderr.count("reloaded") == 21
+
+
+@pytest.mark.live
+def test_an_interrupted_trace_tells_what_it_has(lab, tmp_path):
+    site = Site(lab, tmp_path)
+    words = ["trace", "udp", "--count", 1000, "--seconds", 60, "--control", site.path]
+    tracer = site.box.start([*DATAPLANE, *words])
+
+    def is_refused():
+        try:
+            site.client.trace(1, "port 1", 0.001)
+        except InputError:
+            return True
+        return False
+
+    def has_started():
+        nonlocal tracer
+        if tracer.poll():  # it met one of the tries above
+            tracer = site.box.start([*DATAPLANE, *words])
+        return is_refused()
+
+    wait_until(has_started, 60)
+    with udp(site.far, SERVER, 9) as receiver, site.near.socket(type=socket.SOCK_DGRAM) as sender:
+        for _ in range(20):
+            sender.sendto(b"x", (SERVER, 9))
+            receiver.recv(9)
+    tracer.send_signal(signal.SIGINT)
+    assert tracer.wait(20) == 0
+    assert "UDP" in tracer.stdout
 
 
 @pytest.mark.live

@@ -58,9 +58,8 @@ class SharedLists:
             object.__setattr__(shared, "sections", {**config.sections, **changed})
         return shared
 
-    def change(self, service: Service, sid: IPv6Address, weight: int | None) -> bool:
-        """Says whether the list is another now."""
-        return self._write(service, lambda journal: journal.changed(sid, weight))
+    def change(self, service: Service, sid: IPv6Address, weight: int | None) -> None:
+        self._write(service, lambda journal: journal.changed(sid, weight))
 
     def take(self, config: Config, entries: dict[str, Entry]) -> bool:
         """Says whether a list has changed. One that is damaged or gone stays as it was."""
@@ -121,7 +120,7 @@ class SharedLists:
             _listed(service, journal)
         return journal
 
-    def _write(self, service: Service, change: Callable[[Journal], Journal]) -> bool:
+    def _write(self, service: Service, change: Callable[[Journal], Journal]) -> None:
         key = _key(service)
         for _ in range(_ATTEMPTS):
             entry = self._etcd.read()[0].get(key, Entry())
@@ -132,5 +131,5 @@ class SharedLists:
             if journal == found or self._etcd.replace(key, entry.revision, journal.dump()):
                 self._journals[key] = journal
                 self._revisions.pop(key, None)
-                return journal != found
+                return
         raise EtcdError(_BUSY)

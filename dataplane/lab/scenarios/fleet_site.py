@@ -93,20 +93,23 @@ class Site:
     def await_paths(self, *names: str) -> float:
         return await_that(f"ECMP over {list(names)}", lambda: self.paths() == set(names))
 
-    def start_etcd(self) -> Process:
-        url = f"http://[{self.lab.address('store')}]:{ETCD_PORT}"
-        urls = [f"--{kind}-client-urls={url}" for kind in ("listen", "advertise")]
+    def etcd_url(self, scheme: str) -> str:
+        return f"{scheme}://[{self.lab.address('store')}]:{ETCD_PORT}"
+
+    def start_etcd(self, scheme: str = "http", *options: str) -> Process:
+        urls = [f"--{kind}-client-urls={self.etcd_url(scheme)}" for kind in ("listen", "advertise")]
         store = self.lab.hosts["store"]
-        etcd = store.start([self.programs["etcd"], f"--data-dir={self.folder / 'etcd'}", *urls])
+        etcd = store.start(
+            [self.programs["etcd"], f"--data-dir={self.folder / 'etcd'}", *urls, *options]
+        )
         await_that("etcd", lambda: "ready to serve client requests" in etcd.stderr)
         return etcd
 
-    def start_balancer(self, name: str, servers: list[str], *, shared: bool = True) -> Process:
+    def start_balancer(self, name: str, servers: list[str], **etcd: Any) -> Process:
         """It shares its one interface with the kernel, which speaks to BIRD's peer and etcd."""
         own = self._ends[name].engine
-        fleet: dict[str, Any] = {"bird": {"table": TABLE, "linger": 1}}
-        if shared:
-            fleet["etcd"] = {"endpoints": [f"http://[{self.lab.address('store')}]:{ETCD_PORT}"]}
+        etcd = {"endpoints": [self.etcd_url("http")]} | etcd
+        fleet = {"bird": {"table": TABLE, "linger": 1}, "etcd": etcd}
         backends = [{"sid": self.lab.agent(server)} for server in servers]
         keys = {
             "version": 1,
