@@ -5,7 +5,6 @@ import subprocess
 import tempfile
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -140,4 +139,4 @@ class SwitchedRouter(LiveRouter):
         ports = dict(config.ports)
         for name, number in self._switch.design.ports.items():
             ports[name] = ports[name].model_copy(update={"interface": host_interface(number)})
-        return replace(Settings(**vars(config)), ports=ports)
+        return config._with(ports=ports)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from ipaddress import IPv6Address, IPv6Network
 from typing import NamedTuple
 
@@ -32,7 +31,7 @@ class Board:
         self.notes: list[str] = []
         with located(config.origin):
             self.numbers = _number_ports(config.ports, target)
-        self.config = replace(Settings(**vars(config)), ports=dict(self._with_macs(config.ports)))
+        self.config = config._with(ports=dict(self._with_macs(config.ports)))
         self.router = Router(self.config)
         self.router._worker.c.replaying = True  # so every server counts as up
         self.tables = tables = self.router._setup.tables

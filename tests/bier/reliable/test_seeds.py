@@ -8,7 +8,6 @@ from itertools import pairwise
 import pytest
 
 from dataplane.bier import Socket
-from dataplane.engine.settings import Settings
 from dataplane.sim import Simulation
 from dataplane.topology import Topology
 
@@ -59,7 +58,7 @@ def restart(simulation, name):
     host = simulation.hosts[name]
     settings = host._setup._settings
     sections = {key: item for key, item in settings.sections.items() if key != "bier"}
-    host.reconfigure(Settings(**vars(settings) | {"sections": sections}))
+    host.reconfigure(settings._with(sections=sections))
     host.reconfigure(settings)
 
 
