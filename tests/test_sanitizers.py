@@ -1,13 +1,14 @@
-"""The C code under ASan and UBSan."""
+"""The C code under ASan, UBSan and TSan."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 
 import pytest
 
-from support import ROOT, cannot_run
+from support import ROOT, cannot_run, need
 
 pytestmark = pytest.mark.slow
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g"]
@@ -19,12 +20,30 @@ def run(command, **options):
     return done.stdout.strip()
 
 
+def library(name):
+    path = run(["cc", f"-print-file-name={name}"])
+    if not os.path.isabs(path):
+        cannot_run(f"the compiler has no {name}")
+    return path
+
+
 @pytest.fixture(scope="module")
 def runtime():
-    path = run(["cc", "-print-file-name=libasan.so"])
-    if not os.path.isabs(path):
-        cannot_run("the compiler has no AddressSanitizer")
-    return path
+    return library("libasan.so")
+
+
+def build_copy(folder, flags, runtime, **variables):
+    """Gives the options with which Python runs on it."""
+    for name in ("csrc", "dataplane", "examples", "tests"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("*.so"))
+    for name in ("setup.py", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, folder)
+    env = os.environ | {"CFLAGS": " ".join(flags), "LDFLAGS": flags[0]}
+    run([sys.executable, "setup.py", "build_ext", "--inplace"], cwd=folder, env=env)
+    python = {"cwd": folder, "env": os.environ | {"LD_PRELOAD": runtime, **variables}}
+    where = run([sys.executable, "-c", "import dataplane; print(dataplane.__file__)"], **python)
+    assert where.startswith(str(folder))
+    return python
 
 
 def test_the_c_tests(runtime, tmp_path):
@@ -35,19 +54,7 @@ def test_the_c_tests(runtime, tmp_path):
 
 
 def test_the_memory_port_tests(runtime, tmp_path):
-    for name in ("csrc", "dataplane", "examples", "tests"):
-        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.so"))
-    for name in ("setup.py", "pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, tmp_path)
-    flags = {"CFLAGS": " ".join(SANITIZE), "LDFLAGS": SANITIZE[0]}
-    run(
-        [sys.executable, "setup.py", "build_ext", "--inplace"], cwd=tmp_path, env=os.environ | flags
-    )
-
-    env = os.environ | {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
-    python = {"cwd": tmp_path, "env": env}
-    where = run([sys.executable, "-c", "import dataplane; print(dataplane.__file__)"], **python)
-    assert where.startswith(str(tmp_path))
+    python = build_copy(tmp_path, SANITIZE, runtime, ASAN_OPTIONS="detect_leaks=0")
     folders = [
         f"tests/{name}"
         for name in (
@@ -73,3 +80,26 @@ def test_the_memory_port_tests(runtime, tmp_path):
         "--deselect=tests/planning/test_placement.py::test_local_search_comes_near_algorithm_4",
     ]
     assert " passed" in run([sys.executable, "-m", "pytest", *options, *folders], **python)
+
+
+@pytest.mark.live
+def test_table_swaps_under_load_have_no_race(tmp_path):
+    flags, reports = ["-fsanitize=thread", "-g"], f"log_path={tmp_path}/race"
+    python = build_copy(tmp_path, flags, library("libtsan.so"), TSAN_OPTIONS=reports)
+    chosen = ["tests/engine/test_workers.py", "-k", "a_reload_loses_none and not xdp"]
+    assert "2 passed" in run([sys.executable, "-m", "pytest", "-q", *chosen], **python)
+    assert [report.read_text() for report in tmp_path.glob("race.*")] == []
+
+
+def test_a_short_run_of_the_fuzzer(tmp_path):
+    need("clang")
+    command = [ROOT / "scripts/fuzz", tmp_path, "-seed=1", "-runs=5000"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-6000:]
+    assert int(re.findall(r"cov: (\d+)", done.stderr)[-1]) > 1500, "it does not see the C code"
+
+
+def test_a_short_soak_accounts_for_every_frame():
+    env = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    lines = run([sys.executable, ROOT / "tests/proof/soak.py", "500000"], env=env).splitlines()
+    assert lines[-1].startswith("500,000 frames, 10 configurations")

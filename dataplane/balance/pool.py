@@ -155,7 +155,16 @@ class Pool:
             return history
         last = self.running.service._journal if self.running else None
         seen = last.serial if last else self._saved.get("list", 0)
-        for weights in service._journal.missed(seen if history else 0):
+        seen, serial = seen if history else 0, service._journal.serial
+        if seen > serial:
+            log.warning(
+                "%s: its list in etcd has gone back by %d changes; check its servers",
+                service,
+                seen - serial,
+            )
+        elif (count := min(serial - seen - 1, len(service._journal.changes))) > 1:
+            log.info("%s: going through %d changes of its servers", service, count)
+        for weights in service._journal.missed(seen):
             backends = [Backend.model_construct(sid=s, weight=w) for s, w in weights.items()]
             then = service.model_copy(update={"backends": tuple(backends)})
             history = lay_out(then, self._assign_ids(then), self._weights(then), history)

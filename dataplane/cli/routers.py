@@ -57,7 +57,7 @@ def run(
         lists = SharedLists(fleet.etcd) if fleet.etcd else None
         first = lists.applied_to(settings) if lists else settings
         with LiveRouter(first, state=state) as router, ExitStack() as servers:
-            operator = Operator(router, settings, config, lists)
+            operator = Operator(router, settings, config, lists, first)
             if lists:
                 servers.enter_context(lists.followed(operator.follow))
             if control:

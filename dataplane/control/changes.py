@@ -56,12 +56,18 @@ class Operator:
     """It takes one change at a time. Each gives what it has added, removed and changed."""
 
     def __init__(
-        self, router: BaseRouter, config: Config, path: Path, lists: SharedLists | None = None
+        self,
+        router: BaseRouter,
+        config: Config,
+        path: Path,
+        lists: SharedLists | None,
+        applied: Config,
     ) -> None:
-        self._lists, self._behind = lists, False
-        self._router, self._config, self._path = router, config, path
-        self._parts = _parts(lists.applied_to(config) if lists else config)
-        self._lock = threading.Lock()
+        """`applied` is what the router runs: `config`, with the servers of `lists`."""
+        self._router, self._config, self._path, self._lists = router, config, path, lists
+        self._parts, self._lock = _parts(applied), threading.Lock()
+        if lists:
+            lists.adopt(applied)
 
     def commands(self) -> dict[str, Callable[..., Any]]:
         return {
@@ -80,8 +86,7 @@ class Operator:
         """Takes over the lists that etcd has."""
         assert self._lists
         with self._lock:
-            self._behind |= self._lists.take(self._config, entries)
-            if self._behind:
+            if self._lists.take(self._config, entries):
                 self._swap(self._config, "from etcd")
 
     def _swap(self, config: Config, news: str) -> Keys:
@@ -90,7 +95,9 @@ class Operator:
         applied = self._lists.applied_to(config) if self._lists else config
         self._router.reconfigure(applied)
         before, self._parts = self._parts, _parts(applied)
-        self._config, self._behind = config, False
+        self._config = config
+        if self._lists:
+            self._lists.adopt(applied)
         changes = _difference(before, self._parts)
         told = [f"{what} {one!r}" for what, some in changes.items() for one in some]
         more = [f"{len(told) - _MOST_LOGGED} more"] * (len(told) > _MOST_LOGGED)
@@ -148,7 +155,6 @@ class Operator:
             if self._lists:
                 meant = self._config.sections["services"][1][index]
                 self._lists.change(meant, address, weight)
-                self._behind = True
                 return self._swap(self._config, "by command")
             services = [*self._config._source["services"]]
             backends = {parse_ipv6(one["sid"]): one for one in services[index]["backends"]}

@@ -5,9 +5,11 @@ import re
 import signal
 import subprocess
 import tempfile
+import tomllib
 from pathlib import Path
 
 import pytest
+import tomli_w
 
 from dataplane import InputError, balance
 from dataplane.lab import Lab
@@ -63,6 +65,10 @@ def test_a_vip_is_announced_only_while_it_can_be_served(site):
     site.await_paths()
     site.client("lb2").set_server(site.lab.agent("web2"), 1)
     site.await_paths("lb2")
+    site.ip("lb2", "link", "set", "dataplane100", "down")
+    site.await_paths()
+    site.ip("lb2", "link", "set", "dataplane100", "up")
+    site.await_paths("lb2")
     rival = site.start_balancer("lb2", ["web1"])
     assert rival.wait(30) != 0
     assert second.poll() is None
@@ -99,13 +105,44 @@ def test_lists_outlast_what_befalls_etcd(site):
     wait_until(lambda: weights(site, "lb2") == wanted, 30)
 
     stored = etcdctl(site, "get", KEY, "--print-value-only")
-    with pytest.raises(InputError):
-        site.client("lb1").set_server(VIP, 1)
+    for sid, weight, message in ((VIP, 1, "is the VIP"), ("fc00::1", 70000, r"\.weight")):
+        with pytest.raises(InputError, match=message) as refusal:
+            site.client("lb1").set_server(sid, weight)
+        assert "malformed" not in str(refusal.value)
     etcdctl(site, "put", KEY, "nonsense")
     wait_until(lambda: "the last list stays" in sleeper.stderr, 30)
     assert weights(site, "lb2") == wanted
     etcdctl(site, "del", KEY)
     wait_until(lambda: etcdctl(site, "get", KEY, "--print-value-only") == stored, 30)
+
+
+@pytest.mark.live
+def test_only_services_that_run_are_written_and_remembered(site):
+    site.start_etcd()
+    first, _ = (site.start_balancer(name, ["web1"]) for name in ("lb1", "lb2"))
+    site.await_paths("lb1", "lb2")
+    file, client = site.folder / "lb1.toml", site.client("lb1")
+    keys = tomllib.loads(file.read_text())
+    (service,) = keys["services"]
+
+    def reload(*services):
+        file.write_text(tomli_w.dumps(keys | {"services": services}))
+        client.reload()
+
+    def other(sid):
+        return service | {"port": 8, "backends": [{"sid": sid}]}
+
+    with pytest.raises(InputError, match="change of key"):
+        reload(service | {"key": "another"}, other("fc00::bad"))
+    assert etcdctl(site, "get", "--prefix", "/", "--keys-only").split() == [KEY]
+    reload(other("fc00::600d"))
+    assert "fc00::600d" in etcdctl(site, "get", KEY.replace(":7/", ":8/"))
+    stored = etcdctl(site, "get", KEY, "--print-value-only")
+    site.client("lb2").set_server(site.lab.agent("web2"), 1)
+    reload(service)
+    assert weights(site, "lb1") == {"web1": 1, "web2": 1}
+    etcdctl(site, "put", KEY, stored)
+    wait_until(lambda: "has gone back by 1" in first.stderr, 30)
 
 
 def certificates(folder, address):

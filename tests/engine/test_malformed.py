@@ -1,188 +1,13 @@
 """Cut and mutated frames, against a router that has everything. It is run under ASan too."""
 
-import random
-
 import pytest
-from scapy.layers.inet import ICMP, TCP, UDP, IPOption_RR
-from scapy.layers.inet6 import (
-    ICMPv6EchoRequest,
-    ICMPv6ND_NA,
-    ICMPv6ND_NS,
-    ICMPv6NDOptSrcLLAddr,
-    ICMPv6PacketTooBig,
-    IPv6ExtHdrDestOpt,
-    IPv6ExtHdrFragment,
-    IPv6ExtHdrHopByHop,
-)
-from scapy.layers.l2 import ARP, Dot1Q, Ether
-
-from dataplane import behaviour
-from dataplane.bier.layers import BIER
 
 from support import (
-    CLIENT,
-    CLIENT_MAC,
-    FAR,
-    SRH,
-    arriving,
     assert_accounted,
     drops,
-    ip4,
-    ip6,
-    router,
-    srv6,
 )
+from support.everything import FRAMES, TRANSPORTED, everything, messages, mutants
 from support.virtio import offloaded, process_offloaded
-
-VIP, SID, WORKLOAD = "2001:db8:f::1", "fc00::e", "2001:db8:1::1"
-VIP4, MODES = "203.0.113.1", {81: "6lb", 82: "shell", 83: "chain"}
-AGENTS = [{"sid": "fc00::a1"}, {"sid": "fc00::a2"}]
-STAMPS = [("Timestamp", (5, 7))]
-SIDS = {
-    f"fc00:0:{number:x}::": action
-    for number, action in enumerate(
-        [
-            "End flavors psp,usp,usd,next-csid",
-            "End.X nh6 2001:db8:b::2 flavors usd",
-            "End.DT46 table main",
-            "End.DX2 oif out0",
-            "End.B6 srh segs fc00::e hmac 7",
-            "End.B6.Encaps srh segs fc00:0:3::",
-            "End.AD nh6 2001:db8:b::2 nh4 198.51.100.2",
-            "End.Replicate branch fc00:0:3:: branch fc00:1::4,fc00:1::5 oif out0",
-            "End.FWP",
-            "End.BFW",
-        ],
-        1,
-    )
-}
-TUNNELS = {"fd03::1": "encap", "fd04::1": "l2encap", "10.3.0.1": "encap.red", "10.4.0.1": "l2encap"}
-
-
-@behaviour("Touch", batch=True, offloads=True)
-def touch(batch):
-    batch.srh.flags |= batch.tcp.flags
-    batch.ipv6.payload_length -= batch.udp.length & 1
-    batch.srh.segment(batch.srh.segments_left)
-
-
-def everything(**in0):
-    return router(
-        f"{SID} encap seg6local action End",
-        "fd00::/16 encap seg6 mode inline segs fc00::e,fc00:1::1",
-        "fd01::/16 nexthop via 2001:db8:b::2 nexthop via 2001:db8:b::3",
-        "fd02::/16 action Touch",
-        *(f"{sid}/48 encap seg6local action {action}" for sid, action in SIDS.items()),
-        *(f"{to} encap seg6 mode {mode} segs fc00:1::1 hmac 7" for to, mode in TUNNELS.items()),
-        srv6={"hmac_keys": [{"id": 7, "secret": "x"}]},
-        mobility={
-            "workloads": [{"address": WORKLOAD, "dev": "vm"}],
-            "hosts": {"far": {"forward": "fc00:1::f"}},
-            "locations": {"2001:db8:1::2": "far"},
-        },
-        ports={"vm": {"hotplug": True}, "app": {"neighbours": {"fe80::2": CLIENT_MAC}}},
-        plugins=[touch],
-        in0=in0 | {"neighbours": dict.fromkeys((CLIENT, "192.0.2.2", "fe80::2"), CLIENT_MAC)},
-        out0={"mtu": 1280},
-        icmp={"rate": 10**9, "burst": 10**6},
-        services=[
-            {"vip": VIP, "protocol": protocol, "port": 80, "backends": [{"sid": "fd00::1"}]}
-            for protocol in ("tcp", "udp")
-        ]
-        + [
-            {"vip": vip, "port": port, "mode": mode, "backends": AGENTS, "health": True}
-            for vip in (VIP, VIP4)
-            for port, mode in MODES.items()
-        ],
-        agents=[
-            {"sid": one["sid"], "vip": vip, "port": port, "via": "fe80::2", "dev": dev}
-            for one, dev in zip(AGENTS, ("in0", "app"), strict=True)
-            for vip in (VIP, VIP4)
-            for port in MODES
-        ],
-        flows={"capacity": 100, "agent_capacity": 100},
-        bier={
-            "id": 1,
-            "neighbours": [{"via": "2001:db8:b::2", "ids": [2, 300]}],
-            "ingress": [{"group": group, "ids": [1, 2, 300]} for group in ("ff3e::1", "239.0.0.1")],
-        },
-    )
-
-
-TRANSPORTED = [
-    *(ip6(to) / TCP() / bytes(40) for to in (FAR, VIP, "fd00::1", "fd01::1", "fd02::1")),
-    *(ip6(to) / IPv6ExtHdrHopByHop() / UDP(dport=80) / bytes(1240) for to in (VIP, "fd00::1")),
-    ip6("ff3e::1") / UDP() / bytes(40),
-    ip4("239.0.0.1", options=[IPOption_RR()]) / UDP() / bytes(1300),
-    ip4(options=[IPOption_RR()]) / TCP() / bytes(1300),
-    srv6(SID, SID, "fd02::1") / IPv6ExtHdrDestOpt() / ip4() / TCP() / bytes(40),
-    *((ip6 if ":" in to else ip4)(to) / TCP() / bytes(40) for to in TUNNELS),
-    ip6("2001:db8:1::2") / TCP() / bytes(40),
-    *(
-        packet
-        for port in MODES
-        for up, down in ((ip6(VIP), ip6(FAR, VIP)), (ip4(VIP4), ip4(src=VIP4)))
-        for packet in (
-            up / TCP(dport=port, options=STAMPS),
-            down / TCP(sport=port, dport=20, flags="SA", options=STAMPS),
-            up / TCP(dport=port, flags="A", ack=1, options=STAMPS) / bytes(40),
-        )
-    ),
-    *(
-        srv6(
-            *([sid] if ".D" in action or "Repl" in action else [sid, WORKLOAD]),
-            nh=143 if "DX2" in action else 41,
-        )
-        / (Ether(src=CLIENT_MAC, dst=CLIENT_MAC) / ip6() if "DX2" in action else ip6())
-        / TCP()
-        for sid, action in SIDS.items()
-    ),
-]
-SEEDS = [
-    *TRANSPORTED,
-    ip6(VIP) / IPv6ExtHdrFragment(m=1) / UDP(dport=80),
-    ip6(VIP) / ICMPv6PacketTooBig() / ip6(CLIENT, VIP) / IPv6ExtHdrDestOpt() / TCP(sport=80),
-    ip6("2001:db8:a::1") / ICMPv6PacketTooBig() / ip6("fc00:1::1", "2001:db8:a::1") / ip4() / TCP(),
-    ip6(CLIENT, FAR) / ICMPv6PacketTooBig() / srv6("fc00:1::1", "fd00::1") / TCP(),
-    ip6("fc00:0:1:2:3::") / ip4() / UDP(),
-    ip6("2001:db8:a::1") / ICMPv6EchoRequest(data="x"),
-    ip4("192.0.2.1") / ICMP(),
-    ip6("ff02::1:ff00:1", hlim=255) / ICMPv6ND_NS(tgt="2001:db8:a::1") / ICMPv6NDOptSrcLLAddr(),
-    ip6("2001:db8:a::1", hlim=255) / ICMPv6ND_NA(tgt=CLIENT),
-    ARP(hwsrc=CLIENT_MAC, psrc="192.0.2.9", pdst="192.0.2.1"),
-    Dot1Q(vlan=0) / ip6(),
-    BIER.to([1, 2, 3]) / ip6("ff3e::1") / UDP(),
-    BIER.to([1]) / ip4() / UDP(),
-]
-FRAMES = [bytes(arriving(seed)) for seed in SEEDS]
-
-
-def with_right_checksums(frame):
-    """Or mutants would seldom get past the checks on IPv4's header and on ICMPv6."""
-    if frame[12:14] == b"\x08\x00" and len(frame) >= 34:
-        at, covered = 24, lambda: frame[14 : 14 + (frame[14] & 15) * 4]
-    elif frame[12:14] == b"\x86\xdd" and len(frame) >= 58 and frame[20] == 58:
-        at, covered = 56, lambda: frame[18:20] + b"\0\x3a" + frame[22:] + bytes(len(frame) % 2)
-    else:
-        return frame
-    frame[at : at + 2] = bytes(2)
-    frame[at : at + 2] = (-int.from_bytes(covered()) % 0xFFFF).to_bytes(2)
-    return frame
-
-
-def mutants(frames, count, seed, skip=0):
-    rng = random.Random(seed)
-    for _ in range(count):
-        frame = bytearray(rng.choice(frames))
-        for _ in range(rng.randint(1, 4)):
-            at = rng.randrange(min(len(frame), 160))
-            frame[at] = rng.choice([0, 1, 2, 4, 8, 43, 44, 60, 255, rng.randrange(256)])
-        head, frame = frame[:skip], frame[skip:]
-        if rng.random() < 0.3:
-            del frame[rng.randrange(min(len(frame), 200)) :]
-            if frame[12:14] == b"\x86\xdd" and len(frame) >= 54:
-                frame[18:20] = (len(frame) - 54).to_bytes(2)
-        yield bytes(head + with_right_checksums(frame))
 
 
 def test_the_seeds_are_valid_and_every_cut_of_them_is_dropped():
@@ -216,24 +41,8 @@ def test_lying_virtio_headers_are_all_accounted_for(port):
 
 
 def test_mutants_of_the_balancers_messages_are_all_accounted_for():
-    seeds = []
-    for task in range(17):
-        for to, sender in (("fc00::a1", "2001:db8:a::1"), ("2001:db8:a::1", "fc00::a1")):
-            for flags in (0x01, 0x40, 0x80):
-                tag = task << 8 | flags
-                tcp = TCP(sport=81, dport=82, flags="S" if task % 2 else "A", options=STAMPS)
-                rest = ["fc00::a2"] * (task % 3)
-                seeds += [
-                    ip6(to, VIP)
-                    / SRH(addresses=[VIP, *rest, to, sender], segleft=len(rest) + 1, tag=tag)
-                    / tcp,
-                    ip6(to)
-                    / SRH(addresses=[*rest, to, sender], segleft=len(rest), tag=tag)
-                    / ip4(VIP4, VIP4)
-                    / tcp,
-                ]
     tested = everything()
-    frames = [bytes(arriving(seed)) for seed in seeds]
+    frames = messages()
     tested.process("in0", frames + list(mutants(frames, 60_000, seed=4)))
     tested.advance(30, raw=True)
     assert {"stray_message", "unknown_application", "bad_srh"} <= drops(tested).keys()

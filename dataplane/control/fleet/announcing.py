@@ -3,7 +3,9 @@
 They lead to a TUN that only this process holds, so they go when it ends, however it does.
 """
 
+import errno
 import fcntl
+import itertools
 import logging
 import os
 import struct
@@ -20,7 +22,7 @@ from dataplane.engine.live import LiveRouter
 from dataplane.inputs import InputError, IPAddress
 
 _TUNSETIFF, _IFF_TUN, _IFF_TUN_EXCL = 0x400454CA, 0x1, 0x8000
-_POLL_SECONDS = 0.1
+_POLL_SECONDS, _POLLS_TO_RENEW = 0.1, 20
 log = logging.getLogger("dataplane")
 
 
@@ -49,23 +51,28 @@ def _open_tun(name: str, resources: ExitStack) -> int:
 
 
 def _announce(router: LiveRouter, table: int, index: int, ended: threading.Event) -> None:
-    announced, failed = set[IPAddress](), set[IPAddress]()
+    wanted, refused = set[IPAddress](), set[IPAddress]()
+
+    def tell(kernel: IPRoute, vip: IPAddress) -> None:
+        command, news = ("add", "announced") if vip in wanted else ("del", "withdrawn")
+        try:
+            kernel.route(command, dst=f"{vip}/{vip.max_prefixlen}", oif=index, table=table)
+        except NetlinkError as error:
+            if error.code not in (errno.EEXIST, errno.ESRCH) and vip not in refused:
+                log.error("%s is not %s: the kernel says %r", vip, news, error.args[-1])
+                refused.add(vip)
+        else:
+            refused.discard(vip)
+            log.info("%s is %s", vip, news)
+
     with IPRoute() as kernel:
-        while not ended.wait(_POLL_SECONDS):
-            for vip in sorted(announced ^ _servable(router), key=str):
-                command, news = ("del", "withdrawn") if vip in announced else ("add", "announced")
-                try:
-                    kernel.route(command, dst=f"{vip}/{vip.max_prefixlen}", oif=index, table=table)
-                except NetlinkError as error:
-                    if vip not in failed:
-                        log.error("%s is not %s: the kernel says %r", vip, news, error.args[-1])
-                    failed.add(vip)
-                    if command == "add":
-                        continue
-                else:
-                    failed.discard(vip)
-                    log.info("%s is %s", vip, news)
-                announced ^= {vip}
+        for poll in itertools.count():
+            if ended.wait(_POLL_SECONDS):
+                return
+            before, wanted = wanted, _servable(router)
+            # Now and then all again, since the kernel drops them if the TUN is set down.
+            for vip in before ^ wanted if poll % _POLLS_TO_RENEW else before | wanted:
+                tell(kernel, vip)
 
 
 @contextmanager
