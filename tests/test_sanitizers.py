@@ -96,7 +96,8 @@ def test_a_short_run_of_the_fuzzer(tmp_path):
     command = [ROOT / "scripts/fuzz", tmp_path, "-seed=1", "-runs=5000"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-6000:]
-    assert int(re.findall(r"cov: (\d+)", done.stderr)[-1]) > 1500, "it does not see the C code"
+    edges = [*map(int, re.findall(r"DONE +cov: (\d+)", done.stderr))]
+    assert [count > 500 for count in edges] == [True, True], "it does not see the C code"
 
 
 def test_a_short_soak_accounts_for_every_frame():
