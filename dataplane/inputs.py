@@ -242,6 +242,8 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
             return file.read(limit)
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}); check the path") from None
+    except ValueError:
+        raise InputError("no file can have that name; check the path") from None
 
 
 def read_text(path: Path) -> str:

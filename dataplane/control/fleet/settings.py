@@ -42,7 +42,7 @@ class EtcdSettings(Model):
     ca: File | None = None
     certificate: File | None = None
     key: File | None = None
-    user: str | None = None
+    user: Annotated[str, Field(min_length=1)] | None = None
     password_file: File | None = None
 
     @model_validator(mode="after")
