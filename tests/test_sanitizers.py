@@ -54,7 +54,9 @@ def test_the_c_tests(runtime, tmp_path):
 
 
 def test_the_memory_port_tests(runtime, tmp_path):
-    python = build_copy(tmp_path, SANITIZE, runtime, ASAN_OPTIONS="detect_leaks=0")
+    # ASan looks for C++'s exceptions at its start, and Matplotlib throws some.
+    preloaded = f"{runtime} {library('libstdc++.so.6')}"
+    python = build_copy(tmp_path, SANITIZE, preloaded, ASAN_OPTIONS="detect_leaks=0")
     folders = [
         f"tests/{name}"
         for name in (

@@ -46,7 +46,7 @@ def weights(site, name):
 
 @pytest.mark.live
 def test_the_lab_resets_no_connection():
-    result = json.loads(dataplane("lab", "run", "fleet", "--json", timeout=240).stdout)
+    result = json.loads(dataplane("lab", "run", "fleet", "--json").stdout)
     assert result["connections"] >= 1000
     assert (result["resets"], result["failed"], result["same_history"]) == (0, 0, True)
     assert all(result["accepted"].values())
