@@ -6,7 +6,6 @@ import select
 import signal
 import socket
 import subprocess
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +16,7 @@ import tomli_w
 from dataplane.inputs import InputError, split_words
 from dataplane.lab.keeper import EXTRA_FD
 from dataplane.lab.namespaces import Namespace
+from dataplane.lab.waiting import wait_until
 from dataplane.topology.addressing import Addressing
 
 Words = str | Sequence[object]
@@ -158,11 +158,8 @@ class Host:
 
     def wait_for_port(self, port: int, timeout: float = 20) -> None:
         """Waits until a program listens on a TCP or UDP port. It sends nothing."""
-        deadline = time.monotonic() + timeout
-        while not self._listens(port):
-            if time.monotonic() > deadline:
-                raise TimeoutError(f"nothing listens on port {port} of {self.name}")
-            time.sleep(0.01)
+        failure = f"nothing listens on port {port} of {self.name}"
+        wait_until(lambda: self._listens(port), failure, timeout)
 
     def socket(
         self, family: int = socket.AF_INET6, type: int = socket.SOCK_STREAM, proto: int = 0

@@ -152,9 +152,8 @@ class Keeper:
             (os.POSIX_SPAWN_DUP2, fd, at)
             for at, fd in zip((0, 1, 2, EXTRA_FD), self._given, strict=False)
         ]
-        if os.isatty(
-            self._given[0]
-        ):  # opening it makes it the new session's terminal, if it is free
+        # Opening it makes it the new session's terminal, if it is free.
+        if os.isatty(self._given[0]):
             with suppress(OSError):
                 streams[0] = (os.POSIX_SPAWN_OPEN, 0, os.ttyname(self._given[0]), os.O_RDWR, 0)
         child = os.posix_spawn(

@@ -3,6 +3,7 @@
 import resource
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from dataplane.inputs import InputError, located, suggest
 from dataplane.lab.host import Host
 from dataplane.lab.links import impair_links
 from dataplane.lab.namespaces import Keeper, Namespace, NamespaceError
+from dataplane.lab.waiting import wait_until
 from dataplane.topology import Topology
 from dataplane.topology.addressing import WORKLOAD_GATEWAY, Attachment
 
@@ -240,10 +242,11 @@ class Lab:
     def _await_links(self) -> None:
         for namespace in self._namespaces.values():
             namespace.call("await_links")
-        deadline = time.monotonic() + _SECONDS_TO_COME_UP
-        for name, router in self.routers.items():
-            away = {workload for workload, host in self._plugged.items() if host != name}
-            while not all(one.up or port in away for port, one in router.counters().ports.items()):
-                if time.monotonic() > deadline:
-                    raise TimeoutError(f"the ports of {name} do not come up")
-                time.sleep(0.01)
+        for name in self.routers:
+            failure = f"the ports of {name} do not come up"
+            wait_until(partial(self._is_linked, name), failure, _SECONDS_TO_COME_UP)
+
+    def _is_linked(self, router: str) -> bool:
+        away = {workload for workload, host in self._plugged.items() if host != router}
+        ports = self.routers[router].counters().ports
+        return all(one.up or port in away for port, one in ports.items())

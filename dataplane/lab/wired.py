@@ -29,18 +29,8 @@ class WiredRouters:
         gateway = self._addressing.gateway(host)
         assert gateway
         own = self._addressing.peer(gateway)
-        flying = deque(
-            [
-                (
-                    gateway,
-                    [
-                        one
-                        for packet in packets
-                        for one in frame_bytes(packet, own.mac, gateway.mac)
-                    ],
-                )
-            ]
-        )
+        frames = [one for packet in packets for one in frame_bytes(packet, own.mac, gateway.mac)]
+        flying = deque([(gateway, frames)])
         arrived: dict[str, list[Any]] = defaultdict(list)
         while flying:
             end, frames = flying.popleft()

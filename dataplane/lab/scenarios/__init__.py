@@ -16,6 +16,6 @@ SERVICES = [*PROGRAM[:-1], str(Path(__file__).with_name("services.py"))]
 def report(program: Process) -> Any:
     """Ends one of those programs, and gives what it prints."""
     program.send_signal(signal.SIGTERM)
-    if status := program.wait(30):
+    if status := program.wait(60):
         raise OSError(f"`{program.args[len(PROGRAM)]}` has ended with {status}: {program.stderr}")
     return json.loads(program.stdout)

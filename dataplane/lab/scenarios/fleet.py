@@ -9,15 +9,8 @@ from pathlib import Path
 from dataplane import balance
 from dataplane.lab.lab import Lab
 from dataplane.lab.scenarios import PROGRAM, report
-from dataplane.lab.scenarios.fleet_site import (
-    PORT,
-    SERVERS,
-    TOPOLOGY,
-    VIP,
-    Site,
-    await_that,
-    find_programs,
-)
+from dataplane.lab.scenarios.fleet_site import PORT, SERVERS, TOPOLOGY, VIP, Site, find_programs
+from dataplane.lab.waiting import wait_until
 
 CONNECTIONS, MORE_A_SECOND = 1000, 20
 _PAUSE_SECONDS, _OUTAGE_SECONDS, _SAMPLES = 1.5, 3, 200
@@ -59,7 +52,7 @@ def _set_server(site: Site, at: str, server: str, weight: int, followers: list[s
     def has_heard(name: str) -> bool:
         return wanted in [(one.sid, one.weight) for one in balance.servers(site.client(name))]
 
-    await_that(f"the change of {server}", lambda: all(map(has_heard, followers)))
+    wait_until(lambda: all(map(has_heard, followers)), f"the change of {server} is not followed")
 
 
 def _disturb(site: Site) -> Outcome:
@@ -75,7 +68,7 @@ def _disturb(site: Site) -> Outcome:
     client = site.lab.hosts["client"].start(
         [*PROGRAM, "hold", VIP, PORT, CONNECTIONS, MORE_A_SECOND]
     )
-    await_that("the connections", lambda: client.stderr)
+    wait_until(lambda: client.stderr, "the connections do not open")
     done(f"{CONNECTIONS} connections are open through lb1, lb2 and lb3")
     balancers["lb1"].send_signal(signal.SIGKILL)
     withdrawn = site.await_paths("lb2", "lb3")

@@ -4,8 +4,6 @@ import json
 import os
 import shutil
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +14,7 @@ from dataplane.inputs import InputError
 from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
 from dataplane.lab.scenarios import PROGRAM
+from dataplane.lab.waiting import wait_until
 from dataplane.topology import Topology
 
 TOPOLOGY = Topology.load(Path(__file__).with_name("fleet.toml"))
@@ -45,16 +44,6 @@ def find_programs() -> dict[str, str]:
         packages = ", ".join(_PACKAGES[name] for name in missing)
         raise InputError(f"this lab needs {', '.join(missing)}; install {packages}")
     return found
-
-
-def await_that(what: str, holds: Callable[[], object], seconds: float = 60) -> float:
-    """Gives the seconds that it took."""
-    start = time.monotonic()
-    while not holds():
-        if time.monotonic() > start + seconds:
-            raise TimeoutError(f"in the lab, {what} did not come about")
-        time.sleep(0.05)
-    return time.monotonic() - start
 
 
 class Site:
@@ -91,7 +80,7 @@ class Site:
         return {name for name in BALANCERS if str(self._ends[name].engine.ipv6.ip) in hops}
 
     def await_paths(self, *names: str) -> float:
-        return await_that(f"ECMP over {list(names)}", lambda: self.paths() == set(names))
+        return wait_until(lambda: self.paths() == set(names), f"no ECMP over just {list(names)}")
 
     def etcd_url(self, scheme: str) -> str:
         return f"{scheme}://[{self.lab.address('store')}]:{ETCD_PORT}"
@@ -102,7 +91,7 @@ class Site:
         etcd = store.start(
             [self.programs["etcd"], f"--data-dir={self.folder / 'etcd'}", *urls, *options]
         )
-        await_that("etcd", lambda: "ready to serve client requests" in etcd.stderr)
+        wait_until(lambda: "ready to serve client requests" in etcd.stderr, "etcd does not start")
         return etcd
 
     def start_balancer(self, name: str, servers: list[str], **etcd: Any) -> Process:

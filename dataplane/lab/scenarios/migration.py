@@ -1,14 +1,13 @@
 """A workload moves under traffic, in each of the three ways of the thesis's section 3.4."""
 
-import json
-import signal
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 from dataplane import mobility
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import PROGRAM
+from dataplane.lab.scenarios import PROGRAM, report
+from dataplane.lab.waiting import wait_until
 from dataplane.topology import Topology
 
 WAYS = ("baseline", "unbuffered", "buffered")
@@ -45,21 +44,11 @@ def run(way: str, moves: int = 1, downtime: float = DOWNTIME, notice: float = NO
         vm.wait_for_port(TCP_PORT)
         sender = client.start([*PROGRAM, "number", address, UDP_PORT, RATE])
         talker = client.start([*PROGRAM, "converse", address, TCP_PORT, CONNECTIONS])
-        deadline = time.monotonic() + 20
-        while not all(program.stderr for program in (receiver, talker)):
-            if time.monotonic() > deadline:
-                raise TimeoutError("no traffic reaches the workload")
-            time.sleep(0.01)
+        wait_until(lambda: receiver.stderr and talker.stderr, "no traffic reaches the workload", 20)
         time.sleep(0.3)
         down = [_move(lab, way, ("m2", "m1")[turn % 2], downtime, notice) for turn in range(moves)]
         time.sleep(0.5)
-        reports = []
-        for program in (sender, talker, receiver):
-            program.send_signal(signal.SIGTERM)
-            if program.wait(60):
-                raise OSError(f"a program of the lab has failed: {program.stderr}")
-            reports.append(json.loads(program.stdout))
-        sent, talked, got = reports
+        sent, talked, got = map(report, (sender, talker, receiver))
         features = (router.counters().features for router in lab.routers.values())
         return Outcome(
             sent=sent["count"],

@@ -16,6 +16,7 @@ from pathlib import Path
 from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
 from dataplane.lab.scenarios import PROGRAM
+from dataplane.lab.waiting import wait_until
 from dataplane.topology import Group, HostNode, Topology
 
 TOPOLOGY = Topology.load(Path(__file__).with_name("multicast.toml"))
@@ -63,11 +64,12 @@ def _source_bytes(lab: Lab) -> int:
 
 
 def _await_ready(receiver: Process) -> None:
-    deadline = time.monotonic() + _SECONDS
-    while "receiving" not in receiver.stderr:
-        if receiver.poll() is not None or time.monotonic() > deadline:
-            raise OSError(f"a receiver does not start: {receiver.stderr}")
-        time.sleep(0.05)
+    def has_spoken() -> bool:
+        return "receiving" in receiver.stderr or receiver.poll() is not None
+
+    wait_until(has_spoken, "a receiver does not start", _SECONDS)
+    if receiver.poll() is not None:
+        raise OSError(f"a receiver does not start: {receiver.stderr}")
 
 
 def by_multicast(file: Path) -> Repaired:

@@ -12,6 +12,7 @@ from dataplane import meter, mobility
 from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
 from dataplane.lab.scenarios import SERVICES, report
+from dataplane.lab.waiting import wait_until
 from dataplane.planning.placement import Cluster, Demand, Task, place
 from dataplane.topology import Topology
 
@@ -92,9 +93,7 @@ def _hypervisor(lab: Lab, task: str, machine: str, sender: Process) -> None:
     sender.send_signal(signal.SIGSTOP)
     time.sleep(0.05)
     lab.replug(task, machine, downtime=0.1)
-    deadline = time.monotonic() + 10
-    while not lab.routers[machine].counters().ports[task].up and time.monotonic() < deadline:
-        time.sleep(0.01)
+    wait_until(lambda: lab.routers[machine].counters().ports[task].up, f"{task} stays down", 10)
     time.sleep(0.05)
     sender.send_signal(signal.SIGCONT)
 

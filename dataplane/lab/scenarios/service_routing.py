@@ -8,7 +8,8 @@ from pathlib import Path
 from dataplane.dsrp import Connection
 from dataplane.lab.scenarios import SERVICES as PROGRAMS
 from dataplane.lab.scenarios import report
-from dataplane.lab.scenarios.systems import Systems, wait_until
+from dataplane.lab.scenarios.systems import Systems
+from dataplane.lab.waiting import wait_until
 from dataplane.topology import Topology
 
 SERVICES = {"firewall": ("a2",), "ids": ("b1", "c1"), "vpn": ("b2", "c2"), "transcoder": ("d1",)}
@@ -85,7 +86,7 @@ def run() -> Outcome:
         systems.lab.set_link(*CUT, up=False)
         wait_until(
             lambda: all(one.up and not _crosses_cut(one) for one in connections()),
-            "all connections avoid the cut",
+            "some connections still cross the cut",
         )
         time.sleep(1.5)
         after, counts = connections(), [report(sender) for sender, _ in programs]

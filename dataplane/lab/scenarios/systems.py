@@ -3,8 +3,7 @@
 import secrets
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
@@ -17,18 +16,11 @@ from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
 from dataplane.lab.scenarios import SERVICES
 from dataplane.lab.scenarios.services import READY_PORT
+from dataplane.lab.waiting import wait_until
 from dataplane.topology import Topology
 from dataplane.topology.extending import with_hosts
 
 _FIRST_PORT = 7400
-
-
-def wait_until(holds: Callable[[], object], what: str, seconds: float = 30) -> None:
-    deadline = time.monotonic() + seconds
-    while not holds():
-        if time.monotonic() > deadline:
-            raise TimeoutError(f"in {seconds} s, it has not come about that {what}")
-        time.sleep(0.05)
 
 
 class Systems:
@@ -74,7 +66,7 @@ class Systems:
             for router in topology.routers:
                 self.start_node(router)
             wait_until(
-                lambda: all(map(self._is_whole, names)), "all nodes and peers are connected", 60
+                lambda: all(map(self._is_whole, names)), "the nodes and peers do not all connect"
             )
             self._resources = resources.pop_all()
 
