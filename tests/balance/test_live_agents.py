@@ -89,6 +89,24 @@ def test_a_fresh_balancer_and_then_another_list_break_no_connection(make_farm, m
     assert {farm.open()[0] for _ in range(60)} == {"s3", "s4", "s5", "s6"}
 
 
+@pytest.mark.parametrize("mode", ["maglev", "6lb", "shell"])
+def test_two_workers_break_no_connection_while_tables_are_swapped(make_farm, mode):
+    farm = make_farm(mode, workers=2, buckets=1024, health=QUICK | {"fall": 10})
+    farm.listen()
+    farm.await_health("up", "up", "up")
+    with Busy([farm.open() for _ in range(30)]) as busy:
+        farm.listeners.pop("s3").close()  # for a swap that the probes cause
+        farm.await_health("up", "up", "refusing")
+        for turn in range(10):
+            farm.set_weights({"s1": 1 + turn % 3, "s2": 1, "s3": 1})
+            farm.lab.routers["s1-agent"].reconfigure(farm.lab.config("s1-agent"))
+            exchange(*farm.open()[1:])
+            busy.await_round()
+    assert busy.broken == []
+    features = farm.balancer.counters().features
+    assert min(features["worker_0_received"], features["worker_1_received"]) > 100
+
+
 @pytest.mark.parametrize(("cookies", "candidates"), [(1, 2), (2, 2), (2, 4)])
 def test_linux_rejects_no_timestamp_of_a_thousand_shell_handshakes(make_farm, cookies, candidates):
     farm = make_farm("shell", 4, host={"net.ipv4.tcp_syncookies": cookies}, candidates=candidates)

@@ -28,6 +28,7 @@ class Farm(ExitStack):
         client=None,
         host=None,
         mtu=1500,
+        workers=1,
         **service,
     ):
         super().__init__()
@@ -35,8 +36,12 @@ class Farm(ExitStack):
         self.lab = make_lab(
             hosts={"client": {"sysctls": client or {}}}
             | {name: {"sysctls": host or {}} for name in self.names},
-            routers={"edge": {"routes": [self._route("lb1")]}, "lb1": {}, "lb2": {}}
-            | {f"{name}-agent": {} for name in self.names},
+            routers={
+                "edge": {"routes": [self._route("lb1")]},
+                "lb1": {"workers": workers},
+                "lb2": {},
+            }
+            | {f"{name}-agent": {"workers": workers} for name in self.names},
             links=[
                 {"ends": ["client", "edge"], "external": True, "mtu": mtu},
                 ["edge", "lb1"],
