@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from ipaddress import IPv6Address
 from typing import Annotated, Self
 
@@ -23,6 +23,7 @@ class _Stored(Model):
     changes: Annotated[
         tuple[tuple[Address6, Weight | None], ...], Field(max_length=MAX_CHANGES)
     ] = ()
+    placing: str = ""
 
 
 def _apply(weights: dict[IPv6Address, int], sid: IPv6Address, weight: int | None) -> None:
@@ -34,11 +35,13 @@ def _apply(weights: dict[IPv6Address, int], sid: IPv6Address, weight: int | None
 
 @dataclass(frozen=True)
 class Journal:
-    """`folded` counts the oldest changes, which are now part of `first`."""
+    """`folded` counts the oldest changes, which are now part of `first`. `placing` stands for the
+    settings of the balancer that wrote it."""
 
     first: Mapping[IPv6Address, int]
     changes: tuple[Change, ...] = ()
     folded: int = 0
+    placing: str = field(default="", compare=False)
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
@@ -51,10 +54,11 @@ class Journal:
         stored = _Stored._checked(keys)
         if len(first := dict(stored.first)) < len(stored.first):
             raise InputError("first: a server is listed twice; list it once")
-        return cls(first, stored.changes, stored.folded)
+        return cls(first, stored.changes, stored.folded, stored.placing)
 
     def dump(self) -> bytes:
         keys = {"folded": self.folded, "first": [*self.first.items()], "changes": self.changes}
+        keys |= {"placing": self.placing}
         return json.dumps({"version": VERSION} | keys, default=str, separators=(",", ":")).encode()
 
     @property

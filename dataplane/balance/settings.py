@@ -7,8 +7,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
-from dataplane.balance.journal import Journal
+from dataplane.balance.journal import Journal, Weight
 from dataplane.engine.native import lib
+from dataplane.engine.settings import Settings
 from dataplane.inputs import (
     Address,
     Address6,
@@ -23,6 +24,7 @@ from dataplane.inputs import (
 
 MAX_BACKENDS = 16000
 MAX_CELLS = 1 << 26
+MAX_DRAWS = 1 << 34  # of a rendezvous table, which then takes about a minute
 PortNumber = Annotated[Whole, Field(ge=1, le=65535)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Hook = Callable[[str], object] | tuple[str, ...]
@@ -49,7 +51,7 @@ class Backend(Model):
     """A server. At weight 0 it keeps its flows and gets no new ones."""
 
     sid: Address6
-    weight: Annotated[Whole, Field(ge=0, le=65535)] = 1
+    weight: Weight = 1
 
 
 class Health(Model):
@@ -141,11 +143,20 @@ class Service(Model):
             raise InputError(
                 f"buckets, candidates and history multiply to over {MAX_CELLS}; lower one"
             )
+        if self.table == "rendezvous" and self.buckets * len(self.backends) > MAX_DRAWS:
+            raise InputError(
+                f'table: buckets and backends multiply to over {MAX_DRAWS}; use "maglev"'
+            )
         if self.health and self.protocol == "udp" and not self.health.port:
             raise InputError("health: probes are TCP; add the `port` at which the VIP takes them")
         if self.health and self.health.source and self.health.source.version != self.vip.version:
             raise InputError(f"health.source: use an IPv{self.vip.version} address, like the VIP")
         return self
+
+
+def services_of(config: Settings) -> tuple[Service, ...]:
+    found: tuple[Service, ...] = config.sections.get("services", (None, ()))[1]
+    return found
 
 
 def _threshold(given: object) -> object:

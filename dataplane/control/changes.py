@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from dataplane.balance.settings import services_of
 from dataplane.control.config import Config
-from dataplane.control.fleet.etcd import Entry
 from dataplane.control.fleet.lists import SharedLists
 from dataplane.control.fleet.settings import fleet_of
 from dataplane.engine.iproute import parse_route
@@ -35,7 +35,7 @@ def _parts(config: Config) -> Keys:
     """What changes are told in."""
     parts = {key: one for key, one in config._source.items() if key not in ("ports", "routes")}
     parts |= {f"ports.{name}": one for name, one in config._source["ports"].items()}
-    if services := config.sections.get("services", (None, ()))[1]:
+    if services := services_of(config):
         parts["services"] = [
             dict(one) | {"backends": [b.sid for b in one.backends] * (one.mode == "chain")}
             for one in services
@@ -82,11 +82,11 @@ class Operator:
         with self._lock:
             return self._swap(Config.load(self._path), f"reloaded {self._path}")
 
-    def follow(self, entries: dict[str, Entry]) -> None:
-        """Takes over the lists that etcd has."""
+    def follow(self, revisions: dict[str, int]) -> None:
+        """Takes over the lists that etcd has, given the revision of each."""
         assert self._lists
         with self._lock:
-            if self._lists.take(self._config, entries):
+            if self._lists.take(self._config, revisions):
                 self._swap(self._config, "from etcd")
 
     def _swap(self, config: Config, news: str) -> Keys:
@@ -102,7 +102,7 @@ class Operator:
         told = [f"{what} {one!r}" for what, some in changes.items() for one in some]
         more = [f"{len(told) - _MOST_LOGGED} more"] * (len(told) > _MOST_LOGGED)
         log.info("%s: %s", news, ", ".join(told[:_MOST_LOGGED] + more) or "nothing differs")
-        for service in applied.sections.get("services", (None, ()))[1]:
+        for service in services_of(applied):
             if not service.backends:
                 log.warning("%s has no server, so it drops all that comes", service)
         return changes
@@ -153,7 +153,7 @@ class Operator:
         with self._lock:
             index = self._find_service(service)
             if self._lists:
-                meant = self._config.sections["services"][1][index]
+                meant = services_of(self._config)[index]
                 self._lists.change(meant, address, weight)
                 return self._swap(self._config, "by command")
             services = [*self._config._source["services"]]
@@ -168,7 +168,7 @@ class Operator:
             return self._change(services=services)
 
     def _find_service(self, name: str | None) -> int:
-        services = self._config.sections.get("services", (None, ()))[1]
+        services = services_of(self._config)
         ends, _, protocol = (name or "").lower().partition("/")
         found = [
             index

@@ -13,7 +13,8 @@ SIDS = [IPv6Address(f"fc00::{number}") for number in range(1, 13)]
 SERVICE = balance.Service(vip="2001:db8:f::1", port=80, mode="shell", buckets=251, backends=[])
 PORTS = {"eth0": {"addresses": ["2001:db8::1/64"]}}
 STORED = (
-    b'{"version":1,"folded":3,"first":[["fc00::1",2]],"changes":[["fc00::2",1],["fc00::1",null]]}'
+    b'{"version":1,"folded":3,"first":[["fc00::1",2]],"changes":[["fc00::2",1],["fc00::1",null]],'
+    b'"placing":"0123456789abcdef"}'
 )
 
 

@@ -144,6 +144,11 @@ def test_only_services_that_run_are_written_and_remembered(site):
     etcdctl(site, "put", KEY, stored)
     wait_until(lambda: "has gone back by 1" in first.stderr, 30)
 
+    assert "places flows otherwise" not in first.stderr
+    reload(other("fc00::600d"))
+    reload(service | {"key": "another"})
+    wait_until(lambda: "places flows otherwise" in first.stderr, 30)
+
 
 def certificates(folder, address):
     def make(name, *more):

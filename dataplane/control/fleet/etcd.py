@@ -67,20 +67,25 @@ class Etcd:
                 password = read_text(settings.password_file).rstrip("\r\n")
             self._login = {"name": settings.user, "password": password}
 
-    def read(self) -> tuple[dict[str, Entry], int]:
-        """All entries, and the revision at which they were read."""
-        reply = self._call("kv/range", self._range)
-        entries = {
-            base64.b64decode(one["key"])[len(self._prefix) :].decode(errors="replace"): Entry(
-                base64.b64decode(one.get("value", "")), int(one["mod_revision"])
+    def revisions(self) -> tuple[dict[str, int], int]:
+        """That of each key's last change, and the one at which they were read."""
+        reply = self._call("kv/range", self._range | {"keys_only": True})
+        found = {
+            base64.b64decode(one["key"])[len(self._prefix) :].decode(errors="replace"): int(
+                one["mod_revision"]
             )
             for one in reply.get("kvs", ())
         }
-        return entries, int(reply["header"]["revision"])
+        return found, int(reply["header"]["revision"])
+
+    def read(self, key: str) -> Entry:
+        for one in self._call("kv/range", {"key": self._name(key)}).get("kvs", ()):
+            return Entry(base64.b64decode(one.get("value", "")), int(one["mod_revision"]))
+        return Entry()
 
     def replace(self, key: str, revision: int, value: bytes) -> bool:
         """Writes only if the entry still has that revision."""
-        name = _base64(self._prefix + key.encode())
+        name = self._name(key)
         same = {"key": name, "target": "MOD", "result": "EQUAL", "mod_revision": str(revision)}
         put = {"request_put": {"key": name, "value": _base64(value)}}
         return bool(self._call("kv/txn", {"compare": [same], "success": [put]}).get("succeeded"))
@@ -95,6 +100,9 @@ class Etcd:
                 if result.get("events") or result.get("canceled"):
                     return bool(result.get("events"))
         return False
+
+    def _name(self, key: str) -> str:
+        return _base64(self._prefix + key.encode())
 
     def _call(self, path: str, request: dict[str, Any]) -> dict[str, Any]:
         faults = []

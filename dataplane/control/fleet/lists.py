@@ -1,6 +1,9 @@
 """Keeps the server lists of a router's services in etcd."""
 
 import copy
+import dataclasses
+import hashlib
+import json
 import logging
 import threading
 from collections.abc import Callable, Iterator
@@ -8,7 +11,7 @@ from contextlib import contextmanager, suppress
 from ipaddress import IPv6Address
 
 from dataplane.balance.journal import Journal
-from dataplane.balance.settings import Service
+from dataplane.balance.settings import Service, services_of
 from dataplane.control.config import Config
 from dataplane.control.fleet.etcd import Entry, Etcd, EtcdError
 from dataplane.control.fleet.settings import EtcdSettings
@@ -16,6 +19,7 @@ from dataplane.inputs import InputError, located
 
 _RETRY_SECONDS, _ATTEMPTS = 0.5, 50
 _BUSY = "other writers keep changing the list in etcd; try again"
+_AGREED = ("mode", "buckets", "table", "hash", "key", "candidates", "history")
 log = logging.getLogger("dataplane")
 
 
@@ -23,9 +27,10 @@ def _key(service: Service) -> str:
     return f"services/{service}"
 
 
-def _services(config: Config) -> tuple[Service, ...]:
-    found: tuple[Service, ...] = config.sections.get("services", (None, ()))[1]
-    return found
+def _placing(service: Service) -> str:
+    """A digest of the settings in which balancers must agree."""
+    settings = [getattr(service, key) for key in _AGREED]
+    return hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:16]
 
 
 def _listed(service: Service, journal: Journal) -> Service:
@@ -49,7 +54,7 @@ class SharedLists:
         """With etcd's lists for the file's. It changes nothing, and only a service that does not
         run yet needs etcd now."""
         services = []
-        for service in _services(config):
+        for service in services_of(config):
             with located(str(service)):
                 journal = self._journals.get(_key(service)) or self._fetch(service)
                 services.append(_listed(service, journal))
@@ -61,8 +66,8 @@ class SharedLists:
 
     def adopt(self, applied: Config) -> None:
         """For a result of `applied_to` that a router now runs. Writes what etcd lacks."""
-        new = [one for one in _services(applied) if _key(one) not in self._running]
-        self._running = {_key(one): one._journal for one in _services(applied) if one._journal}
+        new = [one for one in services_of(applied) if _key(one) not in self._running]
+        self._running = {_key(one): one._journal for one in services_of(applied) if one._journal}
         self._journals = self._running.copy()
         self._revisions = {key: n for key, n in self._revisions.items() if key in self._running}
         with suppress(InputError):  # `take` tries again, and tells
@@ -72,16 +77,16 @@ class SharedLists:
     def change(self, service: Service, sid: IPv6Address, weight: int | None) -> None:
         self._write(service, lambda journal: journal.changed(sid, weight))
 
-    def take(self, config: Config, entries: dict[str, Entry]) -> bool:
+    def take(self, config: Config, revisions: dict[str, int]) -> bool:
         """Says whether the router is behind. A list that is damaged or gone stays as it was."""
-        for service in _services(config):
-            key, entry = _key(service), entries.get(_key(service), Entry())
-            if self._revisions.get(key) == entry.revision:
+        for service in services_of(config):
+            key = _key(service)
+            if self._revisions.get(key) == revisions.get(key, 0):
                 continue
-            entry = self._etcd.read()[0].get(key, Entry())  # `entries` may predate our own write
+            entry = self._etcd.read(key)
             try:
                 if entry.revision:
-                    self._journals[key] = self._checked(service, entry)
+                    self._journals[key] = self._followed(service, entry)
                     self._revisions[key] = entry.revision
                 else:
                     log.warning("%s: its list is gone from etcd, so it is written again", service)
@@ -94,18 +99,18 @@ class SharedLists:
         return self._running != self._journals
 
     @contextmanager
-    def followed(self, take: Callable[[dict[str, Entry]], None]) -> Iterator[None]:
-        """Hands all entries to `take`, on a thread of its own, whenever one may have changed."""
+    def followed(self, take: Callable[[dict[str, int]], None]) -> Iterator[None]:
+        """Hands each key's revision to `take`, on its own thread, when one may have changed."""
         ended, taking = threading.Event(), threading.Lock()
 
         def follow() -> None:
             fault = ""
             while not ended.is_set():
                 try:
-                    entries, revision = self._etcd.read()
+                    revisions, revision = self._etcd.revisions()
                     with taking:
                         if not ended.is_set():
-                            take(entries)
+                            take(revisions)
                     if fault:
                         log.info("the lists in etcd are followed again")
                     fault = ""
@@ -113,7 +118,7 @@ class SharedLists:
                         continue
                 except (InputError, MemoryError) as error:
                     if not fault:
-                        log.warning("the last lists stay: %s", error or "out of memory")
+                        log.warning("the last lists stay: %s", str(error) or "out of memory")
                     fault = repr(error)
                 ended.wait(_RETRY_SECONDS)
 
@@ -126,10 +131,21 @@ class SharedLists:
 
     def _fetch(self, service: Service) -> Journal:
         own = Journal({one.sid: one.weight for one in service.backends})
-        entry = self._etcd.read()[0].get(_key(service))
-        journal = self._checked(service, entry) if entry else own
+        entry = self._etcd.read(_key(service))
+        journal = self._checked(service, entry) if entry.revision else own
         if journal.latest() != own.first:
             log.info("%s: its servers are etcd's, which differ from the file's", service)
+        return journal
+
+    def _followed(self, service: Service, entry: Entry) -> Journal:
+        journal = self._checked(service, entry)
+        if journal.placing not in ("", _placing(service)):
+            log.warning(
+                "%s: the balancer that last wrote its list places flows otherwise; "
+                "give all the same %s",
+                service,
+                ", ".join(_AGREED),
+            )
         return journal
 
     def _checked(self, service: Service, entry: Entry) -> Journal:
@@ -141,9 +157,10 @@ class SharedLists:
     def _write(self, service: Service, change: Callable[[Journal], Journal]) -> None:
         key = _key(service)
         for _ in range(_ATTEMPTS):
-            entry = self._etcd.read()[0].get(key, Entry())
+            entry = self._etcd.read(key)
             found = self._checked(service, entry) if entry.revision else None
             journal = change(found or self._journals[key])
+            journal = dataclasses.replace(journal, placing=_placing(service))
             _listed(service, journal)
             if journal == found or self._etcd.replace(key, entry.revision, journal.dump()):
                 self._journals[key] = journal
