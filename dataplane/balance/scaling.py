@@ -116,7 +116,9 @@ class Scaler:
             else:
                 self._events["scale_hooks_failed"] += 1
                 self._resting_until = self._router.time + _REST
-                log.error("%s: the hook for %s has failed: %s", service, sid, error or repr(error))
+                log.error(
+                    "%s: the hook for %s has failed: %s", service, sid, str(error) or repr(error)
+                )
 
         self._in_hook = True
         self._router._aside(work, then)

@@ -87,5 +87,5 @@ def main() -> None:
         print(f"dataplane: {error}", file=sys.stderr)
         sys.exit(2)
     except (OSError, MemoryError) as error:
-        print(f"dataplane: {error or 'out of memory'}", file=sys.stderr)
+        print(f"dataplane: {str(error) or 'out of memory'}", file=sys.stderr)
         sys.exit(1)

@@ -18,14 +18,15 @@ def where(
         Path | None, typer.Option(metavar="FILE", help="Ask a configuration, with every server up.")
     ] = None,
     control: Annotated[
-        Path | None, typer.Option(metavar="PATH", help="Ask a running router.")
+        Path | None,
+        typer.Option(metavar="PATH", envvar="DATAPLANE_CONTROL", help="Else ask a running router."),
     ] = None,
     udp: Annotated[bool, typer.Option("--udp", help="The flow is UDP.")] = False,
     as_json: Json = False,
 ) -> None:
     """Show where a flow would go."""
-    if (config is None) == (control is None):
-        raise InputError("it needs one router to ask; give --config FILE or --control PATH")
+    if not (config or control):
+        raise InputError("it needs a router to ask; give --config FILE or --control PATH")
     with quiet_stdout(as_json):
         router = Router(Config.load(config)) if config else Client(str(control))
         found = balance.where(router, client, service, "udp" if udp else "tcp")

@@ -26,7 +26,7 @@ def _reload(operator: Operator) -> None:
     try:
         operator.reload()
     except (InputError, MemoryError) as error:
-        log.error("nothing has changed: %s", error or "out of memory")
+        log.error("nothing has changed: %s", str(error) or "out of memory")
 
 
 def run(

@@ -13,6 +13,7 @@ from dataplane.engine.reports import Counters, PortCounters, Trace
 from dataplane.inputs import MAX_FILE_BYTES, InputError
 
 VERSION = 1
+MAX_REQUEST_BYTES = 1 << 20
 _SECONDS = 120  # a large table takes a while to compile
 
 
@@ -31,6 +32,13 @@ class CaptureCounts:
 
     frames: int
     missed: int
+
+
+def check_size(request: bytes) -> None:
+    if len(request) > MAX_REQUEST_BYTES:
+        raise InputError(
+            f"a request has at most {MAX_REQUEST_BYTES >> 20} MB; put this in the file, and reload"
+        )
 
 
 def _await_reply(replies: IO[bytes]) -> None:
@@ -120,12 +128,14 @@ class Client:
     def _ask(
         self, name: str, arguments: dict[str, Any], seconds: float | None
     ) -> Iterator[IO[bytes]]:
-        request = {"version": VERSION, "command": name, "arguments": arguments}
+        keys = {"version": VERSION, "command": name, "arguments": arguments}
+        request = json.dumps(keys, default=str).encode() + b"\n"
+        check_size(request)
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(seconds)
             try:
                 connection.connect(self._path)
-                connection.sendall(json.dumps(request, default=str).encode() + b"\n")
+                connection.sendall(request)
             except OSError as fault:
                 raise self._silence(fault) from None
             with connection.makefile("rb") as replies:

@@ -15,13 +15,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from dataplane.control.client import VERSION
+from dataplane.control.client import MAX_REQUEST_BYTES, VERSION, check_size
 from dataplane.engine.capture import pcapng_packet, pcapng_start
 from dataplane.engine.router import BaseRouter
 from dataplane.engine.watching import capturing, parse_filter
 from dataplane.inputs import InputError, check_version
 
-MAX_REQUEST_BYTES = 1 << 20
 _SECONDS, _POLL_SECONDS = 10, 0.02
 Commands = Mapping[str, Callable[..., Any]]
 
@@ -35,7 +34,8 @@ class _Handler(socketserver.StreamRequestHandler):
     def handle(self) -> None:
         with suppress(OSError):
             try:
-                request = json.loads(self.rfile.readline(MAX_REQUEST_BYTES))
+                check_size(line := self.rfile.readline(MAX_REQUEST_BYTES + 1))
+                request = json.loads(line)
                 check_version(request["version"], VERSION)
                 self._reply(result=self._run(request["command"], request["arguments"]))
             except (InputError, MemoryError) as error:

@@ -111,6 +111,7 @@ def test_looking_at_a_router(lab, tmp_path, workers):
     assert "no such frame" in site.run("trace", "--seconds", 0.1, "port", 1, status=1).stderr
     assert site.ask("show", "routes") == {"routes": KEYS["routes"]}
     assert site.ask("show", "services")["services"][0]["sid"] == SERVER
+    assert site.ask("where", "[2001:db8::7]:9", f"[{VIP}]:80")["candidates"] == [SERVER]
     assert "0 flows at the balancer" in site.run("show", "flows").stdout
     received = site.ask("show", "ports")["ports"][0]["received_bytes"]
     page = site.box.run("curl -s http://127.0.0.1:9464/metrics").stdout
@@ -143,6 +144,7 @@ def test_changing_a_router_loses_no_packet(lab, tmp_path):
         (lambda: client.set_server(SERVER, -1), "weight"),
         (lambda: client.remove_server("fd00::1"), "not its server"),
         (lambda: client.set_server(SERVER, 1, service=f"[{VIP}]:81"), "name one service"),
+        (lambda: client.add_route("x" * 2**20), "at most 1 MB"),
         (lambda: client._command("route.add", line=5, replace=False), "malformed"),
     ):
         with pytest.raises(InputError, match=message):
