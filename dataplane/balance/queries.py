@@ -26,14 +26,15 @@ class Placement:
 
 @dataclass(frozen=True)
 class ServerState:
-    """`health` is "up", "refusing" or "silent". `drained` says that no flow is left."""
+    """`health` is "up", "refusing" or "silent". `drained` says that no flow is left; with
+    Maglev no agent tells, and it is None."""
 
     service: str
     sid: str
     weight: int
     health: str
     takes_new_flows: bool
-    drained: bool
+    drained: bool | None
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,10 @@ def find_flow(
 
 def list_servers(pools: Mapping[str, Pool]) -> list[dict[str, Any]]:
     return [
-        vars(ServerState(name, str(one.sid), one.weight, HEALTH[c.health], not c.closed, c.drained))
+        vars(ServerState(name, str(one.sid), one.weight, HEALTH[c.health], not c.closed, drained))
         for name, pool in pools.items()
         if pool.running
         for one in pool.running.service.backends
         for c in [pool.running.server(one.sid)]
+        for drained in [None if pool.running.service.mode == "maglev" else c.drained]
     ]

@@ -1,17 +1,19 @@
 """Commands that change a running router."""
 
+import logging
 import shlex
 from typing import Annotated
 
 import typer
 
-from dataplane import Client
+from dataplane import Client, balance
 from dataplane.cli.live import Control
 from dataplane.cli.output import Json, print_json
 from dataplane.control.client import Changes
 
 routes = typer.Typer(help="Change a running router's routes.", no_args_is_help=True)
 servers = typer.Typer(help="Change a running balancer's servers.", no_args_is_help=True)
+log = logging.getLogger("dataplane")
 _PASTED = {"ignore_unknown_options": True}  # as the -6 of `ip -6 route add`
 Line = Annotated[list[str], typer.Argument(metavar="WORDS...", help="What follows `ip route add`.")]
 Sid = Annotated[str, typer.Argument(metavar="SID", help="The server's.")]
@@ -75,4 +77,11 @@ def remove_server(
     sid: Sid, control: Control, service: Service = None, as_json: Json = False
 ) -> None:
     """Remove a server, likewise. That ends its connections, so drain it first."""
-    _print(Client(control).remove_server(sid, service=service), as_json)
+    client = Client(control)
+    before = balance.servers(client)
+    changes = client.remove_server(sid, service=service)
+    _print(changes, as_json)
+    for one in before:
+        may_be_busy = one.weight or one.drained is False
+        if may_be_busy and f"{one.sid} in {one.service}" in changes.removed:
+            log.warning("%s had not drained, so any connections that it has are lost", one.sid)

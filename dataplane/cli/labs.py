@@ -2,8 +2,9 @@
 
 import shlex
 import sys
+from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -11,26 +12,23 @@ from dataplane.cli.output import Json, print_json, print_table, quiet_stdout
 from dataplane.cli.scenarios import BUILT_IN
 from dataplane.inputs import InputError, suggest
 
-if TYPE_CHECKING:
-    from dataplane.topology import Topology
-
 app = typer.Typer(help="Run a network in namespaces.", no_args_is_help=True)
 LabName = Annotated[
     str, typer.Argument(metavar="NAME|FILE", help="A built-in lab, or a TOML file.")
 ]
 
 
-def _load(name: str) -> "Topology":
-    from dataplane.lab import Topology, scenarios
+def _file(name: str) -> Path:
+    from dataplane.lab import scenarios
 
     if name in BUILT_IN:
-        return Topology.load(Path(scenarios.__file__).with_name(f"{name}.toml"))
+        return Path(scenarios.__file__).with_name(f"{name}.toml")
     if not Path(name).exists():
         raise InputError(
             f"{name}: there is no such file or built-in lab; "
             f"check the path, or {suggest(name, BUILT_IN)}"
         )
-    return Topology.load(name)
+    return Path(name)
 
 
 @app.command("list")
@@ -45,9 +43,10 @@ def show(name: LabName, as_json: Json = False) -> None:
     """Validate a lab and show its addresses; with --json, each router's configuration too."""
     from dataplane import Router
     from dataplane.control.plan import Plan
+    from dataplane.topology import Topology
 
     with quiet_stdout(as_json):
-        plan = Plan(_load(name))
+        plan = Plan(Topology.load(_file(name)))
         for router in plan.keys:
             Router(plan.config(router))
     addressing = plan.addressing
@@ -79,23 +78,34 @@ def run(
         str | None, typer.Option(help="After the lab's own commands, run --command in this host.")
     ] = None,
     command: Annotated[str, typer.Option(help="Runs on this terminal, and ends the lab.")] = "bash",
+    control: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Give each router a control socket there, by its name."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Build a lab, run its commands, and take it down."""
     if name in BUILT_IN and host is None:
+        if control:
+            raise InputError("--control: a built-in lab drives its own routers; add --host")
         BUILT_IN[name](as_json)
         return
-    from dataplane.lab import Lab
+    from dataplane.lab import Lab, Topology
     from dataplane.lab.commands import run_commands
+    from dataplane.lab.control import control_sockets
     from dataplane.lab.terminal import attend
 
-    topology = _load(name)
+    topology = Topology.load(file := _file(name))
     hosts = [*topology.hosts, *topology.workloads]
     if host is not None and host not in hosts:
         raise InputError(f"--host: there is no host {host!r}; {suggest(host, hosts)}")
     if host is None and command != "bash":
         raise InputError("--command needs a host to run in; add --host")
-    with quiet_stdout(as_json), Lab(topology) as lab:
+    with (
+        quiet_stdout(as_json),
+        Lab(topology) as lab,
+        control_sockets(lab, file, control) if control else nullcontext(),
+    ):
         outcomes = run_commands(lab, topology.commands, capture=as_json)
         failures = [outcome for outcome in outcomes if not outcome.ok]
         ok = not failures and (host is None or attend(lab.hosts[host], command) == 0)

@@ -17,6 +17,7 @@ from dataplane.control.fleet.settings import fleet_of
 from dataplane.control.server import serve
 from dataplane.engine.replay import replay as replay_captures
 from dataplane.engine.reports import Trace
+from dataplane.inputs import parse_address
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The router's TOML file.")]
 log = logging.getLogger("dataplane")
@@ -57,7 +58,7 @@ def run(
         lists = SharedLists(fleet.etcd) if fleet.etcd else None
         first = lists.applied_to(settings) if lists else settings
         with LiveRouter(first, state=state) as router, ExitStack() as servers:
-            operator = Operator(router, settings, config, lists, first)
+            operator = Operator(router, settings, lambda: Config.load(config), lists, first)
             if lists:
                 servers.enter_context(lists.followed(operator.follow))
             if control:
@@ -93,6 +94,10 @@ def doctor(
         str | None,
         typer.Option(metavar="INTERFACE", help="Check this host as a server behind a balancer."),
     ] = None,
+    vip: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="That server must have this address.")
+    ] = None,
+    agent: Annotated[bool, typer.Option("--agent", help="It is behind an agent.")] = False,
     as_json: Json = False,
 ) -> None:
     """Name the settings of this host that would lose packets. It changes nothing."""
@@ -100,9 +105,11 @@ def doctor(
 
     if not (config or server):
         raise InputError("there is nothing to check; give a router's file, or --server INTERFACE")
+    if (vip or agent) and not server:
+        raise InputError("--vip and --agent describe a server; add --server INTERFACE")
     with quiet_stdout(as_json):
         findings = [*for_router(Config.load(config))] if config else []
-    findings += for_server(server) if server else ()
+    findings += for_server(server, parse_address(vip) if vip else None, agent) if server else ()
     if as_json:
         print_json({"ok": not findings, "findings": findings})
     else:

@@ -3,7 +3,6 @@
 import logging
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from dataplane.balance.settings import services_of
@@ -59,12 +58,14 @@ class Operator:
         self,
         router: BaseRouter,
         config: Config,
-        path: Path,
-        lists: SharedLists | None,
-        applied: Config,
+        load: Callable[[], Config],
+        lists: SharedLists | None = None,
+        applied: Config | None = None,
     ) -> None:
-        """`applied` is what the router runs: `config`, with the servers of `lists`."""
-        self._router, self._config, self._path, self._lists = router, config, path, lists
+        """`load` reads `config` anew. With `lists`, the router runs `applied`, which has their
+        servers."""
+        self._router, self._config, self._load, self._lists = router, config, load, lists
+        applied = applied or config
         self._parts, self._lock = _parts(applied), threading.Lock()
         if lists:
             lists.adopt(applied)
@@ -80,7 +81,8 @@ class Operator:
 
     def reload(self) -> Keys:
         with self._lock:
-            return self._swap(Config.load(self._path), f"reloaded {self._path}")
+            config = self._load()
+            return self._swap(config, f"reloaded {config.origin}")
 
     def follow(self, revisions: dict[str, int]) -> None:
         """Takes over the lists that etcd has, given the revision of each."""

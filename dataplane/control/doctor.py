@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from pyroute2 import IPRoute
+
 from dataplane.control.config import Config
 from dataplane.engine.drivers import OwnNamespace
 from dataplane.engine.host import find_hazards, find_obstacles
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, IPAddress
 
 # From Linux's headers, with the drivers that need each.
 _CAPABILITIES = {
@@ -42,12 +44,7 @@ def for_router(config: Config) -> Iterator[str]:
         yield f"GSO frames can overflow a socket; run: sysctl net/core/rmem_max={_SOCKET_BUFFER}"
 
 
-def for_server(dev: str) -> Iterator[str]:
-    """`dev` is the interface by which a balancer's packets come."""
-    if "/" in dev or _setting(f"ipv6/conf/{dev}/disable_ipv6") is None or dev in ("all", "default"):
-        raise InputError(f"there is no interface {dev!r} with IPv6; name one that `ip link` lists")
-    if _setting(f"ipv6/conf/{dev}/disable_ipv6"):
-        yield f"IPv6 is off on {dev}; run: sysctl net/ipv6/conf/{dev}/disable_ipv6=0"
+def _for_srv6(dev: str) -> Iterator[str]:
     for scope in ("all", dev):
         if not _setting(f"ipv6/conf/{scope}/seg6_enabled"):
             yield (
@@ -56,6 +53,23 @@ def for_server(dev: str) -> Iterator[str]:
             )
     if (_setting(f"ipv6/conf/{dev}/seg6_require_hmac") or 0) > 0:
         yield f"balancers sign no SRHs; run: sysctl net/ipv6/conf/{dev}/seg6_require_hmac=0"
+
+
+def _is_own(address: IPAddress) -> bool:
+    with IPRoute() as kernel:
+        return any(one.get("address") == str(address) for one in kernel.get_addr())
+
+
+def for_server(dev: str, vip: IPAddress | None, has_agent: bool) -> Iterator[str]:
+    """`dev` is the interface by which a balancer's packets come."""
+    if "/" in dev or _setting(f"ipv6/conf/{dev}/disable_ipv6") is None or dev in ("all", "default"):
+        raise InputError(f"there is no interface {dev!r} with IPv6; name one that `ip link` lists")
+    if _setting(f"ipv6/conf/{dev}/disable_ipv6"):
+        yield f"IPv6 is off on {dev}; run: sysctl net/ipv6/conf/{dev}/disable_ipv6=0"
+    if not has_agent:
+        yield from _for_srv6(dev)
+    if vip and not _is_own(vip):
+        yield f"this host lacks the VIP; run: ip address add {vip}/{vip.max_prefixlen} dev lo"
     if max(_setting(f"ipv4/conf/{scope}/rp_filter") or 0 for scope in ("all", dev)) == 1:
         yield (
             f"an IPv4 VIP's clients are dropped unless they are routed by {dev}; "

@@ -6,6 +6,7 @@ import select
 import signal
 import socket
 import subprocess
+import sysconfig
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -121,7 +122,9 @@ class Host:
         kept = [_memory_file() if stream is None else None for stream in (stdout, stderr)]
         with open(os.devnull, "rb") as nothing, _memory_file() as config:
             streams = [nothing if stdin is None else stdin, kept[0] or stdout, kept[1] or stderr]
-            environment = dict(os.environ)
+            # So that `dataplane` is found, though its environment may not be activated.
+            search = f"{os.environ.get('PATH', os.defpath)}:{sysconfig.get_path('scripts')}"
+            environment = os.environ | {"PATH": search}
             if self._engine:  # a file with no name cannot be left behind
                 os.write(config.fileno(), tomli_w.dumps({"version": 1, **self._engine}).encode())
                 streams.append(config)

@@ -69,7 +69,7 @@ class Lab:
             impair_links(plan)
         self._addressing = plan.addressing
         self._plugged = {name: one.routers[0] for name, one in topology.workloads.items()}
-        configs = {name: plan.config(name) for name in topology.routers}
+        self._configs = configs = {name: plan.config(name) for name in topology.routers}
         # Each port takes three descriptors, and the usual soft limit is 1024.
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

@@ -16,7 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from dataplane import Client, InputError
 from dataplane.control.schema import config_schema
 
-from support import DATAPLANE, ROOT, dataplane, need
+from support import DATAPLANE, ROOT, dataplane, manual, need
 from support.traffic import assert_bulk_tcp, udp, wait_until
 
 VIP, SERVER = "2001:db8:f::1", "2001:db8:0:2::2"
@@ -160,6 +160,7 @@ def test_changing_a_router_loses_no_packet(lab, tmp_path):
     }
     assert "--weight" in site.run("server", "set", SERVER, status=2).stderr
     assert client.set_server(SERVER, 5).changed == [f"{SERVER} in [{VIP}]:80/tcp"]
+    assert "had not drained" in site.run("server", "remove", SERVER).stderr
     site.run("route", "add", "ip", "-6", "route", "add", "default", "via", SERVER)
     assert site.ask("route", "remove", "default")["removed"][0].endswith(f"default via {SERVER}")
     client.add_route("blackhole 10.10/16")
@@ -226,7 +227,7 @@ def test_the_units_capabilities_are_enough_and_the_doctor_sees_what_is_not(lab, 
         done = site.box.run([*wrapper, *DATAPLANE, "doctor", *words, "--json"], check=False)
         return json.loads(done.stdout)["findings"]
 
-    assert findings(site.file, "--server", "eth0") == []
+    assert findings(site.file, "--server", "eth0", "--vip", "2001:DB8:0:1::2") == []
     site.box.run("ip link set eth1 down")
     site.box.run("ip address add 2001:db8:0:1::9/64 dev eth0")
     site.box._namespace.sysctl({"net.ipv6.conf.eth0.seg6_enabled": 0, "net.ipv4.tcp_timestamps": 0})
@@ -235,6 +236,7 @@ def test_the_units_capabilities_are_enough_and_the_doctor_sees_what_is_not(lab, 
             site.file,
             "--server",
             "eth0",
+            f"--vip={VIP}",
             wrapper=["setpriv", "--bounding-set=-all", "--inh-caps=-all"],
         )
     )
@@ -244,16 +246,17 @@ def test_the_units_capabilities_are_enough_and_the_doctor_sees_what_is_not(lab, 
         "CAP_NET_RAW",
         "eth0/seg6_enabled=1",
         "tcp_timestamps=1",
+        f"ip address add {VIP}/128",
     ):
         assert words in found
+    assert len(findings("--server", "eth0", "--agent")) == 1
 
 
 def test_the_schema_takes_the_examples_and_finds_mistakes():
     schema = config_schema()
     jsonschema.Draft202012Validator.check_schema(schema)
     texts = [(ROOT / "examples" / name).read_text() for name in ("router.toml", "shell.toml")]
-    for page in (ROOT / "docs").glob("*.md"):
-        texts += [one.partition("```")[0] for one in page.read_text().split("```toml\n")[1:]]
+    texts += [text for page in manual.PAGES for text in manual.blocks(page, "toml")]
     for keys in (
         keys for keys in map(tomllib.loads, texts) if "peers" not in keys and "locator" not in keys
     ):

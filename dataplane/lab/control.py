@@ -1,0 +1,38 @@
+"""Control sockets for a lab's routers."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+from dataplane.control.changes import Operator
+from dataplane.control.config import Config
+from dataplane.control.plan import Plan
+from dataplane.control.server import serve
+from dataplane.inputs import InputError, located
+from dataplane.lab.lab import Lab
+from dataplane.lab.links import impair_links
+from dataplane.topology import Topology
+
+
+def _reread(file: Path, router: str) -> Config:
+    plan = Plan(Topology.load(file))
+    with located(file):
+        if router not in plan.keys:
+            raise InputError(f"{router} is gone from it; start the lab anew")
+        impair_links(plan)
+    return plan.config(router)
+
+
+@contextmanager
+def control_sockets(lab: Lab, file: Path, folder: Path) -> Iterator[None]:
+    """Each has its router's name. A reload takes that router's part of `file`."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot make it ({error.strerror}); choose another") from None
+    with ExitStack() as servers:
+        for name, router in lab.routers.items():
+            operator = Operator(router, lab._configs[name], partial(_reread, file, name))
+            servers.enter_context(serve(router, folder / name, operator.commands()))
+        yield
