@@ -3,5 +3,5 @@ from dataplane import behaviour
 
 @behaviour("Mark")
 def mark(packet, dscp: int = 46):
-    packet.tc = dscp << 2
+    setattr(packet, "tc" if packet.version == 6 else "tos", dscp << 2)
     return packet

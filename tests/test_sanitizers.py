@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from support import ROOT, cannot_run, need
+from support.manual import Reader
 
 pytestmark = pytest.mark.slow
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g"]
@@ -94,16 +95,14 @@ def test_table_swaps_under_load_have_no_race(tmp_path):
     assert [report.read_text() for report in tmp_path.glob("race.*")] == []
 
 
-def test_a_short_run_of_the_fuzzer(tmp_path):
+def test_short_runs_of_the_manuals_fuzzers_and_soak(tmp_path):
     need("clang")
-    command = [ROOT / "scripts/fuzz", tmp_path, "-seed=1", "-runs=5000"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr[-6000:]
-    edges = [*map(int, re.findall(r"DONE +cov: (\d+)", done.stderr))]
+    reader = Reader("architecture.md", tmp_path)
+    reader.enter_checkout()
+    brief = ("corpus -max_total_time=600", f"{tmp_path}/corpus -seed=1 -runs=5000")
+    fuzzed = reader.type("scripts/fuzz", swap=brief)
+    edges = [*map(int, re.findall(r"DONE +cov: (\d+)", fuzzed.stderr))]
     assert [count > 500 for count in edges] == [True, True], "it does not see the C code"
-
-
-def test_a_short_soak_accounts_for_every_frame():
-    env = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
-    lines = run([sys.executable, ROOT / "tests/proof/soak.py", "500000"], env=env).splitlines()
-    assert lines[-1].startswith("500,000 frames, 10 configurations")
+    soaked = reader.type(swap=("100000000", "500000"))
+    assert soaked.stdout.splitlines()[-1].startswith("500,000 frames, 10 configurations")
+    assert reader.left == []

@@ -1,7 +1,6 @@
 """Balancers with a real etcd and a real BIRD."""
 
 import json
-import re
 import signal
 import subprocess
 import tempfile
@@ -15,7 +14,7 @@ from dataplane import InputError, balance
 from dataplane.lab import Lab
 from dataplane.lab.scenarios.fleet_site import PORT, SERVERS, TOPOLOGY, VIP, Site, find_programs
 
-from support import ROOT, dataplane, need
+from support import built_in_lab, manual, need
 from support.traffic import wait_until
 
 KEY = f"/dataplane/services/[{VIP}]:{PORT}/tcp"
@@ -46,7 +45,7 @@ def weights(site, name):
 
 @pytest.mark.live
 def test_the_lab_resets_no_connection():
-    result = json.loads(dataplane("lab", "run", "fleet", "--json").stdout)
+    result = built_in_lab("fleet")
     assert result["connections"] >= 1000
     assert (result["resets"], result["failed"], result["same_history"]) == (0, 0, True)
     assert all(result["accepted"].values())
@@ -211,7 +210,7 @@ def test_tls_and_passwords(site):
 
 
 def test_bird_takes_the_manuals_configuration(tmp_path):
-    (text,) = re.findall(r"```bird\n(.*?)```", (ROOT / "docs/fleet.md").read_text(), re.DOTALL)
+    (text,) = manual.blocks("fleet.md", "bird")
     (tmp_path / "bird.conf").write_text(text)
     command = [find_programs()["bird"], "-p", "-c", tmp_path / "bird.conf"]
     parsed = subprocess.run(command, capture_output=True, text=True, check=False)

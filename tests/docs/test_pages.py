@@ -1,47 +1,11 @@
-"""The manual's examples run."""
+"""The manual agrees with the tree."""
 
 import importlib
 import re
-import subprocess
-import sys
 
-import pytest
+from support import ROOT, manual
 
-from dataplane import Config, Router
-
-from support import ROOT, need
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.live] * ("Lab(" in page.read_text()))
-        for page in PAGES
-        if blocks(page, "python")
-    ],
-)
-def test_python_examples(page, tmp_path):
-    need(*["ping"] * ("ping -c" in page.read_text()))
-    (tmp_path / "cap.c").write_text("".join(blocks(page, "c")))
-    for number, code in enumerate(blocks(page, "python")):
-        (tmp_path / f"test_{number}.py").write_text(f"{code}\n\ndef test_it_ran():\n    pass\n")
-    done = subprocess.run(
-        [sys.executable, "-m", "pytest"], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stdout
-
-
-def test_whole_configurations_load():
-    texts = [text for page in PAGES for text in blocks(page, "toml") if "[ports." in text]
-    assert texts
-    for text in texts:
-        Router(Config.from_toml(text))
+PAGES = manual.PAGES.values()
 
 
 def test_links_lead_to_files():

@@ -16,7 +16,7 @@ from dataplane.lab.scenarios import PROGRAM
 from dataplane.planning.multicast import Planner, Workload
 from dataplane.planning.online import Controller
 
-from support import DATAPLANE
+from support import DATAPLANE, built_in_lab
 from support.planning import lines, problem, session
 
 
@@ -188,11 +188,7 @@ def test_the_deepest_tree_arrives_and_a_deeper_one_is_refused():
 
 @pytest.mark.live
 def test_the_built_in_lab():
-    done = subprocess.run(
-        [*DATAPLANE, "lab", "run", "chained-multicast", "--json"], capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    report = json.loads(done.stdout)
+    report = built_in_lab("chained-multicast")
     assert report["crossed_twice"] == ["a to b"]
     assert report["rerouted"] >= 2
     assert report["receivers"]["d"]["received"] == report["sent"] > 1000

@@ -1,5 +1,7 @@
 """What the tests share: the reference router, packets, and how a test that cannot run ends."""
 
+import functools
+import json
 import os
 import shutil
 import subprocess
@@ -95,3 +97,9 @@ def dataplane(*words, status=0, **options):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+@functools.cache
+def built_in_lab(name):
+    """Its report. It runs once, for its feature's test and for the manual's."""
+    return json.loads(dataplane("lab", "run", name, "--json").stdout)

@@ -1,0 +1,109 @@
+"""The manual's fenced examples, and a reader who types its commands."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from support import ROOT, built_in_lab
+from support.traffic import wait_until
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+READY = re.compile(r"forwarding on|receiving as|controlling|Serving HTTP|\[notice\]")
+
+
+def fences(page):
+    """Each example's language and text."""
+    return re.findall(r"^```(\w*)\n(.*?)^```", PAGES[page].read_text(), re.DOTALL | re.MULTILINE)
+
+
+def blocks(page, language):
+    return [text for kind, text in fences(page) if kind == language]
+
+
+def named(page):
+    """The examples that begin with a file's name in a comment."""
+    found = (re.match(r"(?:#|/\*) (\S+\.\w+)(?: \*/)?\n.*", text, re.S) for _, text in fences(page))
+    return {match[1]: match[0] for match in found if match}
+
+
+class Reader:
+    """Has a page's named files and the checkout's examples in a folder, and works in `host`."""
+
+    def __init__(self, page, folder, host=None):
+        # A command is a line, with those that are indented below it and the one that closes them.
+        text = re.sub(r" +# .*", "", "".join(blocks(page, "sh")))
+        self.left = re.findall(r"^\S.*(?:(?:\n .*)+\n.*)?", text, re.MULTILINE)
+        self.page, self.folder, self.host, self.preamble = page, folder, host, []
+        self.env = {"PATH": f"{folder / 'bin'}:{Path(sys.executable).parent}:{os.environ['PATH']}"}
+        self.env |= {"PYTHONUNBUFFERED": "1", "no_proxy": "*"}
+        shutil.copytree(ROOT / "examples", folder / "examples")
+        (folder / "bin").mkdir()
+        for name, text in named(page).items():
+            self.write(name, text)
+        if host:  # the lab has its own mounts, so the names of `ip netns` stay in it
+            self.run("mount -t tmpfs none /run")
+
+    def enter_checkout(self):
+        self.preamble.append(f"cd '{ROOT}'")
+
+    def write(self, name, text):
+        (self.folder / name).write_text(text)
+
+    def read(self, name):
+        return (self.folder / name).read_text()
+
+    def stand_in(self, program, script):
+        """For a program that needs a screen or a hypervisor."""
+        self.write(f"bin/{program}", f"#!/bin/sh -e\n{script}\n")
+        (self.folder / "bin" / program).chmod(0o755)
+
+    def type(self, start="", *, swap=None, status=0):
+        """Runs the page's next line, which begins so. `swap` replaces a part, to shorten it."""
+        line = self.left.pop(0)
+        assert line.startswith(start), line
+        if swap:
+            assert swap[0] in line, line
+            line = line.replace(*swap)
+        if re.match(r"export |\. |\w+\(\)", line):
+            self.preamble.append(line)
+            return None
+        if lab := re.fullmatch(r"dataplane lab run ([a-z-]+)", line):
+            return built_in_lab(lab[1])
+        return self.start(line[:-1]) if line.endswith("&") else self.run(line, status)
+
+    def type_until(self, start=None):
+        """The lines before the one that begins so, or all. Gives their output."""
+        done = []
+        while self.left and not (start and self.left[0].startswith(start)):
+            done.append(self.type())
+        assert self.left or not start, f"no line begins with {start}"
+        return "".join(one.stdout for one in done if isinstance(one, subprocess.CompletedProcess))
+
+    def run(self, script, status=0):
+        if self.host:
+            done = self.host.run(self._shell(script), env=self.env, check=False, timeout=300)
+        else:
+            options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
+            env = os.environ | self.env
+            done = subprocess.run(self._shell(script), env=env, timeout=600, **options)
+        assert done.returncode == status, f"{script}\n{done.stdout[-3000:]}{done.stderr[-6000:]}"
+        return done
+
+    def start(self, line, ready=READY):
+        process = self.host.start(self._shell(f"exec {line}"), env=self.env)
+
+        def has_spoken():
+            return re.search(ready, process.stdout + process.stderr) or process.poll() is not None
+
+        wait_until(has_spoken, 60)
+        assert not process.poll(), f"{line}\n{process.stderr}"
+        return process
+
+    def _shell(self, script):
+        """By a file, since a lab would read the braces in a command as its nodes."""
+        file = self.folder / "bin" / f"{len([*(self.folder / 'bin').iterdir()])}.sh"
+        file.write_text("\n".join([f"cd '{self.folder}'", *self.preamble, script]))
+        return ["bash", "-e", "-o", "pipefail", str(file)]
