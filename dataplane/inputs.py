@@ -8,6 +8,7 @@ import os
 import re
 import shlex
 import tomllib
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -20,7 +21,7 @@ from ipaddress import (
     IPv6Network,
 )
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, BinaryIO, Self, TypeVar
 
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
@@ -29,7 +30,14 @@ T = TypeVar("T")
 IPAddress = IPv4Address | IPv6Address
 IPNetwork = IPv4Network | IPv6Network
 MAX_FILE_BYTES = 256 << 20
+MAX_DEPTH = 32
+MAX_DIGITS = 40
+MAX_QUOTED_LINE = 65536
 MAIN_TABLE = 254
+_TOO_DEEP = f"lists or tables are nested too deeply; flatten them to at most {MAX_DEPTH} levels"
+_TOO_MANY_DIGITS = f"a number has more than {MAX_DIGITS} digits; shorten it"
+# tomllib's time and memory grow with the square of a key's parts. No comment has so many dots.
+_ENDLESS_KEY = re.compile(r"""\.(?:[ \t]*(?:[\w-]+|'[^'\n]*'|"(?:[^"\\\n]|\\.)*")[ \t]*\.){200}""")
 
 
 class InputError(ValueError):
@@ -59,8 +67,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
 def split_words(line: str) -> list[str]:
     """Splits a line as a shell would, and expands nothing."""
     line = line.replace("\\\n", " ")
+    if not re.search(r"""['"\\]""", line):
+        return line.split()
+    if len(line) > MAX_QUOTED_LINE:  # shlex would take minutes
+        raise InputError(f"a line with quotes has at most {MAX_QUOTED_LINE} characters; shorten it")
     try:
-        return shlex.split(line) if re.search(r"""['"\\]""", line) else line.split()
+        return shlex.split(line)
     except ValueError:
         raise InputError("a quotation is not closed, or a backslash ends it; mend that") from None
 
@@ -73,7 +85,7 @@ def _parser(parse: Callable[[str], T], kind: str, example: str) -> Callable[[obj
                 return parse(text)
         except ValueError:
             pass
-        raise InputError(f"{text!r} is not {kind}; write it like {example}")
+        raise InputError(f"{text!r:.100} is not {kind}; write it like {example}")
 
     return convert
 
@@ -132,20 +144,25 @@ def parse_endpoint(value: object) -> tuple[IPAddress, int]:
 def parse_rate(value: object) -> float:
     """Bit/s, from a number or from text like `100M` or `7.2 Mbit/s`."""
     match = re.fullmatch(
-        r"(\d+\.?\d*(?:[eE][+-]?\d+)?) ?([kKmMgGtT]?)(?:bit/s|bit|bps|b/s)?", str(value).strip()
+        r"(\d+(?:\.\d*)?(?:[eE][+-]?\d+)?)\s*([kKmMgGtT]?)(?:bit/s|bit|bps|b/s)?",
+        str(value).strip(),
     )
     rate = float(match[1]) * 1000 ** " kmgt".index(match[2].lower() or " ") if match else 0
     if not 1 <= rate <= 1e15:
-        raise InputError(f"{value!r} is not a rate; write bit/s like 1e9, 500M or 7.2 Mbit/s")
+        raise InputError(
+            f"{value!r:.100} is not a rate; write bit/s like 1e9, 500M or 7.2 Mbit/s, from 1 to 1e15"
+        )
     return rate
 
 
 def parse_seconds(value: object) -> float:
     """From a number or from text like `30 ms`."""
-    match = re.fullmatch(r"(\d*\.?\d+(?:[eE][+-]?\d+)?) ?(s|ms|us|µs)?", str(value).strip())
+    match = re.fullmatch(r"((?:\d*\.)?\d+(?:[eE][+-]?\d+)?)\s*(s|ms|us|µs)?", str(value).strip())
     seconds = float(match[1]) / {"ms": 1e3, "us": 1e6, "µs": 1e6}.get(match[2], 1) if match else -1
     if not 0 <= seconds <= 3600:
-        raise InputError(f"{value!r} is not a delay; write up to 3600 seconds like 0.03 or 30 ms")
+        raise InputError(
+            f"{value!r:.100} is not a delay; write up to 3600 seconds like 0.03 or 30 ms"
+        )
     return seconds
 
 
@@ -193,7 +210,7 @@ class Model(pydantic.BaseModel):
     def _name_unknown_keys(cls, data: object) -> object:
         if isinstance(data, Mapping) and cls.model_config.get("extra") == "forbid":
             for key in data.keys() - cls.model_fields.keys() - cls._keys().keys():
-                raise InputError(f"unknown key {key!r}; {suggest(str(key), cls._keys())}")
+                raise InputError(f"unknown key {key!r:.100}; {suggest(str(key), cls._keys())}")
         return data
 
     @classmethod
@@ -215,6 +232,7 @@ _MENDS = {
     "dict_type": "write a table here, such as { key = value }",
     "unexpected_keyword_argument": "unknown key; remove it",
 }
+_UNITS = {"too_long": "items", "string_too_long": "characters"}
 
 
 @contextmanager
@@ -230,26 +248,43 @@ def explained(key: str = "", skip: int = 0) -> Iterator[None]:
             text = str(fault["ctx"]["error"])
         elif fault["type"] in _MENDS:
             text = _MENDS[fault["type"]]
+        elif fault["type"] in _UNITS:  # the value itself is not shown: it may hold a secret
+            most = fault["ctx"]["max_length"]
+            text = f"it may have at most {most} {_UNITS[fault['type']]}; shorten it"
         else:
             rule = re.sub(r"^(Input|Tuple|String|Value) should", "it must", fault["msg"])
             text = f"{fault['input']!r:.80} is not allowed: {rule.replace(' after validation', '')}"
         raise InputError(f"{key.lstrip('.')}: {text}" if key else text) from None
 
 
-def read_bytes(path: Path, limit: int = -1) -> bytes:
+@contextmanager
+def reading(path: Path) -> Iterator[BinaryIO]:
+    """An open file, whose faults are InputErrors."""
+    if "\0" in str(path):
+        raise InputError("no file can have that name; check the path")
     try:
         with path.open("rb") as file:
-            return file.read(limit)
+            yield file
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}); check the path") from None
-    except ValueError:
+    except UnicodeEncodeError:
         raise InputError("no file can have that name; check the path") from None
 
 
+def read_bytes(path: Path, count: int | None = None) -> bytes:
+    """The first `count` bytes of a file; or all of one that has at most MAX_FILE_BYTES."""
+    with reading(path) as file:
+        if count is not None:
+            return file.read(count)
+        if os.fstat(file.fileno()).st_size <= MAX_FILE_BYTES:
+            data = file.read(MAX_FILE_BYTES + 1)  # a pipe tells no size
+            if len(data) <= MAX_FILE_BYTES:
+                return data
+    raise InputError(f"it is larger than {MAX_FILE_BYTES >> 20} MB; is this the right file?")
+
+
 def read_text(path: Path) -> str:
-    data = read_bytes(path, MAX_FILE_BYTES + 1)
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"it is larger than {MAX_FILE_BYTES >> 20} MB; is this the right file?")
+    data = read_bytes(path)
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         return data.decode("utf-16" if wide else "utf-8-sig")
@@ -258,17 +293,38 @@ def read_text(path: Path) -> str:
         raise InputError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
 
 
+def _check_bounds(document: dict[str, Any]) -> None:
+    """What passes can be walked by recursion, and shown in a message."""
+    level: list[Any] = [document]
+    largest = 10**MAX_DIGITS - 1
+    for _ in range(MAX_DEPTH):
+        holders, level = level, []
+        for holder in holders:
+            for value in holder.values() if type(holder) is dict else holder:
+                if type(value) is int and abs(value) > largest:
+                    raise InputError(_TOO_MANY_DIGITS)
+                if type(value) is dict or type(value) is list:
+                    level.append(value)
+    if level:
+        raise InputError(_TOO_DEEP)
+
+
 def parse_toml(text: str, version: int) -> dict[str, Any]:
     """The keys of a versioned TOML document, less its version."""
     text = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+    if _ENDLESS_KEY.search(text):
+        raise InputError(_TOO_DEEP)
     try:
         keys = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         at = re.search(r"at line (\d+)", str(error))
         line = f" in {text.split(chr(10))[int(at[1]) - 1].strip()!r:.100}" if at else ""
         raise InputError(f"not valid TOML: {error}; mend the syntax{line}") from None
+    except ValueError:  # int() has its own bound
+        raise InputError(_TOO_MANY_DIGITS) from None
     except RecursionError:
-        raise InputError("lists or tables are nested too deeply; flatten them") from None
+        raise InputError(_TOO_DEEP) from None
+    _check_bounds(keys)
     if "version" not in keys:
         raise InputError(f"version: this key is required; make the first line: version = {version}")
     check_version(keys.pop("version"), version)
@@ -281,20 +337,23 @@ def parse_json(text: str) -> dict[str, Any]:
     def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         keys = dict(pairs)
         if len(keys) < len(pairs):
-            names = [name for name, _ in pairs]
-            raise InputError(f"the key {max(names, key=names.count)!r} is given twice; keep one")
+            ((name, _),) = Counter(name for name, _ in pairs).most_common(1)
+            raise InputError(f"the key {name!r:.100} is given twice; keep one")
         return keys
 
     try:
         keys = json.loads(text, object_pairs_hook=table)
     except InputError:
         raise
-    except ValueError as error:
+    except json.JSONDecodeError as error:
         raise InputError(f"not valid JSON: {error}; mend the syntax") from None
+    except ValueError:  # int() has its own bound
+        raise InputError(_TOO_MANY_DIGITS) from None
     except RecursionError:
-        raise InputError("lists or objects are nested too deeply; flatten them") from None
+        raise InputError(_TOO_DEEP) from None
     if not isinstance(keys, dict):
         raise InputError("it holds no JSON object; write its keys in { }")
+    _check_bounds(keys)
     return keys
 
 

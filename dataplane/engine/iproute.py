@@ -99,7 +99,7 @@ class _Path:
         if words.take("["):
             value, self.shown = words.listed(str(value)), True
         elif key == "hmac" and re.fullmatch(
-            "(0x)?[0-9a-f]+" if self.shown else "0x[0-9a-f]+", str(value), re.I
+            "(0x)?[0-9a-f]{1,16}" if self.shown else "0x[0-9a-f]{1,16}", str(value), re.I
         ):
             value = str(int(str(value), 16))
         elif isinstance(value, str) and get_origin(options[key].annotation) in (tuple, list):

@@ -25,7 +25,7 @@ def load(path: Path) -> dict[str, Any]:
         return {}
     with located(path):
         try:
-            keys = parse_json(read_bytes(path).decode())
+            keys = parse_json(read_bytes(path, path.stat().st_size).decode())
         except (InputError, UnicodeDecodeError):
             keys = {}
         if type(version := keys.get("version")) is int and version > VERSION:
