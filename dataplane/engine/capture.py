@@ -3,12 +3,18 @@
 Scapy's readers stop at damage without a word, and damage must be reported.
 """
 
+import mmap
+import shutil
 import struct
+import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import BinaryIO
 
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, reading
 
+Data = bytes | mmap.mmap
 Record = tuple[int, bytes]  # nanoseconds, and the frame
 
 _ETHERNET = 1
@@ -19,7 +25,21 @@ _NAME, _FLAGS, _RESOLUTION, _TIME_OFFSET = 2, 2, 9, 14
 _LAST_SECOND = 2**32 - 1
 
 
-def read_capture(data: bytes) -> Iterator[Record]:
+def map_capture(path: Path) -> Data:
+    """A file's bytes, which take no memory of the process. A pipe is copied to a temporary file."""
+    with reading(path) as file:
+        start = file.read(4)
+        read_capture(start)  # refuses another format, before an endless device is copied
+        with suppress(OSError, ValueError):
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        with tempfile.TemporaryFile() as copy:
+            copy.write(start)
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            return mmap.mmap(copy.fileno(), 0, access=mmap.ACCESS_READ)
+
+
+def read_capture(data: Data) -> Iterator[Record]:
     if len(data) >= 4:
         for order in "<>":
             (magic,) = struct.unpack_from(order + "I", data)
@@ -27,7 +47,7 @@ def read_capture(data: bytes) -> Iterator[Record]:
                 return _read_pcap(data, order, _PCAP_TICKS[magic])
             if magic == _SECTION:
                 return _read_pcapng(data)
-    if data.startswith(b"\x1f\x8b"):
+    if data[:2] == b"\x1f\x8b":
         raise InputError("it is compressed; unpack it with gunzip first")
     raise InputError("it is not a pcap or pcapng file; save it as one from tcpdump or Wireshark")
 
@@ -46,7 +66,7 @@ def _check_link(link_type: int) -> None:
         )
 
 
-def _read_pcap(data: bytes, order: str, tick: int) -> Iterator[Record]:
+def _read_pcap(data: Data, order: str, tick: int) -> Iterator[Record]:
     at, record = 24, struct.Struct(order + "IIII")
     if len(data) < at:
         raise _damaged(len(data), "the file's header is cut short")
@@ -62,7 +82,7 @@ def _read_pcap(data: bytes, order: str, tick: int) -> Iterator[Record]:
         yield seconds * 10**9 + fraction * tick, data[at - length : at]
 
 
-def _blocks(data: bytes) -> Iterator[tuple[int, str, int, bytes]]:
+def _blocks(data: Data) -> Iterator[tuple[int, str, int, bytes]]:
     at, order = 0, "<"
     while at < len(data):
         if at + 12 > len(data):
@@ -98,7 +118,7 @@ def _interface(body: bytes, order: str) -> tuple[int, int, int]:
     return link, ticks, offset
 
 
-def _read_pcapng(data: bytes) -> Iterator[Record]:
+def _read_pcapng(data: Data) -> Iterator[Record]:
     interfaces: list[tuple[int, int, int]] = []
     time = 0
     for at, order, kind, body in _blocks(data):

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from dataplane.engine.capture import PcapWriter, read_capture
+from dataplane.engine.capture import Data, PcapWriter, map_capture, read_capture
 from dataplane.engine.memory import Router
 from dataplane.engine.reports import Counters, Trace
 from dataplane.engine.settings import Settings
-from dataplane.inputs import InputError, located, read_bytes
+from dataplane.inputs import InputError, located
 
 
-def _arrivals(port: str, data: bytes) -> Iterator[tuple[int, str, bytes]]:
+def _arrivals(port: str, data: Data) -> Iterator[tuple[int, str, bytes]]:
     return ((time, port, frame) for time, frame in read_capture(data))
 
 
@@ -30,7 +30,7 @@ def replay(
     for port, path in inputs:
         with located(f"--in {port}={path}"):
             router._worker.port_index(port)
-            data = read_bytes(path)
+            data = map_capture(path)
             nanoseconds |= sum(time % 1000 for time, _ in read_capture(data)) > 0
             if any(out.exists() and out.samefile(path) for out in outputs.values()):
                 raise InputError("the output would overwrite it; give --out another folder")
