@@ -43,16 +43,23 @@ def replay(
                 port: PcapWriter(files.enter_context(path.open("wb")), nanoseconds)
                 for port, path in outputs.items()
             }
+
+            def write() -> None:
+                for sent_at, out, sent in router._take():
+                    writers[out].write(sent_at, sent)
+
             for time, port, frame in heapq.merge(*captures, key=lambda arrival: arrival[0]):
                 router._advance(time)
                 if on_trace:
                     router.trace()
                 router._receive(port, [frame])
-                for sent_at, out, sent in router._take():
-                    writers[out].write(sent_at, sent)
+                write()
                 if on_trace:
                     for trace in router.traces():
                         on_trace(trace)
+            while due := [time for delay in router._setup.delays if (time := delay())]:
+                router._advance(min(due))
+                write()
     except BrokenPipeError:
         raise
     except OSError as error:

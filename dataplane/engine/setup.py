@@ -40,6 +40,8 @@ class Setup:
         self.commands: dict[str, Callable[..., Any]] = {}  # run between batches; JSON in and out
         # For a state file. Each runs between batches, and gives a function that finishes the work.
         self.savers: dict[str, Callable[[], Callable[[], Any]]] = {}
+        # Each tells when the next frame that it delays goes on, or gives 0. A replay awaits them.
+        self.delays: list[Callable[[], int]] = []
         self.promiscuous: set[str] = set()
         self.when_compiled: list[Callable[[], object]] = []
         # Between batches: once these tables run, and once those of the next configuration do.

@@ -31,6 +31,10 @@ class _Impair(Action):
         return self.state
 
 
+def _next_arrival(state: CData) -> int:
+    return int(state.timer.deadline) if state.waiting.count else 0
+
+
 @section("impair")
 def install(setup: Setup, ports: Mapping[Name, Impairment]) -> None:
     tables = setup.tables
@@ -45,4 +49,5 @@ def install(setup: Setup, ports: Mapping[Name, Impairment]) -> None:
                 state = tables.new("struct dp_impairment *", {"channel": channel})
                 action = setup.compile_apart(_Impair(state=state), 0)
                 setup.when_compiled.append(partial(add, action))
+                setup.delays.append(partial(_next_arrival, state))
                 setup.when_replaced.append(partial(lib.dp_impairment_end, tables.worker.c, state))

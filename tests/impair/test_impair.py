@@ -3,6 +3,8 @@ import pytest
 from scapy.layers.inet6 import UDP
 
 from dataplane import InputError, behaviour
+from dataplane.engine.capture import PcapWriter, read_capture
+from dataplane.engine.replay import replay
 
 from support import arriving, config, drops, ip6, router
 from support.traffic import udp
@@ -100,3 +102,12 @@ def test_a_labs_link_to_a_host_duplicates_each_way(make_lab):
         for sender, receiver, name in ((a, b, "b"), (b, a, "a")):
             sender.sendto(b"x", (lab.address(name), 7))
             assert [receiver.recv(9), receiver.recv(9)] == [b"x", b"x"]
+
+
+def test_a_replay_writes_what_is_still_delayed_when_the_capture_ends(tmp_path):
+    with open(tmp_path / "in", "wb") as file:
+        PcapWriter(file, nanoseconds=False).write(10**9, FRAME)
+    impair = {"in0": {"delay": 1, "direction": "in"}, "out0": {"delay": 2}}
+    counters = replay(config(impair=impair), [("in0", tmp_path / "in")], tmp_path)
+    assert [time for time, _ in read_capture((tmp_path / "out0.pcap").read_bytes())] == [4 * 10**9]
+    assert counters.held == 0
