@@ -1,5 +1,6 @@
 """The behaviours of plain IP, and the routes that every router has."""
 
+import math
 from collections.abc import Iterable
 from ipaddress import ip_network
 from typing import TYPE_CHECKING
@@ -62,14 +63,14 @@ class Limit(Action):
 
 @behaviour("multipath", function=CFunction("dp_ip_multipath", parallel=True), offloads=True)
 class Multipath(Action):
-    actions: tuple[int, ...] = Field(repr=False)
+    paths: tuple[tuple[int, int], ...] = Field(repr=False)  # actions, with their weights
     backup: int = Field(default=0, repr=False)
 
     def prepare(self, setup: "Setup") -> CData:
-        _stand_for(setup, [*self.actions, self.backup])
-        return setup.tables.new(
-            "struct dp_multipath *", (self.backup, len(self.actions), self.actions)
-        )
+        _stand_for(setup, [*(action for action, _ in self.paths), self.backup])
+        common = math.gcd(*(weight for _, weight in self.paths))
+        shares = [action for action, weight in self.paths for _ in range(weight // common)]
+        return setup.tables.new("struct dp_multipath *", (self.backup, len(shares), shares))
 
 
 @behaviour("local", function=CFunction("dp_ip_local", parallel=True))

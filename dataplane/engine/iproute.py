@@ -1,5 +1,6 @@
 """Reads routes as iproute2 writes them."""
 
+import functools
 import re
 from collections import deque
 from dataclasses import dataclass, field
@@ -112,8 +113,13 @@ class _Path:
             _set_once(self.options, key, value)
 
     def build(self) -> NextHop:
-        action = self.behaviour._checked(self.options) if self.behaviour else None
-        return NextHop(**self.keys, action=action)
+        if self.behaviour:
+            return NextHop(**self.keys, action=self.behaviour._checked(self.options))
+        return _plain_next_hop(**self.keys)
+
+
+# A full table has a million routes, and few next hops.
+_plain_next_hop = functools.lru_cache(maxsize=1024)(NextHop)
 
 
 def _set_once(keys: dict[str, Any], key: str, value: object) -> None:

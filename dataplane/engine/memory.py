@@ -10,6 +10,7 @@ from dataplane.engine.settings import Settings
 from dataplane.engine.worker import Link
 from dataplane.inputs import InputError
 
+MAX_SECONDS = 2**32
 _RECORD = struct.Struct("=QII")  # struct dp_record
 _PEER_MAC = "02:00:00:00:00:02"
 
@@ -62,8 +63,10 @@ class Router(BaseRouter):
 
     def advance(self, seconds: float, *, raw: bool = False) -> dict[str, list[Any]]:
         """Lets time pass, and returns by port what has left meanwhile; as bytes if `raw`."""
-        if not 0 <= seconds < 1e9:
-            raise InputError(f"cannot advance by {seconds} s; time only moves forward")
+        if not 0 <= seconds <= MAX_SECONDS - self.time:
+            raise InputError(
+                f"cannot advance by {seconds} s; time only moves forward, up to {MAX_SECONDS} s"
+            )
         self._advance(self._worker.c.now + round(seconds * 1e9))
         return self._by_port(raw)
 

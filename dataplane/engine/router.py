@@ -166,8 +166,13 @@ class BaseRouter:
     def _compile(self, config: Settings) -> Setup:
         # A weak reference, so that a router's memory goes as soon as its user lets go of it.
         setup = Setup(weakref.proxy(self), Tables(self._worker), config)
-        with located(config.origin):
-            setup.build()
+        known = dict(self._worker.tables)
+        try:
+            with located(config.origin):
+                setup.build()
+        except BaseException:
+            self._worker.tables = known  # ids are never given back otherwise
+            raise
         return setup
 
     def _install(self, setup: Setup) -> None:

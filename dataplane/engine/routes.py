@@ -14,6 +14,8 @@ from dataplane.inputs import (
     parse_table,
 )
 
+MAX_ROUTES = 4_000_000
+MAX_METRIC = 2**32 - 1
 MAX_NEXT_HOPS = 256
 MAX_WEIGHT = 256
 
@@ -97,6 +99,8 @@ class Route:
             raise InputError("a SID is an IPv6 address; use an IPv6 prefix")
         if network.version != 6 and any(path.action and path.action._ipv6_only for path in paths):
             raise InputError("an SRH can be inserted into IPv6 packets only; use an IPv6 prefix")
+        if metric is not None and not 0 <= metric <= MAX_METRIC:
+            raise InputError(f"metric {metric} is out of range; use 0 to {MAX_METRIC}")
         if mtu is not None and not 68 <= mtu <= 65535:
             raise InputError(f"mtu {mtu} is out of range; use 68 to 65535")
         object.__setattr__(self, "table", parse_table(table))

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from ipaddress import ip_network
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,7 @@ from dataplane.inputs import InputError, IPAddress, IPNetwork
 if TYPE_CHECKING:
     from dataplane.engine.setup import Setup
 
+MAX_ALTERNATIVES = 256  # routes for one prefix
 _DEFAULT_METRIC = {4: 0, 6: 1024}  # as in Linux
 _OWN, _SUBNET = -1, math.inf
 
@@ -28,7 +30,7 @@ def metric_of(route: Route) -> int:
 @dataclass(frozen=True, slots=True)
 class _Candidate:
     metric: float
-    actions: tuple[int, ...]
+    paths: tuple[tuple[int, int], ...]  # actions, with their weights
     place: str
 
 
@@ -40,31 +42,34 @@ class RoutingTable:
         self._candidates: dict[tuple[int, IPNetwork], list[_Candidate]] = defaultdict(list)
         self._paths: dict[tuple[int, NextHop], int] = {}
         self._passing_on: list[tuple[int, IPNetwork, int]] = []
+        self._order = {name: place for place, name in enumerate(self._ports)}
+        self._own = {(name, own.ip) for name, port in self._ports.items() for own in port.addresses}
 
     def add(self, route: Route) -> None:
         table = self._tables.worker.table_id(route.table)
-        common = math.gcd(*(path.weight for path in route.nexthops))
-        actions = []
+        paths = []
         for path in route.nexthops:
             action = self._path(route, table, path)
             if route.mtu:
                 action = self._setup.compile(ip.Limit(mtu=route.mtu, action=action))
-            actions += [action] * (path.weight // common)
-        self._offer(table, route.prefix, metric_of(route), *actions)
+            paths.append((action, path.weight))
+        self._offer(table, route.prefix, metric_of(route), *paths)
         if route.sid:
             self._tables.internal[route.prefix] = True
 
     def own(self, address: IPAddress, action: Action, table: int = 0) -> None:
         """Makes an address the router's: it has no other route, and external ports reach it."""
-        self._offer(table, ip_network(address), _OWN, self._setup.compile(action, lib.DP_ANSWERS))
-        self._tables.internal[ip_network(address)] = False
+        prefix = ip_network(address)
+        self._offer(table, prefix, _OWN, (self._setup.compile(action, lib.DP_ANSWERS), 1))
+        self._tables.internal[prefix] = False
 
     def add_subnets(self, name: str, port: Port) -> None:
         table = self._tables.worker.table_id(port.table)
+        for subnet in dict.fromkeys(own.network for own in port.subnets()):
+            self._offer(table, subnet, _SUBNET, (self._setup.compile(ip.OnLink(dev=name)), 1))
+            if subnet.version == 4 and subnet.prefixlen < 31:
+                self.add_default(ip_network(subnet.broadcast_address), ip.BROADCAST, table)
         for own in port.subnets():
-            self._offer(table, own.network, _SUBNET, self._setup.compile(ip.OnLink(dev=name)))
-            if own.version == 4 and own.network.prefixlen < 31:
-                self.add_default(ip_network(own.network.broadcast_address), ip.BROADCAST, table)
             self.own(own.ip, ip.Local(), table)
 
     def add_default(self, prefix: IPNetwork, action: Action, table: int = 0) -> None:
@@ -73,12 +78,13 @@ class RoutingTable:
 
     def ports_with(self, via: IPAddress, table: int) -> list[str]:
         """The ports on whose link `via` is; those of that routing table first."""
-        names = (
-            name
-            for name, port in self._ports.items()
-            if via in port.neighbours or any(via in own.network for own in port.subnets())
+        worker, names = self._tables.worker, set[str]()
+        for host_bits, links in self._links[via.version].items():
+            names.update(links.get(int(via) >> host_bits, ()))
+        return sorted(
+            sorted(names, key=self._order.__getitem__),
+            key=lambda name: worker.port(name).table != table,
         )
-        return sorted(names, key=lambda name: self._tables.worker.port(name).table != table)
 
     def port_towards(
         self, via: IPAddress, dev: str | None, onlink: bool = False, table: int = 0
@@ -90,7 +96,7 @@ class RoutingTable:
             raise InputError(f"{via} cannot be a neighbour; use a unicast address")
         found = next((name for name in self.ports_with(via, table) if dev in (None, name)), None)
         name = found or dev
-        if name and any(via == own.ip for own in self._ports[name].addresses):
+        if name and (name, via) in self._own:
             raise InputError(f"{via} is this router's own address; name the neighbour's")
         if found:
             return found
@@ -102,19 +108,32 @@ class RoutingTable:
         return dev
 
     def finish(self) -> None:
+        special = {prefix: self._setup.compile(action) for prefix, action in ip.SPECIAL.items()}
         for table in self._tables.worker.tables.values():
-            for prefix, action in ip.SPECIAL.items():
-                self.add_default(prefix, action, table)
+            self._tables.routes[table] = special | self._tables.routes[table]
         for (table, prefix), candidates in self._candidates.items():
             chosen = 0
             for one in sorted(candidates, key=lambda candidate: candidate.metric)[::-1]:
-                if len(one.actions) > 1 or (chosen and self._can_fail(one.actions[0])):
-                    chosen = self._setup.compile(ip.Multipath(actions=one.actions, backup=chosen))
+                first, _ = one.paths[0]
+                if len(one.paths) > 1 or (chosen and self._can_fail(first)):
+                    chosen = self._setup.compile(ip.Multipath(paths=one.paths, backup=chosen))
                 else:
-                    chosen = one.actions[0]
+                    chosen = first
             self._tables.routes[table][prefix] = chosen
         for table, prefix, number in self._passing_on:
             self._tables.entries[number].next = self._tables.covering(table, prefix)
+
+    @cached_property
+    def _links(self) -> dict[int, dict[int, dict[int, set[str]]]]:
+        """The ports of subnets and static neighbours: by IP version, host bits and the others."""
+        links: dict[int, dict[int, dict[int, set[str]]]] = {4: {}, 6: {}}
+        for name, port in self._ports.items():
+            subnets = [own.network for own in port.subnets()]
+            for prefix in (*subnets, *map(ip_network, port.neighbours)):
+                host_bits = prefix.max_prefixlen - prefix.prefixlen
+                alike = links[prefix.version].setdefault(host_bits, {})
+                alike.setdefault(int(prefix.network_address) >> host_bits, set()).add(name)
+        return links
 
     def _can_fail(self, action: int) -> bool:
         """What adds headers has the port of its first segment, once that is looked up."""
@@ -122,15 +141,18 @@ class RoutingTable:
             entry.port != lib.DP_NO_PORT or entry.overhead for entry in self._tables.behind(action)
         )
 
-    def _offer(self, table: int, prefix: IPNetwork, metric: float, *actions: int) -> None:
-        for other in self._candidates[table, prefix]:
+    def _offer(self, table: int, prefix: IPNetwork, metric: float, *paths: tuple[int, int]) -> None:
+        candidates = self._candidates[table, prefix]
+        for other in candidates:
             if _SUBNET in (metric, other.metric):
                 continue
             if _OWN in (metric, other.metric):
                 raise InputError(f"{prefix} is already given by {other.place}; use another address")
             if metric == other.metric:
                 raise InputError(f"{prefix} is already given by {other.place}; remove one")
-        self._candidates[table, prefix].append(_Candidate(metric, actions, self._tables.place))
+        if len(candidates) >= MAX_ALTERNATIVES:
+            raise InputError(f"a prefix has at most {MAX_ALTERNATIVES} routes; use fewer")
+        candidates.append(_Candidate(metric, paths, self._tables.place))
 
     def _path(self, route: Route, table: int, path: NextHop) -> int:
         if path.action is None:
@@ -159,12 +181,12 @@ class RoutingTable:
         return action
 
     def _plain(self, table: int, path: NextHop) -> int:
-        if (table, path) not in self._paths:
-            self._paths[table, path] = (
+        if (action := self._paths.get((table, path))) is None:
+            action = self._paths[table, path] = (
                 self._tables.forward(
                     path.via, self.port_towards(path.via, path.dev, path.onlink, table)
                 )
                 if path.via
                 else self._setup.compile(ip.OnLink(dev=str(path.dev)))
             )
-        return self._paths[table, path]
+        return action

@@ -11,7 +11,7 @@ from dataplane.engine.iproute import parse_action, parse_route
 from dataplane.engine.native import ffi, lib
 from dataplane.engine.plugins import Action
 from dataplane.engine.registry import describe_failure
-from dataplane.engine.routes import Route
+from dataplane.engine.routes import MAX_ROUTES, Route
 from dataplane.engine.routing import RoutingTable
 from dataplane.engine.settings import ActionLike, Port, Settings
 from dataplane.engine.tables import Entry, Site, Tables
@@ -65,7 +65,7 @@ class Setup:
 
     def ingress(self, port: str, action: ActionLike) -> None:
         """Shows `action` every frame that `port` receives, before the router looks at it."""
-        chain = self.tables.hooks[self.tables.worker.port_index(port)][0]
+        chain = self._chain(port, 0)
         if port in self._taken_ports:
             raise InputError(f"an earlier action takes all frames of {port}; make that one last")
         checked = self._action(action, ingress=True)
@@ -75,14 +75,12 @@ class Setup:
 
     def egress(self, port: str, action: ActionLike) -> None:
         """Shows `action` every frame that is about to leave by `port`."""
-        self.tables.hooks[self.tables.worker.port_index(port)][1].append(
-            self.compile_apart(self._action(action), 0)
-        )
+        self._chain(port, 1).append(self.compile_apart(self._action(action), 0))
 
     def every(self, seconds: float, call: Callable[[], object]) -> None:
         """Calls `call()` at that interval of the router's time, between batches."""
         if not 0.001 <= seconds <= 1e9:
-            raise InputError(f"an interval of {seconds} s is out of range; use 0.001 s or more")
+            raise InputError(f"an interval of {seconds} s is out of range; use 0.001 to 1e9")
         self.timers.append((round(seconds * 1e9), call))
 
     def on_link(self, call: Callable[[str, bool], object]) -> None:
@@ -118,14 +116,19 @@ class Setup:
         return self._actions[key]
 
     def build(self) -> None:
+        if len(self._settings.routes) > MAX_ROUTES:
+            raise InputError(f"routes: a router has at most {MAX_ROUTES}; use fewer")
         self.compile(ip.NO_ROUTE)
         self.take_ethertype(_ARP, ip.Arp())
         for name, port in self.ports.items():
             with self._at(f"ports.{name}"):
                 self._add_port(name, port)
-        for index, route in enumerate(self._settings.routes):
-            with self._at(f"routes[{index}] ({route.prefix})"):
+        try:  # not `_at`, which would add seconds to a full table
+            for index, route in enumerate(self._settings.routes):
+                self.tables.place = f"routes[{index}] ({route.prefix})"
                 self.route(route)
+        except InputError as error:
+            raise InputError(f"{self.tables.place}: {error}") from None
         for name, (section, settings) in self._settings.sections.items():
             with self._at(name):
                 try:
@@ -154,6 +157,15 @@ class Setup:
             self.ingress(name, action)
         for action in port.egress:
             self.egress(name, action)
+
+    def _chain(self, port: str, direction: int) -> list[int]:
+        """A port's hooks, with room for one more."""
+        chain = self.tables.hooks[self.tables.worker.port_index(port)][direction]
+        if len(chain) >= lib.DP_MAX_STEPS:
+            raise InputError(
+                f"a packet meets at most {lib.DP_MAX_STEPS} behaviours; use fewer hooks"
+            )
+        return chain
 
     def _action(self, action: ActionLike, ingress: bool = False) -> Action:
         if isinstance(action, str):

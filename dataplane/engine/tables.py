@@ -103,8 +103,9 @@ class Tables:
         if key not in self._next_hops:
             number = self.worker.next_hops.get(key) or next(self._free_ids)
             if number > lib.DP_MAX_NEXT_HOPS:
+                both = ", with those that it runs with" if self.worker.next_hops else ""
                 raise InputError(
-                    f"a router has at most {lib.DP_MAX_NEXT_HOPS} next hops; use fewer"
+                    f"a router has at most {lib.DP_MAX_NEXT_HOPS} next hops{both}; use fewer"
                 )
             self._next_hops[key] = number
         return self._next_hops[key]
