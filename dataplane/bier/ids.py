@@ -1,7 +1,7 @@
 """BFR-ids, as users write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import Annotated, Any
 
@@ -12,18 +12,32 @@ from dataplane.inputs import InputError, Whole, explained
 MAX_ID = 65535
 
 
-def _expand_ranges(ids: Any) -> Any:
+def _span(item: object) -> Sequence[object]:
     """Lets "3-40" stand for all the ids from 3 to 40."""
+    ends = isinstance(item, str) and re.fullmatch(r"\s*(\d{1,9})\s*-\s*(\d{1,9})\s*", item)
+    return range(int(ends[1]), int(ends[2]) + 1) if ends else (item,)
+
+
+def count_ids(ids: object) -> int:
+    """How many an unchecked list names, found without spelling them out."""
+    if not isinstance(ids, list | tuple):
+        return 0
+    return len(ids) + sum(len(_span(item)) - 1 for item in ids if isinstance(item, str))
+
+
+def _expand_ranges(ids: Any) -> Any:
     if not isinstance(ids, list | tuple):
         return ids
     expanded: list[object] = []
-    for one in ids:
-        span = (
-            re.fullmatch(r"\s*(\d{1,5})\s*-\s*(\d{1,5})\s*", one) if isinstance(one, str) else None
-        )
-        if span and int(span[1]) > int(span[2]):
-            raise InputError(f"the range {one!r} is empty; put the lower id first")
-        expanded += range(int(span[1]), int(span[2]) + 1) if span else [one]
+    for item in ids:
+        span = _span(item)
+        if not span:
+            raise InputError(f"the range {item!r} is empty; put the lower id first")
+        if isinstance(span, range) and span[-1] > MAX_ID:
+            raise InputError(f"the range {item!r} goes too far; BFR-ids end at {MAX_ID}")
+        expanded += span
+        if len(expanded) > MAX_ID:
+            raise InputError(f"it names more than {MAX_ID} ids; name each once")
     return expanded
 
 

@@ -1,15 +1,17 @@
 """The [bier] section."""
 
+from collections.abc import Mapping
 from ipaddress import ip_network
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from dataplane.bier.ids import Id, Ids
+from dataplane.bier.ids import MAX_ID, Id, Ids, count_ids
 from dataplane.bier.reliable.settings import Reliable
 from dataplane.inputs import Address, InputError, IPNetwork, Model, Mtu, Name, Prefix, Whole
 
 MAX_BIFT_ID = 2**20 - 1
+MAX_LISTED_IDS = 2**22
 _LINK_SCOPE = ip_network("224.0.0.0/24")
 
 
@@ -62,6 +64,23 @@ class Bier(Model):
     ingress: tuple[Ingress, ...] = ()
     egress: tuple[Egress, ...] | None = None
     reliable: Reliable | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_size(cls, data: object) -> object:
+        """A few ranges stand for many ids, so they are counted before they are spelt out."""
+        lists = map(data.get, ("neighbours", "ingress")) if isinstance(data, Mapping) else ()
+        entries = (one for some in lists if isinstance(some, list | tuple) for one in some)
+        ids = (
+            one.get("ids") if isinstance(one, Mapping) else getattr(one, "ids", ())
+            for one in entries
+        )
+        # A list that is too long by itself gets a message of its own.
+        if sum(min(count_ids(some), MAX_ID) for some in ids) > MAX_LISTED_IDS:
+            raise InputError(
+                f"neighbours and ingress name at most {MAX_LISTED_IDS} ids in all; use fewer"
+            )
+        return data
 
     @model_validator(mode="after")
     def _check_ids(self) -> Self:

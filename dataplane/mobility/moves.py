@@ -107,7 +107,7 @@ def move(
     roll back, and MoveError is raised. After the hook the workload has `timeout` s to come up.
     """
     if not 0 <= timeout < 1e9:
-        raise InputError(f"a timeout of {timeout} s is out of range; use 0 or more")
+        raise InputError(f"a timeout of {timeout} s is out of range; use 0 or more, below 1e9")
     moving = _Workload(gateways, workload)
     origin = _check_start(moving, to)
     try:

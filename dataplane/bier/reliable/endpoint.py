@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from dataplane.bier.bift import split_by_set
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.engine.worker import Worker
+from dataplane.inputs import InputError
 
 STATE_KEY = "reliable"
 
@@ -60,7 +61,7 @@ class Endpoint:
             shape.flows, shape.window, shape.cache, -(-mtu // 64) * 64, shape.bitstring_length // 64
         )
         if not reliable:
-            raise MemoryError("no memory for reliable multicast; lower its cache, flows or window")
+            raise InputError("reliable: there is no memory for it; lower cache, flows or window")
         self.c: CData = ffi.gc(reliable, lib.dp_reliable_free)
         self.c.random, self.c.started = seed, worker.c.now
         self.groups: dict[str, Sender] = {}

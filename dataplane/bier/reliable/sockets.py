@@ -66,7 +66,9 @@ class Socket:
         patience: float = 5,
     ) -> None:
         if not 0 < patience <= 1e6:
-            raise InputError(f"a patience of {patience} s is out of range; use more than 0")
+            raise InputError(
+                f"a patience of {patience} s is out of range; use more than 0, up to 1e6"
+            )
         if STATE_KEY not in router._worker.state:
             raise InputError(
                 "the router is no end of reliable flows; add a [bier.reliable] section"
@@ -86,6 +88,8 @@ class Socket:
         return self._endpoint.max_size
 
     def settimeout(self, seconds: float | None) -> None:
+        if seconds is not None and not seconds >= 0:
+            raise InputError(f"a timeout of {seconds} s is out of range; use 0 or more")
         self._timeout = seconds
 
     def bind(self, port: int) -> None:
