@@ -11,7 +11,7 @@ from dataplane.bier.reliable.install import Attachment
 from dataplane.bier.settings import Bier, Ingress
 from dataplane.engine import ip
 from dataplane.engine.cfunction import CFunction
-from dataplane.engine.native import CData, build_lpm, lib
+from dataplane.engine.native import CData, build_lpm, lib, words
 from dataplane.engine.plugins import Action, behaviour, section
 from dataplane.engine.routes import Route
 from dataplane.engine.setup import Setup
@@ -56,7 +56,7 @@ class _Domain:
         self.reliable = Attachment(setup, settings, self.c) if settings.reliable else None
 
     def bits(self, bitstring: int) -> CData:
-        return self._tables.words(bitstring.to_bytes(self._length // 8, "big"))
+        return self._tables.keep(words(bitstring.to_bytes(self._length // 8)))
 
     def port_list(self, names: Iterable[str]) -> tuple[CData, int]:
         indexes = sorted({self._tables.worker.port_index(name) for name in names})

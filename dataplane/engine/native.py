@@ -6,7 +6,7 @@ from typing import Any
 from dataplane.engine._native import ffi, lib
 from dataplane.inputs import IPAddress, IPNetwork
 
-__all__ = ["CData", "build_lpm", "ffi", "lib", "lookup", "mac_bytes", "packed"]
+__all__ = ["CData", "build_lpm", "ffi", "lib", "lookup", "mac_bytes", "packed", "words"]
 
 CData = Any
 _LOW = (1 << 64) - 1
@@ -19,6 +19,11 @@ def packed(address: IPAddress) -> bytes:
 
 def mac_bytes(mac: str) -> bytes:
     return bytes.fromhex(mac.replace(":", ""))
+
+
+def words(data: bytes) -> CData:
+    """An aligned copy of `data`, which is a whole number of 64-bit words."""
+    return ffi.new("uint64_t[]", memoryview(data).cast("Q").tolist())
 
 
 def _halves(address: IPAddress) -> tuple[int, int]:

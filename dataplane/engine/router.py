@@ -169,7 +169,7 @@ class BaseRouter:
         known = dict(self._worker.tables)
         try:
             with located(config.origin):
-                setup.build()
+                setup._build()
         except BaseException:
             self._worker.tables = known  # ids are never given back otherwise
             raise
@@ -184,7 +184,7 @@ class BaseRouter:
         now = self._worker.c.now
         self._timers = sorted(
             _Timer(now + interval, order, interval, call, self._guard(call))
-            for order, (interval, call) in enumerate(setup.timers)
+            for order, (interval, call) in enumerate(setup._timers)
         )
 
     def _between_batches(self, name: str) -> None:
@@ -208,5 +208,5 @@ class BaseRouter:
         changed = self._worker.port(name).up != link.up
         self._worker.set_link(name, link)
         if changed:
-            for watcher in self._setup.link_watchers:
+            for watcher in self._setup._link_watchers:
                 self._guard(watcher).run(watcher, name, link.up)

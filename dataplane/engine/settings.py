@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from dataplane.engine.plugins import Action, Section
+from dataplane.engine.plugins import Section
 from dataplane.engine.registry import Registry
 from dataplane.engine.routes import Route
 from dataplane.inputs import (
@@ -66,6 +66,3 @@ class Settings:
 
     def _with(self, **changes: Any) -> "Settings":
         return Settings(**{one.name: getattr(self, one.name) for one in fields(Settings)} | changes)
-
-
-ActionLike = Action | str

@@ -13,13 +13,14 @@ from dataplane.engine.plugins import Action
 from dataplane.engine.registry import describe_failure
 from dataplane.engine.routes import MAX_ROUTES, Route
 from dataplane.engine.routing import RoutingTable
-from dataplane.engine.settings import ActionLike, Port, Settings
+from dataplane.engine.settings import Port, Settings
 from dataplane.engine.tables import Entry, Site, Tables
 from dataplane.inputs import InputError, IPAddress, IPNetwork, located, parse_prefix
 
 if TYPE_CHECKING:
     from dataplane.engine.router import BaseRouter
 
+ActionLike = Action | str
 _NOWHERE = Site()
 _ARP = 0x0806
 _ENGINES_ETHERTYPES = (0x0800, 0x8100, 0x86DD)
@@ -34,8 +35,8 @@ class Setup:
         # The rest serves the built-in features, and is not public.
         self.tables = tables
         self.routing = RoutingTable(self)
-        self.timers: list[tuple[int, Callable[[], object]]] = []
-        self.link_watchers: list[Callable[[str, bool], object]] = []
+        self._timers: list[tuple[int, Callable[[], object]]] = []
+        self._link_watchers: list[Callable[[str, bool], object]] = []
         self.gauges: dict[str, Callable[[], int]] = {}
         self.commands: dict[str, Callable[..., Any]] = {}  # run between batches; JSON in and out
         # For a state file. Each runs between batches, and gives a function that finishes the work.
@@ -81,15 +82,18 @@ class Setup:
         """Calls `call()` at that interval of the router's time, between batches."""
         if not 0.001 <= seconds <= 1e9:
             raise InputError(f"an interval of {seconds} s is out of range; use 0.001 to 1e9")
-        self.timers.append((round(seconds * 1e9), call))
+        self._timers.append((round(seconds * 1e9), call))
 
     def on_link(self, call: Callable[[str, bool], object]) -> None:
         """Calls `call(port, up)` when a port's link comes up or goes down."""
-        self.link_watchers.append(call)
+        self._link_watchers.append(call)
 
     def protect(self, prefix: IPNetwork | IPAddress | str) -> None:
         """Keeps what arrives on external ports from reaching an IPv6 prefix."""
-        self.tables.internal.setdefault(parse_prefix(prefix), True)
+        network = parse_prefix(prefix)
+        if network.version != 6:
+            raise InputError(f"{network} cannot be protected; give an IPv6 prefix")
+        self.tables.internal.setdefault(network, True)
 
     def settings(self, name: str) -> Any:
         """What another section of the configuration holds, or None."""
@@ -115,7 +119,7 @@ class Setup:
             self._actions[key] = self.compile_apart(action, flags, site)
         return self._actions[key]
 
-    def build(self) -> None:
+    def _build(self) -> None:
         if len(self._settings.routes) > MAX_ROUTES:
             raise InputError(f"routes: a router has at most {MAX_ROUTES}; use fewer")
         self.compile(ip.NO_ROUTE)

@@ -78,10 +78,6 @@ class Tables:
     def new(self, kind: str, value: object = None) -> CData:
         return self.keep(ffi.new(kind, value))
 
-    def words(self, data: bytes) -> CData:
-        """An aligned copy of `data`, which is a whole number of 64-bit words."""
-        return self.new("uint64_t[]", memoryview(data).cast("Q").tolist())
-
     def shared(self, key: str, make: Callable[[], T]) -> T:
         """What several actions of these tables have in common."""
         if key not in self._shared:

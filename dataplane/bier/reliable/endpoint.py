@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from dataplane.bier.bift import split_by_set
-from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.native import CData, ffi, lib, words
 from dataplane.engine.worker import Worker
 from dataplane.inputs import InputError
 
@@ -37,10 +37,7 @@ class Sender:
         if field in self._addressed and self._addressed[field][0] == ids:
             return False
         sets = split_by_set(ids, self._length)
-        strings = [
-            ffi.new("uint64_t[]", memoryview(bits.to_bytes(self._length // 8)).cast("Q").tolist())
-            for bits in sets.values()
-        ]
+        strings = [words(bits.to_bytes(self._length // 8)) for bits in sets.values()]
         rows = ffi.new("struct dp_bier_receivers[]", list(zip(sets, strings, strict=True)))
         setattr(self.c, field, rows)
         setattr(self.c, f"{field}_count", len(rows))

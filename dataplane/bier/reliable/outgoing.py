@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from dataplane.bier.reliable.endpoint import Endpoint, Sender
-from dataplane.bier.reliable.rate import RateControl
+from dataplane.bier.reliable.rate import SERIAL, RateControl
 from dataplane.engine.native import CData, ffi, lib
 
-_SERIAL = 0xFFFFFFFF
 _REPORTS_A_SECOND, _LEAST_REPORT_MS = 10_000, 10
 _STALL_SECONDS = 10  # at the end, when waiting holds up nobody
 
@@ -68,7 +67,7 @@ class Outgoing:
 
     @property
     def unsent(self) -> int:
-        return int(self._c.end - self._c.sent) & _SERIAL
+        return int(self._c.end - self._c.sent) & SERIAL
 
     def write(self, datagrams: Sequence[bytes]) -> int:
         """For how many there was room."""
@@ -124,7 +123,7 @@ class Outgoing:
         # One that is stuck is waited for only if that holds up no other.
         moving = [one for one in live if self._stalled_for(one) <= self._patience] or live
         if moving:
-            c.floor = max(moving, key=lambda one: (c.sent - one.delivered) & _SERIAL).delivered
+            c.floor = max(moving, key=lambda one: (c.sent - one.delivered) & SERIAL).delivered
         self._sender.address("listening", (member.id for member in live))
         self.control.update(now / 1e9, c.sent_bytes, [member for member in moving if member.heard])
         c.polling = bool(

@@ -19,7 +19,7 @@ _START_GAIN, _CYCLE, _DRAIN = 1.8, (1.2, 0.85, 1), 0.75
 _GROWTH, _ROUNDS_WITHOUT = 1.1, 3
 _MOST_FORGIVEN, _NOTICEABLE = 0.5, 0.1  # shares that are lost
 _QUEUE_MICROSECONDS = 5000
-_SERIAL = 0xFFFFFFFF
+SERIAL = 0xFFFFFFFF  # the mask of counters that wrap around
 
 
 def _mark(member: CData) -> tuple[int, ...]:
@@ -97,12 +97,12 @@ class RateControl:
         """False if too little has happened since the last."""
         path.round_trip = math.inf
         mark = _mark(member)
-        changes = [(new - old) & _SERIAL for new, old in zip(mark, path.mark, strict=True)]
+        changes = [(new - old) & SERIAL for new, old in zip(mark, path.mark, strict=True)]
         microseconds, size, seen, received = changes
         if seen < _LEAST_PACKETS:
             return False
         path.mark = mark
-        if not microseconds or max(changes) > _SERIAL // 2:  # it has started anew
+        if not microseconds or max(changes) > SERIAL // 2:  # it has started anew
             return False
         loss = max(0, 1 - received / seen)
         # Packets that bunch at a busy receiver must not look like a wider path.
