@@ -150,7 +150,7 @@ def parse_rate(value: object) -> float:
     rate = float(match[1]) * 1000 ** " kmgt".index(match[2].lower() or " ") if match else 0
     if not 1 <= rate <= 1e15:
         raise InputError(
-            f"{value!r:.100} is not a rate; write bit/s like 1e9, 500M or 7.2 Mbit/s, from 1 to 1e15"
+            f"{value!r:.100} is not a rate; write 1 to 1e15 bit/s, like 1e9, 500M or 7.2 Mbit/s"
         )
     return rate
 

@@ -150,7 +150,7 @@ class RoutingTable:
                 raise InputError(f"{prefix} is already given by {other.place}; use another address")
             if metric == other.metric:
                 raise InputError(f"{prefix} is already given by {other.place}; remove one")
-        if len(candidates) >= MAX_ALTERNATIVES:
+        if candidates and sum(one.metric != _SUBNET for one in candidates) >= MAX_ALTERNATIVES:
             raise InputError(f"a prefix has at most {MAX_ALTERNATIVES} routes; use fewer")
         candidates.append(_Candidate(metric, paths, self._tables.place))
 

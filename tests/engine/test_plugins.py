@@ -261,3 +261,12 @@ def test_a_behaviour_that_encapsulates_is_a_tunnels_entry():
     out, _ = run(wrap, [large, spent])
     errors = {frame[IPv6].payload.type: bytes(frame[IPv6].payload)[4:] for frame in out["in0"]}
     assert errors == {2: (1460).to_bytes(4) + bytes(large)[:1232], 3: bytes(4) + bytes(spent)}
+
+
+def test_an_ipv4_prefix_cannot_be_protected():
+    @section("guard")
+    def guard(setup, prefix: str):
+        setup.protect(prefix)
+
+    with pytest.raises(InputError, match="give an IPv6 prefix"):
+        router(plugins=[guard], guard="10.0.0.0/8")

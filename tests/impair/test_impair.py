@@ -5,6 +5,7 @@ from scapy.layers.inet6 import UDP
 from dataplane import InputError, behaviour
 from dataplane.engine.capture import PcapWriter, read_capture
 from dataplane.engine.replay import replay
+from dataplane.impair import Impairment
 
 from support import arriving, config, drops, ip6, router
 from support.traffic import udp
@@ -111,3 +112,8 @@ def test_a_replay_writes_what_is_still_delayed_when_the_capture_ends(tmp_path):
     counters = replay(config(impair=impair), [("in0", tmp_path / "in")], tmp_path)
     assert [time for time, _ in read_capture((tmp_path / "out0.pcap").read_bytes())] == [4 * 10**9]
     assert counters.held == 0
+
+
+@pytest.mark.parametrize("space", ["", " ", "\u00a0", "\u202f"])
+def test_a_rate_takes_any_space_before_its_unit(space):
+    assert Impairment(rate=f"10{space}Mbit/s").rate == 1e7
