@@ -9,7 +9,7 @@ import re
 import shlex
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from ipaddress import (
@@ -31,6 +31,7 @@ IPAddress = IPv4Address | IPv6Address
 IPNetwork = IPv4Network | IPv6Network
 MAX_FILE_BYTES = 256 << 20
 MAX_DEPTH = 32
+MAX_ITEMS = 65536
 MAX_DIGITS = 40
 MAX_QUOTED_LINE = 65536
 MAIN_TABLE = 254
@@ -222,6 +223,22 @@ class Model(pydantic.BaseModel):
     def _checked(cls, data: object) -> Self:
         with explained():
             return cls.model_validate(data)
+
+
+class BoundedModel(Model):
+    """Its lists and tables are counted first, since pydantic keeps the fault of every item."""
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _count_items(cls, data: object) -> object:
+        for key, value in data.items() if isinstance(data, Mapping) else ():
+            if (
+                isinstance(value, Collection)
+                and not isinstance(value, str)
+                and len(value) > MAX_ITEMS
+            ):
+                raise InputError(f"{key}: it may have at most {MAX_ITEMS} items; shorten it")
+        return data
 
 
 _MENDS = {

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from dataplane.bier.ids import MAX_ID, Id, Ids, count_ids
 from dataplane.bier.reliable.settings import Reliable
-from dataplane.inputs import Address, InputError, IPNetwork, Model, Mtu, Name, Prefix, Whole
+from dataplane.inputs import Address, BoundedModel, InputError, IPNetwork, Mtu, Name, Prefix, Whole
 
 MAX_BIFT_ID = 2**20 - 1
 MAX_LISTED_IDS = 2**22
@@ -28,7 +28,7 @@ def _routable_group(group: IPNetwork) -> IPNetwork:
 Group = Annotated[Prefix, AfterValidator(_routable_group)]
 
 
-class Neighbour(Model):
+class Neighbour(BoundedModel):
     """A BFR-NBR, and the BFR-ids behind it. An id behind several neighbours is reached by ECMP."""
 
     via: Address
@@ -36,7 +36,7 @@ class Neighbour(Model):
     ids: Ids
 
 
-class Ingress(Model):
+class Ingress(BoundedModel):
     """Sends a group to the routers `ids`. It is taken from `ports`, or all but external ones."""
 
     group: Group
@@ -45,14 +45,14 @@ class Ingress(Model):
     reliable: bool = False
 
 
-class Egress(Model):
+class Egress(BoundedModel):
     """The ports on which a group leaves the domain here."""
 
     group: Group
     ports: tuple[Name, ...]
 
 
-class Bier(Model):
+class Bier(BoundedModel):
     """Without `egress`, every group leaves on all ports but external ones and those to a BFR."""
 
     id: Id | None = None

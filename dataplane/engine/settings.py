@@ -13,6 +13,7 @@ from dataplane.engine.routes import Route
 from dataplane.inputs import (
     MAIN_TABLE,
     Address,
+    BoundedModel,
     Lower,
     Mac,
     Model,
@@ -24,7 +25,7 @@ from dataplane.inputs import (
 )
 
 
-class Port(Model):
+class Port(BoundedModel):
     """A port. `mac` and `mtu` default to the interface's, and `interface` to the port's name."""
 
     driver: Annotated[Literal["packet", "tap", "xdp"], Lower] = "packet"

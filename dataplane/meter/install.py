@@ -11,10 +11,10 @@ from dataplane.engine.native import CData, ffi
 from dataplane.engine.plugins import Action, behaviour, section
 from dataplane.engine.router import Commanded
 from dataplane.engine.setup import Setup
-from dataplane.inputs import Model, Name, Whole, located
+from dataplane.inputs import BoundedModel, Name, Whole, located
 
 
-class Meter(Model):
+class Meter(BoundedModel):
     """It counts the first `pairs` pairs of addresses that it sees."""
 
     ports: tuple[Name, ...]

@@ -7,7 +7,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from dataplane.engine.worker import SMALL_FRAMES
-from dataplane.inputs import Address6, InputError, Model, Name, Whole, suggest
+from dataplane.inputs import Address6, BoundedModel, InputError, Model, Name, Whole, suggest
 from dataplane.srv6.settings import KeyId
 
 MAX_WORKLOADS = 16384
@@ -37,7 +37,7 @@ class Host(Model):
     buffer: Address6 | None = None
 
 
-class Mobility(Model):
+class Mobility(BoundedModel):
     workloads: Annotated[tuple[Workload, ...], Field(max_length=MAX_WORKLOADS)] = ()
     buffer: Buffer = Buffer()
     hosts: Mapping[str, Host] = Field(default_factory=dict)

@@ -10,6 +10,7 @@ from dataplane.engine.setup import Setup
 from dataplane.inputs import (
     MAIN_TABLE,
     Address6,
+    BoundedModel,
     InputError,
     IPAddress,
     Lower,
@@ -37,7 +38,7 @@ class HmacKey(Model):
         return self
 
 
-class Srv6(Model):
+class Srv6(BoundedModel):
     source: Address6 | None = None
     domain: tuple[Prefix6, ...] = ()
     hmac_keys: Annotated[tuple[HmacKey, ...], Field(max_length=256)] = ()

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from dataplane.bier.ids import Id
-from dataplane.inputs import Address6, Finite, InputError, Lower, Model, Whole, explained
+from dataplane.inputs import Address6, BoundedModel, Finite, InputError, Lower, Whole, explained
 
 Seconds = Annotated[Finite, Field(ge=0, le=3600)]
 
@@ -38,7 +38,7 @@ def _unlimited(retries: object) -> object:
     return None if str(retries).strip().lower() == "unlimited" else retries
 
 
-class Reliable(Model):
+class Reliable(BoundedModel):
     """Makes the router an end of reliable flows. Times are seconds, and sizes packets."""
 
     sids: Annotated[str | Mapping[int, IPv6Address], BeforeValidator(_sids)]
