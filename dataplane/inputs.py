@@ -11,7 +11,7 @@ import tomllib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from ipaddress import (
     IPv4Address,
     IPv4Interface,
@@ -215,7 +215,8 @@ class Model(pydantic.BaseModel):
         return data
 
     @classmethod
-    def _keys(cls) -> dict[str, str]:
+    @lru_cache(maxsize=256)
+    def _keys(cls) -> Mapping[str, str]:
         """Its fields, by the names that files give them."""
         return {str(one.validation_alias or name): name for name, one in cls.model_fields.items()}
 

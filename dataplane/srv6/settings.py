@@ -55,8 +55,11 @@ class Srv6(BoundedModel):
         return self
 
 
+_DEFAULTS = Srv6()
+
+
 def settings_of(setup: Setup) -> Srv6:
-    return setup.settings("srv6") or Srv6()
+    return setup.settings("srv6") or _DEFAULTS
 
 
 def own_address(setup: Setup, version: int) -> IPAddress | None:
@@ -68,7 +71,9 @@ def own_address(setup: Setup, version: int) -> IPAddress | None:
 
 def source_of(setup: Setup) -> IPv6Address:
     """The source address of the router's tunnels."""
-    source = settings_of(setup).source or own_address(setup, 6)
+    source = settings_of(setup).source or setup.tables.shared(
+        "source", lambda: own_address(setup, 6)
+    )
     if not isinstance(source, IPv6Address):
         raise InputError("the router has no IPv6 address to send from; set srv6.source")
     return source

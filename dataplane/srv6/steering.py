@@ -2,7 +2,7 @@
 
 import socket
 import struct
-from ipaddress import IPv6Address, ip_network
+from ipaddress import IPv6Address, IPv6Network, ip_network
 
 from dataplane.engine import ip
 from dataplane.engine.cfunction import CFunction
@@ -31,7 +31,7 @@ class _TunnelError(Action):
         distinct = sorted(set().union(*origins.values()))
         places = {origin: place for place, origin in enumerate(distinct, 1)}
         by_last: dict[IPNetwork, int] = {
-            ip_network(last): places[min(found)] if len(found) == 1 else 0
+            IPv6Network(int(last)): places[min(found)] if len(found) == 1 else 0
             for last, found in origins.items()
         }
         # Compressed SIDs change on the way, so a quote may not show the last segment.
