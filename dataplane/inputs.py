@@ -201,6 +201,12 @@ Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value,
 Mtu = Annotated[Whole, Field(ge=68, le=65535)]
 
 
+@lru_cache(maxsize=256)
+def _keys_of(model: type[pydantic.BaseModel]) -> tuple[tuple[str, str], ...]:
+    fields = model.model_fields.items()
+    return tuple((str(one.validation_alias or name), name) for name, one in fields)
+
+
 class Model(pydantic.BaseModel):
     """Settings that are checked when made, and cannot change."""
 
@@ -215,10 +221,9 @@ class Model(pydantic.BaseModel):
         return data
 
     @classmethod
-    @lru_cache(maxsize=256)
-    def _keys(cls) -> Mapping[str, str]:
+    def _keys(cls) -> dict[str, str]:
         """Its fields, by the names that files give them."""
-        return {str(one.validation_alias or name): name for name, one in cls.model_fields.items()}
+        return dict(_keys_of(cls))
 
     @classmethod
     def _checked(cls, data: object) -> Self:
