@@ -32,6 +32,7 @@ IPNetwork = IPv4Network | IPv6Network
 MAX_FILE_BYTES = 256 << 20
 MAX_DEPTH = 32
 MAX_ITEMS = 65536
+MAX_LISTED_LINES = 4_000_000
 MAX_DIGITS = 40
 MAX_QUOTED_LINE = 65536
 MAIN_TABLE = 254
@@ -335,6 +336,8 @@ def _check_bounds(document: dict[str, Any]) -> None:
 def parse_toml(text: str, version: int) -> dict[str, Any]:
     """The keys of a versioned TOML document, less its version."""
     text = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+    if text.count('",\n') > MAX_LISTED_LINES:  # reading so many would take a minute
+        raise InputError(f"it lists more than {MAX_LISTED_LINES} routes or other texts; use fewer")
     if _ENDLESS_KEY.search(text):
         raise InputError(_TOO_DEEP)
     try:

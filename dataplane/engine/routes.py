@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from dataplane.engine.plugins import Action
 from dataplane.inputs import (
     MAIN_TABLE,
+    MAX_LISTED_LINES,
     InputError,
     IPAddress,
     IPNetwork,
@@ -14,7 +15,7 @@ from dataplane.inputs import (
     parse_table,
 )
 
-MAX_ROUTES = 4_000_000
+MAX_ROUTES = MAX_LISTED_LINES
 MAX_METRIC = 2**32 - 1
 MAX_NEXT_HOPS = 256
 MAX_WEIGHT = 256

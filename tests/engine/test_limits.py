@@ -164,6 +164,7 @@ BEYOND = {
     "ids of a list": ("65535 ids", lambda: neighbours(1, ["1-65535"] * 5000)),
     "ids in all": ("4194304 ids", lambda: neighbours(65, ["1-65535"])),
     "list": ("65536 items", lambda: config(srv6={"domain": ["::/0"] * 65537})),
+    "routes": ("4000000 routes", lambda: toml("routes = [" + '"",\n' * 4_000_001 + "]")),
     "cache": ("4194304", lambda: with_key("bier.reliable.cache", 2**22 + 1)),
     "timeout": ("0 or more", lambda: Socket(with_key("bier.id", 1)).settimeout(math.nan)),
     "locations": (
