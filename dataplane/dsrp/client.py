@@ -2,14 +2,14 @@
 
 import socket
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from dataplane.dsrp import messages as m
-from dataplane.dsrp.channel import Line, ProtocolError
+from dataplane.dsrp.channel import ProtocolError
+from dataplane.dsrp.line import Line, Sockets
 from dataplane.inputs import InputError, explained, parse_endpoint, parse_prefix
 
-Sockets = Callable[[int], socket.socket]  # makes a TCP socket of that family
 _SECONDS = 15
 
 
@@ -50,12 +50,8 @@ class Client:
     """`controller` is like `[2001:db8::1]:7400`. `sockets` may be a lab's `hosts[name].socket`."""
 
     def __init__(self, controller: str, secret: str, sockets: Sockets = socket.socket) -> None:
-        self._name, self._address, self._secret, self._sockets = (
-            controller,
-            parse_endpoint(controller),
-            secret,
-            sockets,
-        )
+        self._name, self._address = controller, parse_endpoint(controller)
+        self._secret, self._sockets = secret, sockets
 
     def connect(
         self, source: str, destination: str, prefix: str, chain: Iterable[str] = ()

@@ -31,9 +31,8 @@ class Matrices:
         self.peers: dict[str, Send] = {}
         self.owners: dict[str, str] = {}
         self._told: dict[str, dict[str, dict[Key, Entry]]] = {}  # by peer and own node
-        self._names: dict[
-            str, tuple[set[str], set[Chain]]
-        ] = {}  # by peer: destinations and services
+        # By peer: its destinations and services.
+        self._names: dict[str, tuple[set[str], set[Chain]]] = {}
         self._crowded: set[str] = set()
         self._described = True
         self._changed = False

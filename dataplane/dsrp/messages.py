@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter
 from dataplane.inputs import parse_ipv6
 from dataplane.planning.services.catalogue import MAX_CHAIN
 
-MAX_NODES, MAX_LINKS, MAX_SERVICES = 1024, 64, 32
+MAX_NODES, MAX_LINKS, MAX_SERVICES, MAX_PEERS = 1024, 64, 32, 256
 MAX_PATH, MAX_ROWS, MAX_CONNECTIONS = 64, 500, 4096
 T = TypeVar("T")
 
@@ -183,7 +183,7 @@ class Answer(Part):
     error: Text = ""
     connections: Annotated[tuple[State, ...], Field(max_length=MAX_CONNECTIONS)] = ()
     nodes: Annotated[dict[Word, Report], Field(max_length=MAX_NODES)] = {}
-    peers: Annotated[tuple[Word, ...], Field(max_length=256)] = ()
+    peers: Annotated[tuple[Word, ...], Field(max_length=MAX_PEERS)] = ()
     legs: Number = 0
 
 

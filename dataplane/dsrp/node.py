@@ -12,8 +12,8 @@ from typing import Self
 
 from dataplane.dsrp import hellos
 from dataplane.dsrp import messages as m
-from dataplane.dsrp.channel import KEEPALIVE_SECONDS, Line, ProtocolError
-from dataplane.dsrp.client import Sockets
+from dataplane.dsrp.channel import KEEPALIVE_SECONDS, ProtocolError
+from dataplane.dsrp.line import Line, Sockets
 from dataplane.dsrp.settings import NodeSettings, Service
 from dataplane.engine.live import LiveRouter
 from dataplane.engine.plugins import section

@@ -8,7 +8,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, PlainValidator, PrivateAttr, model_validator
 
-from dataplane.dsrp.messages import MAX_LINKS, MAX_SERVICES, Word
+from dataplane.dsrp.messages import MAX_LINKS, MAX_PEERS, MAX_SERVICES, Word
 from dataplane.inputs import (
     Address6,
     InputError,
@@ -54,7 +54,7 @@ class ControllerSettings(_File):
     system: Word
     listen: Endpoint
     secret: Secret
-    peers: Annotated[Mapping[Word, Peer], Field(max_length=256)] = Field(default_factory=dict)
+    peers: Annotated[Mapping[Word, Peer], Field(max_length=MAX_PEERS)] = Field(default_factory=dict)
     hold: Annotated[Seconds, Field(ge=2)] = 5
 
     @model_validator(mode="after")

@@ -6,12 +6,11 @@ from dataplane.topology.model import (
     HostNode,
     Link,
     Pool,
-    Requests,
     RouterNode,
-    Stream,
     Topology,
     Workload,
 )
+from dataplane.topology.traffic import Requests, Stream
 
 __all__ = [
     "Command",

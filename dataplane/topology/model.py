@@ -29,7 +29,6 @@ from dataplane.inputs import (
     Model,
     Name,
     Prefix,
-    Rate,
     Whole,
     explained,
     located,
@@ -42,11 +41,10 @@ from dataplane.inputs import (
 from dataplane.topology.files import read_graph
 from dataplane.topology.graphs import keys_of
 from dataplane.topology.shapes import Shape
+from dataplane.topology.traffic import MAX_STREAMS, Requests, Stream
 
 VERSION = 1
 MAX_NODES = MAX_LINKS = 1_000_000
-MAX_STREAMS, MAX_DATAGRAMS = 10_000, 10**9
-MAX_REQUESTS, MAX_SECONDS = 100_000_000, 10_000_000
 
 
 def _node_name(name: str) -> str:
@@ -170,55 +168,6 @@ class Command(Model):
     background: bool = False
     wait_for_port: Annotated[Whole, Field(ge=1, le=65535)] | None = None
     timeout: Annotated[Finite, Field(gt=0, le=1e6)] = 60
-
-
-class Requests(Model):
-    """A Poisson stream for a simulation to send, whose service times are exponential.
-
-    It ends after `count` requests or after `seconds`. A list of rates is spread over the latter.
-    """
-
-    client: str
-    vip: Address
-    port: Annotated[Whole, Field(ge=1, le=65535)]
-    rate: Annotated[
-        tuple[Annotated[Finite, Field(ge=0, le=1e9)], ...],
-        BeforeValidator(lambda rate: rate if isinstance(rate, list | tuple) else [rate]),
-        Field(min_length=1),
-    ]
-    service_time: Annotated[Finite, Field(ge=0, le=3600)]
-    count: Annotated[Whole, Field(ge=1, le=MAX_REQUESTS)] | None = None
-    seconds: Annotated[Finite, Field(gt=0, le=MAX_SECONDS)] | None = None
-
-    @model_validator(mode="after")
-    def _check_end(self) -> Self:
-        if (self.count is None) == (self.seconds is None) or (self.count and len(self.rate) > 1):
-            raise InputError("it needs one end; give `seconds`, or `count` and a single rate")
-        if self.count and self.count > self.rate[0] * MAX_SECONDS:
-            raise InputError(f"it would take over {MAX_SECONDS} s; raise the rate")
-        if self.seconds and self.seconds * max(self.rate) > MAX_REQUESTS:
-            raise InputError(f"it could be over {MAX_REQUESTS} requests; send fewer")
-        return self
-
-
-class Stream(Model):
-    """UDP at a constant rate, for a simulation to send to a host or a group.
-
-    `size` is that of a datagram's Ethernet frame, without what BIER adds.
-    """
-
-    source: str
-    to: str
-    rate: Rate
-    seconds: Annotated[Finite, Field(gt=0, le=MAX_SECONDS)]
-    start: Annotated[Finite, Field(ge=0, le=MAX_SECONDS)] = 0
-    size: Annotated[Whole, Field(ge=70, le=65535)] = 1000
-
-    @model_validator(mode="after")
-    def _check_count(self) -> Self:
-        if self.seconds * self.rate / 8 / self.size > MAX_DATAGRAMS:
-            raise InputError(f"it would be over {MAX_DATAGRAMS} datagrams; send fewer")
-        return self
 
 
 class Topology(Model):

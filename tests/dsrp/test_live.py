@@ -7,7 +7,7 @@ import pytest
 import tomli_w
 
 from dataplane.dsrp import Client, RefusedError
-from dataplane.dsrp.channel import Line
+from dataplane.dsrp.line import Line
 from dataplane.dsrp.messages import Query, Teardown
 from dataplane.lab import Topology
 from dataplane.lab.scenarios.systems import Systems
