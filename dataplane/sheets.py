@@ -10,10 +10,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dataplane.inputs import InputError, check_version, parse_json, read_bytes, read_text
+from dataplane.inputs import (
+    MAX_FILE_BYTES,
+    InputError,
+    check_version,
+    parse_json,
+    read_bytes,
+    read_text,
+)
 
 VERSION = 1
+MAX_ROWS, MAX_COLUMNS = 2_000_000, 16_384
 _HEADER_WITHIN = 30  # lines
+_LONGEST_HEADING = 100
 Row = tuple[str, dict[str, Any]]  # its place in the file, and its cells by column
 
 
@@ -28,11 +37,19 @@ class Column:
     hints: Sequence[str] = ()
 
 
+ENDS = (
+    Column(("source", "src", "from", "origin")),
+    Column(("destination", "dst", "dest", "to", "target")),
+)
+
+
 def read_rows(path: Path, key: str, columns: Sequence[Column]) -> list[Row]:
     """JSON has a list of objects, alone or under `key`. A unit in a heading goes to its cells."""
     try:
         text = read_text(path)
     except InputError:
+        if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES:
+            raise
         text = read_bytes(path).decode("cp1252", "replace")  # as Excel saves it
     is_json = re.match(r"\s*(\{|\[\s*[]{[])", text)
     rows = [*(_json_rows(text, key, columns) if is_json else _csv_rows(text, columns))]
@@ -48,6 +65,8 @@ def read_rows(path: Path, key: str, columns: Sequence[Column]) -> list[Row]:
 
 def _match(heading: str, columns: Sequence[Column]) -> tuple[str, str] | None:
     """The column's name, and the heading's unit."""
+    if len(heading.strip()) > _LONGEST_HEADING:  # the pattern would take long over it
+        return None
     parts = re.fullmatch(
         r"(.*?)(?:[ _]*[([](.*)[])]|[ _](?:in )?(m?s|us|[kmg]?bps))?", heading.strip(), re.I | re.S
     )
@@ -60,6 +79,8 @@ def _match(heading: str, columns: Sequence[Column]) -> tuple[str, str] | None:
 
 
 def _named(headings: Sequence[str], columns: Sequence[Column]) -> dict[int, tuple[str, str]]:
+    if len(headings) > MAX_COLUMNS:
+        raise InputError(f"a list has up to {MAX_COLUMNS} columns; remove some")
     found = {place: one for place, text in enumerate(headings) if (one := _match(text, columns))}
     names = [name for name, _ in found.values()]
     for name in names:
@@ -78,11 +99,17 @@ def _cells(values: Sequence[Any], named: Mapping[int, tuple[str, str]]) -> dict[
     return cells
 
 
+def _check_length(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(f"a list has up to {MAX_ROWS} rows; split it")
+
+
 def _json_rows(text: str, key: str, columns: Sequence[Column]) -> Iterator[Row]:
     keys = parse_json(f"{{{json.dumps(key)}:{text}}}" if text.lstrip()[0] == "[" else text)
     check_version(keys.get("version", VERSION), VERSION)
     if not isinstance(keys.get(key), list):
         raise InputError(f"it has no list `{key}`; add one")
+    _check_length(len(keys[key]))
     known: dict[tuple[str, ...], dict[int, tuple[str, str]]] = {}
     for index, item in enumerate(keys[key]):
         if not isinstance(item, dict):
@@ -137,6 +164,7 @@ def _header(text: str, columns: Sequence[Column]) -> tuple[str, int]:
 def _csv_rows(text: str, columns: Sequence[Column]) -> Iterator[Row]:
     text = _lines(text)
     delimiter, skipped = _header(text, columns)
+    _check_length(text.rstrip().count("\n") - skipped)
     lines = io.StringIO(text.split("\n", skipped)[-1])
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:

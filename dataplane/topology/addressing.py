@@ -8,7 +8,7 @@ from typing import Any
 from dataplane.inputs import InputError, IPAddress, suggest
 from dataplane.topology.model import Link, Topology
 
-MAX_NUMBER = 60000
+MAX_NUMBER, MAX_NESTING = 60000, 32
 DOMAIN = IPv6Network("fc00::/16")
 FEEDBACK_SIDS = "fc00:{id}::b1e"
 WORKLOADS = IPv6Network("2001:db8:1::/64")
@@ -102,13 +102,17 @@ class Addressing:
             raise InputError(f"{host} is linked to no router that could be its agent; add a link")
         return self.locator(gateway.node)[0xA << 16 | self.numbers[host]]
 
-    def expand(self, value: Any) -> Any:
+    def expand(self, value: Any, depth: int = 0) -> Any:
         """Fills in {node}, and its .ipv4, .sid, .agent and .id, all over `value`."""
+        if depth > MAX_NESTING:
+            raise InputError(f"lists or tables are nested over {MAX_NESTING} deep; flatten them")
         if isinstance(value, str):
             return re.sub(r"\{([\w-]+)(?:\.(ipv4|ipv6|sid|agent|id))?\}", self._replace, value)
         if isinstance(value, dict):
-            return {self.expand(key): self.expand(item) for key, item in value.items()}
-        return [self.expand(item) for item in value] if isinstance(value, list | tuple) else value
+            return {self.expand(key): self.expand(item, depth + 1) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [self.expand(item, depth + 1) for item in value]
+        return value
 
     def _replace(self, match: re.Match[str]) -> str:
         node, kind = match.groups()

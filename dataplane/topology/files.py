@@ -7,16 +7,23 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from dataplane.inputs import InputError, located, parse_json, read_bytes, read_text, suggest
-from dataplane.topology.graphs import keys_of
+from dataplane.inputs import (
+    MAX_FILE_BYTES,
+    InputError,
+    located,
+    parse_json,
+    read_bytes,
+    read_text,
+    suggest,
+)
+from dataplane.topology.graphs import check_size, keys_of
 
-_MAX_NODES = 1_000_000
 Records = Iterable[tuple[str, Any]]  # each with its place in the file
 
 
 def read_graph(path: Path) -> dict[str, Any] | None:
-    """A topology's keys, or None if the file is in none of these formats."""
-    if not path.is_file():  # a pipe can be read only once
+    """A topology's keys, or None if the file is in none of these formats, or too large for any."""
+    if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES:  # a pipe can be read only once
         return None
     start = (
         read_bytes(path, 65536)
@@ -24,7 +31,7 @@ def read_graph(path: Path) -> dict[str, Any] | None:
         .lstrip(b"\xef\xbb\xbf\xff\xfe")
         .decode("latin-1")
     )
-    start = re.sub(r"(^|[\r\n])\s*#[^\r\n]*", "", start).lstrip()
+    start = re.sub(r"(^|[\r\n])[ \t]*#[^\r\n]*", "", start).lstrip()
     for pattern, read in _FORMATS.items():
         if re.match(pattern, start, re.IGNORECASE):
             return keys_of(read(path))
@@ -67,6 +74,8 @@ def _graphml(path: Path) -> Any:
     keys, graph = root.findall("{*}key"), root.find("{*}graph")
     if graph is None or graph.find(".//{*}hyperedge") is not None:
         raise InputError("GraphML needs a <graph> of nodes and plain edges; give it one")
+    items = {kind: graph.findall(f".//{{*}}{kind}") for kind in ("node", "edge")}
+    check_size(len(items["node"]), len(items["edge"]))
     names = {key.get("id"): key.get("attr.name") or key.get("id") for key in keys}
 
     def records(kind: str) -> Records:
@@ -75,7 +84,7 @@ def _graphml(path: Path) -> Any:
             for key in keys
             if key.get("for", "all") in (kind, "all")
         }
-        for number, item in enumerate(graph.iterfind(f".//{{*}}{kind}"), 1):
+        for number, item in enumerate(items[kind], 1):
             data = {
                 names.get(one.get("key"), one.get("key")): one.text
                 for one in item.iterfind("{*}data")
@@ -91,6 +100,7 @@ def _gml(path: Path) -> Any:
         text = read_text(path)
     except InputError:
         text = read_bytes(path).decode("latin-1")  # the format's own encoding
+    check_size(*(len(re.findall(rf"(?i)\b{kind}\s*\[", text)) for kind in ("node", "edge")))
     top: dict[str, Any] = {}
     nested, key, line = [top], None, 1
     found: dict[str, list[tuple[str, Any]]] = {"node": [], "edge": []}
@@ -121,6 +131,7 @@ def _node_link(path: Path) -> Any:
     name = "edges" if "edges" in keys else "links"
     if not isinstance(keys.get("nodes"), list) or not isinstance(keys.get(name), list):
         raise InputError("node-link JSON has the lists `nodes`, and `links` or `edges`; add them")
+    check_size(len(keys["nodes"]), len(keys[name]))
     # In D3's files, nodes with no id go by their place in the list.
     nodes = [
         {"id": index} | node if isinstance(node, dict) else node
@@ -130,6 +141,10 @@ def _node_link(path: Path) -> Any:
         ((f"nodes[{index}]", node) for index, node in enumerate(nodes)),
         ((f"{name}[{index}]", edge) for index, edge in enumerate(keys[name])),
     )
+
+
+def _is_count(word: str) -> bool:
+    return word.isdecimal() and len(word) < 100
 
 
 def _steinlib(path: Path) -> Any:
@@ -145,12 +160,14 @@ def _steinlib(path: Path) -> Any:
                     pass
                 case _, ["end"]:
                     section = ""
-                case "graph", ["nodes", count] if count.isdecimal() and int(count) <= _MAX_NODES:
+                case "graph", ["nodes", count] if _is_count(count) and not nodes:
+                    check_size(nodes=int(count))
                     nodes = {str(n): {"id": n} for n in range(1, int(count) + 1)}
-                case "graph" | "terminals", ["edges" | "terminals" as what, count] if (
-                    count.isdecimal()
+                case "graph" | "terminals", ["edges" | "terminals" as what, count] if _is_count(
+                    count
                 ):
                     promised[what] = int(count)
+                    check_size(links=promised.get("edges", 0))
                 case "graph", ["e", source, target, cost]:
                     edges.append(
                         (f"line {number}", {"source": source, "target": target, "cost": cost})
@@ -164,8 +181,9 @@ def _steinlib(path: Path) -> Any:
                 case "graph" | "terminals", [_, *_]:
                     raise InputError(
                         f"cannot read {line.strip()!r:.60}; an undirected instance has "
-                        f"`Nodes N` up to {_MAX_NODES}, `E FROM TO COST` and `T NODE`"
+                        "`Nodes N` once, `E FROM TO COST` and `T NODE`"
                     )
+    check_size(links=len(edges))
     if section or (edges and "terminals" not in promised and not terminals):
         raise InputError("it ends before its terminals do; is it cut short?")
     for what, found in (("edges", edges), ("terminals", terminals)):

@@ -7,11 +7,19 @@ from typing import Any
 from dataplane.inputs import InputError, located, parse_rate, parse_seconds
 
 _EARTH_RADIUS, _SPEED_IN_FIBRE = 6_371e3, 2e8  # in metres and seconds
+MAX_NODES = MAX_LINKS = 1_000_000
 Place = tuple[float, float]
+
+
+def check_size(nodes: float = 0, links: float = 0) -> None:
+    for what, count, most in (("nodes", nodes, MAX_NODES), ("links", links, MAX_LINKS)):
+        if count > most:
+            raise InputError(f"a network has up to {most} {what}; use fewer")
 
 
 def keys_of(graph: Any) -> dict[str, Any]:
     """Every node is a router. Of the edges between two nodes, either way, the cheapest is kept."""
+    check_size(len(graph), graph.number_of_edges())
     nodes = {str(node): _lowered(data) for node, data in graph.nodes(data=True)}
     if len(nodes) < len(graph):
         raise InputError("two nodes have ids that are the same as text; rename one")
@@ -56,7 +64,7 @@ def _place(data: Mapping[str, Any], across: str, up: str) -> Place | None:
         x, y = map(
             float, data["pos"] if across == "x" and "pos" in data else (data[across], data[up])
         )
-    except (KeyError, TypeError, ValueError):
+    except (KeyError, TypeError, ValueError, OverflowError):
         return None
     return (x, y) if math.isfinite(x) and math.isfinite(y) else None
 

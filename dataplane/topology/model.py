@@ -3,7 +3,7 @@
 import fnmatch
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -39,12 +39,11 @@ from dataplane.inputs import (
     suggest,
 )
 from dataplane.topology.files import read_graph
-from dataplane.topology.graphs import keys_of
+from dataplane.topology.graphs import check_size, keys_of
 from dataplane.topology.shapes import Shape
-from dataplane.topology.traffic import MAX_STREAMS, Requests, Stream
+from dataplane.topology.traffic import MAX_REQUESTS, MAX_STREAMS, Requests, Stream
 
 VERSION = 1
-MAX_NODES = MAX_LINKS = 1_000_000
 
 
 def _node_name(name: str) -> str:
@@ -182,7 +181,7 @@ class Topology(Model):
     routers: Annotated[Mapping[RouterName, RouterNode], BeforeValidator(_named)] = Field(
         default_factory=dict
     )
-    links: Annotated[tuple[Link, ...], Field(max_length=MAX_LINKS)] = ()
+    links: tuple[Link, ...] = ()
     services: tuple[Pool, ...] = ()
     groups: tuple[Group, ...] = ()
     workloads: Mapping[Annotated[Name, AfterValidator(_node_name)], Workload] = Field(
@@ -192,7 +191,7 @@ class Topology(Model):
     plugins: tuple[Any, ...] = ()  # of every router, and of every engine in a host
     commands: tuple[Command, ...] = ()
     requests: tuple[Requests, ...] = ()
-    streams: Annotated[tuple[Stream, ...], Field(max_length=MAX_STREAMS)] = ()
+    streams: tuple[Stream, ...] = ()
     terminals: tuple[str, ...] = ()  # of a Steiner tree problem
     _path: Path | None = PrivateAttr(None)
 
@@ -225,6 +224,10 @@ class Topology(Model):
             with explained("shape"):
                 made = Shape.model_validate({"name": shape} if isinstance(shape, str) else shape)
             keys |= {key: _joined(part, keys.get(key)) for key, part in made._expand().items()}
+        count = {key: len(some) for key, some in keys.items() if isinstance(some, Sized)}
+        check_size(count.get("hosts", 0) + count.get("routers", 0), count.get("links", 0))
+        if count.get("streams", 0) > MAX_STREAMS:
+            raise InputError(f"streams: a simulation has up to {MAX_STREAMS}; use fewer")
         if isinstance(keys.get("groups"), list | tuple):
             keys["groups"] = [_with_patterns(one, keys.get("hosts")) for one in keys["groups"]]
         return keys
@@ -237,8 +240,8 @@ class Topology(Model):
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         nodes = {**self.hosts, **self.routers}
-        if not 1 <= len(nodes) <= MAX_NODES:
-            raise InputError(f"a network has 1 to {MAX_NODES} nodes; list `hosts` and `routers`")
+        if not nodes:
+            raise InputError("it has no nodes; list `hosts` and `routers`")
         for name in self.hosts.keys() & self.routers.keys():
             raise InputError(f"{name!r} is both a host and a router; rename one")
         for index, link in enumerate(self.links):
@@ -262,12 +265,16 @@ class Topology(Model):
             _check(
                 f"workloads.{name}", (*workload.routers, *workload.gateways), self.routers, "router"
             )
+        clients: set[str] = set()
         for index, stream in enumerate(self.requests):
             _check(f"requests[{index}].client", [stream.client], self.hosts, "host")
-            if any(other.client == stream.client for other in self.requests[:index]):
+            if stream.client in clients:
                 raise InputError(
                     f"requests[{index}]: {stream.client} has a stream; add another host"
                 )
+            clients.add(stream.client)
+        if sum(stream._most for stream in self.requests) > MAX_REQUESTS:
+            raise InputError(f"requests: there could be over {MAX_REQUESTS} in all; send fewer")
         for index, flow in enumerate(self.streams):
             ends = [flow.source] if self._group(flow.to) else [flow.source, flow.to]
             _check(f"streams[{index}]", ends, self.hosts, "host or group")

@@ -34,9 +34,11 @@ class Requests(Model):
             raise InputError("it needs one end; give `seconds`, or `count` and a single rate")
         if self.count and self.count > self.rate[0] * MAX_SECONDS:
             raise InputError(f"it would take over {MAX_SECONDS} s; raise the rate")
-        if self.seconds and self.seconds * max(self.rate) > MAX_REQUESTS:
-            raise InputError(f"it could be over {MAX_REQUESTS} requests; send fewer")
         return self
+
+    @property
+    def _most(self) -> float:
+        return self.count or (self.seconds or 0) * max(self.rate)
 
 
 class Stream(Model):

@@ -7,14 +7,10 @@ from typing import NamedTuple
 
 from dataplane.inputs import InputError, located, parse_seconds
 from dataplane.planning.graph import Network, parse_id
-from dataplane.sheets import Column, read_rows
+from dataplane.sheets import ENDS, MAX_ROWS, Column, read_rows
 from dataplane.topology import Topology
 
-MAX_FLOWS = 10_000_000
-ENDS = (
-    Column(("source", "src", "from", "origin")),
-    Column(("destination", "dst", "dest", "to", "target")),
-)
+MAX_FLOWS = MAX_ROWS
 _BOUND = Column(
     ("max delay", "delay", "bound", "delay bound", "allowable delay", "latency", "max latency"),
     False,

@@ -19,10 +19,9 @@ from dataplane.inputs import (
     parse_rate,
     suggest,
 )
-from dataplane.planning.aggregation.flows import ENDS
 from dataplane.planning.documents import Document
 from dataplane.planning.graph import Id
-from dataplane.sheets import Column, read_rows
+from dataplane.sheets import ENDS, Column, read_rows
 
 MAX_MACHINES = 2000
 Cpu = Annotated[Finite, Field(ge=0, le=1e15)]
