@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from dataplane.inputs import InputError
 from dataplane.planning.graph import router_links
 from dataplane.planning.multicast.plan import Tree
+from dataplane.planning.words import counted
 from dataplane.topology import Topology
 
 _MOST_LABELS = 80
@@ -136,5 +137,7 @@ def draw(topology: Topology, tree: Tree, source: str, chain: Sequence[str], path
             zorder=5,
             **_PLAIN,
         )
-    axes.set_title(f"{tree.id}: {len(tree.links)} link uses, cost {tree.cost:g}", **_PLAIN)
+    axes.set_title(
+        f"{tree.id}: {counted(len(tree.links), 'link use')}, cost {tree.cost:g}", **_PLAIN
+    )
     _save(sheet, path)

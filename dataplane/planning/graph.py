@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import PlainValidator
 
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.inputs import InputError, suggest
+from dataplane.inputs import InputError
+from dataplane.planning.words import check_known
 from dataplane.topology import Link, Topology
 
 Indexes = NDArray[np.int32]
 Numbers = NDArray[np.float64]
+MAX_LAYERED = 25_000_000
 
 
 def parse_id(value: object) -> str:
@@ -96,8 +98,7 @@ class Network(Graph):
     def number(self, name: str) -> int:
         if name in self._hosts:
             raise InputError(f"{name!r} is a host; name its router")
-        if name not in self.numbers:
-            raise InputError(f"there is no node {name!r}; {suggest(name, self.numbers)}")
+        check_known("node", name, self.numbers)
         return self.numbers[name]
 
     def arc(self, source: str, target: str) -> int:
@@ -105,6 +106,12 @@ class Network(Graph):
         if (source, target) not in self.arcs:
             raise InputError(f"no link joins {source!r} and {target!r}; name the ends of one")
         return self.arcs[source, target]
+
+    def check_stages(self, stages: int) -> None:
+        if stages * (self.size + len(self.hops)) > MAX_LAYERED:
+            raise InputError(
+                f"its stages would have over {MAX_LAYERED} nodes and arcs; shorten the chain"
+            )
 
     def layered(self, stages: int) -> Graph:
         """A copy for each stage of a chain, joined at every node, as csrc/graph/oktopus.h says."""

@@ -163,10 +163,8 @@ def _steinlib(path: Path) -> Any:
                 case "graph", ["nodes", count] if _is_count(count) and not nodes:
                     check_size(nodes=int(count))
                     nodes = {str(n): {"id": n} for n in range(1, int(count) + 1)}
-                case "graph" | "terminals", ["edges" | "terminals" as what, count] if _is_count(
-                    count
-                ):
-                    promised[what] = int(count)
+                case "graph" | "terminals", ["edges" | "terminals" as what, n] if _is_count(n):
+                    promised[what] = int(n)
                     check_size(links=promised.get("edges", 0))
                 case "graph", ["e", source, target, cost]:
                     edges.append(

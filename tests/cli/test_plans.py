@@ -155,7 +155,7 @@ def test_aggregated_flows_arrive_in_time_by_their_routes(tmp_path):
 def test_late_flows_are_listed(tmp_path):
     (tmp_path / "f.csv").write_text("from;to;delay (ms)\nparis;rome;0,5\nparis;oslo;50\n")
     status, out, _ = dataplane("plan", "aggregate", "--topology", "europe", "--flows", "f.csv")
-    assert (status, "1 flows cannot meet their bounds" in out) == (0, True)
+    assert (status, "1 flow cannot meet its bound" in out) == (0, True)
 
 
 def test_a_placement_is_chosen_or_said_to_be_impossible(tmp_path):

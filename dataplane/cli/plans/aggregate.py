@@ -17,10 +17,13 @@ from dataplane.cli.plans.common import (
     TimeLimit,
     algorithms,
     check_outputs,
+    file_option,
     load_topology,
+    print_some,
     tracked,
 )
 from dataplane.inputs import InputError, located
+from dataplane.planning.words import counted
 
 if TYPE_CHECKING:
     from dataplane.planning.aggregation import Aggregation
@@ -52,10 +55,8 @@ def _simulate(topology: "Topology", plan: "Aggregation", seed: int) -> dict[str,
 def _print(
     plan: "Aggregation", summaries: dict[str, dict[str, Any]], simulated: dict[str, Any] | None
 ) -> None:
-    print(
-        f"{sum(path.flows for path in plan.paths)} flows are routed, "
-        f"between {len(plan.paths)} pairs of routers\n"
-    )
+    flows = counted(sum(path.flows for path in plan.paths), "flow")
+    print(f"Routed: {flows}, between {counted(len(plan.paths), 'pair')} of routers\n")
     print_table(
         ("algorithm", "arcs", "no fewer than", "mean ms", "seconds"),
         (
@@ -70,15 +71,13 @@ def _print(
         ),
     )
     print(
-        f"\n{plan.rules.before} rules before, and {plan.rules.after} after: "
-        f"{len(plan.arcs)} of those are for transit"
+        f"\n{counted(plan.rules.before, 'rule')} before, and {plan.rules.after} after, "
+        f"with {len(plan.arcs)} for transit"
     )
     if plan.late:
-        print(
-            f"\n{len(plan.late)} flows cannot meet their bounds"
-            + "; --json has them all" * (len(plan.late) > _MOST_ROWS)
-        )
-        rows = (
+        bounds = "its bound" if len(plan.late) == 1 else "their bounds"
+        print(f"\n{counted(len(plan.late), 'flow')} cannot meet {bounds}")
+        rows = [
             (
                 one.flow,
                 one.source,
@@ -86,20 +85,19 @@ def _print(
                 f"{one.max_delay * 1000:g}",
                 "no path" if one.least_delay is None else f"{one.least_delay * 1000:g}",
             )
-            for one in plan.late[:_MOST_ROWS]
-        )
-        print_table(("flow", "from", "to", "bound ms", "least ms"), rows, words=3)
+            for one in plan.late
+        ]
+        print_some(("flow", "from", "to", "bound ms", "least ms"), rows, _MOST_ROWS, words=3)
     if simulated:
         print(
-            "\nSimulated: {received} of {sent} datagrams came; {late_paths} late paths".format(
-                **simulated
-            )
+            f"\nSimulated: {simulated['received']} of {simulated['sent']} datagrams came; "
+            + counted(simulated["late_paths"], "late path")
         )
 
 
 def aggregate(
     topology: Network = "random:50",
-    flows: Annotated[Path | None, typer.Option(metavar="FILE", help="CSV or JSON.")] = None,
+    flows: Annotated[Path | None, file_option("CSV or JSON.")] = None,
     count: Annotated[
         int | None, typer.Option(min=1, help=f"Draw so many flows instead; by default {_FLOWS}.")
     ] = None,
@@ -121,7 +119,8 @@ def aggregate(
 ) -> None:
     """Route many flows over few links, each within its delay bound."""
     from dataplane.planning import aggregation
-    from dataplane.planning.aggregation.planner import ALGORITHMS
+    from dataplane.planning.aggregation.planner import ALGORITHMS, check_options
+    from dataplane.topology.traffic import MAX_STREAMS
 
     check_outputs((topology, flows), draw, lab)
     if flows and count:
@@ -131,18 +130,26 @@ def aggregate(
         raise InputError(
             f"{topology}: no link has a delay; give links a `delay`, or nodes coordinates"
         )
+    check_options(network, alpha, time_limit)
+    if simulate or lab:
+        from dataplane.control.aggregation import MAX_ROUTERS
+
+        if len(network.routers) > MAX_ROUTERS:
+            raise InputError(f"--simulate and --lab take up to {MAX_ROUTERS} routers; use fewer")
     given = (
         aggregation.read_flows(flows, network)
         if flows
         else aggregation.sample(network, count or _FLOWS, seed=seed)
     )
-    plans, summaries = [], {}
-    for name in tracked(names, "algorithms"):
+    if simulate and len({one[:2] for one in given}) > MAX_STREAMS:
+        raise InputError(f"--simulate takes up to {MAX_STREAMS} pairs of ends; use fewer flows")
+    plans, summaries = {}, {name: dict[str, Any]() for name in names}
+    # The exact one goes first, since it may refuse the problem.
+    for name in tracked(sorted(names, key=lambda name: name != "exact"), "algorithms"):
         start = time.perf_counter()
-        one = aggregation.aggregate(
+        one = plans[name] = aggregation.aggregate(
             network, given, algorithm=name, alpha=alpha, time_limit=time_limit, seed=seed
         )
-        plans.append(one)
         summaries[name] = {
             "arcs": len(one.arcs),
             "lower_bound": one.lower_bound,
@@ -153,7 +160,7 @@ def aggregate(
         }
         if one.timed_out:
             print(f"dataplane: {name} has run out of time; its best plan is given", file=sys.stderr)
-    plan = plans[0]
+    plan = plans[names[0]]
     with located("--simulate"):
         simulated = _simulate(network, plan, seed) if simulate and plan.arcs else None
     if as_json:

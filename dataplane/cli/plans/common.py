@@ -4,17 +4,24 @@ import signal
 import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from dataplane.cli.output import quiet_stdout
+from dataplane.cli.output import print_table, quiet_stdout
 from dataplane.inputs import InputError, located, suggest
+from dataplane.planning.words import check_known
 
 if TYPE_CHECKING:
     from dataplane.topology import Topology
 
 T = TypeVar("T")
+
+
+def file_option(text: str) -> Any:
+    return typer.Option(metavar="FILE", help=text)
+
+
 Network = Annotated[
     str,
     typer.Option(
@@ -25,19 +32,13 @@ Network = Annotated[
     ),
 ]
 Seed = Annotated[int, typer.Option(min=0, help="Of whatever is generated.")]
-Drawing = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Draw the result: .png, .svg or .pdf.")
-]
+Drawing = Annotated[Path | None, file_option("Draw the result: .png, .svg or .pdf.")]
 Compare = Annotated[str, typer.Option(metavar="NAMES", help="More algorithms, with commas.")]
 TimeLimit = Annotated[
     float, typer.Option(metavar="SECONDS", help="For each algorithm that may take long.")
 ]
-LabFile = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Write a lab that carries the plan.")
-]
-SavedWorkload = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Write the workload, such as a drawn one.")
-]
+LabFile = Annotated[Path | None, file_option("Write a lab that carries the plan.")]
+SavedWorkload = Annotated[Path | None, file_option("Write the workload, such as a drawn one.")]
 
 
 def load_topology(name: str, seed: int) -> "Topology":
@@ -99,9 +100,16 @@ def tracked(items: Sequence[T], what: str) -> Iterator[T]:
 def algorithms(first: str, others: str, known: Collection[str]) -> list[str]:
     names = [*dict.fromkeys(name.lower() for name in [first, *others.replace(",", " ").split()])]
     for name in names:
-        if name not in known:
-            raise InputError(f"there is no algorithm {name!r}; {suggest(name, known)}")
+        check_known("algorithm", name, known)
     return names
+
+
+def print_some(
+    heads: Sequence[str], rows: Sequence[Sequence[object]], most: int, words: int
+) -> None:
+    print_table(heads, rows[:most], words=words)
+    if len(rows) > most:
+        print(f"... and {len(rows) - most} more; see --json")
 
 
 def rounded(value: float | None) -> str | None:

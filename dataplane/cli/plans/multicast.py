@@ -17,20 +17,21 @@ from dataplane.cli.plans.common import (
     Seed,
     algorithms,
     check_outputs,
+    file_option,
     load_topology,
+    print_some,
     rounded,
     tracked,
 )
-from dataplane.inputs import InputError, located, suggest
+from dataplane.inputs import InputError, located
+from dataplane.planning.words import check_known
 
 if TYPE_CHECKING:
     from dataplane.planning.multicast import Plan, Planner, Workload
     from dataplane.topology import Topology
 
 _SESSIONS, _MOST_ROWS = 10, 50
-WorkloadFile = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Services and sessions, as JSON.")
-]
+WorkloadFile = Annotated[Path | None, file_option("Services and sessions, as JSON.")]
 Sessions = Annotated[
     int | None, typer.Option(min=1, help=f"Draw so many instead; by default {_SESSIONS}.")
 ]
@@ -91,9 +92,9 @@ def _print(plan: "Plan", workload: "Workload", summaries: dict[str, dict[str, An
         print_table(heads, rows, words=3)
         print()
     if refused := [(tree.id, tree.reason) for _, tree in pairs if not tree.admitted]:
-        shown = refused if len(pairs) <= _MOST_ROWS else refused[:10]
-        print_table(("refused", "because"), shown, words=2)
-        print(f"... and {len(refused) - len(shown)} more; see --json\n" if shown != refused else "")
+        most = _MOST_ROWS if len(pairs) <= _MOST_ROWS else 10
+        print_some(("refused", "because"), refused, most, words=2)
+        print()
     print_table(
         ("algorithm", "admitted", "refused", "cost", "fullest link", "seconds"),
         (
@@ -130,7 +131,7 @@ def multicast(
     compare: Compare = "",
     objective: Annotated[str, typer.Option(help="cost, or load for the fullest link's.")] = "cost",
     seed: Seed = 1,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the plan.")] = None,
+    out: Annotated[Path | None, file_option("Write the plan.")] = None,
     save_workload: SavedWorkload = None,
     lab: LabFile = None,
     draw: Drawing = None,
@@ -140,21 +141,23 @@ def multicast(
     as_json: Json = False,
 ) -> None:
     """Find trees for sessions whose traffic must pass chains of services."""
-    from dataplane.planning.multicast.planner import ALGORITHMS, Planner
+    from dataplane.planning.multicast.planner import ALGORITHMS, OBJECTIVES, Planner
 
     check_outputs((topology, workload), draw, out, save_workload, lab)
+    names = algorithms(algorithm, compare, ALGORITHMS)
+    check_known("objective", objective.lower(), OBJECTIVES)
     network = load_topology(topology, seed)
     asked = _workload(network, workload, sessions, seed)
-    if session is not None and session not in (ids := [one.id for one in asked.sessions]):
-        raise InputError(f"--session: there is no session {session!r}; {suggest(session, ids)}")
-    names = algorithms(algorithm, compare, ALGORITHMS)
+    if session is not None:
+        with located("--session"):
+            check_known("session", session, [one.id for one in asked.sessions])
     planners = {}
     for name in names:
         start = time.perf_counter()
         planner = Planner(network, asked, algorithm=name, objective=objective.lower())
         planners[name] = planner, time.perf_counter() - start
     summaries = {name: _run(name, one, asked, spent) for name, (one, spent) in planners.items()}
-    plan = planners[algorithm.lower()][0].plan()
+    plan = planners[names[0]][0].plan()
     if as_json:
         print_json(plan._plain() | {"algorithms": summaries})
     else:

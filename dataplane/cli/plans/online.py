@@ -16,11 +16,13 @@ from dataplane.cli.plans.common import (
     SavedWorkload,
     Seed,
     check_outputs,
+    file_option,
     load_topology,
     rounded,
     tracked,
 )
 from dataplane.inputs import InputError
+from dataplane.planning.words import counted
 
 if TYPE_CHECKING:
     from dataplane.planning.online import Controller, Trace
@@ -52,9 +54,7 @@ def _run(name: str, controller: "Controller", trace: "Trace") -> dict[str, Any]:
 
 def online(
     topology: Network = "europe",
-    workload: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Joins and leaves by slot, as JSON.")
-    ] = None,
+    workload: Annotated[Path | None, file_option("Joins and leaves by slot, as JSON.")] = None,
     members: Annotated[
         int | None, typer.Option(min=1, help="Draw a group that grows to so many instead.")
     ] = None,
@@ -77,11 +77,13 @@ def online(
     """Follow a changing group with OBSTA, shortest paths and Steiner trees."""
     from dataplane.planning.graph import Network as Arrays
     from dataplane.planning.online import Controller, Trace, sample
-    from dataplane.planning.online.controller import ALGORITHMS
+    from dataplane.planning.online.controller import ALGORITHMS, check_weights
 
     check_outputs((topology, workload), draw, save_workload)
     if workload and (members or slots or events):
         raise InputError("--members, --slots and --events draw a workload; leave --workload out")
+    weights = {"alpha": alpha, "beta": beta, "gamma": gamma, "stability": stability}
+    check_weights(**weights)
     network = load_topology(topology, seed)
     network = _with_random_costs(network, seed) if random_costs else network
     if workload:
@@ -92,7 +94,6 @@ def online(
         trace = sample(
             network, members or usual, slots or _SLOTS, events=events or _EVENTS, seed=seed
         )
-    weights = {"alpha": alpha, "beta": beta, "gamma": gamma, "stability": stability}
     controllers = {
         name: Controller(network, trace.source, algorithm=name, **weights) for name in ALGORITHMS
     }
@@ -105,8 +106,8 @@ def online(
         print_json({"source": trace.source, **weights, "algorithms": results, "tree": last})
     else:
         print(
-            f"{len(trace.slots)} slots from {trace.source}, "
-            f"ending with {len(tree.destinations or ())} members\n"
+            f"{counted(len(trace.slots), 'slot')} from {trace.source}, "
+            f"ending with {counted(len(tree.destinations or ()), 'member')}\n"
         )
         print_table(
             ("algorithm", *_COSTS, "ms a slot"),

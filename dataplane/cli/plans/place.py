@@ -16,10 +16,13 @@ from dataplane.cli.plans.common import (
     TimeLimit,
     algorithms,
     check_outputs,
+    file_option,
     load_topology,
+    print_some,
     tracked,
 )
 from dataplane.inputs import InputError
+from dataplane.planning.words import check_known, counted
 
 if TYPE_CHECKING:
     from dataplane.planning.placement import Cluster, Front, Placement
@@ -43,8 +46,8 @@ def _print(
 ) -> None:
     first = next(iter(fronts.values()))
     print(
-        f"{len(cluster.tasks)} tasks on {len(cluster.machines)} machines "
-        f"get {_mbps(first.before)} of {_mbps(first.demand)} Mbit/s\n"
+        f"{counted(len(cluster.tasks), 'task')} on {counted(len(cluster.machines), 'machine')}: "
+        f"{_mbps(first.before)} of {_mbps(first.demand)} Mbit/s get through\n"
     )
     print_table(
         ("algorithm", "", "placed", "migration", "Mbit/s"),
@@ -60,25 +63,17 @@ def _print(
         homes = {task.id: task.machine for task in cluster.tasks}
         print()
         rows = [(task, homes[task], to) for task, to in chosen.moves.items()]
-        print_table(("task", "from", "to"), rows[:_MOST_MOVES], words=3)
-        print(
-            f"... and {len(rows) - _MOST_MOVES} more; see --json\n" * (len(rows) > _MOST_MOVES),
-            end="",
-        )
+        print_some(("task", "from", "to"), rows, _MOST_MOVES, words=3)
     if chosen and (left := [task.id for task in cluster.tasks if task.id not in chosen.machines]):
-        print(f"\n{len(left)} tasks get no machine: {', '.join(left[:_MOST_MOVES])}")
+        print(f"\nNo machine for {counted(len(left), 'task')}: {', '.join(left[:_MOST_MOVES])}")
 
 
 def place(
     topology: Annotated[
         str | None, typer.Option(metavar="FILE|SHAPE", help="By default racks of ten machines.")
     ] = None,
-    workload: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Machines, tasks and demands, as JSON.")
-    ] = None,
-    demands: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="CSV or JSON, in place of the workload's.")
-    ] = None,
+    workload: Annotated[Path | None, file_option("Machines, tasks and demands, as JSON.")] = None,
+    demands: Annotated[Path | None, file_option("CSV or JSON, in place of the workload's.")] = None,
     machines: Annotated[
         int | None, typer.Option(min=1, help=f"Draw a cluster of so many; by default {_MACHINES}.")
     ] = None,
@@ -107,11 +102,11 @@ def place(
     """Move and place tasks so that their traffic gets through."""
     from dataplane.planning import placement
     from dataplane.planning.placement import exact as _  # noqa: F401 (SciPy's import is not timed)
-    from dataplane.planning.placement.front import check_policy
-    from dataplane.planning.placement.planner import ALGORITHMS
+    from dataplane.planning.placement.front import POLICIES
+    from dataplane.planning.placement.planner import ALGORITHMS, check_options
 
     check_outputs((topology, workload, demands), draw, save_workload)
-    check_policy(policy)
+    check_known("policy", policy, POLICIES)
     if (workload and (machines or tasks)) or (topology and not workload):
         raise InputError(
             "give a --workload and perhaps its --topology, or draw both with --machines and --tasks"
@@ -127,6 +122,8 @@ def place(
     else:
         network, cluster = placement.sample(size, tasks or 5 * size, seed=seed)
     cluster = placement.read_demands(demands, cluster) if demands else cluster
+    for name in names:
+        check_options(cluster, name, budget, step, time_limit)
     fronts, seconds = {}, {}
     for name in tracked(names, "algorithms"):
         start = time.perf_counter()

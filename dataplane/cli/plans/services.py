@@ -14,11 +14,13 @@ from dataplane.cli.plans.common import (
     Seed,
     algorithms,
     check_outputs,
+    file_option,
     load_topology,
     rounded,
     tracked,
 )
 from dataplane.inputs import InputError
+from dataplane.planning.words import counted
 
 if TYPE_CHECKING:
     from dataplane.planning.services import Catalogue, Route, ServiceRouting
@@ -62,10 +64,10 @@ def _report_all(
     if as_json:
         print_json(facts | {"by_length": rows})
     else:
-        print(
-            "{requests} requests on {nodes} nodes in {systems} systems; "
-            "{algorithm} settles in {rounds} rounds\n".format(**facts)
+        requests, nodes, systems, rounds = (
+            counted(facts[f"{noun}s"], noun) for noun in ("request", "node", "system", "round")
         )
+        print(f"{requests} on {nodes} in {systems}; {facts['algorithm']} settles in {rounds}\n")
         print_table(
             ("services", "requests", "optimal", "at most 1.5 times", "under double", "worst"),
             (
@@ -77,7 +79,7 @@ def _report_all(
         from dataplane.planning.drawing import draw_curves
 
         curves = {
-            f"{length} services": [(one, n / len(some)) for n, one in enumerate([1, *some])][
+            counted(length, "service"): [(one, n / len(some)) for n, one in enumerate([1, *some])][
                 :: len(some) // 2000 + 1
             ]
             for length, some in ratios.items()
@@ -130,7 +132,7 @@ def services(
         typer.Option(metavar="FILE|SHAPE", help="By default twelve systems of four nodes."),
     ] = None,
     workload: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Services, systems and requests, as JSON.")
+        Path | None, file_option("Services, systems and requests, as JSON.")
     ] = None,
     algorithm: Annotated[str, typer.Option(help="approximate, dsmr or layered.")] = "approximate",
     seed: Seed = 1,
@@ -153,7 +155,8 @@ def services(
     count = len(nodes) ** 2 * sum(math.perm(len(catalogue.services), length) for length in lengths)
     if count > _MOST_REQUESTS:
         raise InputError(
-            f"there are {count} possible requests, too many to try; list some in a --workload"
+            f"there are {count} possible requests, and up to {_MOST_REQUESTS} are tried; "
+            "list some in a --workload"
         )
     chains = [
         chain for length in lengths for chain in itertools.permutations(catalogue.services, length)

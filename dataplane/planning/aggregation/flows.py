@@ -27,6 +27,11 @@ class Flow(NamedTuple):
     max_delay: float | None = None
 
 
+def check_count(flows: int) -> None:
+    if not 0 <= flows <= MAX_FLOWS:
+        raise InputError(f"up to {MAX_FLOWS} flows are aggregated; use fewer")
+
+
 def read_flows(path: str | os.PathLike[str], topology: Topology) -> list[Flow]:
     """From CSV or JSON."""
     network, flows = Network(topology), []
@@ -45,6 +50,7 @@ def read_flows(path: str | os.PathLike[str], topology: Topology) -> list[Flow]:
 def sample(topology: Topology, flows: int, *, seed: int = 1) -> list[Flow]:
     """Between routers that are drawn at random."""
     rng, nodes = random.Random(seed), [*topology.routers]
-    if len(nodes) < 2 or not 0 <= flows <= MAX_FLOWS:
-        raise InputError(f"up to {MAX_FLOWS} flows are drawn, on two routers or more; keep to that")
+    if len(nodes) < 2:
+        raise InputError("flows are drawn between two routers or more; add one")
+    check_count(flows)
     return [Flow(source, target) for source, target in (rng.sample(nodes, 2) for _ in range(flows))]

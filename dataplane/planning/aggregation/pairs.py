@@ -8,10 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dataplane.engine.native import ffi, lib
-from dataplane.inputs import InputError
 from dataplane.planning.graph import Indexes, Network, Numbers, allocated, indexes, pointer
 
-MAX_VARIABLES = 1_000_000
 Mask = NDArray[np.bool_]
 
 
@@ -79,8 +77,6 @@ class Pairs:
         from dataplane.planning.programs import Program, balance, bought
 
         network, count, arcs = self.network, len(self.source), len(self.network.hops)
-        if count * arcs > MAX_VARIABLES:
-            raise InputError(f"the optimum needs over {MAX_VARIABLES} variables; use local search")
         # A flow has no use for an arc that would make it late.
         reach = {
             node: network.shortest_paths(network.delay, node)[0]

@@ -1,5 +1,6 @@
 """Flow aggregation (Kosugiyama et al., 2017), its baselines and its optimum."""
 
+import itertools
 import math
 import time
 from collections.abc import Iterable
@@ -7,14 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dataplane.inputs import InputError, parse_seconds, suggest
-from dataplane.planning.aggregation.flows import Flow
+from dataplane.inputs import InputError, parse_seconds
+from dataplane.planning.aggregation.flows import MAX_FLOWS, Flow, check_count
 from dataplane.planning.aggregation.pairs import Pairs, by_source, within
-from dataplane.planning.graph import Network, indexes, parse_id
+from dataplane.planning.graph import Indexes, Network, Numbers, indexes, parse_id
+from dataplane.planning.words import check_known, check_time_limit
 from dataplane.topology import Topology
 
 ALGORITHMS = ("local-search", "heuristic", "least-delay", "fewest-hops", "exact")
-MAX_NODES = 10_000
+MAX_NODES, MAX_VARIABLES, MAX_ALPHA = 10_000, 1_000_000, 1000
 _EFFORT, _EFFORT_FOR_AN_ARC = 3 * 10**8, 2 * 10**5
 
 
@@ -61,6 +63,14 @@ class Aggregation:
     timed_out: bool = False
 
 
+def check_options(topology: Topology, alpha: float, time_limit: float) -> None:
+    if not 0 < alpha <= MAX_ALPHA:
+        raise InputError(f"alpha cannot be {alpha:g}; use above 0 and up to {MAX_ALPHA}")
+    check_time_limit(time_limit)
+    if len(topology.routers) > MAX_NODES:
+        raise InputError(f"flows are aggregated on up to {MAX_NODES} routers; use fewer")
+
+
 def aggregate(
     topology: Topology,
     flows: Iterable[Flow],
@@ -72,14 +82,13 @@ def aggregate(
 ) -> Aggregation:
     """The common bound is `alpha` times the largest of the flows' least delays. `time_limit` is
     the exact algorithm's, in seconds."""
-    if algorithm not in ALGORITHMS:
-        raise InputError(f"there is no algorithm {algorithm!r}; {suggest(algorithm, ALGORITHMS)}")
-    if not (0 < alpha < math.inf and time_limit > 0):
-        raise InputError("alpha and the time limit must be above 0; raise them")
+    check_known("algorithm", algorithm, ALGORITHMS)
+    check_options(topology, alpha, time_limit)
     network = Network(topology)
-    if network.size > MAX_NODES:
-        raise InputError(f"flows are aggregated on up to {MAX_NODES} routers; use fewer")
-    pairs, counts, late = _gather(network, flows, alpha)
+    keys, bounds = _parse(network, flows)
+    if algorithm == "exact" and len(np.unique(keys)) * len(network.hops) > MAX_VARIABLES:
+        raise InputError(f"the optimum needs over {MAX_VARIABLES} variables; use local search")
+    pairs, counts, late = _gather(network, keys, bounds, alpha)
     quickest, lower = pairs.paths(network.delay), None
     if algorithm == "least-delay" or not any(quickest):
         paths = quickest
@@ -120,12 +129,12 @@ def aggregate(
     )
 
 
-def _gather(
-    network: Network, flows: Iterable[Flow], alpha: float
-) -> tuple[Pairs, list[int], tuple[Late, ...]]:
-    """The pairs, how many flows each has, and the flows that are in none."""
+def _parse(network: Network, flows: Iterable[Flow]) -> tuple[Indexes, Numbers]:
+    """A number for each flow's pair of ends, and its bound or NaN."""
+    listed = [*itertools.islice(flows, MAX_FLOWS + 1)]
+    check_count(len(listed))
     keys, bounds = [], []
-    for index, flow in enumerate(flows):
+    for index, flow in enumerate(listed):
         try:
             source, destination, bound = Flow(*flow)
             keys.append(
@@ -138,14 +147,19 @@ def _gather(
         except InputError as error:
             raise InputError(f"flows[{index}]: {error}") from None
         bounds.append(math.nan if bound is None else bound)
-    unique, pair_of = np.unique(indexes(keys), return_inverse=True)
+    return indexes(keys), np.array(bounds, float)
+
+
+def _gather(
+    network: Network, keys: Indexes, bounds: Numbers, alpha: float
+) -> tuple[Pairs, list[int], tuple[Late, ...]]:
+    """The pairs, how many flows each has, and the flows that are in none."""
+    unique, pair_of = np.unique(keys, return_inverse=True)
     sources, destinations = map(indexes, np.divmod(unique, network.size))
     least = np.empty(len(unique))
     for node, run in by_source(sources):
         least[run] = network.shortest_paths(network.delay, node)[0][destinations[run]]
-    limits = np.nan_to_num(
-        np.array(bounds, float), nan=alpha * least[least < np.inf].max(initial=0)
-    )
+    limits = np.nan_to_num(bounds, nan=alpha * least[least < np.inf].max(initial=0))
     served, tightest = within(least[pair_of], limits), np.full(len(unique), np.inf)
     np.minimum.at(tightest, pair_of[served], limits[served])
     counts = np.bincount(pair_of[served], minlength=len(unique))

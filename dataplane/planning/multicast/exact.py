@@ -4,12 +4,22 @@ import numpy as np
 from scipy import sparse
 
 from dataplane.inputs import InputError
-from dataplane.planning.graph import Indexes, indexes
+from dataplane.planning.graph import Indexes, Network, indexes
 from dataplane.planning.multicast.layered import typical_cost
 from dataplane.planning.multicast.problem import Problem
+from dataplane.planning.multicast.workload import Session
 from dataplane.planning.programs import Program, balance, bought, incidence
 
-MAX_FLOWS = 2_000_000
+MAX_VARIABLES = 2_000_000
+
+
+def check_size(network: Network, session: Session) -> None:
+    arcs = (len(session.chain) + 1) * len(network.hops)
+    if arcs * len(session.destinations) > MAX_VARIABLES:
+        raise InputError(
+            f"session {session.id} needs over {MAX_VARIABLES} variables for its optimum; "
+            "use the default planner"
+        )
 
 
 def _program(problem: Problem, arcs: Indexes) -> Program:
@@ -37,13 +47,9 @@ def _program(problem: Problem, arcs: Indexes) -> Program:
 
 def exact(problem: Problem, objective: str) -> Indexes | None:
     """With the objective `load`, the cheapest of the trees that leave the fullest link emptiest."""
+    check_size(problem.network, problem.session)
     graph = problem.graph
     arcs = indexes(np.flatnonzero(problem.usable & (graph.head != problem.source)))
-    if len(arcs) * len(problem.terminals) > MAX_FLOWS:
-        raise InputError(
-            f"session {problem.session.id} needs over {MAX_FLOWS} variables for its optimum; "
-            "use the default planner"
-        )
     if (problem.terminals == problem.source).all():
         return arcs[:0]
     program, peak, links = _program(problem, arcs), np.inf, problem.ledger.links

@@ -18,7 +18,7 @@ class Oktopus:
     def __init__(self, network: Network) -> None:
         if network.size > MAX_NODES:
             raise InputError(
-                f"Oktopus stores paths between all nodes, and takes up to {MAX_NODES}; "
+                f"Oktopus stores paths between all nodes, and takes up to {MAX_NODES} of them; "
                 "use the default planner"
             )
         self._network, self._round = network, 0

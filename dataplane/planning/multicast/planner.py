@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from dataplane.inputs import InputError, located, suggest
+from dataplane.inputs import InputError, located
 from dataplane.planning.graph import Indexes, Network, parse_id
 from dataplane.planning.multicast import refusal
 from dataplane.planning.multicast.layered import layered, msa
@@ -13,19 +13,24 @@ from dataplane.planning.multicast.ledger import Charge, Ledger, LinkLoad, Servic
 from dataplane.planning.multicast.plan import Hop, Plan, Tree
 from dataplane.planning.multicast.problem import Functions, Problem
 from dataplane.planning.multicast.workload import Session, Workload
+from dataplane.planning.words import check_known
 from dataplane.topology import Topology
 
 ALGORITHMS, OBJECTIVES = ("layered", "oktopus", "msa", "exact"), ("cost", "load")
 
 
-def _search(algorithm: str, network: Network) -> Callable[[Problem, str], Indexes | None]:
+def _search(
+    algorithm: str, network: Network, workload: Workload
+) -> Callable[[Problem, str], Indexes | None]:
     if algorithm == "oktopus":
         from dataplane.planning.multicast.oktopus import Oktopus
 
         return Oktopus(network)
     if algorithm == "exact":
-        from dataplane.planning.multicast.exact import exact
+        from dataplane.planning.multicast.exact import check_size, exact
 
+        for session in workload.sessions:
+            check_size(network, session)
         return exact
     return msa if algorithm == "msa" else layered
 
@@ -55,19 +60,15 @@ class Planner:
         service_cost: Callable[[ServiceLoad, Session], float] | None = None,
         service_usage: Callable[[ServiceLoad, Session], float | Mapping[str, float]] | None = None,
     ) -> None:
-        for kind, name, known in (
-            ("algorithm", algorithm, ALGORITHMS),
-            ("objective", objective, OBJECTIVES),
-        ):
-            if name not in known:
-                raise InputError(f"there is no {kind} {name!r}; {suggest(name, known)}")
+        check_known("algorithm", algorithm, ALGORITHMS)
+        check_known("objective", objective, OBJECTIVES)
         self._network = network = Network(topology)
         self._workload = workload or Workload()
         self._workload._check(network)
         self._ledger = Ledger(network, self._workload)
         if objective == "load" and not (self._ledger.links.capacity < float("inf")).any():
             raise InputError("links have no load without a capacity; give `link_capacity`")
-        self._search, self._objective = _search(algorithm, network), objective
+        self._search, self._objective = _search(algorithm, network, self._workload), objective
         self._functions = Functions(link_cost, link_usage, service_cost, service_usage)
         self._trees: dict[str, Tree] = {}
         self._bookings: dict[str, _Booking] = {}
@@ -108,8 +109,7 @@ class Planner:
     def release(self, session: str | int) -> None:
         """Gives back what the session with that id has taken, and forgets it."""
         name = parse_id(session)
-        if name not in self._trees:
-            raise InputError(f"there is no session {name!r}; {suggest(name, self._trees)}")
+        check_known("session", name, self._trees)
         self._unbook(name)
         del self._trees[name]
 

@@ -10,7 +10,7 @@ from dataplane.topology import Topology
 _ESSENTIAL, _AUXILIARY = ("firewall", "ids"), ("encoder", "monitor", "ads", "transcoder")
 _BANDWIDTHS = {2e6: 21, 7.2e6: 57, 15e6: 22}  # with their shares
 _DENSITIES = (0.1, 0.2, 0.3, 0.4)
-MAX_SESSIONS = 1_000_000
+MAX_SESSIONS, MAX_SESSION_ROUTERS = 1_000_000, 100_000_000
 
 
 def sample(
@@ -19,10 +19,15 @@ def sample(
     """Chains have the two services that are everywhere, and then one to four that the share
     `auxiliary` of the nodes have. Links carry 10 Gbit/s."""
     rng, nodes = random.Random(seed), [*topology.routers]
-    if len(nodes) < 2 or not 0 <= sessions <= MAX_SESSIONS or not 0 < auxiliary <= 1:
+    if len(nodes) < 2 or not 0 < auxiliary <= 1:
         raise InputError(
-            f"a workload is drawn on two routers or more, with up to {MAX_SESSIONS} sessions "
-            "and an auxiliary share above 0 and up to 1; keep to that"
+            "a workload is drawn on two routers or more, with an auxiliary share above 0 and up "
+            "to 1; keep to that"
+        )
+    if not 0 <= sessions <= min(MAX_SESSIONS, MAX_SESSION_ROUTERS // len(nodes)):
+        raise InputError(
+            f"up to {MAX_SESSIONS} sessions are drawn, and up to {MAX_SESSION_ROUTERS} sessions "
+            "times routers; draw fewer"
         )
     places = dict.fromkeys(_ESSENTIAL, nodes) | {
         name: rng.sample(nodes, math.ceil(auxiliary * len(nodes))) for name in _AUXILIARY

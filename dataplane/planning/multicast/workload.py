@@ -20,7 +20,7 @@ from dataplane.planning.documents import Document
 from dataplane.planning.graph import Id, Network
 
 USES = "uses"  # the resource of which each passage through a service takes one
-MAX_CHAIN = 32
+MAX_CHAIN, MAX_ACCOUNTS = 32, 50_000_000
 
 
 def _by_resource(amount: Any) -> Any:
@@ -101,6 +101,8 @@ class Session(Model):
                 raise InputError(
                     f"chain[{index}]: there is no service {name!r}; {suggest(name, services)}"
                 )
+        with located("chain"):
+            network.check_stages(len(self.chain) + 1)
         for name in (self.resources or {}).keys() - set(self.chain):
             raise InputError(
                 f"resources: {name!r} is not in its chain; {suggest(name, self.chain)}"
@@ -140,6 +142,11 @@ class Workload(Document):
     def _check(self, network: Network) -> None:
         ids = {session.id for session in self.sessions}
         with located(self._path):
+            resources = sum(len(one._resources()) for one in self.services.values())
+            if resources * network.size > MAX_ACCOUNTS:
+                raise InputError(
+                    f"services: resources times routers are over {MAX_ACCOUNTS}; use fewer"
+                )
             _check_nodes("table_capacities", self.table_capacities, network)
             for name, service in self.services.items():
                 _check_nodes(f"services.{name}.nodes", service.nodes, network)

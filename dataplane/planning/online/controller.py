@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dataplane.engine.native import ffi, lib
-from dataplane.inputs import InputError, suggest
+from dataplane.inputs import InputError
 from dataplane.planning.graph import Network, allocated, indexes, parse_id, parse_ids, pointer
 from dataplane.planning.multicast.plan import Hop, Tree
+from dataplane.planning.words import check_known
 from dataplane.topology import Topology
 
 ALGORITHMS = {"obsta": lib.DP_OBSTA, "spt": lib.DP_SHORTEST_PATHS, "steiner": lib.DP_STEINER}
@@ -34,6 +35,17 @@ class Costs:
     refused: tuple[str, ...]
 
 
+def check_weights(alpha: float, beta: float, gamma: float, stability: float) -> None:
+    for name, value, most in (
+        ("alpha", alpha, 1e15),
+        ("beta", beta, 1e15),
+        ("gamma", gamma, 1),
+        ("stability", stability, 1),
+    ):
+        if not 0 <= value <= most:
+            raise InputError(f"{name} cannot be {value}; use 0 to {most:g}")
+
+
 class Controller:
     """`alpha` prices a branch node, and `beta` rerouting. OBSTA weighs its deposit by `gamma`
     against later rerouting, and takes a member as stable if its index exceeds `stability` (H)."""
@@ -49,25 +61,12 @@ class Controller:
         gamma: float = 0.9,
         stability: float = 0.2,
     ) -> None:
-        if algorithm not in ALGORITHMS:
-            raise InputError(
-                f"there is no algorithm {algorithm!r}; {suggest(algorithm, ALGORITHMS)}"
-            )
-        for name, value, most in (
-            ("alpha", alpha, 1e15),
-            ("beta", beta, 1e15),
-            ("gamma", gamma, 1),
-            ("stability", stability, 1),
-        ):
-            if not 0 <= value <= most:
-                raise InputError(f"{name} cannot be {value}; use 0 to {most:g}")
+        check_known("algorithm", algorithm, ALGORITHMS)
+        check_weights(alpha, beta, gamma, stability)
         self._network = network = Network(topology)
         self._source = network.number(parse_id(source))
-        self._method, self._weights, self._threshold = (
-            ALGORITHMS[algorithm],
-            (alpha, beta, gamma),
-            stability,
-        )
+        self._method, self._threshold = ALGORITHMS[algorithm], stability
+        self._weights = alpha, beta, gamma
         self._distance, self._shortest = network.shortest_paths(network.cost, self._source)
         self._via = np.full(network.size, lib.DP_NONE, np.int32)
         self._members: list[int] = []

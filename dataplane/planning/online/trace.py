@@ -7,9 +7,10 @@ import numpy as np
 from dataplane.inputs import InputError, Model, located
 from dataplane.planning.documents import Document
 from dataplane.planning.graph import Id, Network
+from dataplane.planning.words import counted
 from dataplane.topology import Topology
 
-MAX_SLOTS = 1_000_000
+MAX_SLOTS, MAX_EVENTS = 1_000_000, 20_000_000
 
 
 class Slot(Model):
@@ -41,14 +42,20 @@ def sample(
 
     At most half of the members leave at once.
     """
+    if not 1 <= slots <= MAX_SLOTS or slots * min(events, members) > MAX_EVENTS:
+        raise InputError(
+            f"1 to {MAX_SLOTS} slots are drawn, with up to {MAX_EVENTS} events in all; keep to that"
+        )
     network, rng = Network(topology), random.Random(seed)
-    if not network.hops or not 1 <= slots <= MAX_SLOTS:
-        raise InputError(f"a trace needs linked routers, and 1 to {MAX_SLOTS} slots; keep to that")
+    if not network.hops:
+        raise InputError("a group needs linked routers; add a link")
     source = rng.choice(sorted(set(network.tail.tolist())))
     distance, _ = network.shortest_paths(network.cost, source)
     outside = [network.names[node] for node in np.flatnonzero(distance < np.inf) if node != source]
     if not 1 <= members <= len(outside):
-        raise InputError(f"the source reaches {len(outside)} nodes; ask for 1 to so many members")
+        raise InputError(
+            f"the source reaches {counted(len(outside), 'node')}; ask for 1 to so many members"
+        )
     inside: list[str] = []
     made = []
     for number in range(slots):

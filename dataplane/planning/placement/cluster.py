@@ -21,6 +21,7 @@ from dataplane.inputs import (
 )
 from dataplane.planning.documents import Document
 from dataplane.planning.graph import Id
+from dataplane.planning.words import check_known
 from dataplane.sheets import ENDS, Column, read_rows
 
 MAX_MACHINES = 2000
@@ -28,7 +29,12 @@ Cpu = Annotated[Finite, Field(ge=0, le=1e15)]
 _RATE = Column(("rate", "demand", "throughput", "bandwidth", "traffic"), numeric=True)
 
 
-def _rate_or_none(value: Any) -> float:
+def check_machines(count: int) -> None:
+    if not 1 <= count <= MAX_MACHINES:
+        raise InputError(f"a cluster has 1 to {MAX_MACHINES} machines; keep to that")
+
+
+def _rate_or_zero(value: Any) -> float:
     is_zero = re.fullmatch(r"0+(\.0*)? ?[kmgt]?(bit/s|bit|bps|b/s)?", str(value).strip().lower())
     return 0 if is_zero else parse_rate(value)
 
@@ -47,12 +53,11 @@ class Demand(Model):
 
     source: Id
     destination: Id
-    rate: Annotated[float, PlainValidator(_rate_or_none)]
+    rate: Annotated[float, PlainValidator(_rate_or_zero)]
 
     def _check(self, tasks: Collection[str]) -> None:
         for end in (self.source, self.destination):
-            if end not in tasks:
-                raise InputError(f"there is no task {end!r}; {suggest(end, tasks)}")
+            check_known("task", end, tasks)
         if self.source == self.destination:
             raise InputError(f"both ends are {self.source!r}; name two tasks")
 
@@ -61,7 +66,7 @@ class Cluster(Document):
     """`machines` are nodes of a topology, with their CPU capacities. `loopback` is the rate within
     each, and `link_capacity` that of links which have no lower `rate`."""
 
-    machines: Annotated[Mapping[Id, Cpu], Field(min_length=1, max_length=MAX_MACHINES)]
+    machines: Mapping[Id, Cpu]
     tasks: tuple[Task, ...]
     demands: tuple[Demand, ...] = ()
     loopback: Rate | None = None
@@ -69,6 +74,7 @@ class Cluster(Document):
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
+        check_machines(len(self.machines))
         ids: set[str] = set()
         for index, task in enumerate(self.tasks):
             if task.id in ids:

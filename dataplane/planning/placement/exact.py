@@ -12,12 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dataplane.inputs import InputError
 from dataplane.planning.graph import Indexes, indexes
 from dataplane.planning.placement.model import NOWHERE, Model
 from dataplane.planning.programs import Program, Solution, incidence
 
-MAX_VARIABLES = 3_000_000
 _FINEST = 1e-5  # of the largest size: HiGHS cannot tell smaller differences
 
 
@@ -25,8 +23,6 @@ class Solver:
     def __init__(self, model: Model, deadline: float) -> None:
         self._model, self._deadline = model, deadline
         tasks, machines, demands = len(model.tasks), len(model.machines), len(model.rate)
-        if demands * machines**2 > MAX_VARIABLES:
-            raise InputError(f"HiGHS would need over {MAX_VARIABLES} variables; use local search")
         self._program = program = Program(
             {"at": tasks * machines}, {"flows": demands * machines**2}
         )
@@ -103,9 +99,8 @@ def pareto(model: Model, budget: int, deadline: float) -> Iterator[Indexes]:
     solver, running = Solver(model, deadline), model.home != NOWHERE
     step = math.gcd(*model.size[running].astype(int).tolist()) or 1
     step = max(step, math.ceil(model.size[running].max(initial=0) * _FINEST))
-    optima: list[
-        tuple[int, int, int]
-    ] = []  # the cell's budget, and the point's placed and migration
+    # Each has its cell's budget, and its own placed and migration.
+    optima: list[tuple[int, int, int]] = []
     for placed in range(int(running.sum()), len(model.tasks) + 1):
         limit, feasible = budget, False
         while limit >= 0:

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from dataplane.inputs import InputError, suggest
+from dataplane.inputs import InputError
+from dataplane.planning.words import check_known
 
 POLICIES = ("placed", "throughput", "knee")
 _SAME = 1 - 1e-7  # of throughput
@@ -44,15 +45,10 @@ class Front:
             raise InputError(f"there is no placement to choose, as the search is {self.status}")
         if callable(policy):
             return max(self.placements, key=policy)
-        check_policy(policy)
+        check_known("policy", policy, POLICIES)
         most = max(one.placed for one in self.placements)
         among = [one for one in self.placements if one.placed == most or policy == "throughput"]
         return _knee(among) if policy == "knee" else max(among, key=lambda one: one.throughput)
-
-
-def check_policy(policy: str) -> None:
-    if policy not in POLICIES:
-        raise InputError(f"there is no policy {policy!r}; {suggest(policy, POLICIES)}")
 
 
 def _knee(points: Sequence[Placement]) -> Placement:

@@ -13,6 +13,7 @@ from dataplane.planning.placement.front import Placement
 from dataplane.topology import Topology
 
 NOWHERE = -1
+MAX_HOPS = 50_000_000
 
 
 class Model:
@@ -26,10 +27,8 @@ class Model:
         self.cpu: Numbers = np.array([task.cpu for task in cluster.tasks], float)
         self.size: Numbers = np.array([task.size for task in cluster.tasks], float)
         self.home = indexes([places.get(task.machine or "", NOWHERE) for task in cluster.tasks])
-        numbers, rates = (
-            {name: n for n, name in enumerate(self.tasks)},
-            defaultdict[tuple[int, int], float](float),
-        )
+        numbers = {name: number for number, name in enumerate(self.tasks)}
+        rates = defaultdict[tuple[int, int], float](float)
         for one in cluster.demands:
             if one.rate:
                 rates[numbers[one.source], numbers[one.destination]] += one.rate
@@ -65,6 +64,10 @@ class Model:
                     arcs.append(via[node])
                     node = tails[via[node]]
                 row.append(arcs[::-1])
+            if sum(map(len, row)) * len(row) > MAX_HOPS:
+                raise InputError(
+                    f"machines: the paths between them would have over {MAX_HOPS} hops; use fewer"
+                )
             row[place] = [ends.size + place]
             paths.append(row)
         return paths
@@ -93,9 +96,8 @@ class Model:
         )
         return float(-result.fun * self.unit)
 
-    def migration(self, machine: Indexes, since: Indexes | None = None) -> int:
-        before = self.home if since is None else since
-        return int(self.size[(self.home != NOWHERE) & (machine != before)].sum())
+    def migration(self, machine: Indexes) -> int:
+        return int(self.size[(self.home != NOWHERE) & (machine != self.home)].sum())
 
     def taken(self, machine: Indexes) -> Numbers:
         placed = machine != NOWHERE

@@ -3,15 +3,65 @@
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
-from dataplane.inputs import InputError, suggest
+from dataplane.inputs import InputError
 from dataplane.planning.graph import Indexes
 from dataplane.planning.placement.cluster import Cluster
 from dataplane.planning.placement.front import Front, undominated
+from dataplane.planning.words import check_known, check_time_limit
 from dataplane.topology import Topology
 
+if TYPE_CHECKING:
+    from dataplane.planning.placement.model import Model
+
 ALGORITHMS = ("local-search", "incremental", "exact")
-MAX_STEPS = 1000
+MAX_STEPS, MAX_BUDGET, MAX_VARIABLES = 1000, 10**18, 3_000_000
+
+
+def check_options(
+    cluster: Cluster, algorithm: str, budget: int | None, step: int | None, time_limit: float
+) -> tuple[int, int]:
+    """Gives the budget and the step, with their defaults."""
+    check_known("algorithm", algorithm, ALGORITHMS)
+    check_time_limit(time_limit)
+    if budget is None:
+        budget = round(30 * sum(one.size for one in cluster.tasks) / max(1, len(cluster.tasks)))
+    if not 0 <= budget <= MAX_BUDGET:
+        raise InputError(f"the budget must be 0 to {MAX_BUDGET:.0e}; keep to that")
+    step = max(1, -(-budget // 6)) if step is None else step
+    if step < 1 or budget > step * MAX_STEPS:
+        raise InputError(f"the budget has up to {MAX_STEPS} steps of 1 or more; raise the step")
+    if algorithm != "local-search":
+        demands = {(one.source, one.destination) for one in cluster.demands if one.rate}
+        if not _suits_highs(len(cluster.machines), len(cluster.tasks), len(demands)):
+            raise InputError(f"HiGHS would need over {MAX_VARIABLES} variables; use local search")
+    return budget, step
+
+
+def _suits_highs(machines: int, tasks: int, demands: int = 0) -> bool:
+    return tasks * machines + demands * machines**2 <= MAX_VARIABLES
+
+
+def _starts(model: "Model", budget: int, deadline: float) -> Iterator[Indexes]:
+    """Placements that fit. The last is the best."""
+    from dataplane.planning.placement import exact
+
+    start, is_small = model.packed(), _suits_highs(len(model.machines), len(model.tasks))
+    if start is None or model.migration(start) > budget:
+        if not is_small:  # packing is hard, and only HiGHS can say that it is impossible
+            raise InputError(
+                f"machines are overfull, and HiGHS would need over {MAX_VARIABLES} variables to "
+                "repack them; raise the budget or their capacities"
+            )
+        yield from exact.feasible(model, budget, deadline)
+        return
+    yield start
+    if is_small and (model.cpu[start < 0] <= model.room.sum() - model.taken(start).sum()).any():
+        with suppress(TimeoutError):  # a move may make room for a new task
+            for packing in exact.feasible(model, budget, min(deadline, time.monotonic() + 5)):
+                if (packing < 0).sum() < (start < 0).sum():
+                    yield (start := packing)
 
 
 def place(
@@ -29,38 +79,20 @@ def place(
     from dataplane.planning.placement import annealing, exact
     from dataplane.planning.placement.model import Model
 
-    if algorithm not in ALGORITHMS:
-        raise InputError(f"there is no algorithm {algorithm!r}; {suggest(algorithm, ALGORITHMS)}")
+    most, stride = check_options(cluster, algorithm, budget, step, time_limit)
     deadline, model = time.monotonic() + time_limit, Model(topology, cluster)
-    most = round(30 * model.size.mean() if model.tasks else 0) if budget is None else budget
-    stride = max(1, -(-most // 6)) if step is None else step
-    if not 0 <= most <= min(stride * MAX_STEPS, 10**18) or stride < 1 or not time_limit > 0:
-        raise InputError(
-            f"the budget must be 0 to 1e18, in up to {MAX_STEPS} steps of 1 or more, "
-            "and the time limit above 0; keep to that"
-        )
 
     def search() -> Iterator[Indexes]:
-        start = model.packed()
-        start = start if start is not None and model.migration(start) <= most else None
-        yield from [] if start is None else [start]
-        if not model.tasks:
+        if algorithm == "exact" or not model.tasks:
+            if (packed := model.packed()) is not None and model.migration(packed) <= most:
+                yield packed
+            yield from exact.pareto(model, most, deadline) if model.tasks else ()
             return
-        if algorithm == "exact":
-            yield from exact.pareto(model, most, deadline)
+        start = None
+        for start in _starts(model, most, deadline):
+            yield start
+        if start is None:
             return
-        if start is None:  # packing is hard, and only HiGHS can say that it is impossible
-            for start in exact.feasible(model, most, deadline):
-                yield start
-            if start is None:
-                return
-        elif (start < 0).any() and model.cpu[start < 0].min() <= model.room.sum() - model.taken(
-            start
-        ).sum():
-            with suppress(TimeoutError):  # a move may make room for a new task
-                for packing in exact.feasible(model, most, min(deadline, time.monotonic() + 5)):
-                    if (packing < 0).sum() < (start < 0).sum():
-                        yield (start := packing)
         if algorithm == "incremental":
             yield from exact.incremental(model, start, most, stride, deadline)
         else:

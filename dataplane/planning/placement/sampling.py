@@ -3,7 +3,7 @@
 import random
 
 from dataplane.inputs import InputError
-from dataplane.planning.placement.cluster import MAX_MACHINES, Cluster, Demand, Task
+from dataplane.planning.placement.cluster import Cluster, Demand, Task, check_machines
 from dataplane.topology import Topology
 
 _RACK, _CAPACITY = 10, 20
@@ -11,11 +11,9 @@ _RACK, _CAPACITY = 10, 20
 
 def sample(machines: int, tasks: int, *, seed: int = 1) -> tuple[Topology, Cluster]:
     """Racks of ten machines below one core. Each task sends to up to three others."""
-    if not (1 <= machines <= MAX_MACHINES and 2 <= tasks <= _CAPACITY * machines):
-        raise InputError(
-            f"up to {MAX_MACHINES} machines hold {_CAPACITY} tasks each, and there must be two; "
-            "keep to that"
-        )
+    check_machines(machines)
+    if not 2 <= tasks <= _CAPACITY * machines:
+        raise InputError(f"from 2 tasks to {_CAPACITY} for each machine are drawn; keep to that")
     rng, racks = random.Random(seed), {f"m{n + 1}": f"r{n // _RACK + 1}" for n in range(machines)}
     routers = [*dict.fromkeys(racks.values())]
     pairs = [*racks.items(), *((rack, "core") for rack in routers)]

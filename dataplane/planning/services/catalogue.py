@@ -7,9 +7,10 @@ from typing import Annotated
 
 from pydantic import Field
 
-from dataplane.inputs import Finite, InputError, Model, located, suggest
+from dataplane.inputs import Finite, InputError, Model, located
 from dataplane.planning.documents import Document
 from dataplane.planning.graph import Id, Network
+from dataplane.planning.words import check_known
 from dataplane.topology import Topology
 
 MAX_CHAIN = 8
@@ -70,9 +71,9 @@ class Catalogue(Document):
         network.number(source), network.number(destination)
         if len(chain) > MAX_CHAIN:
             raise InputError(f"a chain has up to {MAX_CHAIN} services; shorten it")
+        network.check_stages(len(chain) + 1)
         for name in chain:
-            if name not in self.services:
-                raise InputError(f"there is no service {name!r}; {suggest(name, self.services)}")
+            check_known("service", name, self.services)
 
 
 def offer(topology: Topology, seed: int) -> dict[str, dict[str, float]]:

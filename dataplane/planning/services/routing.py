@@ -7,14 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dataplane.inputs import InputError, suggest
+from dataplane.inputs import InputError
 from dataplane.planning.graph import Indexes, Network, parse_id, parse_ids
 from dataplane.planning.services.catalogue import Catalogue
 from dataplane.planning.services.system import Chain, System
+from dataplane.planning.words import check_known
 from dataplane.topology import Topology
 
 ALGORITHMS = ("approximate", "dsmr", "layered")
-MAX_ROWS = 5_000_000
+MAX_ENTRIES = 5_000_000
+_CACHED_NODES = 200_000  # in the trees that are kept, at each stage
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,7 @@ class ServiceRouting:
         algorithm: str = "approximate",
         chains: Iterable[Iterable[str]] = (),
     ) -> None:
-        if algorithm not in ALGORITHMS:
-            raise InputError(
-                f"there is no algorithm {algorithm!r}; {suggest(algorithm, ALGORITHMS)}"
-            )
+        check_known("algorithm", algorithm, ALGORITHMS)
         self._network, self._catalogue, self._algorithm = Network(topology), catalogue, algorithm
         catalogue._check(self._network)
         self._costs = dict(zip(self._network.hops, self._network.cost.tolist(), strict=True))
@@ -52,7 +51,9 @@ class ServiceRouting:
         )
         self._system_of: dict[str, System] = {}
         self._walk = functools.lru_cache(1 << 18)(self._find_walk)
-        self._tree = functools.lru_cache(256)(self._find_tree)
+        self._tree = functools.lru_cache(1 + _CACHED_NODES // max(1, self._network.size))(
+            self._find_tree
+        )
         self.rounds = 0 if algorithm == "layered" else self._converge()
 
     def route(
@@ -78,8 +79,16 @@ class ServiceRouting:
             links[near][far] = cost
         listed = [*self._catalogue.systems.values()]
         alone = links.keys() - set(itertools.chain(*listed))
+        listed += [(node,) for node in links if node in alone]
+        home = {node: number for number, nodes in enumerate(listed) for node in nodes}
+        borders = {near for near, far in self._costs if home[near] != home[far]}
+        if len(borders) * network.size * (1 + len(services) + len(self._chains)) > MAX_ENTRIES:
+            raise InputError(
+                f"the matrices would have over {MAX_ENTRIES} entries; "
+                "use larger systems, or `layered`"
+            )
         systems = []
-        for nodes in (*listed, *((node,) for node in links if node in alone)):
+        for nodes in listed:
             systems.append(System(self._chains))
             self._system_of |= dict.fromkeys(nodes, systems[-1])
             offers = {
@@ -87,11 +96,6 @@ class ServiceRouting:
                 for node in nodes
             }
             systems[-1].describe({node: links[node] for node in nodes}, offers)
-        borders = sum(len(one.matrix) for one in systems)
-        if borders * network.size * (1 + len(services) + len(self._chains)) > MAX_ROWS:
-            raise InputError(
-                f"the matrices would have over {MAX_ROWS} entries; use larger systems, or `layered`"
-            )
         rounds = 0
         while changes := [pair for system in systems for pair in system.update().items()]:
             rounds += 1

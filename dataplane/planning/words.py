@@ -1,0 +1,19 @@
+"""Checks and wording that the planners and their commands share."""
+
+from collections.abc import Collection
+
+from dataplane.inputs import InputError, suggest
+
+
+def check_known(kind: str, name: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise InputError(f"there is no {kind} {name!r}; {suggest(name, known)}")
+
+
+def check_time_limit(seconds: float) -> None:
+    if not seconds > 0:
+        raise InputError(f"the time limit cannot be {seconds:g}; use seconds above 0")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" + "s" * (count != 1)
