@@ -5,6 +5,7 @@ import pytest
 from dataplane import InputError
 from dataplane.planning.aggregation import Flow, read_flows
 from dataplane.planning.placement import Cluster, read_demands
+from dataplane.sheets import ENDS, read_rows
 from dataplane.topology import Topology
 
 TOPOLOGY = Topology(routers=["1", "b", "Zürich"], links=[("1", "b")])
@@ -74,3 +75,32 @@ def test_a_number_is_read_as_its_columns_others_are(tmp_path, heading, cells, ra
     (tmp_path / "d").write_text(f"from;to;{heading}\n" + "".join(f"a;b;{one}\n" for one in cells))
     cluster = Cluster(machines={"m": 2}, tasks=[{"id": "a"}, {"id": "b"}])
     assert [one.rate for one in read_demands(tmp_path / "d", cluster).demands] == rates
+
+
+@pytest.mark.parametrize(
+    ("start", "repeated", "times", "message"),
+    [
+        ("from,to\n", "0,1\n", 2_000_001, "up to 2000000 rows"),
+        ("[{}", ",0", 2_000_000, "up to 2000000 rows"),
+        ("from,to", ",", 16_383, "up to 16384 columns"),
+        ("from,to\n0,", "1", 131_073, r"field limit \(131072\)"),
+    ],
+)
+def test_a_list_beyond_a_limit_is_refused(tmp_path, start, repeated, times, message):
+    (tmp_path / "list").write_text(start + repeated * times + "]" * start.startswith("["))
+    with pytest.raises(InputError, match=message):
+        read_rows(tmp_path / "list", "flows", ENDS)
+
+
+def test_a_huge_list_is_not_taken_for_one_in_another_encoding(tmp_path, monkeypatch):
+    for module in ("inputs", "sheets"):
+        monkeypatch.setattr(f"dataplane.{module}.MAX_FILE_BYTES", 1 << 20)
+    (tmp_path / "list").write_text("from,to\n" + " " * (1 << 20))
+    with pytest.raises(InputError, match="larger than 1 MB"):
+        read_rows(tmp_path / "list", "flows", ENDS)
+
+
+def test_a_very_long_heading_is_passed_over(tmp_path):
+    (tmp_path / "list").write_text("from,to," + "_" * 100_000 + "x\n0,1\n")
+    rows = read_rows(tmp_path / "list", "flows", ENDS)
+    assert rows == [("line 2", {"source": "0", "destination": "1"})]

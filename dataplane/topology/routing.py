@@ -18,6 +18,7 @@ from dataplane.topology.multicast import Multicast
 
 # Above Linux's defaults, so that a route of the user's for the same prefix wins.
 COMPUTED_METRIC = 2048
+MAX_ROUTES = 5_000_000
 
 
 class Routing:
@@ -26,6 +27,10 @@ class Routing:
 
         self._addressing = addressing
         self._topology = topology = addressing.topology
+        if len(topology.routers) * (len(addressing.numbers) + 2 * len(topology.links)) > MAX_ROUTES:
+            raise InputError(
+                f"its routers would need over {MAX_ROUTES} routes in all; use a smaller network"
+            )
         for index, link in enumerate(topology.links):
             if not link.cost:
                 raise InputError(f"links[{index}]: routes could loop over a cost of 0; raise it")
