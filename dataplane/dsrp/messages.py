@@ -1,18 +1,26 @@
 """What DSRP's messages hold. Every list and name in them is bounded."""
 
+import re
 from ipaddress import IPv6Address, IPv6Network
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter
 
-from dataplane.inputs import parse_ipv6
+from dataplane.inputs import InputError, parse_ipv6
 from dataplane.planning.services.catalogue import MAX_CHAIN
 
 MAX_NODES, MAX_LINKS, MAX_SERVICES, MAX_PEERS = 1024, 64, 32, 256
 MAX_PATH, MAX_ROWS, MAX_CONNECTIONS = 64, 500, 4096
 T = TypeVar("T")
 
-Word = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,31}$")]
+
+def _word(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,31}", name):
+        raise InputError(f"{name!r:.60} is not a name; use 1 to 32 letters, digits or _.-")
+    return name
+
+
+Word = Annotated[str, AfterValidator(_word)]
 Text = Annotated[str, Field(max_length=300, pattern=r"^[ -~]*$")]
 Number = Annotated[int, Field(ge=0, lt=2**53)]
 Cost = Annotated[float, Field(ge=0, le=1e9, allow_inf_nan=False)]
