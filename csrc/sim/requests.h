@@ -9,7 +9,7 @@ enum { DP_CLIENT_PORTS = 60000, DP_MAX_CORES = 256 };
 struct dp_client {
     uint8_t address[16], vip[16];
     uint16_t port;
-    /* By request, in nanoseconds. A response time stays DP_NEVER if the request fails. */
+    /* By request, in nanoseconds. A response time is DP_NEVER while open, one less if failed. */
     const uint64_t *starts, *works;
     uint64_t *times;
     size_t count, started, ended;

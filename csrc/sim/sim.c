@@ -46,6 +46,7 @@ static void arrive(struct dp_worker *none, struct dp_timer *timer) {
         wire->port->up ? dp_driver_take(worker, wire->port, flight->length) : NULL;
     wire->channel.lost += !wire->port->up;
     wire->to->sim->crossings++;
+    wire->to->sim->in_flight -= sizeof *flight + flight->length;
     if (frame) {
         memcpy(frame->data, flight->bytes, flight->length);
         dp_receive(worker, wire->port, &frame, 1);
@@ -61,6 +62,9 @@ static void launch(struct dp_wire *wire, const struct dp_frame *frame, uint64_t 
         wire->channel.lost++;
         return;
     }
+    struct dp_sim *sim = wire->to->sim;
+    sim->in_flight += sizeof *flight + frame->length;
+    sim->calling |= sim->in_flight > sim->most_in_flight;
     struct dp_flight **link =
         wire->first && wire->last->arrival <= arrival ? &wire->last->next : &wire->first;
     while (*link && (*link)->arrival <= arrival)
@@ -71,7 +75,7 @@ static void launch(struct dp_wire *wire, const struct dp_frame *frame, uint64_t 
     if (!flight->next)
         wire->last = flight;
     if (flight == wire->first)
-        dp_timer_set(&wire->to->sim->events, &wire->arrival, arrival);
+        dp_timer_set(&sim->events, &wire->arrival, arrival);
 }
 
 static void transmit(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,

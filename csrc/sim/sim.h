@@ -23,6 +23,8 @@ struct dp_sim {
     size_t node_count;
     uint64_t now;
     uint64_t crossings; /* frames that links have carried */
+    /* Bytes of memory for the frames on links. */
+    size_t in_flight, most_in_flight;
     bool calling;
 };
 
@@ -32,5 +34,6 @@ void dp_node_prepare(struct dp_worker *worker);
 void dp_wire_attach(struct dp_port *port, struct dp_wire *wire);
 void dp_wire_destroy(struct dp_wire *wire);
 
-/* Runs until that time, or until a worker calls for Python. All clocks then show `now`. */
+/* Runs until that time, until a worker calls for Python, or until too much is in flight. All clocks
+ * then show `now`. */
 void dp_sim_run(struct dp_sim *sim, uint64_t until);

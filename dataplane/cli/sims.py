@@ -12,6 +12,7 @@ from dataplane.cli.output import Json, print_json, print_latencies, print_table,
 from dataplane.inputs import InputError, suggest
 
 app = typer.Typer(help="Run a network in virtual time.", no_args_is_help=True)
+_FIGURE_SECONDS = 0.01, 3600
 # By name: its module in dataplane.sim.figures, and what it shows.
 _FIGURES = {
     "figure-5.4": ("repair", "Repair by BIER, unicast and multicast, with one rack congested."),
@@ -55,7 +56,12 @@ def _balance(seed: int, as_json: bool) -> bool:
     )
 
 
-def _figure(name: str, seed: int, out: Path, as_json: bool, **options: object) -> bool:
+def _figure(
+    name: str, seed: int, out: Path, seconds: float | None, topology: Path | None, as_json: bool
+) -> bool:
+    if seconds is not None and not _FIGURE_SECONDS[0] <= seconds <= _FIGURE_SECONDS[1]:
+        raise InputError("--seconds: figures take {} to {}; keep to that".format(*_FIGURE_SECONDS))
+    options = {"seconds": seconds, "topology": topology}
     module = importlib.import_module(f"dataplane.sim.figures.{_FIGURES[name][0]}")
     compute = getattr(module, name.replace("-", "_").replace(".", "_"))
     given = {key: value for key, value in options.items() if value is not None}
@@ -87,7 +93,7 @@ def _figure(name: str, seed: int, out: Path, as_json: bool, **options: object) -
 
 def _file(name: str, seed: int, seconds: float | None, as_json: bool) -> bool:
     from dataplane.balance.latency import Latency
-    from dataplane.sim import Simulation
+    from dataplane.sim.simulation import Simulation, check_seconds
     from dataplane.topology import Topology
 
     if not Path(name).exists():
@@ -95,6 +101,7 @@ def _file(name: str, seed: int, seconds: float | None, as_json: bool) -> bool:
             f"{name}: there is no such file or simulation; "
             f"check the path, or {suggest(name, BUILT_IN)}"
         )
+    check_seconds(seconds or 0)
     topology = Topology.load(name)
     if seconds is None and not (topology.requests or topology.streams):
         raise InputError(
@@ -175,7 +182,7 @@ def run(
     if (out or topology) and name not in _FIGURES:
         raise InputError(f"--out and --topology are for figures; {name} is none")
     if name in _FIGURES:
-        ok = _figure(name, seed, out or Path(), as_json, seconds=seconds, topology=topology)
+        ok = _figure(name, seed, out or Path(), seconds, topology, as_json)
     else:
         ok = _balance(seed, as_json) if name == "balance" else _file(name, seed, seconds, as_json)
     raise typer.Exit(0 if ok else 1)

@@ -1,6 +1,7 @@
 """Joins routers by links with rate, delay, queue and loss, and moves their common clock."""
 
 import random
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,9 +18,29 @@ from dataplane.sim.hosts import Client, host_config
 from dataplane.sim.streams import Delivery, Streams
 from dataplane.topology import Topology
 from dataplane.topology.addressing import Attachment
+from dataplane.topology.traffic import MAX_SECONDS
 
+MAX_NODES, MAX_BYTES_IN_FLIGHT = 4096, 1 << 30
 _STEP = 10  # seconds between looks at whether the requests have ended
 _REPAIR_SECONDS = 2  # after the last stream
+
+
+def check_seconds(seconds: float) -> None:
+    if not 0 <= seconds <= MAX_SECONDS:
+        raise InputError(
+            f"cannot run for {seconds:g} s; time only moves forward, by up to {MAX_SECONDS} s"
+        )
+
+
+def _check(topology: Topology) -> None:
+    """Before routes are computed, which takes long in a large network."""
+    if topology.workloads:
+        raise InputError("workloads: a simulation moves no interfaces; use `dataplane lab run`")
+    if len(topology.routers) + len(topology.hosts) > MAX_NODES:
+        raise InputError(f"a simulation has up to {MAX_NODES} nodes; use fewer")
+    for name, count in Counter(end for link in topology.links for end in link.ends).items():
+        if count > lib.DP_MAX_PORTS:
+            raise InputError(f"{name} has over {lib.DP_MAX_PORTS} links; use fewer")
 
 
 class _Node(Router):
@@ -40,6 +61,8 @@ class Simulation:
     def __init__(self, topology: Topology, seed: int = 1) -> None:
         if not isinstance(seed, int) or seed < 0:
             raise InputError(f"{seed!r} is not a seed; use a whole number")
+        with located(topology._path):
+            _check(topology)
         self._plan = plan = Plan(topology)
         addressing = plan.addressing
         for_links, *for_streams = np.random.default_rng(seed).spawn(1 + len(topology.requests))
@@ -48,10 +71,6 @@ class Simulation:
         }
         hosts: dict[str, Router] = {}
         with located(topology._path):
-            if topology.workloads:
-                raise InputError(
-                    "workloads: a simulation moves no interfaces; use `dataplane lab run`"
-                )
             self._clients = {
                 stream.client: Client(
                     stream, addressing.address(stream.client, stream.vip.version), rng
@@ -81,28 +100,21 @@ class Simulation:
 
     def config(self, router: str, **changes: Any) -> Config:
         """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""
+        if router not in self.routers:
+            raise InputError(f"there is no router {router!r}; {suggest(router, self.routers)}")
         return self._plan.config(router, **self._plan.addressing.expand(changes))
 
     def run(self, seconds: float | None = None) -> None:
         """Lets that much time pass; by default, as much as all requests and streams take."""
-        if seconds is None:
-            while not all(client.done for client in self._clients.values()):
-                self.run(_STEP)
-            if streams := self._plan.topology.streams:
-                end = max(one.start + one.seconds for one in streams) + _REPAIR_SECONDS
-                self.run(max(0, end - self.time))
+        if seconds is not None:
+            check_seconds(seconds)
+            self._advance(seconds)
             return
-        if not 0 <= seconds < 1e9:
-            raise InputError(f"cannot run for {seconds} s; time only moves forward")
-        end, nodes = self._c.now + round(seconds * 1e9), self._nodes.values()
-        while True:
-            lib.dp_sim_run(self._c, min(end, *(node._next_timer() for node in nodes)))
-            for node in nodes:
-                if node._worker.c.calling or node._next_timer() <= self._c.now:
-                    node._advance(self._c.now)
-                node._raise_interrupt()
-            if self._c.now == end:
-                return
+        while not all(client.done for client in self._clients.values()):
+            self._advance(_STEP)
+        if streams := self._plan.topology.streams:
+            end = max(one.start + one.seconds for one in streams) + _REPAIR_SECONDS
+            self._advance(max(0, end - self.time))
 
     def requests(self, client: str) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """When each of a client's requests starts, and its response time: NaN if it has none."""
@@ -114,8 +126,24 @@ class Simulation:
         """For each stream, in the topology's order: what was sent, and what each host has got."""
         return self._streams.deliveries()
 
+    def _advance(self, seconds: float) -> None:
+        end, nodes = self._c.now + round(seconds * 1e9), self._nodes.values()
+        while True:
+            lib.dp_sim_run(self._c, min(end, *(node._next_timer() for node in nodes)))
+            if self._c.in_flight > MAX_BYTES_IN_FLIGHT:
+                raise InputError(
+                    f"over {MAX_BYTES_IN_FLIGHT >> 20} MB are on the links at once; "
+                    "lower the rates, delays or queues"
+                )
+            for node in nodes:
+                if node._worker.c.calling or node._next_timer() <= self._c.now:
+                    node._advance(self._c.now)
+                node._raise_interrupt()
+            if self._c.now == end:
+                return
+
     def _join(self, ends: list[Attachment], rng: np.random.Generator) -> None:
-        self._c: CData = ffi.new("struct dp_sim *")
+        self._c: CData = ffi.new("struct dp_sim *", {"most_in_flight": MAX_BYTES_IN_FLIGHT})
         rows = [{"worker": node._worker.c, "sim": self._c} for node in self._nodes.values()]
         nodes, places = (
             ffi.new("struct dp_node[]", rows),
@@ -134,10 +162,5 @@ class Simulation:
             }
             self._wires.append(ffi.gc(ffi.new("struct dp_wire *", fields), lib.dp_wire_destroy))
             lib.dp_wire_attach(self._nodes[end.node]._worker.port(end.name), self._wires[-1])
-        for node in self._nodes.values():
-            node._worker.state["wires"] = (
-                self._c,
-                nodes,
-                heap,
-                self._wires,
-            )  # its ports point there
+        for node in self._nodes.values():  # its ports point to these
+            node._worker.state["wires"] = self._c, nodes, heap, self._wires

@@ -14,6 +14,8 @@ from dataplane.inputs import InputError, IPAddress
 from dataplane.topology import Stream
 from dataplane.topology.addressing import Addressing
 
+_ETHERNET = 14
+
 
 @dataclass(frozen=True)
 class Delivery:
@@ -39,12 +41,18 @@ class Streams:
         self._senders: list[CData] = []
         for index, stream in enumerate(topology.streams):
             address, receivers = self._target(stream)
+            mtu = max((end.link.mtu for end in addressing.attachments[stream.source]), default=0)
+            if 0 < mtu < stream.size - _ETHERNET:
+                raise InputError(
+                    f"streams[{index}].size: its source's MTU is {mtu}; "
+                    f"use up to {mtu + _ETHERNET}, or raise the links' `mtu`"
+                )
             count = math.ceil(stream.seconds * stream.rate / 8 / stream.size)
             fields = {
                 "source": list(packed(addressing.address(stream.source, address.version))),
                 "destination": list(packed(address)),
                 "port": lib.DP_FIRST_STREAM_PORT + index,
-                "payload": stream.size - 14 - (40 if address.version == 6 else 20) - 8,
+                "payload": stream.size - _ETHERNET - (40 if address.version == 6 else 20) - 8,
                 "start": round(stream.start * 1e9),
                 "count": count,
                 "gap": stream.size * 8e9 / stream.rate,
