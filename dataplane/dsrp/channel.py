@@ -65,8 +65,8 @@ class Channel:
             version, size = _HEADER.unpack_from(self._buffer)
             if version != VERSION:
                 raise ProtocolError(f"it speaks version {version}, and this release {VERSION}")
-            if size > (MAX_BYTES if self.is_trusted else _MAX_STRANGERS_BYTES):
-                raise ProtocolError(f"a message of {size} bytes is too long")
+            if size > (most := MAX_BYTES if self.is_trusted else _MAX_STRANGERS_BYTES):
+                raise ProtocolError(f"a message of {size} bytes is too long; the limit is {most}")
             middle = _HEADER.size + size
             end = middle + _MAC_SIZE * bool(self._key)
             if len(self._buffer) < end:

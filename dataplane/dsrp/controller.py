@@ -11,7 +11,7 @@ from dataplane.dsrp.legs import Legs
 from dataplane.dsrp.matrices import Matrices, Send
 
 _RETRY_SECONDS, _SETUP_SECONDS, _PATIENCE_SECONDS = 0.2, 3, 2
-MAX_PROXIED_SEGMENTS = 26  # what End.AD can keep
+MAX_PROXIED_SEGMENTS = 26  # what End.AD can keep, with the End.DT6
 log = logging.getLogger("dataplane")
 
 
@@ -202,7 +202,7 @@ class Controller:
             and len(answer.route.segments) > MAX_PROXIED_SEGMENTS
         ):
             answer = m.Broken(
-                leg=0, reason=f"its way has over {MAX_PROXIED_SEGMENTS} links and services"
+                leg=0, reason=f"its way has over {MAX_PROXIED_SEGMENTS - 1} links and services"
             )
         if isinstance(answer, m.Ready):
             one.state, one.up = m.State(spec=spec, route=answer.route, places=places), True

@@ -10,6 +10,7 @@ from dataplane.dsrp.matrices import Matrices
 from dataplane.dsrp.messages import MAX_PATH, Broken, Ready, Route, Setup, Teardown, text
 
 MAX_LEGS = 65536
+_TOO_LONG = f"its way has over {MAX_PATH - 1} links and services"
 Origin = tuple[str, int]  # the peer that has asked, or "" for this controller, and its number
 
 
@@ -50,7 +51,7 @@ class Legs:
         self._matrices.refresh()
         try:
             if len(self._legs) >= MAX_LEGS:
-                raise _RefusedError("a controller on its way is full")
+                raise _RefusedError(f"a controller on its way is full, with {MAX_LEGS} legs")
             trail = self._cross(leg, setup)
         except _RefusedError as refusal:
             reply(Broken(leg=setup.leg, reason=text(refusal)))
@@ -126,8 +127,10 @@ class Legs:
                 leg.links.append((node, way[0], offer.sid))
                 sid, node = offer.sid, way[0]
                 leg.path.append(node)
-            if (node, stage) in trail or len(trail) >= MAX_PATH:
-                raise _RefusedError("its way is too long, or loops while routes settle")
+            if (node, stage) in trail:
+                raise _RefusedError("its way loops while routes settle")
+            if len(trail) >= MAX_PATH:
+                raise _RefusedError(_TOO_LONG)
             trail.append((node, stage))
             leg.cost += offer.cost
             leg.segments.append(sid)
@@ -138,7 +141,7 @@ class Legs:
         leg = self._legs[number]
         path, segments = (*leg.path[:-1], *rest.path), (*leg.segments, *rest.segments)
         if max(len(path), len(segments)) > MAX_PATH or not rest.segments:
-            self._break(number, "its way is too long")
+            self._break(number, _TOO_LONG)
         else:
             route = Route(cost=min(leg.cost + rest.cost, 1e9), path=path, segments=segments)
             leg.reply(Ready(leg=leg.origin[1], route=route))

@@ -45,7 +45,7 @@ def test_a_frame_cannot_be_changed_replayed_reflected_or_moved():
             list(misuse(one, other, frame(one, m.Teardown(leg=7))))
 
 
-@pytest.mark.parametrize(("header", "message"), [((2, 10), "version 2"), ((1, 513), "too long")])
+@pytest.mark.parametrize(("header", "message"), [((2, 10), "version 2"), ((1, 513), "is 512")])
 def test_a_strangers_header_is_judged_before_its_body_comes(header, message):
     with pytest.raises(ProtocolError, match=message):
         list(

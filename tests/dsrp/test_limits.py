@@ -50,3 +50,21 @@ def test_a_controller_takes_only_so_many_nodes_and_connections():
     controller.receive(nodes[0], m.Report(sid="fc00::1", links={}, services={}, connections=states))
     controller.receive(Party("client", "c", answers.append), m.Connect(spec=last))
     assert answers == [m.Answer(error="a system has up to 4096 connections")]
+
+
+@pytest.mark.parametrize(
+    ("links", "chain", "message"), [(64, (), "over 63 links"), (25, ("f",), "over 25 links")]
+)
+def test_a_way_that_is_one_too_long_is_refused(links, chain, message):
+    controller, answers, offer = Controller(), [], m.Offer(cost=1, sid="fc00::1")
+    for n in range(links + 1):
+        controller.opened(node := Party("node", f"n{n}", lambda _: None))
+        near = {f"n{other}": offer for other in (n - 1, n + 1) if 0 <= other <= links}
+        controller.receive(node, m.Report(sid="fc00::1", links=near, services={"f": offer}))
+    client = Party("client", "c", answers.append)
+    for end in (links - 1, links):
+        spec = m.Spec(source="n0", destination=f"n{end}", prefix=f"fd00:{end}::/64", chain=chain)
+        controller.receive(client, m.Connect(spec=spec))
+    controller.tick(3)
+    (refusal,) = answers  # the other waits for its node
+    assert message in refusal.error
