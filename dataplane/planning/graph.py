@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import PlainValidator
 
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, located
 from dataplane.planning.words import check_known
 from dataplane.topology import Link, Topology
 
@@ -80,6 +80,9 @@ class Network(Graph):
     """Arcs 2n and 2n + 1 are the two directions of link n."""
 
     def __init__(self, topology: Topology) -> None:
+        if not topology.routers:
+            with located(topology._path):
+                raise InputError("the network has no routers to plan on; add some")
         self._hosts = topology.hosts
         self.names = [*topology.routers]
         self.numbers = {name: number for number, name in enumerate(self.names)}

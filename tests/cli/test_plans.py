@@ -101,6 +101,14 @@ def test_bad_options_are_refused(options, message):
     assert message in error
 
 
+def test_a_network_of_hosts_alone_is_refused(tmp_path):
+    (tmp_path / "t.toml").write_text('version = 1\nhosts = ["a"]')
+    (tmp_path / "w.json").write_text("{}")
+    options = "--topology", "t.toml", "--workload", "w.json", "--algorithm", "oktopus"
+    status, _, error = dataplane("plan", "multicast", *options)
+    assert (status, "t.toml: the network has no routers" in error) == (2, True)
+
+
 def test_the_evaluation_of_service_routing(tmp_path):
     report = json.loads(dataplane("plan", "services", "--json", "--draw", "c.png")[1])
     assert (report["requests"], report["systems"], report["nodes"]) == (149_760, 12, 48)

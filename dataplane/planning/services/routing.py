@@ -51,9 +51,7 @@ class ServiceRouting:
         )
         self._system_of: dict[str, System] = {}
         self._walk = functools.lru_cache(1 << 18)(self._find_walk)
-        self._tree = functools.lru_cache(1 + _CACHED_NODES // max(1, self._network.size))(
-            self._find_tree
-        )
+        self._tree = functools.lru_cache(1 + _CACHED_NODES // self._network.size)(self._find_tree)
         self.rounds = 0 if algorithm == "layered" else self._converge()
 
     def route(
