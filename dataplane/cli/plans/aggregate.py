@@ -125,17 +125,23 @@ def aggregate(
     check_outputs((topology, flows), draw, lab)
     if flows and count:
         raise InputError("--count draws flows; leave it or --flows out")
-    names, network = algorithms(algorithm, compare, ALGORITHMS), load_topology(topology, seed)
+
+    def check(routers: int) -> None:
+        check_options(routers, alpha, time_limit)
+        if simulate or lab:
+            from dataplane.control.aggregation import MAX_ROUTERS
+
+            if routers > MAX_ROUTERS:
+                raise InputError(
+                    f"--simulate and --lab take up to {MAX_ROUTERS} routers; use fewer"
+                )
+
+    names = algorithms(algorithm, compare, ALGORITHMS)
+    network = load_topology(topology, seed, check)
     if not any(link.delay for link in network.links):
         raise InputError(
             f"{topology}: no link has a delay; give links a `delay`, or nodes coordinates"
         )
-    check_options(network, alpha, time_limit)
-    if simulate or lab:
-        from dataplane.control.aggregation import MAX_ROUTERS
-
-        if len(network.routers) > MAX_ROUTERS:
-            raise InputError(f"--simulate and --lab take up to {MAX_ROUTERS} routers; use fewer")
     given = (
         aggregation.read_flows(flows, network)
         if flows

@@ -2,14 +2,14 @@
 
 import signal
 import sys
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
 from dataplane.cli.output import print_table, quiet_stdout
-from dataplane.inputs import InputError, located, suggest
+from dataplane.inputs import InputError, explained, located, suggest
 from dataplane.planning.words import check_known
 
 if TYPE_CHECKING:
@@ -41,12 +41,18 @@ LabFile = Annotated[Path | None, file_option("Write a lab that carries the plan.
 SavedWorkload = Annotated[Path | None, file_option("Write the workload, such as a drawn one.")]
 
 
-def load_topology(name: str, seed: int) -> "Topology":
+def load_topology(
+    name: str, seed: int, check: Callable[[int], None] = lambda _: None
+) -> "Topology":
+    """`check` may refuse the number of routers, which spares the making of a large shape."""
     from dataplane.topology import Topology
     from dataplane.topology.generators import SIZED
+    from dataplane.topology.shapes import Shape
 
     if Path(name).exists():
-        return Topology.load(name)
+        topology = Topology.load(name)
+        check(len(topology.routers))
+        return topology
     shape, nodes, degree = (*name.split(":", 2), "", "")[:3]
     with located(f"--topology {name}"):
         if shape not in (*SIZED, "europe"):
@@ -56,9 +62,11 @@ def load_topology(name: str, seed: int) -> "Topology":
             )
         if shape in SIZED and not nodes:
             raise InputError(f"it needs a number of nodes; write it like {shape}:100")
-        return Topology._checked(
-            {"shape": {"name": shape, "nodes": nodes or None, "degree": degree or 4, "seed": seed}}
-        )
+        keys = {"name": shape, "nodes": nodes or None, "degree": degree or 4, "seed": seed}
+        with explained("shape"):
+            made = Shape.model_validate(keys)
+        check(made.nodes or 0)
+        return Topology._checked({"shape": keys})
 
 
 def check_outputs(

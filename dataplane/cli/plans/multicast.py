@@ -146,7 +146,12 @@ def multicast(
     check_outputs((topology, workload), draw, out, save_workload, lab)
     names = algorithms(algorithm, compare, ALGORITHMS)
     check_known("objective", objective.lower(), OBJECTIVES)
-    network = load_topology(topology, seed)
+    if "oktopus" in names:
+        from dataplane.planning.multicast.oktopus import check_size
+
+        network = load_topology(topology, seed, check_size)
+    else:
+        network = load_topology(topology, seed)
     asked = _workload(network, workload, sessions, seed)
     if session is not None:
         with located("--session"):

@@ -63,11 +63,11 @@ class Aggregation:
     timed_out: bool = False
 
 
-def check_options(topology: Topology, alpha: float, time_limit: float) -> None:
+def check_options(routers: int, alpha: float, time_limit: float) -> None:
     if not 0 < alpha <= MAX_ALPHA:
         raise InputError(f"alpha cannot be {alpha:g}; use above 0 and up to {MAX_ALPHA}")
     check_time_limit(time_limit)
-    if len(topology.routers) > MAX_NODES:
+    if routers > MAX_NODES:
         raise InputError(f"flows are aggregated on up to {MAX_NODES} routers; use fewer")
 
 
@@ -83,7 +83,7 @@ def aggregate(
     """The common bound is `alpha` times the largest of the flows' least delays. `time_limit` is
     the exact algorithm's, in seconds."""
     check_known("algorithm", algorithm, ALGORITHMS)
-    check_options(topology, alpha, time_limit)
+    check_options(len(topology.routers), alpha, time_limit)
     network = Network(topology)
     keys, bounds = _parse(network, flows)
     if algorithm == "exact" and len(np.unique(keys)) * len(network.hops) > MAX_VARIABLES:

@@ -14,13 +14,17 @@ _SERVICE_WEIGHT = 0.01  # W2, where W1 is 1
 MAX_NODES = 2000
 
 
+def check_size(routers: int) -> None:
+    if routers > MAX_NODES:
+        raise InputError(
+            f"Oktopus stores paths between all nodes, and takes up to {MAX_NODES} of them; "
+            "use the default planner"
+        )
+
+
 class Oktopus:
     def __init__(self, network: Network) -> None:
-        if network.size > MAX_NODES:
-            raise InputError(
-                f"Oktopus stores paths between all nodes, and takes up to {MAX_NODES} of them; "
-                "use the default planner"
-            )
+        check_size(network.size)
         self._network, self._round = network, 0
         self._distance, self._hops = (
             np.array([network.shortest_paths(length, node)[0] for node in range(network.size)])
