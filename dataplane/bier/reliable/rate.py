@@ -10,28 +10,58 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from dataplane.engine.native import CData
 
 START, FLOOR = 10e6, 64e3  # bit/s
 _LEAST_PACKETS, _MEMORY = 16, 10  # of a sample; and the samples that count
 _START_GAIN, _CYCLE, _DRAIN = 1.8, (1.2, 0.85, 1), 0.75
+_IDLE = 0.7  # of the rate; a round that sends less has had no more to send
 _GROWTH, _ROUNDS_WITHOUT = 1.1, 3
 _MOST_FORGIVEN, _NOTICEABLE = 0.5, 0.1  # shares that are lost
-_QUEUE_MICROSECONDS = 5000
+_QUEUE_MICROSECONDS, _FUTILE_ROUNDS = 5000, 6
 SERIAL = 0xFFFFFFFF  # the mask of counters that wrap around
 
 
-def _mark(member: CData) -> tuple[int, ...]:
-    return member.clock, member.tally, member.seen, member.originals
+class _Mark(NamedTuple):
+    """A receiver's counts, or how far they have grown."""
+
+    microseconds: int
+    size: int
+    seen: int
+    received: int
+
+
+def _mark(member: CData) -> _Mark:
+    return _Mark(member.clock, member.tally, member.seen, member.originals)
 
 
 @dataclass
 class _Path:
-    mark: tuple[int, ...]
-    least_trip: int
+    mark: _Mark
+    least_trip: float
     round_trip: float  # the least in this round
     samples: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_MEMORY))
+    trips: deque[float] = field(default_factory=lambda: deque(maxlen=2 * _FUTILE_ROUNDS))
+
+    def changes(self, member: CData) -> _Mark:
+        pairs = zip(_mark(member), self.mark, strict=True)
+        return _Mark(*((new - old) & SERIAL for new, old in pairs))
+
+    def end_round(self) -> bool:
+        """Whether a queue stands in it."""
+        self.trips.append(self.round_trip)
+        self.round_trip, trips = math.inf, [*self.trips]
+        limit = self.least_trip + _QUEUE_MICROSECONDS
+        if len(trips) == self.trips.maxlen:
+            before, lately = min(trips[:_FUTILE_ROUNDS]), min(trips[_FUTILE_ROUNDS:])
+            # If going slower has not lowered it, it is a longer way, or the queue of others.
+            # A full queue stays as long too, but loses packets.
+            is_full = all(loss for _, loss in self.samples)
+            if min(trips) > limit and before - _QUEUE_MICROSECONDS < lately and not is_full:
+                self.least_trip = min(trips)
+        return trips[-1] > limit
 
     def capacity(self) -> float:
         rates, losses = zip(*self.samples, strict=True)
@@ -60,13 +90,15 @@ class RateControl:
         seconds, bits = now - self._round[0], (sent_bytes - self._round[1]) * 8
         if not paths or seconds < 2.5 * self._report_seconds + self.round_trip:
             return
-        idle = bits < 0.7 * self.rate * seconds and seconds < math.inf
-        queued = self._enough(
-            path.round_trip > path.least_trip + _QUEUE_MICROSECONDS for path in paths
-        )
-        sampled = [self._sample(*pair, idle) for pair in zip(paths, members, strict=True)]
-        if not any(sampled) and not queued:
+        # A round lasts until it can be measured, or its probe would be lost in the mean of several.
+        pairs = [*zip(paths, members, strict=True)]
+        if all(path.changes(member).seen < _LEAST_PACKETS for path, member in pairs):
             return
+        used = min(1, bits / (self.rate * seconds)) if seconds < math.inf else 1
+        idle = used < _IDLE
+        queued = self._enough([path.end_round() for path in paths])
+        for path, member in pairs:
+            self._sample(path, member, used)
         self._round = (now, sent_bytes)
         former = self._estimate
         self._estimate = self._leader(
@@ -93,21 +125,19 @@ class RateControl:
         path.least_trip, path.round_trip = min(path.least_trip, trip), min(path.round_trip, trip)
         return path
 
-    def _sample(self, path: _Path, member: CData, idle: bool) -> bool:
-        """False if too little has happened since the last."""
-        path.round_trip = math.inf
-        mark = _mark(member)
-        changes = [(new - old) & SERIAL for new, old in zip(mark, path.mark, strict=True)]
-        microseconds, size, seen, received = changes
-        if seen < _LEAST_PACKETS:
-            return False
-        path.mark = mark
+    def _sample(self, path: _Path, member: CData, used: float) -> None:
+        """`used` is the share of the rate that was sent. What a busy sender has failed to send
+        must not look like a narrower path."""
+        microseconds, size, seen, received = changes = path.changes(member)
+        if seen < 0.75 * _LEAST_PACKETS:  # not all, so that receivers stay in step
+            return
+        path.mark = _mark(member)
         if not microseconds or max(changes) > SERIAL // 2:  # it has started anew
-            return False
+            return
         loss = max(0, 1 - received / seen)
         # Packets that bunch at a busy receiver must not look like a wider path.
-        rate = min(size * 8e6 / microseconds, max(self.rate, self._former_rate)) * (1 - loss)
-        if idle and loss < _NOTICEABLE:
+        offered = size * 8e6 / microseconds / (used if used >= _IDLE else 1)
+        rate = min(offered, max(self.rate, self._former_rate)) * (1 - loss)
+        if used < _IDLE and loss < _NOTICEABLE:
             rate = max(rate, self._estimate * (1 - loss))
         path.samples.append((rate, loss))
-        return True

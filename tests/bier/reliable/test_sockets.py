@@ -1,9 +1,12 @@
 """Sockets in simulated networks: whom they wait for, and how fast they go."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from dataplane import InputError
 from dataplane.bier import Socket
+from dataplane.bier.reliable.rate import RateControl
 from dataplane.engine.native import lib
 
 from support import router
@@ -45,6 +48,25 @@ def test_it_finds_the_pace_of_a_narrow_link(queue):
 def test_loss_that_is_not_congestion_does_not_make_it_crawl(bursts):
     simulation = tree(rate=100e6, loss=0.02, **bursts)
     assert goodput(Bulk(simulation, 8000).run()) > 0.5 * 100e6
+
+
+def test_a_slow_lossy_link_is_filled():
+    bulk = Bulk(tree(rate=5e6, loss=0.02, burst_seconds=0.0025), 10**6).run(4)
+    before = min(bulk.got.values())
+    assert (min(bulk.run(8).got.values()) - before) * DATAGRAM_BITS / 8 > 0.6 * 5e6
+
+
+@pytest.mark.parametrize(("used", "delay"), [(0.8, 0), (0.9, 20_000)])
+def test_a_busy_host_or_a_longer_way_is_no_narrow_link(used, delay):
+    """All that is sent arrives. An early delay ends the quick start."""
+    control, sent = RateControl(100e6, 0.01, lossless=True), 0
+    for tick in range(1, 1000):
+        sent += round(control.rate * used / 800)
+        counts = {"tally": sent, "seen": sent // 1500, "originals": sent // 1500}
+        trip = 1000 + (0 if tick < 3 else 20_000 if tick < 12 else delay)
+        member = SimpleNamespace(id=1, clock=tick * 10_000, round_trip=trip, **counts)
+        control.update(tick / 100, sent, [member])
+    assert control.rate > 70e6
 
 
 def test_it_slows_down_when_a_link_narrows():
