@@ -34,6 +34,7 @@ def _parts(config: Config) -> Keys:
     """What changes are told in."""
     parts = {key: one for key, one in config._source.items() if key not in ("ports", "routes")}
     parts |= {f"ports.{name}": one for name, one in config._source["ports"].items()}
+    parts |= {f"plugin {name}": source for name, source in config.registry.sources.items()}
     if services := services_of(config):
         parts["services"] = [
             dict(one) | {"backends": [b.sid for b in one.backends] * (one.mode == "chain")}

@@ -19,7 +19,8 @@ _SECONDS = 120  # a large table takes a while to compile
 
 @dataclass(frozen=True)
 class Changes:
-    """Routes are their lines, a server is `SID in SERVICE`, and the rest keys like `ports.in0`."""
+    """Routes are their lines, a server is `SID in SERVICE`, a file's code `plugin FILE`, and the
+    rest keys like `ports.in0`."""
 
     added: list[str]
     removed: list[str]

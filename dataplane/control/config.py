@@ -12,7 +12,7 @@ from dataplane.control.fleet import settings as fleet
 from dataplane.engine.iproute import parse_route
 from dataplane.engine.native import lib
 from dataplane.engine.registry import Registry
-from dataplane.engine.routes import Route
+from dataplane.engine.routes import MAX_ROUTES, Route
 from dataplane.engine.settings import Icmp, Port, Settings
 from dataplane.inputs import (
     InputError,
@@ -39,7 +39,7 @@ def built_in() -> Registry:
 
 class _Core(Model):
     ports: Mapping[Name, Port] = {}
-    routes: tuple[Any, ...] = ()
+    routes: Annotated[tuple[Any, ...], Field(max_length=MAX_ROUTES)] = ()
     plugins: tuple[Any, ...] = ()
     icmp: Icmp = Icmp()
     workers: Annotated[Whole, Field(ge=1, le=lib.DP_MAX_WORKERS)] = 1
@@ -99,7 +99,7 @@ class Config(Settings):
             section = registry.section(name)
             if section is None:
                 known = [*_Core._keys(), *registry.sections]
-                raise InputError(f"unknown key {name!r}; {suggest(name, known)}")
+                raise InputError(f"unknown key {name!r:.100}; {suggest(name, known)}")
             sections[name] = (section, section.check(data))
         routes = tuple(_routes(core.routes, registry))
         super().__init__(

@@ -20,6 +20,7 @@ class Registry:
     def __init__(self) -> None:
         self.behaviours: dict[str, type[Action]] = {}
         self.sections: dict[str, Section] = {}
+        self.sources: dict[str, bytes] = {}  # of the files, as they were run
         self._choices: dict[str, Choice] = {}
         self._searched = False
 
@@ -27,7 +28,8 @@ class Registry:
         """Takes a behaviour, a section, a module with some, or the path of such a module."""
         if isinstance(plugin, str | os.PathLike):
             with located(plugin):
-                plugin = _load_file(folder / plugin)
+                source = self.sources[str(plugin)] = read_bytes(folder / plugin)
+                plugin = _load_file(folder / plugin, source)
         found = _declared_in(plugin)
         if not found:
             name = getattr(plugin, "__file__", None) or repr(plugin)
@@ -93,8 +95,7 @@ def _declared_in(plugin: object) -> list[Declared]:
     ]
 
 
-def _load_file(path: Path) -> ModuleType:
-    source = read_bytes(path)
+def _load_file(path: Path, source: bytes) -> ModuleType:
     module = ModuleType(f"dataplane_plugin_{path.stem}")
     module.__file__ = str(path.resolve())
     sys.modules[module.__name__] = module  # dataclasses look their module up

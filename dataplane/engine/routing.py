@@ -111,17 +111,22 @@ class RoutingTable:
         special = {prefix: self._setup.compile(action) for prefix, action in ip.SPECIAL.items()}
         for table in self._tables.worker.tables.values():
             self._tables.routes[table] = special | self._tables.routes[table]
+        hidden = {}  # by a route's action: that of the worse routes for its prefix
         for (table, prefix), candidates in self._candidates.items():
             chosen = 0
             for one in sorted(candidates, key=lambda candidate: candidate.metric)[::-1]:
                 first, _ = one.paths[0]
+                if chosen:
+                    hidden[first] = chosen
                 if len(one.paths) > 1 or (chosen and self._can_fail(first)):
                     chosen = self._setup.compile(ip.Multipath(paths=one.paths, backup=chosen))
                 else:
                     chosen = first
             self._tables.routes[table][prefix] = chosen
         for table, prefix, number in self._passing_on:
-            self._tables.entries[number].next = self._tables.covering(table, prefix)
+            self._tables.entries[number].next = hidden.get(number) or self._tables.covering(
+                table, prefix
+            )
 
     @cached_property
     def _links(self) -> dict[int, dict[int, dict[int, set[str]]]]:

@@ -59,6 +59,19 @@ def test_a_packet_goes_on_by_the_routes_via_or_else_by_each_shorter_route(run_pa
     assert only(run_packets(ip6("fd00::1"), routes, plugins=[mark]), "in0").tc == 8
 
 
+@pytest.mark.parametrize(
+    "routes",
+    [
+        ["2001:db8:a::/64 action Mark"],
+        ["2001:db8:a::/80 action Mark", "2001:db8:a::/80 dev in0 metric 2000"],
+    ],
+    ids=["a subnet", "a higher metric"],
+)
+def test_a_packet_goes_on_by_what_the_plugins_route_hides(run_packets, routes):
+    out = run_packets(ip6(CLIENT, "fd00::1"), routes, port="out0", plugins=[mark])
+    assert only(out, "in0").tc == 46 << 2
+
+
 def test_a_sid_that_keeps_its_destination_meets_the_bound_on_lookups(run_packets):
     out = run_packets(ip6("fc00::1"), ["fc00::1 encap seg6local action Mark"], plugins=[mark])
     assert (out, out.drops) == ({}, {"too_many_lookups": 1})

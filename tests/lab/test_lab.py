@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import tomli_w
 
 from dataplane import InputError
 
@@ -128,3 +129,27 @@ def test_routes_follow_the_costs(make_lab):
     )
     assert_bulk_tcp(lab.hosts["a"], lab.hosts["b"], lab.address("b", 4), size=100_000)
     assert lab.routers["r1"].counters().ports["r2"].sent == 0
+
+
+@pytest.mark.live
+def test_its_routers_take_commands(tmp_path):
+    (tmp_path / "mark.py").write_text((ROOT / "examples/mark.py").read_text())
+    service = {"vip": "2001:db8:f::1", "port": 80, "balancers": ["r"], "servers": ["b"]}
+    lines = [
+        "dataplane server set {b.sid} --weight 3 --control sockets/r",
+        "dataplane route add blackhole fd00::/8 --control sockets/r",
+        "sed -i s/46/10/ mark.py",
+        "dataplane reload --control sockets/r --json",
+    ]
+    keys = {"version": 1, "hosts": ["a", "b"], "routers": ["r"], "plugins": ["mark.py"]}
+    keys |= {"links": [{"ends": ["a", "r"], "delay": 0.001}, ["r", "b"]], "services": [service]}
+    keys |= {"commands": [{"host": "a", "run": line} for line in lines]}
+    (tmp_path / "lab.toml").write_text(tomli_w.dumps(keys))
+    words = ["lab", "run", "lab.toml", "--control", "sockets", "--json"]
+    done = dataplane(*words, cwd=tmp_path, env={"PATH": os.defpath})
+    changes = json.loads(json.loads(done.stdout)["commands"][-1]["stdout"])
+    assert (changes["added"], changes["removed"]) == ([], ["blackhole fd00::/8"])
+    plugin, server = changes["changed"]
+    assert (plugin[:7], plugin[-7:]) == ("plugin ", "mark.py")
+    assert server.endswith("in [2001:db8:f::1]:80/tcp")
+    assert [*(tmp_path / "sockets").iterdir()] == []
