@@ -127,6 +127,12 @@ def _unicast(address: IPAddress) -> IPAddress:
     return address
 
 
+def _absolute(path: Path) -> Path:
+    if not path.is_absolute() or "\0" in str(path):
+        raise InputError(f"{str(path)!r} is not an absolute path; write it from /")
+    return path
+
+
 parse_address = _parser(ipaddress.ip_address, "an IP address", "2001:db8::1 or 192.0.2.1")
 parse_ipv6 = _parser(IPv6Address, "an IPv6 address", "2001:db8::1")
 parse_ipv4 = _parser(IPv4Address, "an IPv4 address", "192.0.2.1")
@@ -193,6 +199,7 @@ PortAddress = Annotated[
     AfterValidator(_unicast),
 ]
 Mac = Annotated[str, PlainValidator(_parser(_mac, "a unicast MAC address", "02:00:00:00:00:01"))]
+AbsolutePath = Annotated[Path, AfterValidator(_absolute)]
 Name = Annotated[str, PlainValidator(parse_name)]
 Rate = Annotated[float, PlainValidator(parse_rate)]
 Seconds = Annotated[float, PlainValidator(parse_seconds)]

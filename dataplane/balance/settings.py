@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
@@ -11,6 +10,7 @@ from dataplane.balance.journal import Journal, Weight
 from dataplane.engine.native import lib
 from dataplane.engine.settings import Settings
 from dataplane.inputs import (
+    AbsolutePath,
     Address,
     Address6,
     InputError,
@@ -181,8 +181,8 @@ class Agent(Model):
     load: Annotated[Literal["connections", "accept-queue", "apache", "counter"], Lower] = (
         "connections"
     )
-    file: Path | None = None
-    netns: Path | None = None
+    file: AbsolutePath | None = None
+    netns: AbsolutePath | None = None
     window: Annotated[float, Field(ge=0.25, le=86400)] = 60
     grow_above: Share = 0.45
     shrink_above: Share = 0.6
@@ -195,9 +195,6 @@ class Agent(Model):
             raise InputError('`file` goes with load = "apache" or "counter"; give both, or neither')
         if self.netns and self.load != "accept-queue":
             raise InputError('`netns` goes with load = "accept-queue"; remove it')
-        for path in filter(None, (self.file, self.netns)):
-            if not path.is_absolute() or "\0" in str(path):
-                raise InputError(f"{str(path)!r} is not an absolute path; write it from /")
         if self.sid == self.vip:
             raise InputError(f"sid: {self.sid} is the VIP; give the agent an address of its own")
         return self

@@ -82,6 +82,7 @@ def node(
         Node(settings, router),
         suppress(KeyboardInterrupt),
     ):
+        logging.getLogger("dataplane").info("forwarding as the node %s", settings.name)
         router._thread.join()
         raise OSError("the router has stopped by itself")
     (print_json if as_json else print_counters)(router.counters())

@@ -115,6 +115,8 @@ def send(
         states[receipt.state].append(one)
     if sent.error:
         log.error("%s: %s", name, sent.error)
+    if states.keys() == {"silent"}:
+        log.warning("nobody has answered; if receivers run, check the routes to this host's SID")
     ok = not sent.error and states.keys() <= ({"complete", "partial"} if live else {"complete"})
     if as_json:
         repairs = router.counters().features["reliable_repairs_as_source"]

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from support import built_in_lab
 from support.commands import dataplane
 
 SESSION = {"id": "s0", "source": 0, "destinations": [3], "bandwidth": "7.2 Mbps", "chain": ["fw"]}
@@ -190,7 +191,6 @@ def test_a_placement_is_chosen_or_said_to_be_impossible(tmp_path):
 
 @pytest.mark.live
 def test_rebalancing_raises_throughput_and_loses_nothing():
-    status, out, _ = dataplane("lab", "run", "rebalance", "--json")
-    report = json.loads(out)
-    assert (status, report["lost_to_moves"]) == (0, 0), out
+    report = built_in_lab("rebalance")
+    assert report["lost_to_moves"] == 0
     assert report["after_mbps"] > 1.5 * report["before_mbps"]

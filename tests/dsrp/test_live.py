@@ -12,7 +12,7 @@ from dataplane.dsrp.messages import Query, Teardown
 from dataplane.lab import Topology
 from dataplane.lab.scenarios.systems import Systems
 
-from support import DATAPLANE, dataplane
+from support import DATAPLANE, built_in_lab
 from support.traffic import assert_bulk_tcp, udp, wait_until
 
 pytestmark = pytest.mark.live
@@ -20,7 +20,7 @@ TARGET = "2001:db8:f::1"
 
 
 def test_the_built_in_lab():
-    report = json.loads(dataplane("lab", "run", "service-routing", "--json").stdout)
+    report = built_in_lab("service-routing")
     assert report["connections"] == report["delivered_in_chain_order"] == report["rerouted"] == 6
 
 

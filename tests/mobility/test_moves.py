@@ -14,7 +14,7 @@ from dataplane import Client, InputError, mobility
 from dataplane.control.server import serve
 from dataplane.lab.scenarios import migration
 
-from support import DATAPLANE, dataplane
+from support import DATAPLANE, built_in_lab, dataplane
 from support.traffic import assert_bulk_tcp, udp, wait_until
 
 pytestmark = pytest.mark.live
@@ -61,7 +61,7 @@ def losing_nothing(lab):
 
 
 def test_the_built_in_lab_compares_the_three_ways():
-    report = json.loads(dataplane("lab", "run", "migration", "--json").stdout)
+    report = built_in_lab("migration")
     assert (report["buffered"]["lost"], report["buffered"]["reordered"]) == (0, 0)
     assert report["buffered"]["waited"] > 100
     assert report["baseline"]["lost"] > report["unbuffered"]["lost"] > 100

@@ -11,7 +11,7 @@ from support import ROOT, built_in_lab
 from support.traffic import wait_until
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-READY = re.compile(r"forwarding on|receiving as|controlling|Serving HTTP|\[notice\]")
+READY = re.compile(r"forwarding (on|as)|receiving as|controlling|Serving HTTP|\[notice\]")
 
 
 def fences(page):

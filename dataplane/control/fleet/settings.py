@@ -1,6 +1,5 @@
 """The [fleet] section."""
 
-from pathlib import Path
 from typing import Annotated, Self
 from urllib.parse import urlsplit
 
@@ -9,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from dataplane.engine.plugins import section
 from dataplane.engine.settings import Settings
 from dataplane.engine.setup import Setup
-from dataplane.inputs import InputError, Model, Whole
+from dataplane.inputs import AbsolutePath, InputError, Model, Whole
 
 
 def _endpoint(text: str) -> str:
@@ -25,25 +24,16 @@ def _endpoint(text: str) -> str:
     raise InputError("it is no endpoint; write it like https://etcd.example:2379")
 
 
-def _absolute(path: Path) -> Path:
-    if not path.is_absolute() or "\0" in str(path):
-        raise InputError(f"{str(path)!r} is not an absolute path; write it from /")
-    return path
-
-
-File = Annotated[Path, AfterValidator(_absolute)]
-
-
 class EtcdSettings(Model):
     endpoints: Annotated[
         tuple[Annotated[str, AfterValidator(_endpoint)], ...], Field(min_length=1, max_length=16)
     ]
     prefix: Annotated[str, Field(min_length=1, max_length=200)] = "/dataplane/"
-    ca: File | None = None
-    certificate: File | None = None
-    key: File | None = None
+    ca: AbsolutePath | None = None
+    certificate: AbsolutePath | None = None
+    key: AbsolutePath | None = None
     user: Annotated[str, Field(min_length=1)] | None = None
-    password_file: File | None = None
+    password_file: AbsolutePath | None = None
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
