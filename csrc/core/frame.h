@@ -103,8 +103,9 @@ size_t dp_pool_in_use(const struct dp_pool *pool);
 #define dp_unlikely(condition) __builtin_expect(!!(condition), 0)
 #define DP_INLINE static inline __attribute__((always_inline))
 
-/* Under ASan all that lies behind a frame's end is poisoned. */
-#ifdef __SANITIZE_ADDRESS__
+/* Under ASan all that lies behind a frame's end is poisoned. Not every clang defines the first
+ * macro, so scripts/fuzz defines the second. */
+#if defined __SANITIZE_ADDRESS__ || defined DP_FUZZING
 #include <sanitizer/asan_interface.h>
 #else
 #define ASAN_POISON_MEMORY_REGION(address, size) ((void)(address), (void)(size))
@@ -170,7 +171,18 @@ DP_INLINE struct dp_frame *dp_pool_take(struct dp_pool *pool, size_t length) {
     return frame;
 }
 
+/* Lets the fuzzers see a frame that is used after its end, or ended twice. */
+DP_INLINE void dp_poison(const struct dp_pool *pool, const struct dp_frame *frame) {
+#ifdef DP_FUZZING
+    (void)*(volatile uint8_t *)(pool->memory + frame->buffer);
+    ASAN_POISON_MEMORY_REGION(pool->memory + frame->buffer, dp_stride(pool, frame));
+#else
+    (void)pool, (void)frame;
+#endif
+}
+
 DP_INLINE void dp_pool_give(struct dp_pool *pool, struct dp_frame *frame) {
+    dp_poison(pool, frame);
     dp_queue_add(dp_is_large(pool, frame) ? &pool->large : &pool->small, frame);
 }
 

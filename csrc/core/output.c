@@ -37,6 +37,7 @@ void dp_sent(struct dp_worker *worker, struct dp_port *port, struct dp_frame **f
     for (size_t i = count; i--;) {
         struct dp_frame *frame = frames[i];
         bytes += frame->length;
+        dp_poison(pool, frame);
         if (dp_likely(frame < first_large))
             *top++ = frame;
         else
