@@ -1,13 +1,13 @@
 #include "balance/segment.h"
 
 uint32_t dp_tcp_length(const struct dp_frame *frame) {
-    uint32_t headers = frame->transport + (dp_tcp(frame)->offset >> 4) * 4u;
+    uint32_t headers = frame->transport + dp_tcp_size(dp_tcp(frame));
     return frame->length > headers ? frame->length - headers : 0;
 }
 
 struct dp_timestamps *dp_find_timestamps(const struct dp_frame *frame) {
     struct dp_tcp *tcp = dp_tcp(frame);
-    size_t size = (tcp->offset >> 4) * 4u;
+    size_t size = dp_tcp_size(tcp);
     uint8_t *header = dp_transport(frame, size);
     for (size_t at = sizeof *tcp; header && at + sizeof(struct dp_timestamps) <= size;) {
         struct dp_timestamps *option = (void *)(header + at);

@@ -52,7 +52,7 @@ DP_INLINE struct dp_timestamps *dp_timestamps(const struct dp_frame *frame) {
                                     sizeof(struct dp_timestamps)};
     const size_t size = sizeof(struct dp_tcp) + 2 + sizeof(struct dp_timestamps);
     struct dp_tcp *tcp = dp_transport(frame, size);
-    if (dp_likely(tcp && (tcp->offset >> 4) * 4u >= size && !memcmp(tcp + 1, usual, sizeof usual)))
+    if (dp_likely(tcp && dp_tcp_size(tcp) >= size && !memcmp(tcp + 1, usual, sizeof usual)))
         return (void *)((uint8_t *)(tcp + 1) + 2);
     return dp_find_timestamps(frame);
 }

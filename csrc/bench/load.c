@@ -6,7 +6,7 @@
 #include <time.h>
 
 enum { BURST = 8 };
-#define PROBE_GAP (DP_SECOND / 1000)
+#define PROBE_GAP DP_MILLISECOND
 
 static const char *next_frame(struct dp_load *load) {
     const char *frame = load->bytes + load->next * load->length;

@@ -36,8 +36,8 @@ static inline uint64_t dp_pseudo_sum(const struct dp_frame *frame) {
     uint64_t sum = (uint64_t)htobe32(frame->length - frame->transport) + htobe16(frame->protocol);
     if (dp_is_ipv4(frame))
         return sum + dp_ipv4(frame)->source + dp_ipv4(frame)->destination;
-    const struct dp_srh *srh = dp_routing(frame);
-    bool routed = srh && srh->type == DP_ROUTING_SRH && srh->segments_left && dp_srh_is_sound(srh);
+    const struct dp_srh *srh = dp_sound_srh(frame);
+    bool routed = srh && srh->segments_left;
     const union dp_address *last = routed ? &srh->segments[0] : &dp_ipv6(frame)->destination;
     return dp_sum(last, sizeof *last, dp_sum(&dp_ipv6(frame)->source, sizeof *last, sum));
 }

@@ -14,7 +14,7 @@ static bool is_tcp(const struct dp_frame *frame) { return frame->gso_type != DP_
 static size_t headers_size(const struct dp_frame *frame) {
     size_t start = frame->length - frame->checksum_tail;
     const struct dp_tcp *tcp = (void *)(frame->data + start);
-    return start + (is_tcp(frame) ? (tcp->offset >> 4) * 4u : sizeof(struct dp_udp));
+    return start + (is_tcp(frame) ? dp_tcp_size(tcp) : sizeof(struct dp_udp));
 }
 
 static bool find_nesting(const struct dp_frame *frame, struct nesting *nesting) {
@@ -77,7 +77,7 @@ const char *dp_offload_check(struct dp_frame *frame, size_t trimmed) {
     }
     if (!(frame->flags & DP_GSO))
         return NULL;
-    return dp_is_ipv6(frame) || dp_is_ipv4(frame) ? check_gso(frame) : "bad_offload";
+    return dp_is_ip(frame) ? check_gso(frame) : "bad_offload";
 }
 
 size_t dp_packet_length(const struct dp_frame *frame) {

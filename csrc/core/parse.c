@@ -28,9 +28,9 @@ const char *dp_parse_extensions(struct dp_frame *frame) {
             return "truncated";
         if (protocol == DP_PROTOCOL_FRAGMENT) {
             uint16_t field = be16toh(((const struct dp_fragment *)header)->offset_more);
-            if (field >> 3)
+            if (field & DP_IPV6_FRAGMENT_OFFSET)
                 frame->flags |= DP_FRAGMENT | DP_LATE_FRAGMENT;
-            else if (field & 1)
+            else if (field & DP_IPV6_MORE_FRAGMENTS)
                 frame->flags |= DP_FRAGMENT;
         } else {
             size = size_of(protocol, header);
@@ -70,11 +70,24 @@ bool dp_parse_quote(struct dp_frame *quote, uint8_t *start, size_t length) {
     return true;
 }
 
+bool dp_parse_ip_frame(struct dp_frame *frame) {
+    uint16_t vlan;
+    return !dp_parse_link(frame, &vlan) && dp_is_ip(frame) && !dp_reparse(frame);
+}
+
 size_t dp_link_to(const struct dp_frame *frame, size_t offset) {
     size_t link = offsetof(struct dp_ipv6, next_header);
     for (size_t at = sizeof(struct dp_ipv6), size; at < offset; link = at, at += size)
         size = size_of(frame->data[link], (const void *)(frame->data + at));
     return link;
+}
+
+struct dp_srh *dp_first_srh(const struct dp_frame *frame) {
+    size_t offset = dp_insertion_point(frame);
+    struct dp_srh *srh = (void *)(frame->data + offset);
+    bool found = frame->data[dp_link_to(frame, offset)] == DP_PROTOCOL_ROUTING &&
+                 srh->type == DP_ROUTING_SRH && dp_srh_is_sound(srh);
+    return found ? srh : NULL;
 }
 
 size_t dp_remove_extension(struct dp_frame *frame, size_t offset) {

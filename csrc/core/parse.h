@@ -1,4 +1,4 @@
-/* The one parser. Each function returns NULL, or the reason to drop the frame. */
+/* The one parser. A function that returns text gives NULL, or the reason to drop the frame. */
 #pragma once
 #include "core/checksum.h"
 
@@ -10,14 +10,20 @@ const char *dp_parse_extensions(struct dp_frame *frame);
 /* Parses afresh a frame whose IP version only its first byte tells. */
 const char *dp_reparse(struct dp_frame *frame);
 
-/* Describes the start of an IP packet that an ICMP error quotes. False if its headers are cut. */
-bool dp_parse_quote(struct dp_frame *quote, uint8_t *start, size_t length);
+/* Takes the Ethernet header off, and parses the IP packet behind it. False if there is none. */
+bool dp_parse_ip_frame(struct dp_frame *frame);
 
 /* The offset of the Next Header field that names the header at `offset`, in a parsed IPv6 frame. */
 size_t dp_link_to(const struct dp_frame *frame, size_t offset);
 
 /* Takes the extension header at `offset` out of a parsed IPv6 frame, and returns its size. */
 size_t dp_remove_extension(struct dp_frame *frame, size_t offset);
+
+/* The sound SRH at dp_insertion_point, spent or not; or NULL. */
+struct dp_srh *dp_first_srh(const struct dp_frame *frame);
+
+/* Describes the start of an IP packet that an ICMP error quotes. False if its headers are cut. */
+bool dp_parse_quote(struct dp_frame *quote, uint8_t *start, size_t length);
 
 /* The same for what follows the ICMP header of `error`. */
 DP_INLINE bool dp_parse_error(const struct dp_frame *error, struct dp_frame *quote) {

@@ -7,15 +7,14 @@ static bool at_hook(const struct dp_frame *frame) {
 }
 
 static bool at_ethertype(const struct dp_frame *frame) {
-    return !at_hook(frame) && !dp_is_ipv6(frame) && !dp_is_ipv4(frame);
+    return !at_hook(frame) && !dp_is_ip(frame);
 }
 
 static void describe_network(const uint8_t *pool, struct dp_batch *batch, size_t i,
                              const struct dp_frame *frame) {
     int64_t start = frame->data - pool;
-    const struct dp_srh *srh = dp_routing(frame);
     (dp_is_ipv6(frame) ? batch->ipv6 : batch->ipv4)[i] = start;
-    if (srh && srh->type == DP_ROUTING_SRH && dp_srh_is_sound(srh))
+    if (dp_sound_srh(frame))
         batch->srh[i] = start + frame->routing;
     if (!(frame->flags & DP_LATE_FRAGMENT))
         batch->transport[i] = start + frame->transport;
@@ -40,9 +39,7 @@ static void describe(struct dp_worker *worker, struct dp_batch *batch, struct dp
         return;
     }
     struct dp_frame inner = *frame;
-    uint16_t vlan;
-    if (!dp_parse_link(&inner, &vlan) && (dp_is_ipv6(&inner) || dp_is_ipv4(&inner)) &&
-        !dp_reparse(&inner))
+    if (dp_parse_ip_frame(&inner))
         describe_network(pool, batch, i, &inner);
 }
 

@@ -19,6 +19,8 @@ struct dp_timers {
 /* C only. */
 #define DP_NEVER UINT64_MAX
 #define DP_SECOND UINT64_C(1000000000)
+#define DP_MILLISECOND (DP_SECOND / 1000)
+#define DP_MICROSECOND (DP_SECOND / 1000000)
 #define DP_CONTAINER(pointer, type, member)                                                        \
     ((type *)(void *)((char *)(pointer) - offsetof(type, member)))
 

@@ -4,10 +4,7 @@
 enum { DEEPEST = 4 };
 
 static bool covers(const struct dp_filter *filter, const union dp_address *address) {
-    size_t whole = filter->length / 8;
-    return !memcmp(filter->address, address->bytes, whole) &&
-           (whole == sizeof *address ||
-            !((filter->address[whole] ^ address->bytes[whole]) >> (8 - filter->length % 8)));
+    return dp_in_prefix(address, filter->address, filter->length);
 }
 
 static bool has_address(const struct dp_filter *filter, const struct dp_frame *packet) {
@@ -38,7 +35,7 @@ bool dp_passes(const struct dp_filter *filter, const struct dp_frame *frame, uin
         return false;
     if (address && transport)
         return true;
-    if (dp_parse_link(&packet, &vlan) || !(dp_is_ipv6(&packet) || dp_is_ipv4(&packet)))
+    if (dp_parse_link(&packet, &vlan) || !dp_is_ip(&packet))
         return false;
     for (int depth = 0; depth < DEEPEST && !dp_reparse(&packet); depth++) {
         address = address || has_address(filter, &packet);

@@ -72,6 +72,7 @@ struct DP_WIRE dp_fragment {
     uint16_t offset_more;
     uint32_t id;
 };
+enum { DP_IPV6_FRAGMENT_OFFSET = 0xfff8, DP_IPV6_MORE_FRAGMENTS = 1 };
 
 /* RFC 8754 section 2. The first four fields are those of any routing header. */
 struct DP_WIRE dp_srh {
@@ -111,6 +112,8 @@ DP_INLINE size_t dp_extension_size(const void *header) {
 
 DP_INLINE size_t dp_ipv4_size(const struct dp_ipv4 *ip) { return (ip->version_length & 15u) * 4; }
 
+DP_INLINE uint32_t dp_tcp_size(const struct dp_tcp *tcp) { return (tcp->offset >> 4) * 4u; }
+
 /* Whether the segment list lies inside the header, and Segments Left inside the list. */
 DP_INLINE bool dp_srh_is_sound(const struct dp_srh *srh) {
     return srh->last_entry < srh->length / 2 && srh->segments_left <= srh->last_entry + 1;
@@ -123,6 +126,14 @@ DP_INLINE void dp_store16(void *to, dp_bytes16 bytes) { *(dp_bytes16 *)to = byte
 
 DP_INLINE bool dp_same(const union dp_address *a, const union dp_address *b) {
     return !((a->words[0] ^ b->words[0]) | (a->words[1] ^ b->words[1]));
+}
+
+/* `length` counts in all 128 bits. */
+DP_INLINE bool dp_in_prefix(const union dp_address *address, const uint8_t prefix[16],
+                            unsigned length) {
+    size_t whole = length / 8, rest = length % 8;
+    return !memcmp(prefix, address->bytes, whole) &&
+           (!rest || !((prefix[whole] ^ address->bytes[whole]) >> (8 - rest)));
 }
 
 DP_INLINE union dp_address dp_mapped(uint32_t ipv4) {
@@ -149,6 +160,10 @@ DP_INLINE bool dp_is_ipv4(const struct dp_frame *frame) {
     return frame->ethertype == DP_ETHERTYPE_IPV4;
 }
 
+DP_INLINE bool dp_is_ip(const struct dp_frame *frame) {
+    return dp_is_ipv6(frame) || dp_is_ipv4(frame);
+}
+
 DP_INLINE struct dp_ipv6 *dp_ipv6(const struct dp_frame *frame) { return (void *)frame->data; }
 DP_INLINE struct dp_ipv4 *dp_ipv4(const struct dp_frame *frame) { return (void *)frame->data; }
 
@@ -161,6 +176,12 @@ DP_INLINE void *dp_transport(const struct dp_frame *frame, size_t size) {
 /* The routing header, of whatever type, or NULL. */
 DP_INLINE struct dp_srh *dp_routing(const struct dp_frame *frame) {
     return frame->routing ? (void *)(frame->data + frame->routing) : NULL;
+}
+
+/* The same if it is a sound SRH, or NULL. */
+DP_INLINE struct dp_srh *dp_sound_srh(const struct dp_frame *frame) {
+    struct dp_srh *srh = dp_routing(frame);
+    return srh && srh->type == DP_ROUTING_SRH && dp_srh_is_sound(srh) ? srh : NULL;
 }
 
 DP_INLINE union dp_address dp_source(const struct dp_frame *frame) {

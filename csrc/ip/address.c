@@ -5,9 +5,7 @@ static const union dp_address *address_of(const struct dp_port_address *own) {
 }
 
 static bool covers(const struct dp_port_address *own, const union dp_address *address) {
-    size_t whole = own->length / 8, rest = own->length % 8;
-    return !memcmp(own->bytes, address->bytes, whole) &&
-           (!rest || !((own->bytes[whole] ^ address->bytes[whole]) >> (8 - rest)));
+    return dp_in_prefix(address, own->bytes, own->length);
 }
 
 bool dp_is_unicast(const union dp_address *address) {

@@ -7,7 +7,9 @@ enum { IPV6_ERROR_SIZE = 1280, IPV4_ERROR_SIZE = 576, INTERNETWORK_CONTROL = 0xc
 /* Type 0 stands for an error that the family lacks. */
 static const struct {
     const char *name;
-    uint8_t ipv6[2], ipv4[2];
+    struct kind {
+        uint8_t type, code;
+    } ipv6, ipv4;
 } errors[] = {
     [DP_NO_ERROR] = {"", {0, 0}, {0, 0}},
     [DP_NO_ROUTE] = {"no route", {1, 0}, {3, 0}},
@@ -92,15 +94,11 @@ void dp_answer(struct dp_worker *worker, struct dp_frame *frame) {
 
 /* Takes out the SRH that was inserted last. */
 static bool remove_inserted(struct dp_frame *frame) {
-    if (!dp_is_ipv6(frame))
-        return false;
-    size_t offset = dp_insertion_point(frame);
-    const struct dp_srh *srh = (void *)(frame->data + offset);
-    if (frame->data[dp_link_to(frame, offset)] != DP_PROTOCOL_ROUTING ||
-        dp_extension_size(srh) > frame->inserted || !dp_srh_is_sound(srh))
+    const struct dp_srh *srh = dp_is_ipv6(frame) ? dp_first_srh(frame) : NULL;
+    if (!srh || dp_extension_size(srh) > frame->inserted)
         return false;
     dp_ipv6(frame)->destination = srh->segments[0];
-    frame->inserted -= (uint16_t)dp_remove_extension(frame, offset);
+    frame->inserted -= (uint16_t)dp_remove_extension(frame, dp_insertion_point(frame));
     return true;
 }
 
@@ -128,6 +126,7 @@ static bool restore(struct dp_frame *frame) {
 }
 
 static bool is_error(const struct dp_frame *frame) {
+    enum { TIMESTAMP = 13, ADDRESS_MASK_REPLY = 18 }; /* those between are queries too */
     if (frame->protocol != (dp_is_ipv6(frame) ? DP_PROTOCOL_ICMPV6 : DP_PROTOCOL_ICMP))
         return false;
     const uint8_t *type = dp_transport(frame, 1);
@@ -135,7 +134,8 @@ static bool is_error(const struct dp_frame *frame) {
         return !(frame->flags & DP_LATE_FRAGMENT);
     if (dp_is_ipv6(frame))
         return *type < DP_ICMPV6_ECHO || *type == DP_ICMPV6_REDIRECT;
-    return *type != DP_ICMP_ECHO && *type != DP_ICMP_ECHO_REPLY && (*type < 13 || *type > 18);
+    return *type != DP_ICMP_ECHO && *type != DP_ICMP_ECHO_REPLY &&
+           (*type < TIMESTAMP || *type > ADDRESS_MASK_REPLY);
 }
 
 /* RFC 4443 section 2.4 (e), and RFC 1812 section 4.3.2.7. */
@@ -164,8 +164,8 @@ static bool within_rate(struct dp_worker *worker, enum dp_error error) {
 static struct dp_frame *make_error(struct dp_worker *worker, const struct dp_frame *frame,
                                    enum dp_error error, uint32_t value) {
     bool ipv6 = dp_is_ipv6(frame);
-    const uint8_t *kind = ipv6 ? errors[error].ipv6 : errors[error].ipv4;
-    if (!kind[0] || !deserves_error(frame, error) || !within_rate(worker, error))
+    struct kind kind = ipv6 ? errors[error].ipv6 : errors[error].ipv4;
+    if (!kind.type || !deserves_error(frame, error) || !within_rate(worker, error))
         return NULL;
     union dp_address sender = dp_source(frame), receiver = dp_destination(frame);
     /* On a bridged link the router has no address, so it speaks for the receiver. */
@@ -182,7 +182,7 @@ static struct dp_frame *make_error(struct dp_worker *worker, const struct dp_fra
     if (!message)
         return NULL;
     struct dp_icmp *icmp = (void *)message->data;
-    *icmp = (struct dp_icmp){.type = kind[0], .code = kind[1]};
+    *icmp = (struct dp_icmp){.type = kind.type, .code = kind.code};
     icmp->value = ipv6 || error == DP_TOO_BIG ? htobe32(value) : 0;
     memcpy(icmp + 1, frame->data, quoted);
     dp_icmp_wrap(worker, message, own, &sender, DP_HOP_LIMIT);
@@ -220,8 +220,8 @@ void dp_report(struct dp_worker *worker, const struct dp_frame *packet, enum dp_
 void dp_reject(struct dp_worker *worker, struct dp_frame *frame, enum dp_error error,
                uint32_t value, const char *reason) {
     DP_TRACE(worker, frame, "dropped: %s", reason);
-    if (error && !(frame->flags & DP_OURS) && frame->port != DP_NO_PORT &&
-        (dp_is_ipv6(frame) || dp_is_ipv4(frame)) && restore(frame))
+    if (error && !(frame->flags & DP_OURS) && frame->port != DP_NO_PORT && dp_is_ip(frame) &&
+        restore(frame))
         dp_report(worker, frame, error, value);
     frame->flags &= ~DP_TRACED;
     dp_drop(worker, frame, reason);

@@ -57,7 +57,6 @@ enum { DP_HOP_LIMIT = 64 };
 enum dp_icmp_type {
     DP_ICMP_ECHO_REPLY = 0,
     DP_ICMP_ECHO = 8,
-    DP_ICMPV6_UNREACHABLE = 1,
     DP_ICMPV6_TOO_BIG = 2,
     DP_ICMPV6_TIME_EXCEEDED = 3,
     DP_ICMPV6_ECHO = 128, /* types below are errors */

@@ -9,9 +9,9 @@ static void expire(struct dp_worker *worker, struct dp_timer *timer);
 
 static struct dp_neighbour **chain_of(struct dp_worker *worker, const struct dp_port *port,
                                       const union dp_address *address) {
-    uint64_t hash = dp_mix(address->words[0] ^ 0x9e3779b97f4a7c15 ^ port->index,
-                           address->words[1] ^ 0xc2b2ae3d27d4eb4f);
-    return &worker->neighbours->chains[dp_choose(hash * 0x9e3779b97f4a7c15, DP_MAX_NEIGHBOURS)];
+    uint64_t hash =
+        dp_mix(address->words[0] ^ DP_GOLDEN ^ port->index, address->words[1] ^ 0xc2b2ae3d27d4eb4f);
+    return &worker->neighbours->chains[dp_choose(hash * DP_GOLDEN, DP_MAX_NEIGHBOURS)];
 }
 
 static struct dp_neighbour *find(struct dp_worker *worker, const struct dp_port *port,

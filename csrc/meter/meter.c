@@ -27,9 +27,7 @@ static struct dp_meter_pair *find(const struct dp_worker *worker, struct dp_mete
 static void count_one(struct dp_worker *worker, struct dp_frame *frame, const void *argument) {
     struct dp_meter *meter = (struct dp_meter *)argument;
     struct dp_frame packet = *frame;
-    uint16_t vlan;
-    if (!dp_parse_link(&packet, &vlan) && (dp_is_ipv6(&packet) || dp_is_ipv4(&packet)) &&
-        !dp_reparse(&packet)) {
+    if (dp_parse_ip_frame(&packet)) {
         struct dp_meter_pair *pair = find(worker, meter, &packet);
         if (pair) {
             pair->packets++;

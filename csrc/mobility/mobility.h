@@ -82,8 +82,6 @@ void dp_location_end(struct dp_worker *worker, struct dp_location *location);
 
 /* C only. */
 
-#define DP_MILLISECOND (DP_SECOND / 1000)
-
 /* Follows a workload's packets to the last host of their path, which sends it back. */
 struct DP_WIRE dp_marker {
     uint32_t magic;

@@ -30,8 +30,7 @@ static uint64_t *address(const struct dp_xdp_ring *ring, uint32_t position) {
 static bool find_innermost(struct dp_frame *packet) {
     for (uint8_t protocol = DP_PROTOCOL_ETHERNET;; dp_pull(packet, packet->transport)) {
         uint16_t vlan;
-        if (protocol == DP_PROTOCOL_ETHERNET &&
-            (dp_parse_link(packet, &vlan) || !(dp_is_ipv6(packet) || dp_is_ipv4(packet))))
+        if (protocol == DP_PROTOCOL_ETHERNET && (dp_parse_link(packet, &vlan) || !dp_is_ip(packet)))
             return false;
         if (dp_reparse(packet) || packet->flags & DP_FRAGMENT)
             return false;

@@ -4,12 +4,6 @@
 #include "srv6/insert.h"
 #include "srv6/tunnel.h"
 
-/* The quote's SRH, or NULL. */
-static struct dp_srh *quoted_srh(const struct dp_frame *quote) {
-    struct dp_srh *srh = dp_routing(quote);
-    return srh && srh->type == DP_ROUTING_SRH && dp_srh_is_sound(srh) ? srh : NULL;
-}
-
 static uint32_t less(uint32_t mtu, size_t overhead) {
     return mtu > overhead ? mtu - (uint32_t)overhead : 0;
 }
@@ -17,12 +11,8 @@ static uint32_t less(uint32_t mtu, size_t overhead) {
 /* The SRH that was inserted last, spent or not, if the route to its last segment inserts SRHs. */
 static const struct dp_srh *own_insertion(const struct dp_worker *worker,
                                           const struct dp_frame *quote, uint16_t table) {
-    if (!dp_is_ipv6(quote) || !quote->routing)
-        return NULL;
-    size_t offset = dp_insertion_point(quote);
-    const struct dp_srh *srh = (const void *)(quote->data + offset);
-    if (quote->data[dp_link_to(quote, offset)] != DP_PROTOCOL_ROUTING ||
-        srh->type != DP_ROUTING_SRH || !dp_srh_is_sound(srh))
+    const struct dp_srh *srh = dp_is_ipv6(quote) && quote->routing ? dp_first_srh(quote) : NULL;
+    if (!srh)
         return NULL;
     uint32_t action = dp_lpm_ipv6(&worker->tables->fibs[table].ipv6, &srh->segments[0]);
     return worker->actions[action].flags & DP_INSERTS ? srh : NULL;
@@ -44,7 +34,7 @@ static const struct dp_origin *origin_of(const struct dp_frame *quote,
     if (!dp_is_ipv6(quote) || quote->flags & DP_FRAGMENT ||
         !dp_same(&dp_ipv6(quote)->source, (const void *)known->source))
         return NULL;
-    const struct dp_srh *srh = quoted_srh(quote);
+    const struct dp_srh *srh = dp_sound_srh(quote);
     uint32_t place = dp_lpm_ipv6(&known->by_last_segment,
                                  srh ? &srh->segments[0] : &dp_ipv6(quote)->destination);
     return place ? &known->origins[place - 1] : NULL;
@@ -57,7 +47,7 @@ static bool find_inner(const struct dp_frame *error, struct dp_frame quote,
     uint16_t vlan;
     dp_pull(&quote, quote.transport);
     bool is_ip = quote.protocol == DP_PROTOCOL_ETHERNET
-                     ? !dp_parse_link(&quote, &vlan) && (dp_is_ipv6(&quote) || dp_is_ipv4(&quote))
+                     ? !dp_parse_link(&quote, &vlan) && dp_is_ip(&quote)
                      : !bridged && (quote.protocol == DP_PROTOCOL_IPV6 ||
                                     quote.protocol == DP_PROTOCOL_IPV4);
     if (!is_ip || !dp_parse_quote(inner, quote.data, quote.length))

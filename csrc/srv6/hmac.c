@@ -14,21 +14,17 @@ struct DP_WIRE hmac_tlv {
     uint8_t hmac[DP_HMAC_SIZE];
 };
 
-static uint8_t *append(uint8_t *end, const void *bytes, size_t size) {
-    return (uint8_t *)memcpy(end, bytes, size) + size;
-}
-
 /* Section 2.1.2.1. Linux follows an earlier draft, whose text lacks the TLV's flags. */
 static bool compute(const struct dp_hmac_key *key, const void *source, const struct dp_srh *srh,
                     const struct hmac_tlv *tlv, uint8_t out[MAX_DIGEST_SIZE]) {
     uint8_t text[sizeof(union dp_address) + MAX_SRH_SIZE];
-    uint8_t *end = append(text, source, sizeof(union dp_address));
+    uint8_t *end = mempcpy(text, source, sizeof(union dp_address));
     *end++ = srh->last_entry;
     *end++ = srh->flags;
     if (!key->like_linux || !(srh->flags & DP_SRH_LINUX_HMAC))
-        end = append(end, &tlv->flags, sizeof tlv->flags);
-    end = append(end, &tlv->key_id, sizeof tlv->key_id);
-    end = append(end, srh->segments, (srh->last_entry + 1u) * sizeof *srh->segments);
+        end = mempcpy(end, &tlv->flags, sizeof tlv->flags);
+    end = mempcpy(end, &tlv->key_id, sizeof tlv->key_id);
+    end = mempcpy(end, srh->segments, (srh->last_entry + 1u) * sizeof *srh->segments);
     memset(out, 0, DP_HMAC_SIZE); /* pads a shorter digest */
     return key->hmac(key->digest, key->secret, key->secret_size, text, (size_t)(end - text), out,
                      NULL);

@@ -10,8 +10,7 @@
 
 static uint64_t draw(void) {
     static uint64_t state = 1;
-    state += 0x9e3779b97f4a7c15;
-    return dp_mix(state, state ^ 0xe7037ed1a0b428db);
+    return dp_random(&state);
 }
 
 static struct dp_prefix masked(struct dp_prefix prefix, uint32_t length) {
@@ -103,7 +102,7 @@ static void test_flows_fill_their_capacity_and_are_found(struct dp_worker *worke
     for (int pass = 0; pass < 2; pass++) {
         size_t found = 0;
         for (uint64_t i = 0; i < CAPACITY; i++) {
-            uint64_t hash = dp_mix(dp_mix(i + 1, 0x9e3779b97f4a7c15), 0xe7037ed1a0b428db);
+            uint64_t hash = dp_mix(dp_mix(i + 1, DP_GOLDEN), 0xe7037ed1a0b428db);
             struct dp_flow *flow = pass ? dp_flow_find(flows, dp_flow_home(flows, hash), hash)
                                         : dp_flow_add(worker, flows, hash, true);
             if (flow && !pass)

@@ -3,9 +3,6 @@
 #include "bier/reliable/reliable.h"
 #include "bier/shim.h"
 
-#define DP_MICROSECOND (DP_SECOND / 1000000)
-#define DP_MILLISECOND (DP_SECOND / 1000)
-
 enum dp_packet_state { DP_ABSENT, DP_MISSING, DP_HELD };
 
 struct dp_packet {
