@@ -1,9 +1,11 @@
 """Whatever is done to a good input, a parser takes it or raises InputError."""
 
 import json
+import re
 import socket
 import tomllib
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -52,6 +54,31 @@ REQUESTS = [
         {"client": "[fd00::1]:1", "service": "[2001:db8:f::1]:80", "protocol": "tcp"},
     ),
 ]
+GRAPHS = {
+    "graphml": '<graphml><key id="w" attr.name="cost"><default>2</default></key><graph>'
+    '<node id="1"/><node id="2"/><edge source="1" target="2"><data key="w">7</data></edge>'
+    "</graph></graphml>",
+    "gml": 'graph [ node [ id 1 label "a" x 1 y 2 ] node [ id 2 ] '
+    "edge [ source 1 target 2 cost 7 ] ]",
+    "json": '{"nodes": [{"id": 1}, {"id": 2}], "links": [{"source": 1, "target": 2, "cost": 7}]}',
+    "stp": "SECTION Graph\nNodes 2\nEdges 1\nE 1 2 7\nEND\n"
+    "SECTION Terminals\nTerminals 1\nT 1\nEND",
+}
+GRAPH_WORDS = [
+    *(word[:400] for word in ODD),
+    "1",
+    "2",
+    "nan",
+    "1e999",
+    "null",
+    "true",
+    "[",
+    "]",
+    "[1]",
+    "{}",
+    '"',
+    "\n",
+]
 
 
 def damaged(data, value):
@@ -87,6 +114,25 @@ def test_routers_and_topologies(path, data):
     key = data.draw(st.sampled_from([*keys]))
     with suppress(InputError):
         read(keys | {key: damaged(data, keys[key])})
+
+
+@pytest.fixture(scope="module")
+def graph_file(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    return tmp_path_factory.mktemp("graph") / "net"
+
+
+@pytest.mark.parametrize("kind", GRAPHS)
+@given(st.data(), st.sampled_from(GRAPH_WORDS))
+def test_graph_files(graph_file: Path, kind: str, data: st.DataObject, word: str) -> None:
+    text = GRAPHS[kind]
+    start, end = data.draw(st.sampled_from([one.span() for one in re.finditer(r"\w+|\S", text)]))
+    graph_file.write_text(text[:start] + word + text[end:], errors="surrogatepass")
+    try:
+        topology = Topology.load(graph_file)
+    except InputError as error:
+        assert str(graph_file) in str(error)
+    else:
+        assert {end for link in topology.links for end in link.ends} <= {*topology.routers}
 
 
 @pytest.mark.parametrize("name", ["\0.py", "\ud800.py"], ids=["nul", "surrogate"])

@@ -1,6 +1,7 @@
-"""A router that has everything, frames for all of it, and their mutants."""
+"""Two routers that have everything between them, frames for all of it, and their mutants."""
 
 import random
+from typing import Any
 
 from scapy.layers.inet import ICMP, TCP, UDP, IPOption_RR
 from scapy.layers.inet6 import (
@@ -15,24 +16,31 @@ from scapy.layers.inet6 import (
 )
 from scapy.layers.l2 import ARP, Dot1Q, Ether
 
-from dataplane import behaviour
+from dataplane import Router, behaviour
 from dataplane.bier.layers import BIER
+from dataplane.engine.native import ffi, lib
 
 from support import (
     CLIENT,
     CLIENT_MAC,
     FAR,
+    IN_MAC,
     SRH,
     arriving,
+    assert_accounted,
     ip4,
     ip6,
+    multicast,
     router,
     srv6,
 )
 
-VIP, SID, WORKLOAD = "2001:db8:f::1", "fc00::e", "2001:db8:1::1"
-VIP4, MODES = "203.0.113.1", {81: "6lb", 82: "shell", 83: "chain"}
+VIP, SID, WORKLOAD, MOVING = "2001:db8:f::1", "fc00::e", "2001:db8:1::1", "2001:db8:1::2"
+VIP4, MODES = "203.0.113.1", {81: "6lb", 82: "shell", 83: "chain", 84: "6lb"}
+PROBED = 84  # nobody answers probes, so that service soon has no servers
 AGENTS = [{"sid": "fc00::a1"}, {"sid": "fc00::a2"}]
+# Nothing is attached to this port, so its frames can take the short way in.
+PLAIN = {"hotplug": True, "mac": IN_MAC}
 STAMPS = [("Timestamp", (5, 7))]
 SIDS = {
     f"fc00:0:{number:x}::": action
@@ -52,6 +60,9 @@ SIDS = {
         1,
     )
 }
+FORWARDING, BUFFERING = [*SIDS][-2:]
+_ODD_BYTES = (0, 1, 2, 4, 8, 43, 44, 60, 255)
+_CHECKSUM_AT = {6: 70, 17: 60, 58: 56}  # by the protocol behind Ethernet and IPv6
 TUNNELS = {"fd03::1": "encap", "fd04::1": "l2encap", "10.3.0.1": "encap.red", "10.4.0.1": "l2encap"}
 
 
@@ -73,10 +84,13 @@ def everything(**in0):
         srv6={"hmac_keys": [{"id": 7, "secret": "x"}]},
         mobility={
             "workloads": [{"address": WORKLOAD, "dev": "vm"}],
-            "hosts": {"far": {"forward": "fc00:1::f"}},
-            "locations": {"2001:db8:1::2": "far"},
+            "hosts": {
+                "far": {"forward": "fc00:1::f"},
+                "near": {"forward": FORWARDING, "buffer": BUFFERING},
+            },
+            "locations": {MOVING: "far"},
         },
-        ports={"vm": {"hotplug": True}, "app": {"neighbours": {"fe80::2": CLIENT_MAC}}},
+        ports={"vm": PLAIN, "app": {"neighbours": {"fe80::2": CLIENT_MAC}}},
         plugins=[touch],
         in0=in0 | {"neighbours": dict.fromkeys((CLIENT, "192.0.2.2", "fe80::2"), CLIENT_MAC)},
         out0={"mtu": 1280},
@@ -86,7 +100,7 @@ def everything(**in0):
             for protocol in ("tcp", "udp")
         ]
         + [
-            {"vip": vip, "port": port, "mode": mode, "backends": AGENTS, "health": True}
+            {"vip": vip, "port": port, "mode": mode, "backends": AGENTS, "health": port == PROBED}
             for vip in (VIP, VIP4)
             for port, mode in MODES.items()
         ],
@@ -113,7 +127,7 @@ TRANSPORTED = [
     ip4(options=[IPOption_RR()]) / TCP() / bytes(1300),
     srv6(SID, SID, "fd02::1") / IPv6ExtHdrDestOpt() / ip4() / TCP() / bytes(40),
     *((ip6 if ":" in to else ip4)(to) / TCP() / bytes(40) for to in TUNNELS),
-    ip6("2001:db8:1::2") / TCP() / bytes(40),
+    ip6(MOVING) / TCP() / bytes(40),
     *(
         packet
         for port in MODES
@@ -153,29 +167,100 @@ SEEDS = [
 FRAMES = [bytes(arriving(seed)) for seed in SEEDS]
 
 
+OTHER_SIDS = {
+    f"fd07::{number}": action
+    for number, action in enumerate(
+        [
+            "End.B6.Encaps.Red srh segs fc00:9::1,fc00:9::2",
+            "End.DT4 table main",
+            "End.DT6 table main",
+            "End.DX4 nh4 198.51.100.2",
+            "End.DX6 nh6 2001:db8:b::2",
+            "End.T table main",
+        ],
+        1,
+    )
+}
+
+
+def the_rest(**sections: Any) -> Router:
+    """Reliable multicast, meters, impairments, and the behaviours that `everything` lacks."""
+    return router(
+        *(f"{sid} encap seg6local action {action}" for sid, action in OTHER_SIDS.items()),
+        "fd08::1 encap seg6 mode l2encap.red segs fc00:9::1,fc00:9::2",
+        "fd08::2 via 2001:db8:b::2 mtu 1280",
+        ports={"vm": PLAIN, "app": {"mac": IN_MAC, "external": True}},
+        meter={"ports": ["in0"], "pairs": 16},
+        impair={"out0": {"rate": "10M", "jitter": 0.01, "loss": 0.1, "duplicate": 0.1, "seed": 1}},
+        bier={
+            "id": multicast.OWN,
+            "neighbours": [{"via": "2001:db8:b::2", "ids": [1, 2, 3, 4, 300]}],
+            "ingress": [{"group": multicast.GROUP, "ids": [2, 3, 300], "reliable": True}],
+            "reliable": {"sids": "fc00:{id}::b1e", "peerstrings": 2, "window": 64, "flows": 16},
+        },
+        **sections,
+    )
+
+
+_INNER = ip6() / TCP(), ip4() / TCP(), Ether(src=CLIENT_MAC, dst=CLIENT_MAC) / ip6()
+_PEERS = {"near": multicast.bits(2, 3), "far": multicast.bits(4)}
+OTHER_FRAMES = [
+    bytes(arriving(packet))
+    for packet in (
+        *(
+            srv6(sid, *more) / one
+            for sid in OTHER_SIDS
+            for more in ([], ["fd08::1"])
+            for one in _INNER
+        ),
+        *(make(n) for make in (multicast.data, multicast.repair) for n in (0, 1, 5, 70)),
+        multicast.data(3, **_PEERS),
+        multicast.heartbeat(9),
+        multicast.nack(3, 0, 0b1011),
+        multicast.nack(3, 0, 0b1011, (multicast.OWN, 4, multicast.SOURCE)),
+        *(ip6("fd08::2") / UDP() / bytes(size) for size in (0, 1240)),
+    )
+] + [bytes(multicast.from_host(0))]
+
+
+def assert_none_leaked(tested: Router) -> None:
+    """A frame that was lost counts as held for ever, so time passes until none is."""
+    pool = ffi.addressof(tested._worker.c.pool)
+    for _ in range(100):
+        if not lib.dp_pool_in_use(pool):
+            break
+        tested.advance(0.37, raw=True)  # out of step with heartbeats and probes
+    assert not lib.dp_pool_in_use(pool), "a frame has leaked"
+    assert_accounted(tested)
+
+
 def with_right_checksums(frame):
-    """Or mutants would seldom get past the checks on IPv4's header and on ICMPv6."""
-    if frame[12:14] == b"\x08\x00" and len(frame) >= 34:
-        at, covered = 24, lambda: frame[14 : 14 + (frame[14] & 15) * 4]
-    elif frame[12:14] == b"\x86\xdd" and len(frame) >= 58 and frame[20] == 58:
-        at, covered = 56, lambda: frame[18:20] + b"\0\x3a" + frame[22:] + bytes(len(frame) % 2)
+    """Or mutants would seldom get past the checks on IPv4's header and on what IPv6 carries."""
+    ethertype = frame[12:14]
+    if ethertype == b"\x08\x00" and len(frame) >= 34:
+        at = 24
+        covered = frame[14:at] + frame[at + 2 : 14 + (frame[14] & 15) * 4]
+    elif ethertype == b"\x86\xdd" and len(frame) >= 58 and frame[20] in _CHECKSUM_AT:
+        at, pseudo = _CHECKSUM_AT[frame[20]], frame[18:20] + b"\0" + frame[20:21]
+        covered = pseudo + frame[22:at] + frame[at + 2 :] + bytes(len(frame) % 2)
     else:
         return frame
-    frame[at : at + 2] = bytes(2)
-    frame[at : at + 2] = (-int.from_bytes(covered()) % 0xFFFF).to_bytes(2)
+    if at + 2 <= len(frame):
+        frame[at : at + 2] = (-int.from_bytes(covered) % 0xFFFF).to_bytes(2)
     return frame
 
 
 def mutants(frames, count, seed, skip=0):
     rng = random.Random(seed)
-    for _ in range(count):
-        frame = bytearray(rng.choice(frames))
-        for _ in range(rng.randint(1, 4)):
-            at = rng.randrange(min(len(frame), 160))
-            frame[at] = rng.choice([0, 1, 2, 4, 8, 43, 44, 60, 255, rng.randrange(256)])
+    chance = rng.random  # several times as fast as randrange
+    for model in rng.choices(frames, k=count):
+        frame, reach = bytearray(model), min(len(model), 160)
+        for _ in range(1 + int(chance() * 4)):
+            odd = _ODD_BYTES[int(chance() * len(_ODD_BYTES))]
+            frame[int(chance() * reach)] = odd if chance() < 0.9 else int(chance() * 256)
         head, frame = frame[:skip], frame[skip:]
-        if rng.random() < 0.3:
-            del frame[rng.randrange(min(len(frame), 200)) :]
+        if chance() < 0.3:
+            del frame[int(chance() * min(len(frame), 200)) :]
             if frame[12:14] == b"\x86\xdd" and len(frame) >= 54:
                 frame[18:20] = (len(frame) - 54).to_bytes(2)
         yield bytes(head + with_right_checksums(frame))
