@@ -7,7 +7,9 @@ lives on between inputs, so that its tables fill.
 import logging
 import struct
 import sys
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
@@ -18,22 +20,26 @@ from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6NDOptDstLLAddr
 
 from dataplane import Router, Setup, section
 from dataplane.bier import Socket
-from dataplane.bier.layers import Shim
+from dataplane.bier.layers import Feedback, Report, Shim
 from dataplane.engine.native import ffi, lib
 from dataplane.sim import hosts, streams
 from dataplane.topology import Requests
 
-from support import CLIENT_MAC, FAR, arriving, ip6, multicast, srv6
+from support import CLIENT, CLIENT4, CLIENT_MAC, FAR, arriving, ip4, ip6, multicast, srv6
 from support.everything import (
     BUFFERING,
+    FORWARDING,
     FRAMES,
+    MODES,
     MOVING,
     OTHER_FRAMES,
     STAMPS,
     TRANSPORTED,
     VIP,
+    VIP4,
     WORKLOAD,
     assert_none_leaked,
+    cut,
     everything,
     messages,
     the_rest,
@@ -46,28 +52,58 @@ PORTS = ("in0", "out0", "app", "vm")
 PORT, VIRTIO, RAW, TICK, FLAP, TRACE = 3, 4, 8, 16, 32, 64
 JOIN = 128  # the frame arrives in one batch with that of the next step
 UP, REFUSING, ACTING = 1, 2, 4  # in the length of a step that flaps
+BEAT = 10**9 // 16  # in nanoseconds; a tick lasts up to 63, by its length
 VIRTIO_BYTES = 10
 NO_DEVICE = ffi.new("struct dp_driver *")
 SERVER, SINK = "fd09::1", "fd09::2"
 Step = tuple[int, bytes]
 
 
-class Target:
-    """`act` does something that the router's user would."""
+def steps_of(data: bytes) -> Iterator[Step]:
+    at = 0
+    while at + STEP.size <= len(data):
+        kind, length = STEP.unpack_from(data, at)
+        at += STEP.size + length
+        yield kind, data[at - length : at]
 
-    def __init__(self, router: Router, seeds: list[list[Step]], act: Callable[[], object]) -> None:
+
+def input_of(steps: list[Step]) -> bytes:
+    return b"".join(STEP.pack(kind, len(frame)) + frame for kind, frame in steps)
+
+
+def with_a_cut(data: bytes) -> list[Step]:
+    """One of the frames comes again, cut short. libFuzzer seldom does that and spares the rest."""
+    steps, choice = [*steps_of(data)], zlib.crc32(data)
+    if not steps:
+        return steps
+    kind, frame = steps[choice % len(steps)]
+    skip = VIRTIO_BYTES if kind & VIRTIO else 0
+    short = frame[:skip] + cut(bytearray(frame[skip:]), choice / 2**32)
+    return [*steps, (kind & (PORT | VIRTIO), short)]
+
+
+class Target:
+    """`act` does something that the router's user would, which ends with the input."""
+
+    def __init__(
+        self, router: Router, seeds: list[list[Step]], act: Callable[[ExitStack], None]
+    ) -> None:
         self._router, self._act = router, act
-        self.seeds = [
-            b"".join(STEP.pack(kind, len(frame)) + frame for kind, frame in steps)
-            for steps in seeds
-        ]
+        self.seeds = [*map(input_of, seeds)]
 
     def play(self, data: bytes) -> None:
-        router, at, batch = self._router, 0, []
-        while at + STEP.size <= len(data):
-            kind, length = STEP.unpack_from(data, at)
-            at += STEP.size + length
-            frame, skip = data[at - length : at], VIRTIO_BYTES if kind & VIRTIO else 0
+        with ExitStack() as ending:
+            self._take(with_a_cut(data), ending)
+        self._refuse(False)
+        assert_none_leaked(self._router)
+
+    def reached(self) -> set[str]:
+        return {*self._router.counters().behaviours}
+
+    def _take(self, steps: list[Step], ending: ExitStack) -> None:
+        router, batch = self._router, []
+        for kind, frame in steps:
+            length, skip = len(frame), VIRTIO_BYTES if kind & VIRTIO else 0
             if not kind & RAW:
                 frame = frame[:skip] + with_right_checksums(bytearray(frame[skip:]))
             batch.append(bytes(VIRTIO_BYTES - skip) + frame)
@@ -75,18 +111,13 @@ class Target:
                 router.set_link("vm", bool(length & UP))
                 self._refuse(bool(length & REFUSING))
                 if length & ACTING:
-                    self._act()
+                    self._act(ending)
             if kind & TRACE:
                 router.trace(1)
             if not kind & JOIN:
                 router._receive(PORTS[kind & PORT], batch, virtio=True)
-                router.advance(length % 64 / 16 if kind & TICK else 0, raw=True)
-                batch = []
-        self._refuse(False)
-        assert_none_leaked(router)
-
-    def reached(self) -> set[str]:
-        return {*self._router.counters().behaviours}
+                router._advance(router._worker.c.now + (length % 64 * BEAT if kind & TICK else 0))
+                router._logs[0].used, batch = 0, []
 
     def _refuse(self, refusing: bool) -> None:
         """The port gives its frames back, as one does whose interface has just gone."""
@@ -110,20 +141,37 @@ def _flapping(frame: bytes, state: int) -> Step:
     return FLAP, frame + bytes((state - len(frame)) % 8)
 
 
+def _connections() -> Iterator[list[Step]]:
+    """One that runs its course and one that is refused, for each service. Either agent may have
+    taken it, so both applications answer."""
+    for number, port in enumerate(MODES):
+        for up, down in ((ip6(VIP), ip6(CLIENT, VIP)), (ip4(VIP4), ip4(CLIENT4, VIP4))):
+            for script in (["S", "sa", "A", "fa", "FA"], ["S", "ra"]):
+                steps, own = [], 3000 + number + 10 * len(script)
+                for flags in script:
+                    tcp = TCP(flags=flags.upper(), ack=1, options=STAMPS)
+                    tcp.sport, tcp.dport = (own, port) if flags.isupper() else (port, own)
+                    (frame,) = _frames((up if flags.isupper() else down) / tcp)
+                    names = ["vm"] if flags.isupper() else ["in0", "app"]
+                    steps += [(PORTS.index(name), frame) for name in names]
+                yield steps
+
+
 def main_target() -> Target:
     """Its user moves a workload, to this router and away again."""
     router = everything()
 
-    def move() -> None:
+    def move(_: ExitStack) -> None:
         now = router._command("mobility.show", address=MOVING)["hosts"]
         then = ["far"] if "near" in now else ["near"]
         router._command("mobility.probe", address=MOVING, expected=now, along=then, then=then)
 
-    advertisement, to_workload, to_moving, *others = _frames(
+    advertisement, to_workload, by_two_hosts, to_moving, *others = _frames(
         ip6("ff02::1", WORKLOAD, hlim=255)
         / ICMPv6ND_NA(tgt=WORKLOAD)
         / ICMPv6NDOptDstLLAddr(lladdr=CLIENT_MAC),
         srv6(BUFFERING, WORKLOAD) / TCP(),
+        srv6(FORWARDING, "fc00:1::f", WORKLOAD) / TCP(),
         ip6(MOVING) / TCP(),
         ip6("2001:db8:a::1", VIP) / TCP(sport=81, dport=2000, flags="SA"),
         ip6("::1") / UDP(),
@@ -134,8 +182,11 @@ def main_target() -> Target:
         _flapping(to_moving, ACTING),
     ]
     resolving = [_flapping(to_workload, UP), (PORTS.index("vm"), advertisement)]
-    refused = [*resolving, _flapping(to_workload, UP | REFUSING), (TICK, to_workload)]
-    return Target(router, [*map(_everywhere, steps), refused], move)
+    refused = [
+        [*resolving, (TICK, frame), _flapping(frame, UP | REFUSING), (TICK, frame)]
+        for frame in (to_workload, by_two_hosts)
+    ]
+    return Target(router, [*map(_everywhere, steps), *refused, *_connections()], move)
 
 
 @section("streams")
@@ -144,7 +195,7 @@ def _install_sink(setup: Setup, _: Any) -> None:
 
 
 def rest_target() -> Target:
-    """It also plays the hosts of a simulation. Its user reads a socket."""
+    """It also plays the hosts of a simulation. Its user reads and writes a socket."""
     own = "2001:db8:a::1"
     requests = Requests(client="c", vip=FAR, port=80, rate=1, service_time=0, count=100)
     stream = ffi.new("struct dp_stream *")
@@ -161,24 +212,36 @@ def rest_target() -> Target:
     )
     listener = Socket(router)
     listener.bind(multicast.PORT)
+
+    def talk(ending: ExitStack) -> None:
+        multicast.drain(listener)
+        ending.close()
+        listener._endpoint.c.random = 1  # so that the flow has the same id each time
+        ending.enter_context(Socket(router)).sendto(b"x", ([2, 3], multicast.PORT))
+
     frames = OTHER_FRAMES + _frames(
         ip6(own, FAR) / TCP(dport=1024, flags="SA", options=STAMPS),
         ip6(SERVER) / TCP(options=STAMPS),
         ip6(SERVER) / TCP(flags="A") / bytes(8),
         ip6(SINK) / UDP(dport=lib.DP_FIRST_STREAM_PORT) / bytes(8),
     )
-    # Feedback counts only if it names the flow that this router has made.
-    out = router.process("in0", multicast.from_host(0)), router.advance(1)
-    flow = multicast.sent(Shim, *out)[0][Shim].flow
-    frames += _frames(multicast.nack(2, 0, flow=flow, source=multicast.OWN))
+    # Feedback counts only if it names a flow that this router has made.
+    with ExitStack() as ending:
+        talk(ending)
+        out = router.process("in0", multicast.from_host(0)), router.advance(1)
+    feedback = []
+    for flow in sorted({frame[Shim].flow for frame in multicast.sent(Shim, *out)}):
+        nack, report = (multicast.nack(2, 0, flow=flow, source=multicast.OWN) for _ in range(2))
+        report[Feedback].payload, report[Feedback].type = Report(delivered=1, seen=1), 4
+        feedback += [[_flapping(frames[-1], ACTING), (0, one)] for one in _frames(nack, report)]
     of_socket = {"flow": 1, "port": multicast.PORT, "lossless": 1, "report_ms": 10}
     datagrams = _frames(
         *(multicast.data(number, **of_socket) for number in (0, 2, 1)),
         multicast.heartbeat(3, ended=1, **of_socket),
     )
     read = [*((0, frame) for frame in datagrams), _flapping(datagrams[0], ACTING)]
-    sequences = [*(_everywhere((0, frame)) for frame in frames), read]
-    return Target(router, sequences, lambda: multicast.drain(listener))
+    sequences = [*(_everywhere((0, frame)) for frame in frames), read, *feedback]
+    return Target(router, sequences, talk)
 
 
 TARGETS = {"main": main_target, "rest": rest_target}

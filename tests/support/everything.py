@@ -52,7 +52,7 @@ SIDS = {
             "End.DX2 oif out0",
             "End.B6 srh segs fc00::e hmac 7",
             "End.B6.Encaps srh segs fc00:0:3::",
-            "End.AD nh6 2001:db8:b::2 nh4 198.51.100.2",
+            "End.AD nh6 2001:db8:b::2 nh4 198.51.100.2 label 5",
             "End.Replicate branch fc00:0:3:: branch fc00:1::4,fc00:1::5 oif out0",
             "End.FWP",
             "End.BFW",
@@ -188,6 +188,7 @@ def the_rest(**sections: Any) -> Router:
     return router(
         *(f"{sid} encap seg6local action {action}" for sid, action in OTHER_SIDS.items()),
         "fd08::1 encap seg6 mode l2encap.red segs fc00:9::1,fc00:9::2",
+        "fd08::3 nexthop via 2001:db8:b::2 nexthop via fe80::2 dev vm",
         "fd08::2 via 2001:db8:b::2 mtu 1280",
         ports={"vm": PLAIN, "app": {"mac": IN_MAC, "external": True}},
         meter={"ports": ["in0"], "pairs": 16},
@@ -216,6 +217,7 @@ OTHER_FRAMES = [
         *(make(n) for make in (multicast.data, multicast.repair) for n in (0, 1, 5, 70)),
         multicast.data(3, **_PEERS),
         multicast.heartbeat(9),
+        *(ip6("fd08::3") / UDP(sport=port, dport=9) for port in range(4)),
         multicast.nack(3, 0, 0b1011),
         multicast.nack(3, 0, 0b1011, (multicast.OWN, 4, multicast.SOURCE)),
         *(ip6("fd08::2") / UDP() / bytes(size) for size in (0, 1240)),
@@ -224,13 +226,19 @@ OTHER_FRAMES = [
 
 
 def assert_none_leaked(tested: Router) -> None:
-    """A frame that was lost counts as held for ever, so time passes until none is."""
-    pool = ffi.addressof(tested._worker.c.pool)
+    """A frame that was lost counts as held for ever, so time passes until none is. Only the
+    impaired link, which is the one egress hook, may never be empty."""
+    c, hook = tested._worker.c, tested._worker.port("out0").hooks.egress
+    link = ffi.cast("struct dp_impairment *", c.actions[hook].argument)
+
+    def held() -> int:
+        return lib.dp_pool_in_use(ffi.addressof(c.pool)) - (link.waiting.count if hook else 0)
+
     for _ in range(100):
-        if not lib.dp_pool_in_use(pool):
+        if not held():
             break
         tested.advance(0.37, raw=True)  # out of step with heartbeats and probes
-    assert not lib.dp_pool_in_use(pool), "a frame has leaked"
+    assert not held(), "a frame has leaked"
     assert_accounted(tested)
 
 
@@ -250,6 +258,16 @@ def with_right_checksums(frame):
     return frame
 
 
+def cut(frame: bytearray, share: float) -> bytearray:
+    """Among its headers. Its IP header agrees, so that it gets past the parser."""
+    frame = frame[: int(share * min(len(frame), 200))]
+    if frame[12:14] == b"\x86\xdd" and len(frame) >= 54:
+        frame[18:20] = (len(frame) - 54).to_bytes(2)
+    elif frame[12:14] == b"\x08\x00" and len(frame) >= 34:
+        frame[16:18] = (len(frame) - 14).to_bytes(2)
+    return frame
+
+
 def mutants(frames, count, seed, skip=0):
     rng = random.Random(seed)
     chance = rng.random  # several times as fast as randrange
@@ -260,9 +278,7 @@ def mutants(frames, count, seed, skip=0):
             frame[int(chance() * reach)] = odd if chance() < 0.9 else int(chance() * 256)
         head, frame = frame[:skip], frame[skip:]
         if chance() < 0.3:
-            del frame[int(chance() * min(len(frame), 200)) :]
-            if frame[12:14] == b"\x86\xdd" and len(frame) >= 54:
-                frame[18:20] = (len(frame) - 54).to_bytes(2)
+            frame = cut(frame, chance())
         yield bytes(head + with_right_checksums(frame))
 
 
@@ -271,10 +287,10 @@ def messages():
     seeds = []
     for task in range(17):
         for to, sender in (("fc00::a1", "2001:db8:a::1"), ("2001:db8:a::1", "fc00::a1")):
-            for flags in (0x01, 0x40, 0x80):
+            for turn, flags in enumerate((0x01, 0x40, 0x80)):
                 tag = task << 8 | flags
                 tcp = TCP(sport=81, dport=82, flags="S" if task % 2 else "A", options=STAMPS)
-                rest = ["fc00::a2"] * (task % 3)
+                rest = ["fc00::a2"] * ((task + turn) % 3)
                 seeds += [
                     ip6(to, VIP)
                     / SRH(addresses=[VIP, *rest, to, sender], segleft=len(rest) + 1, tag=tag)
