@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from socket import IPPROTO_IPV6, IPPROTO_TCP
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,16 @@ from dataplane.bench.packets import (
     CLIENT_PORT,
     DESTINATION,
     GATEWAY,
+    HOP_LIMIT,
     IN_MAC,
     NEIGHBOURS,
+    NETWORK,
     OUT_MAC,
     OWN,
     SERVER,
     SERVICE_PORT,
     SOURCE,
+    TRANSPORT,
     VIP,
     Rows,
     ethernet,
@@ -64,7 +68,8 @@ def _scattered(model: bytes, address: str) -> Rows:
 
 
 def _forwarded(frame: bytes, via: str = GATEWAY) -> bytes:
-    return ethernet(NEIGHBOURS[via], OUT_MAC) + frame[14:21] + b"\x3f" + frame[22:]
+    lowered = frame[NETWORK:HOP_LIMIT] + bytes([frame[HOP_LIMIT] - 1]) + frame[HOP_LIMIT + 1 :]
+    return ethernet(NEIGHBOURS[via], OUT_MAC) + lowered
 
 
 def forward() -> Case:
@@ -112,7 +117,8 @@ def encap() -> Case:
     """The packets have no flow label, so we compute one; VPP copies theirs."""
 
     def is_right(frame: bytes, out: Sequence[bytes]) -> bool:
-        label, inner = int.from_bytes(out[0][15:18]) & 0xFFFFF, (41, _forwarded(frame)[14:])
+        label = int.from_bytes(out[0][NETWORK : NETWORK + 4]) & 0xFFFFF
+        inner = IPPROTO_IPV6, _forwarded(frame)[NETWORK:]
         outer = packet(_path(*SEGMENTS), 1, inner, packed(OWN), label=label)
         return bool(label) and out[0] == _OUT + outer
 
@@ -175,7 +181,7 @@ def balance(mode: str, flows: int) -> Case:
         client, server = frame[SOURCE], out[0][DESTINATION]
         path = [*_path(OWN) * (mode == "6lb"), server, packed(VIP)]
         owners = [sids[int.from_bytes(client[12:]) % len(sids)]] if mode == "6lb" else sids
-        wanted = packet(path, 1, (6, frame[54:]), client, 63, task << 8)
+        wanted = packet(path, 1, (IPPROTO_TCP, frame[TRANSPORT:]), client, 63, task << 8)
         return server in owners and out[0] == _OUT + wanted
 
     backends = [{"sid": sid} for sid in BACKENDS]

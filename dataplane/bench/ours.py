@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from dataplane.bench.cases import Case
-from dataplane.bench.packets import GATEWAY, PORTS, PREFIXES, Rows
+from dataplane.bench.packets import DESTINATION, GATEWAY, PORTS, PREFIXES, SOURCE, TRANSPORT, Rows
 from dataplane.control.config import Config
 from dataplane.engine.memory import Router
 from dataplane.engine.native import ffi, lib
@@ -26,8 +26,11 @@ def _shares(frames: Rows, workers: int) -> list[Rows]:
     """Each worker's, as the kernel spreads IPv6 packets with ports."""
     if workers == 1:
         return [frames]
-    words = [frames[:, at : at + 4].copy().view(">u4")[:, 0] for at in (34, 50, 54)]
-    mixed = words[0] ^ words[1] ^ (words[2] >> 16) ^ (words[2] & 0xFFFF)
+    source, destination, ports = (
+        frames[:, at : at + 4].copy().view(">u4")[:, 0]
+        for at in (SOURCE.stop - 4, DESTINATION.stop - 4, TRANSPORT)
+    )
+    mixed = source ^ destination ^ (ports >> 16) ^ (ports & 0xFFFF)
     homes = (mixed * np.uint32(lib.DP_SPREAD_FACTOR) >> 16) % workers
     return [frames[homes == index] for index in range(workers)]
 

@@ -17,7 +17,9 @@ PORTS = {
 PREFIXES = ("2001:db8:100::/40", "fc00::/16")
 CLIENT, SERVER, VIP = "2001:db8:c::", "2001:db8:100::1", "2001:db8:f::1"
 IPV6_TYPE, BIER_TYPE = b"\x86\xdd", b"\xab\x37"
-SOURCE, DESTINATION = slice(22, 38), slice(38, 54)
+# Places in a frame without an SRH.
+NETWORK, HOP_LIMIT, TRANSPORT = 14, 21, 54
+SOURCE, DESTINATION = slice(22, 38), slice(38, TRANSPORT)
 CLIENT_PORT, SERVICE_PORT = 4000, 80
 _ROUTING = 43
 Rows = NDArray[np.uint8]

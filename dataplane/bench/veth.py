@@ -4,11 +4,11 @@ import socket
 import statistics
 import struct
 import time
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from typing import TypeVar
 
 from dataplane.bench.compare import Row, compared, last_cores, on_core, summary
 from dataplane.bench.ours import BenchError
@@ -21,6 +21,7 @@ from dataplane.engine.live import LiveRouter
 from dataplane.engine.native import ffi, lib, mac_bytes
 from dataplane.lab import Lab, Topology
 
+T = TypeVar("T")
 NAMES = [f"{work}-{driver}" for driver in ("packet", "xdp") for work in ("forward", "tcp")]
 # The load goes to a MAC address that the sink's kernel drops at once.
 _SUNK, _NOBODY, _NOBODYS_MAC = "2001:db8:100::/40", "2001:db8:0:2::9", "02:00:00:02:00:09"
@@ -67,12 +68,12 @@ class _Flow:
     delays: list[float]  # of the probes, in microseconds
 
 
-class _Side(ABC):
+class _Side:
     def __init__(self, bed: _Bed) -> None:
         self.bed = bed
 
-    @abstractmethod
-    def running(self, seconds: float) -> AbstractContextManager[object]: ...
+    def running(self, seconds: float) -> AbstractContextManager[object]:
+        return nullcontext()
 
     def flow(self, seconds: float, rate: float = 0, train: int = _TRAIN) -> _Flow:
         """The source's kernel cuts each train into frames: its cheapest way to make them."""
@@ -141,8 +142,7 @@ def _delays(listener: socket.socket) -> Iterator[float]:
 
 
 class _Linux(_Side):
-    def running(self, seconds: float) -> AbstractContextManager[object]:
-        return nullcontext()
+    pass
 
 
 class _Ours(_Side):
@@ -160,9 +160,6 @@ class _Ours(_Side):
         places = dict.fromkeys(ports, bed.lab._namespaces["router"])
         with on_core(core):
             self._router = resources.enter_context(LiveRouter(config, _namespaces=places))
-
-    def running(self, seconds: float) -> AbstractContextManager[object]:
-        return nullcontext()
 
 
 class _Loop(_Ours):
@@ -244,6 +241,13 @@ def run_between_veths(name: str, rounds: int, seconds: float, with_vpp: bool) ->
         return _forward_rows(name, ours, peers, rounds, seconds)
 
 
+def _in_turns(
+    sides: dict[str, _Side], rounds: int, measure: Callable[[_Side], T]
+) -> dict[str, list[T]]:
+    turns = [{name: measure(side) for name, side in sides.items()} for _ in range(rounds)]
+    return {name: [turn[name] for turn in turns] for name in sides}
+
+
 def _rows(name: str, times: dict[str, list[float]]) -> dict[str, Row]:
     ours = times.pop("ours")
     row = {"name": name, "ports": "veth"} | summary("ns_per_packet", ours)
@@ -253,11 +257,7 @@ def _rows(name: str, times: dict[str, list[float]]) -> dict[str, Row]:
 def _tcp_rows(
     name: str, ours: _Side, peers: dict[str, _Side], rounds: int, seconds: float
 ) -> list[Row]:
-    sides = {"ours": ours} | peers
-    times: dict[str, list[float]] = {one: [] for one in sides}
-    for _ in range(rounds):
-        for one, side in sides.items():
-            times[one].append(_SEGMENT * 1e9 / side.tcp(seconds))
+    times = _in_turns({"ours": ours} | peers, rounds, lambda one: _SEGMENT * 1e9 / one.tcp(seconds))
     return [
         row
         | {
@@ -271,11 +271,7 @@ def _tcp_rows(
 def _forward_rows(
     name: str, ours: _Side, peers: dict[str, _Side], rounds: int, seconds: float
 ) -> list[Row]:
-    sides = {"ours": ours} | peers
-    flows: dict[str, list[_Flow]] = {one: [] for one in sides}
-    for _ in range(rounds):
-        for one, side in sides.items():
-            flows[one].append(side.flow(seconds))
+    flows = _in_turns({"ours": ours} | peers, rounds, lambda one: one.flow(seconds))
     rates = {one: statistics.median(flow.forwarded for flow in some) for one, some in flows.items()}
     offered = {one: statistics.median(flow.offered for flow in some) for one, some in flows.items()}
     rows = _rows(
