@@ -78,7 +78,7 @@ DP_INLINE void accept(struct dp_worker *worker, struct dp_frame *frame,
         dp_drop(worker, frame, fault);
         return;
     }
-    if (!dp_is_ip(frame)) {
+    if (!dp_is_ipv6(frame) && !dp_is_ipv4(frame)) {
         apply_ethertype(worker, frame, port->external);
         return;
     }

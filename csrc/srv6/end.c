@@ -61,8 +61,11 @@ static void last_segment(struct dp_worker *worker, struct dp_frame *frame,
 /* Takes out an SRH that has ended at this SID, in front of the active one. */
 static bool pop_spent(struct dp_worker *worker, struct dp_frame *frame) {
     size_t offset = dp_insertion_point(frame);
-    const struct dp_srh *srh = offset != frame->routing ? dp_first_srh(frame) : NULL;
-    bool spent = srh && dp_same(&srh->segments[0], &dp_ipv6(frame)->destination);
+    const struct dp_srh *srh = (void *)(frame->data + offset);
+    bool spent = offset != frame->routing &&
+                 frame->data[dp_link_to(frame, offset)] == DP_PROTOCOL_ROUTING &&
+                 srh->type == DP_ROUTING_SRH && dp_srh_is_sound(srh) &&
+                 dp_same(&srh->segments[0], &dp_ipv6(frame)->destination);
     if (spent)
         dp_pop_srh(worker, frame, offset);
     return spent;

@@ -92,7 +92,7 @@ static uint64_t hash_ethernet(const struct dp_worker *worker, struct dp_frame *i
     const struct dp_hash_key *key = &worker->tables->path_key;
     union dp_address macs = {0};
     memcpy(&macs, inner->data - inner->link_length, offsetof(struct dp_ethernet, type));
-    bool is_ip = dp_is_ip(inner) && !dp_reparse(inner);
+    bool is_ip = (dp_is_ipv6(inner) || dp_is_ipv4(inner)) && !dp_reparse(inner);
     return is_ip ? dp_flow_hash(key, inner) : dp_hash(key, &macs, &macs, 0);
 }
 
