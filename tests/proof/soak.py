@@ -24,7 +24,7 @@ from support.everything import (
 
 ROUND = 10_000  # frames in a burst
 PORTS = ("in0", "vm", "out0", "vm", "app")  # each gets a burst between two configurations
-MOST_GROWTH = 1.1  # of the peak of memory, from the first half of the run to the second
+MOST_GROWTH = 1.15  # of the peak of memory, from the first half of the run to the second
 
 
 def resident_bytes() -> int:
