@@ -10,14 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dataplane.inputs import (
-    MAX_FILE_BYTES,
-    InputError,
-    check_version,
-    parse_json,
-    read_bytes,
-    read_text,
-)
+from dataplane.inputs import InputError
+from dataplane.storage import MAX_FILE_BYTES, check_version, parse_json, read_bytes, read_text
 
 VERSION = 1
 MAX_ROWS, MAX_COLUMNS = 2_000_000, 16_384

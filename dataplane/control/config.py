@@ -14,17 +14,8 @@ from dataplane.engine.native import lib
 from dataplane.engine.registry import Registry
 from dataplane.engine.routes import MAX_ROUTES, Route
 from dataplane.engine.settings import Icmp, Port, Settings
-from dataplane.inputs import (
-    InputError,
-    Model,
-    Name,
-    Whole,
-    check_version,
-    located,
-    parse_toml,
-    read_text,
-    suggest,
-)
+from dataplane.inputs import InputError, Model, Name, Whole, located, suggest
+from dataplane.storage import check_version, parse_toml, read_text
 
 VERSION = 1
 BUILT_IN = (srv6, balance, bier, mobility, impair, meter, fleet)

@@ -19,9 +19,8 @@ from dataplane.inputs import (
     Seconds,
     located,
     parse_endpoint,
-    parse_toml,
-    read_text,
 )
+from dataplane.storage import parse_toml, read_text
 
 VERSION = 1
 Endpoint = Annotated[tuple[IPAddress, int], PlainValidator(parse_endpoint)]

@@ -12,7 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from dataplane.inputs import InputError, reading
+from dataplane.inputs import InputError
+from dataplane.storage import reading
 
 Data = bytes | mmap.mmap
 Record = tuple[int, bytes]  # nanoseconds, and the frame

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from dataplane.engine.plugins import Action
 from dataplane.inputs import (
     MAIN_TABLE,
-    MAX_LISTED_LINES,
     InputError,
     IPAddress,
     IPNetwork,
@@ -14,6 +13,7 @@ from dataplane.inputs import (
     parse_prefix,
     parse_table,
 )
+from dataplane.storage import MAX_LISTED_LINES
 
 MAX_ROUTES = MAX_LISTED_LINES
 MAX_METRIC = 2**32 - 1

@@ -8,7 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dataplane.inputs import InputError, located, parse_json, read_bytes, write_text
+from dataplane.inputs import InputError, located
+from dataplane.storage import parse_json, read_bytes, write_text
 
 VERSION = 1
 log = logging.getLogger("dataplane")

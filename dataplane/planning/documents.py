@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Self
 
 from pydantic import PrivateAttr
 
-from dataplane.inputs import Model, check_version, located, parse_json, read_text, write_text
+from dataplane.inputs import Model, located
+from dataplane.storage import check_version, parse_json, read_text, write_text
 
 
 class Document(Model):

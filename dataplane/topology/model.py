@@ -33,11 +33,10 @@ from dataplane.inputs import (
     explained,
     located,
     parse_address,
-    parse_toml,
-    read_text,
     split_words,
     suggest,
 )
+from dataplane.storage import parse_toml, read_text
 from dataplane.topology.files import read_graph
 from dataplane.topology.graphs import check_size, keys_of
 from dataplane.topology.shapes import Shape

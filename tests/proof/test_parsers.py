@@ -65,7 +65,7 @@ GRAPHS = {
     "SECTION Terminals\nTerminals 1\nT 1\nEND",
 }
 GRAPH_WORDS = [
-    *(word[:400] for word in ODD),
+    *ODD,
     "1",
     "2",
     "nan",
