@@ -62,13 +62,13 @@ class Config(Settings):
         return config
 
     def _changed(self, keys: Mapping[str, Any]) -> Self:
-        """With other values for some keys, and the plugins as they are loaded."""
+        """With other values for some keys, and the plugins and routes as they are loaded."""
         config = type(self).__new__(type(self))
-        config._read(self._source | dict(keys), Path(), "", self.registry)
+        config._read(self._source | dict(keys), Path(), "", self)
         return config
 
     def _read(
-        self, keys: dict[str, Any], folder: Path, origin: str, loaded: Registry | None = None
+        self, keys: dict[str, Any], folder: Path, origin: str, loaded: Self | None = None
     ) -> None:
         self._source = dict(keys)
         check_version(keys.pop("version", VERSION), VERSION)
@@ -81,7 +81,7 @@ class Config(Settings):
         if core.cpus and len(core.cpus) != core.workers:
             raise InputError(f"cpus: give one for each worker, or set workers = {len(core.cpus)}")
         _check_interfaces(core.ports)
-        registry = loaded or built_in()
+        registry = loaded.registry if loaded else built_in()
         for index, plugin in enumerate(() if loaded else core.plugins):
             with located(f"plugins[{index}]"):
                 registry.add(plugin, folder)
@@ -92,7 +92,9 @@ class Config(Settings):
                 known = [*_Core._keys(), *registry.sections]
                 raise InputError(f"unknown key {name!r:.100}; {suggest(name, known)}")
             sections[name] = (section, section.check(data))
-        routes = tuple(_routes(core.routes, registry))
+        pairs = zip(loaded._source.get("routes", ()), loaded.routes, strict=True) if loaded else ()
+        parsed = {line: route for line, route in pairs if isinstance(line, str)}
+        routes = tuple(_routes(core.routes, registry, parsed))
         super().__init__(
             core.ports, routes, core.icmp, sections, registry, origin, core.workers, core.cpus
         )
@@ -122,7 +124,9 @@ def _check_interfaces(ports: Mapping[str, Port]) -> None:
             raise InputError(f"ports.{name}: {other} has the same interface; give one a `vlan`")
 
 
-def _routes(lines: Iterable[object], registry: Registry) -> Iterable[Route]:
+def _routes(
+    lines: Iterable[object], registry: Registry, parsed: Mapping[str, Route]
+) -> Iterable[Route]:
     for index, line in enumerate(lines):
         if isinstance(line, Route):
             yield line
@@ -130,6 +134,6 @@ def _routes(lines: Iterable[object], registry: Registry) -> Iterable[Route]:
         try:
             if not isinstance(line, str):
                 raise InputError("write a route as a line of text, in quotes")
-            yield parse_route(line, registry)
+            yield parsed.get(line) or parse_route(line, registry)
         except InputError as error:
             raise InputError(f"routes[{index}] {line!r:.200}: {error}") from None
