@@ -91,7 +91,7 @@ def test_table_swaps_under_load_have_no_race(tmp_path):
     python = build_copy(tmp_path, flags, library("libtsan.so"), TSAN_OPTIONS=reports)
     chosen = ["tests/engine/test_workers.py", "tests/balance/test_live_agents.py", "-k"]
     chosen += ["a_reload_loses_none and not xdp or tables_are_swapped"]
-    assert "5 passed" in run([sys.executable, "-m", "pytest", "-q", *chosen], **python)
+    assert "6 passed" in run([sys.executable, "-m", "pytest", "-q", *chosen], **python)
     assert [report.read_text() for report in tmp_path.glob("race.*")] == []
 
 

@@ -81,6 +81,7 @@ struct dp_service {
     const uint16_t *by_sid; /* the listed ids, in the order of their SIDs */
     uint32_t listed_count;
     uint8_t vip[16], balancer[16];
+    /* From here on, only the first worker looks. */
     struct dp_probing probing;
     struct dp_timer asking;
     /* For Python. */

@@ -130,7 +130,7 @@ static const struct dp_server *place(struct dp_worker *worker, const struct dp_a
  * leaving a server that is down; a connection has, since the server may only be slow. */
 static bool moves_on(const struct dp_arrival *arrival, const struct dp_flow *flow,
                      const struct dp_server *server) {
-    bool is_down = server->closed && server->health != DP_SERVING;
+    bool is_down = server->closed && dp_health_of(server) != DP_SERVING;
     if (arrival->role == DP_OPENS && !arrival->service->by_source)
         return server->closed || flow->state == DP_FLOW_CLOSING;
     return is_down && (arrival->role == DP_OPENS || arrival->role == DP_DATAGRAM);
@@ -156,7 +156,7 @@ DP_INLINE const struct dp_server *by_stickiness(struct dp_worker *worker,
                                                 const struct dp_arrival *arrival, uint16_t now) {
     struct dp_flow *flow = dp_flow_find(arrival->flows, arrival->home, arrival->hash);
     const struct dp_server *server = dp_pinned(arrival->service, flow, now);
-    if (dp_unlikely(!server || arrival->role == DP_OPENS || server->health == DP_SILENT))
+    if (dp_unlikely(!server || arrival->role == DP_OPENS || dp_health_of(server) == DP_SILENT))
         return NULL;
     DP_TRACE(worker, arrival->frame, "known flow");
     bool closed = flow->state == DP_FLOW_CLOSING;

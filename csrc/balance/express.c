@@ -12,6 +12,13 @@ struct run {
     uint32_t tags[DP_BATCH];
 };
 
+/* A copy that no store to a frame can alias. What follows it is the first worker's to change. */
+DP_INLINE struct dp_service shared_part(const struct dp_service *service) {
+    struct dp_service copy;
+    memcpy(&copy, service, offsetof(struct dp_service, probing));
+    return copy;
+}
+
 /* Of a whole packet that has no routing header; or NULL. */
 DP_INLINE const struct dp_tcp *ports_of(const struct dp_frame *frame, size_t size) {
     if (dp_unlikely(frame->routing) || dp_unlikely(frame->flags & (DP_FRAGMENT | DP_TRACED)) ||
@@ -24,7 +31,7 @@ DP_INLINE const struct dp_tcp *ports_of(const struct dp_frame *frame, size_t siz
  * over IPv6, with the default hash. */
 DP_INLINE size_t gather(const struct dp_worker *worker, struct dp_frame **frames, size_t count,
                         struct run *run, bool usual, bool shell, bool shared) {
-    const struct dp_service service = *run->service;
+    const struct dp_service service = shared_part(run->service);
     const struct dp_flows flows = *run->flows;
     const uint8_t protocol = usual ? DP_PROTOCOL_TCP : service.protocol;
     const bool is_tcp = protocol == DP_PROTOCOL_TCP;
@@ -80,16 +87,17 @@ DP_INLINE const struct dp_server *of_flow(const struct dp_service *service, stru
         if (flow->state != DP_FLOW_ESTABLISHED || !dp_pinned(service, flow, now))
             return NULL;
         id = flow->server;
-        if (service->servers[id].health == DP_SERVING)
+        if (dp_health_of(&service->servers[id]) == DP_SERVING)
             flow->expires = expires;
     }
     const struct dp_server *server = &service->servers[id];
-    return dp_likely(server->listed) && dp_likely(server->health == DP_SERVING) ? server : NULL;
+    return dp_likely(server->listed) && dp_likely(dp_health_of(server) == DP_SERVING) ? server
+                                                                                      : NULL;
 }
 
 /* `segments` are those of the SRH that is inserted, or 0 for a tunnel. */
 DP_INLINE void steer(struct dp_worker *worker, struct run *run, bool shell, size_t segments) {
-    const struct dp_service service = *run->service;
+    const struct dp_service service = shared_part(run->service);
     const uint16_t now = dp_flow_clock(worker);
     for (size_t i = 0, count = run->count; i < count; i++) {
         void *place = (void *)run->places[i];

@@ -39,7 +39,7 @@ static void send_probe(struct dp_worker *worker, const struct dp_service *servic
 static void set_health(struct dp_worker *worker, struct dp_service *service,
                        struct dp_server *server, enum dp_health health) {
     if (server->health != health) {
-        server->health = health;
+        __atomic_store_n(&server->health, health, __ATOMIC_RELAXED);
         dp_service_changed(worker, service);
     }
 }

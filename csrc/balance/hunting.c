@@ -14,7 +14,7 @@ static void add(struct list *list, const struct dp_server *server) {
 }
 
 static bool holds_on(const struct dp_server *owner, const struct dp_flow *flow) {
-    return flow->state != DP_FLOW_CLOSING && owner->health != DP_SILENT;
+    return flow->state != DP_FLOW_CLOSING && dp_health_of(owner) != DP_SILENT;
 }
 
 /* A SYN on a flow that is not closed goes to the server that has it. */
@@ -52,7 +52,8 @@ static uint16_t list_search(struct dp_worker *worker, const struct dp_arrival *a
         for (size_t age = 0; age < service->depth; age++) {
             for (size_t column = from; column < until; column++) {
                 uint16_t id = dp_cell(service, arrival->hash, column)[age];
-                if (id != DP_NO_SERVER && (silent_too || service->servers[id].health != DP_SILENT))
+                if (id != DP_NO_SERVER &&
+                    (silent_too || dp_health_of(&service->servers[id]) != DP_SILENT))
                     add(list, &service->servers[id]);
             }
         }

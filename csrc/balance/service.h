@@ -26,6 +26,11 @@ struct dp_arrival {
     enum dp_role role;
 };
 
+/* The first worker changes it while the others forward. */
+DP_INLINE uint8_t dp_health_of(const struct dp_server *server) {
+    return __atomic_load_n(&server->health, __ATOMIC_RELAXED);
+}
+
 DP_INLINE struct dp_service *dp_find_service(const struct dp_vip *vip, uint8_t protocol,
                                              uint16_t port) {
     for (size_t i = 0; i < vip->service_count; i++)

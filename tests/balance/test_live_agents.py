@@ -89,7 +89,7 @@ def test_a_fresh_balancer_and_then_another_list_break_no_connection(make_farm, m
     assert {farm.open()[0] for _ in range(60)} == {"s3", "s4", "s5", "s6"}
 
 
-@pytest.mark.parametrize("mode", ["maglev", "6lb", "shell"])
+@pytest.mark.parametrize("mode", MODES)
 def test_two_workers_break_no_connection_while_tables_are_swapped(make_farm, mode):
     farm = make_farm(mode, workers=2, buckets=1024, health=QUICK | {"fall": 10})
     farm.listen()
@@ -98,7 +98,7 @@ def test_two_workers_break_no_connection_while_tables_are_swapped(make_farm, mod
         farm.listeners.pop("s3").close()  # for a swap that the probes cause
         farm.await_health("up", "up", "refusing")
         for turn in range(10):
-            farm.set_weights({"s1": 1 + turn % 3, "s2": 1, "s3": 1})
+            farm.set_weights({"s1": turn % 2, "s2": 1, "s3": 1})
             farm.lab.routers["s1-agent"].reconfigure(farm.lab.config("s1-agent"))
             exchange(*farm.open()[1:])
             busy.await_round()

@@ -70,6 +70,5 @@ def test_only_so_many_nodes_have_addresses(monkeypatch):
 
 
 def test_a_position_beyond_any_float_is_passed_over(tmp_path):
-    node = {"id": "a", "x": 10**400, "y": 1}
-    (tmp_path / "net").write_text(json.dumps({"nodes": [node], "links": []}))
+    (tmp_path / "net").write_text(f'graph [ node [ id "a" x {10**400} y 1 ] ]')
     assert Topology.load(tmp_path / "net").routers["a"].position is None
