@@ -1,11 +1,14 @@
 """Describes the engine to cffi. Python sees each header as far as its "C only" comment."""
 
+import os
 import re
 from pathlib import Path
 
 from cffi import FFI
 
 ROOT = Path("csrc")
+# Instrumented code takes several times as long to compile at -O3.
+OPTIMISE = "-O1" if "-fsanitize" in os.environ.get("CFLAGS", "") else "-O3"
 HEADERS = [
     "core/frame.h",
     "core/hash.h",
@@ -68,6 +71,6 @@ ffi.set_source(
     libraries=["m", "pthread"],
     define_macros=[("_GNU_SOURCE", "1")],
     # Symbols stay visible for C plugins, but the engine's own calls are direct.
-    extra_compile_args=["-std=c11", "-O3", "-fno-semantic-interposition"],
+    extra_compile_args=["-std=c11", OPTIMISE, "-fno-semantic-interposition"],
     extra_link_args=["-Wl,-Bsymbolic"],
 )

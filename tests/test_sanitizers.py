@@ -13,6 +13,22 @@ from support.manual import Reader
 
 pytestmark = pytest.mark.slow
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g"]
+# These spend their time in Python or HiGHS, or on more of what the others do.
+LEFT_OUT = [
+    "balance/test_models.py",
+    "bier/reliable/test_dissector.py",
+    "bier/test_models.py",
+    *(f"bier/reliable/test_seeds.py::test_sockets[range({start}" for start in (60, 120, 180, 240)),
+    "engine/test_capture.py",
+    "planning/test_placement.py::test_local_search_comes_near_algorithm_4",
+    "planning/test_placement.py::test_the_exact_front",
+    "planning/test_reference.py::test_the_exact_solver",
+    "planning/test_services.py",
+    "sim/test_multicast.py::test_each_peerstring",
+    "sim/test_multicast.py::test_figures",
+    "sim/test_multicast.py::test_the_example",
+    "sim/test_multicast.py::test_traffic_agrees",
+]
 
 
 def run(command, **options):
@@ -58,30 +74,10 @@ def test_the_memory_port_tests(runtime, tmp_path):
     # ASan looks for C++'s exceptions at its start, and Matplotlib throws some.
     preloaded = f"{runtime} {library('libstdc++.so.6')}"
     python = build_copy(tmp_path, SANITIZE, preloaded, ASAN_OPTIONS="detect_leaks=0")
-    folders = [
-        f"tests/{name}"
-        for name in (
-            "engine",
-            "srv6",
-            "balance",
-            "bier",
-            "mobility",
-            "impair",
-            "sim",
-            "planning",
-            "meter",
-        )
-    ]
-    options = [
-        "-q",
-        "-x",
-        "-s",
-        "-m",
-        "not live and not slow",
-        "--ignore=tests/engine/test_capture.py",
-        "--ignore=tests/planning/test_services.py",
-        "--deselect=tests/planning/test_placement.py::test_local_search_comes_near_algorithm_4",
-    ]
+    packages = "engine srv6 balance bier mobility impair sim planning meter"
+    folders = [f"tests/{name}" for name in packages.split()]
+    options = ["-q", "-x", "-s", "-m", "not live and not slow"]
+    options += [f"--deselect=tests/{name}" for name in LEFT_OUT]
     assert " passed" in run([sys.executable, "-m", "pytest", *options, *folders], **python)
 
 

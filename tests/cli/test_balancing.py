@@ -56,13 +56,6 @@ def test_a_file_is_simulated_alike_in_every_process():
     assert cut["requests"] > cut["failed"] == 0
 
 
-@pytest.mark.slow
-def test_a_figure_is_computed_and_plotted(tmp_path):
-    figure = report("sim", "run", "figure-7.5", "--out", tmp_path / "new")
-    assert figure["findings"]["fewer_failures_percent"] == pytest.approx(45, abs=3)
-    assert (tmp_path / "new/figure-7.5.png").read_bytes().startswith(b"\x89PNG")
-
-
 @pytest.mark.live
 @pytest.mark.parametrize("way", ["maglev", "6lb", "shell", "haproxy_leastconn"])
 def test_the_balance_lab_fails_no_request(way):

@@ -234,8 +234,11 @@ def test_placement(read):
 
 def test_simulation(read):
     reader = read()
+    reader.type_until("dataplane sim run figure")
+    figure = json.loads(reader.type(swap=("--out", "--json --out")).stdout)
+    assert figure["findings"]["fewer_failures_percent"] == pytest.approx(45, abs=3)
+    assert (reader.folder / "plots/figure-7.5.png").read_bytes().startswith(b"\x89PNG")
     assert "6lb" in reader.type_until()
-    assert [*(reader.folder / "plots").glob("*.png")]
 
 
 def test_performance(read):
