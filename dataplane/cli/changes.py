@@ -82,6 +82,7 @@ def remove_server(
     changes = client.remove_server(sid, service=service)
     _print(changes, as_json)
     for one in before:
-        may_be_busy = one.weight or one.drained is False
-        if may_be_busy and f"{one.sid} in {one.service}" in changes.removed:
-            log.warning("%s had not drained, so any connections that it has are lost", one.sid)
+        if not one.drained and f"{one.sid} in {one.service}" in changes.removed:
+            log.warning(
+                "%s was not known to have drained, so any connections that it has are lost", one.sid
+            )

@@ -160,7 +160,7 @@ def trace(
     elif traces:
         print(*traces, sep="\n\n")
     if not traces:
-        print(f"dataplane: no such frame has come in {seconds:g} s", file=sys.stderr)
+        print("dataplane: no such frame has come", file=sys.stderr)
         raise typer.Exit(1)
 
 

@@ -95,7 +95,8 @@ def doctor(
         typer.Option(metavar="INTERFACE", help="Check this host as a server behind a balancer."),
     ] = None,
     vip: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="That server must have this address.")
+        list[str] | None,
+        typer.Option(metavar="ADDRESS", help="That server must have it; repeatable."),
     ] = None,
     agent: Annotated[bool, typer.Option("--agent", help="It is behind an agent.")] = False,
     as_json: Json = False,
@@ -109,7 +110,7 @@ def doctor(
         raise InputError("--vip and --agent describe a server; add --server INTERFACE")
     with quiet_stdout(as_json):
         findings = [*for_router(Config.load(config))] if config else []
-    findings += for_server(server, parse_address(vip) if vip else None, agent) if server else ()
+    findings += for_server(server, [*map(parse_address, vip or ())], agent) if server else ()
     if as_json:
         print_json({"ok": not findings, "findings": findings})
     else:

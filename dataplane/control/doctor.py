@@ -1,6 +1,6 @@
 """Names what on this host would keep a router, or a server behind one, from getting its packets."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -55,12 +55,18 @@ def _for_srv6(dev: str) -> Iterator[str]:
         yield f"balancers sign no SRHs; run: sysctl net/ipv6/conf/{dev}/seg6_require_hmac=0"
 
 
-def _is_own(address: IPAddress) -> bool:
+def _for_the_link(dev: str, vips: Sequence[IPAddress]) -> Iterator[str]:
     with IPRoute() as kernel:
-        return any(one.get("address") == str(address) for one in kernel.get_addr())
+        (link,) = kernel.link("get", ifname=dev)
+        own = {one.get("address") for one in kernel.get_addr()}
+    if link.get("operstate") not in ("UP", "UNKNOWN"):
+        yield f"{dev} is down; check its other end, and run: ip link set {dev} up"
+    for vip in vips:
+        if str(vip) not in own:
+            yield f"this host lacks the VIP; run: ip address add {vip}/{vip.max_prefixlen} dev lo"
 
 
-def for_server(dev: str, vip: IPAddress | None, has_agent: bool) -> Iterator[str]:
+def for_server(dev: str, vips: Sequence[IPAddress], has_agent: bool) -> Iterator[str]:
     """`dev` is the interface by which a balancer's packets come."""
     if "/" in dev or _setting(f"ipv6/conf/{dev}/disable_ipv6") is None or dev in ("all", "default"):
         raise InputError(f"there is no interface {dev!r} with IPv6; name one that `ip link` lists")
@@ -68,8 +74,7 @@ def for_server(dev: str, vip: IPAddress | None, has_agent: bool) -> Iterator[str
         yield f"IPv6 is off on {dev}; run: sysctl net/ipv6/conf/{dev}/disable_ipv6=0"
     if not has_agent:
         yield from _for_srv6(dev)
-    if vip and not _is_own(vip):
-        yield f"this host lacks the VIP; run: ip address add {vip}/{vip.max_prefixlen} dev lo"
+    yield from _for_the_link(dev, vips)
     if max(_setting(f"ipv4/conf/{scope}/rp_filter") or 0 for scope in ("all", dev)) == 1:
         yield (
             f"an IPv4 VIP's clients are dropped unless they are routed by {dev}; "

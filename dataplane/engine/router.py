@@ -115,8 +115,8 @@ class BaseRouter:
         with located(config.origin):
             if ports:
                 raise InputError(
-                    f"ports: they cannot change while a router runs, but for neighbours, ingress "
-                    f"and egress, and {ports[0]} has; start a new router"
+                    f"ports: {ports[0]} has changed, but only neighbours, ingress and egress can "
+                    "while a router runs; start a new router"
                 )
             if (config.workers, config.cpus) != (running.workers, running.cpus):
                 raise InputError("workers: they cannot change while a router runs; start a new one")

@@ -15,11 +15,17 @@ from dataplane.lab.links import impair_links
 from dataplane.topology import Topology
 
 
-def _reread(file: Path, router: str) -> Config:
+def _wiring(plan: Plan) -> object:
+    return plan.addressing.numbers, [
+        (link.ends, link.mtu, link.driver) for link in plan.topology.links
+    ]
+
+
+def _reread(lab: Lab, file: Path, router: str) -> Config:
     plan = Plan(Topology.load(file))
     with located(file):
-        if router not in plan.keys:
-            raise InputError(f"{router} is gone from it; start the lab anew")
+        if _wiring(plan) != _wiring(lab._plan):
+            raise InputError("its nodes or links have changed; start the lab anew")
         impair_links(plan)
     return plan.config(router)
 
@@ -33,6 +39,6 @@ def control_sockets(lab: Lab, file: Path, folder: Path) -> Iterator[None]:
         raise InputError(f"{folder}: cannot make it ({error.strerror}); choose another") from None
     with ExitStack() as servers:
         for name, router in lab.routers.items():
-            operator = Operator(router, lab._configs[name], partial(_reread, file, name))
+            operator = Operator(router, lab._configs[name], partial(_reread, lab, file, name))
             servers.enter_context(serve(router, folder / name, operator.commands()))
         yield

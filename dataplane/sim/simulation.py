@@ -28,7 +28,7 @@ _REPAIR_SECONDS = 2  # after the last stream
 def check_seconds(seconds: float) -> None:
     if not 0 <= seconds <= MAX_SECONDS:
         raise InputError(
-            f"cannot run for {seconds:g} s; time only moves forward, by up to {MAX_SECONDS} s"
+            f"cannot run for {seconds} s; time only moves forward, by up to {MAX_SECONDS} s"
         )
 
 

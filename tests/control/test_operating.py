@@ -160,7 +160,7 @@ def test_changing_a_router_loses_no_packet(lab, tmp_path):
     }
     assert "--weight" in site.run("server", "set", SERVER, status=2).stderr
     assert client.set_server(SERVER, 5).changed == [f"{SERVER} in [{VIP}]:80/tcp"]
-    assert "had not drained" in site.run("server", "remove", SERVER).stderr
+    assert "not known to have drained" in site.run("server", "remove", SERVER).stderr
     site.run("route", "add", "ip", "-6", "route", "add", "default", "via", SERVER)
     assert site.ask("route", "remove", "default")["removed"][0].endswith(f"default via {SERVER}")
     client.add_route("blackhole 10.10/16")
@@ -250,6 +250,7 @@ def test_the_units_capabilities_are_enough_and_the_doctor_sees_what_is_not(lab, 
     ):
         assert words in found
     assert len(findings("--server", "eth0", "--agent")) == 1
+    assert "eth1 is down" in findings("--server", "eth1", "--agent")[0]
 
 
 def test_the_schema_takes_the_examples_and_finds_mistakes():

@@ -81,6 +81,7 @@ def test_tutorial(read):
     reader = read(as_root=True)
     guarded = reader.type_until("ip netns add")
     assert [part for part in ("1 passed", "200 OK", "guarded_port") if part not in guarded] == []
+    assert "no_route" not in guarded
     assert "removed: 2001:db8:1::2" in reader.type_until("mkdir")
     assert re.search(r"complete +3-4 +2", reader.type_until())
 

@@ -139,10 +139,16 @@ def test_its_routers_take_commands(tmp_path):
         "dataplane server set {b.sid} --weight 3 --control sockets/r",
         "dataplane route add blackhole fd00::/8 --control sockets/r",
         "sed -i s/46/10/ mark.py",
+        "sed -i.old s/1400/1300/ lab.toml",
+        "sh -c 'dataplane reload --control sockets/r 2>&1 | grep start.the.lab.anew'",
+        "mv lab.toml.old lab.toml",
         "dataplane reload --control sockets/r --json",
     ]
     keys = {"version": 1, "hosts": ["a", "b"], "routers": ["r"], "plugins": ["mark.py"]}
-    keys |= {"links": [{"ends": ["a", "r"], "delay": 0.001}, ["r", "b"]], "services": [service]}
+    keys |= {
+        "links": [{"ends": ["a", "r"], "delay": 0.001, "mtu": 1400}, ["r", "b"]],
+        "services": [service],
+    }
     keys |= {"commands": [{"host": "a", "run": line} for line in lines]}
     (tmp_path / "lab.toml").write_text(tomli_w.dumps(keys))
     words = ["lab", "run", "lab.toml", "--control", "sockets", "--json"]

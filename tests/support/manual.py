@@ -34,8 +34,13 @@ class Reader:
 
     def __init__(self, page, folder, host=None):
         # A command is a line, with those that are indented below it and the one that closes them.
-        text = re.sub(r" +# .*", "", "".join(blocks(page, "sh")))
-        self.left = re.findall(r"^\S.*(?:(?:\n .*)+\n.*)?", text, re.MULTILINE)
+        commands = [
+            re.findall(r"^\S.*(?:(?:\n .*)+\n.*)?", re.sub(r" +# .*", "", text), re.MULTILINE)
+            for text in blocks(page, "sh")
+        ]
+        self.left = [line for block in commands for line in block]
+        # A block may be pasted whole, so only its end waits for what it has started.
+        self._last_lines, self._starting = {block[-1] for block in commands}, []
         self.page, self.folder, self.host, self.preamble = page, folder, host, []
         self.env = {"PATH": f"{folder / 'bin'}:{Path(sys.executable).parent}:{os.environ['PATH']}"}
         self.env |= {"PYTHONUNBUFFERED": "1", "no_proxy": "*"}
@@ -64,15 +69,20 @@ class Reader:
         """Runs the page's next line, which begins so. `swap` replaces a part, to shorten it."""
         line = self.left.pop(0)
         assert line.startswith(start), line
-        if swap:
-            assert swap[0] in line, line
-            line = line.replace(*swap)
+        assert not swap or swap[0] in line, line
+        done = self._enter(line.replace(*swap) if swap else line, status)
+        while line in self._last_lines and self._starting:
+            self._await(self._starting.pop(), READY)
+        return done
+
+    def _enter(self, line, status):
         if re.match(r"export |\. |\w+\(\)", line):
-            self.preamble.append(line)
-            return None
+            return self.preamble.append(line)
         if lab := re.fullmatch(r"dataplane lab run ([a-z-]+)", line):
             return built_in_lab(lab[1])
-        return self.start(line[:-1]) if line.endswith("&") else self.run(line, status)
+        if line.endswith("&"):
+            return self._starting.append(self._spawn(line[:-1]))
+        return self.run(line, status)
 
     def type_until(self, start=None):
         """The lines before the one that begins so, or all. Gives their output."""
@@ -93,14 +103,17 @@ class Reader:
         return done
 
     def start(self, line, ready=READY):
-        process = self.host.start(self._shell(f"exec {line}"), env=self.env)
+        self._await(self._spawn(line), ready)
 
+    def _spawn(self, line):
+        return self.host.start(self._shell(f"exec {line}"), env=self.env)
+
+    def _await(self, process, ready):
         def has_spoken():
             return re.search(ready, process.stdout + process.stderr) or process.poll() is not None
 
         wait_until(has_spoken, 60)
-        assert not process.poll(), f"{line}\n{process.stderr}"
-        return process
+        assert not process.poll(), process.stderr
 
     def _shell(self, script):
         """By a file, since a lab would read the braces in a command as its nodes."""
