@@ -15,6 +15,7 @@ from dataplane.control.changes import Operator
 from dataplane.control.fleet.lists import SharedLists
 from dataplane.control.fleet.settings import fleet_of
 from dataplane.control.server import serve
+from dataplane.control.systemd import notify_ready
 from dataplane.engine.replay import replay as replay_captures
 from dataplane.engine.reports import Trace
 from dataplane.inputs import parse_address
@@ -75,6 +76,7 @@ def run(
                 ports = router.counters().ports
                 names = (name if port.up else f"{name} (down)" for name, port in ports.items())
                 log.info("forwarding on %s", ", ".join(names))
+                notify_ready()
                 while router._thread.is_alive():
                     with suppress(Empty):
                         hangups.get(timeout=1)

@@ -218,7 +218,12 @@ def test_the_units_capabilities_are_enough_and_the_doctor_sees_what_is_not(lab, 
     (capability,) = (
         line.partition("=CAP_")[2].lower() for line in unit.splitlines() if "BoundingSet" in line
     )
-    site = Site(lab, tmp_path, ["setpriv", f"--bounding-set=-all,+{capability}", "--inh-caps=-all"])
+    wrapper = ["setpriv", f"--bounding-set=-all,+{capability}", "--inh-caps=-all"]
+    with lab.hosts["box"].socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind("\0manager")
+        manager.settimeout(10)
+        site = Site(lab, tmp_path, [*wrapper, "env", "NOTIFY_SOCKET=@manager"])
+        assert manager.recv(99) == b"READY=1"
     assert_bulk_tcp(site.near, site.far, SERVER, size=1_000_000)
     site.process.send_signal(signal.SIGTERM)
     assert site.process.wait(10) == 0
