@@ -2,6 +2,7 @@ import json
 import signal
 import socket
 import struct
+from contextlib import suppress
 
 import pytest
 import tomli_w
@@ -47,7 +48,16 @@ def test_a_connection_outlives_nodes_controllers_and_bad_messages():
                 assert receiver.recv(99) == b"x ids"
 
         wait_until(lambda: 0.018 < client._ask(Query()).nodes["a1"].links["c1"].cost < 0.04)
-        client.connect("a1", "d1", TARGET, ["ids"])
+
+        def has_settled():
+            """A connection stays where it began, which is c1 until b's matrix has come."""
+            with suppress(RefusedError):
+                if client.connect("a1", "d1", TARGET, ["ids"]).places == ("b1",):
+                    return True
+                client.disconnect("a1", TARGET)
+            return False
+
+        wait_until(has_settled, 20)
         goes_by("b1")
         near._namespace.call("finish_checksums", name="eth0")  # a packet socket cannot do that
         assert_bulk_tcp(near, far, TARGET, size=2_000_000)
