@@ -53,6 +53,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"use one of: {', '.join(names[:30])}" if names else "there are none"
 
 
+def check_known(kind: str, name: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise InputError(f"there is no {kind} {name!r}; {suggest(name, known)}")
+
+
 def split_words(line: str) -> list[str]:
     """Splits a line as a shell would, and expands nothing."""
     line = line.replace("\\\n", " ")

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dataplane.inputs import InputError
-from dataplane.storage import MAX_FILE_BYTES, check_version, parse_json, read_bytes, read_text
+from dataplane.storage import check_version, parse_json, read_bytes, read_text
 
 VERSION = 1
 MAX_ROWS, MAX_COLUMNS = 2_000_000, 16_384
@@ -42,7 +42,7 @@ def read_rows(path: Path, key: str, columns: Sequence[Column]) -> list[Row]:
     try:
         text = read_text(path)
     except InputError:
-        if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES:
+        if not path.is_file():
             raise
         text = read_bytes(path).decode("cp1252", "replace")  # as Excel saves it
     is_json = re.match(r"\s*(\{|\[\s*[]{[])", text)

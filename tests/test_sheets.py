@@ -93,8 +93,7 @@ def test_a_list_beyond_a_limit_is_refused(tmp_path, start, repeated, times, mess
 
 
 def test_a_huge_list_is_not_taken_for_one_in_another_encoding(tmp_path, monkeypatch):
-    for module in ("storage", "sheets"):
-        monkeypatch.setattr(f"dataplane.{module}.MAX_FILE_BYTES", 1 << 20)
+    monkeypatch.setattr("dataplane.storage.MAX_FILE_BYTES", 1 << 20)
     (tmp_path / "list").write_text("from,to\n" + " " * (1 << 20))
     with pytest.raises(InputError, match="larger than 1 MB"):
         read_rows(tmp_path / "list", "flows", ENDS)

@@ -24,7 +24,7 @@ from dataplane.inputs import (
 
 MAX_BACKENDS = 16000
 MAX_CELLS = 1 << 26
-MAX_DRAWS = 1 << 34  # of a rendezvous table, which then takes about a minute
+MAX_DRAWS = 1 << 34  # of a rendezvous table, which then takes about two minutes
 PortNumber = Annotated[Whole, Field(ge=1, le=65535)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Hook = Callable[[str], object] | tuple[str, ...]

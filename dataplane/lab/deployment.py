@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from ipaddress import IPv6Network
 
 from dataplane.control.replication import Compiler, Routes, Version
-from dataplane.inputs import InputError, located, suggest
+from dataplane.inputs import InputError, check_known, located
 from dataplane.lab.lab import Lab
 from dataplane.planning.graph import Network, parse_id, parse_ids, router_links
 from dataplane.planning.multicast import Plan, Session, Tree, Workload
@@ -55,8 +55,7 @@ class Deployment:
 
     def group(self, session: str | int) -> str:
         """The address that a session's source sends to."""
-        if (name := parse_id(session)) not in self._sessions:
-            raise InputError(f"there is no session {name!r}; {suggest(name, self._sessions)}")
+        check_known("session", name := parse_id(session), self._sessions)
         number, known = self._sessions[name]
         return known.group or str(GROUPS[number])
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 from dataplane.control.config import Config
 from dataplane.control.plan import Plan
 from dataplane.engine.live import LiveRouter
-from dataplane.inputs import InputError, located, suggest
+from dataplane.inputs import InputError, check_known, located, suggest
 from dataplane.lab.host import Host
 from dataplane.lab.links import impair_links
 from dataplane.lab.namespaces import Keeper, Namespace, NamespaceError
@@ -128,8 +128,7 @@ class Lab:
         """A hypervisor's part of a move: takes a workload's link down, and brings it up at another
         router `downtime` seconds later. Returns the seconds that this took."""
         workloads = self._plan.topology.workloads
-        if workload not in workloads:
-            raise InputError(f"there is no workload {workload!r}; {suggest(workload, workloads)}")
+        check_known("workload", workload, workloads)
         if router not in (routers := workloads[workload].routers):
             raise InputError(f"{workload} cannot run on {router!r}; {suggest(router, routers)}")
         start, there = time.monotonic(), self._namespaces[router]

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import PlainValidator
 
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.inputs import InputError, located
-from dataplane.planning.words import check_known
+from dataplane.inputs import InputError, check_known, located
 from dataplane.topology import Link, Topology
 
 Indexes = NDArray[np.int32]

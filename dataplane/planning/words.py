@@ -1,13 +1,6 @@
 """Checks and wording that the planners and their commands share."""
 
-from collections.abc import Collection
-
-from dataplane.inputs import InputError, suggest
-
-
-def check_known(kind: str, name: str, known: Collection[str]) -> None:
-    if name not in known:
-        raise InputError(f"there is no {kind} {name!r}; {suggest(name, known)}")
+from dataplane.inputs import InputError
 
 
 def check_time_limit(seconds: float) -> None:

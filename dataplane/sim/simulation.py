@@ -13,7 +13,7 @@ from dataplane.control.plan import Plan
 from dataplane.engine.memory import Router
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.impair.channel import channel_fields
-from dataplane.inputs import InputError, located, suggest
+from dataplane.inputs import InputError, check_known, located, suggest
 from dataplane.sim.hosts import Client, host_config
 from dataplane.sim.streams import Delivery, Streams
 from dataplane.topology import Topology
@@ -100,8 +100,7 @@ class Simulation:
 
     def config(self, router: str, **changes: Any) -> Config:
         """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""
-        if router not in self.routers:
-            raise InputError(f"there is no router {router!r}; {suggest(router, self.routers)}")
+        check_known("router", router, self.routers)
         return self._plan.config(router, **self._plan.addressing.expand(changes))
 
     def run(self, seconds: float | None = None) -> None:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, IPv6Network
 from typing import Any
 
-from dataplane.inputs import InputError, IPAddress, suggest
+from dataplane.inputs import InputError, IPAddress, check_known
+from dataplane.storage import MAX_DEPTH
 from dataplane.topology.model import Link, Topology
 
-MAX_NUMBER, MAX_NESTING = 60000, 32
+MAX_NUMBER = 60000
 DOMAIN = IPv6Network("fc00::/16")
 FEEDBACK_SIDS = "fc00:{id}::b1e"
 WORKLOADS = IPv6Network("2001:db8:1::/64")
@@ -104,8 +105,8 @@ class Addressing:
 
     def expand(self, value: Any, depth: int = 0) -> Any:
         """Fills in {node}, and its .ipv4, .sid, .agent and .id, all over `value`."""
-        if depth > MAX_NESTING:
-            raise InputError(f"lists or tables are nested over {MAX_NESTING} deep; flatten them")
+        if depth > MAX_DEPTH:
+            raise InputError(f"lists or tables are nested over {MAX_DEPTH} deep; flatten them")
         if isinstance(value, str):
             return re.sub(r"\{([\w-]+)(?:\.(ipv4|ipv6|sid|agent|id))?\}", self._replace, value)
         if isinstance(value, dict):
@@ -125,8 +126,7 @@ class Addressing:
         return str(self.address(node, 4 if kind == "ipv4" else 6))
 
     def _known(self, node: str) -> str:
-        if node not in self.numbers:
-            raise InputError(f"there is no node {node!r}; {suggest(node, self.numbers)}")
+        check_known("node", node, self.numbers)
         return node
 
     def _attach(self, node: str, peer: str, link: Link, number: int, side: int) -> Attachment:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from dataplane.inputs import InputError, located, suggest
+from dataplane.inputs import InputError, check_known, located
 from dataplane.storage import MAX_FILE_BYTES, parse_json, read_bytes, read_text
 from dataplane.topology.graphs import check_size, keys_of
 
@@ -45,8 +45,7 @@ def _graph(nodes: Records, edges: Records, **attributes: Any) -> Any:
         with located(place):
             ends = _id(edge, "source"), _id(edge, "target")
             for end in ends:
-                if end not in graph:
-                    raise InputError(f"there is no node {end!r}; {suggest(end, graph)}")
+                check_known("node", end, graph)
             graph.add_edges_from([(*ends, dict(edge))])
     return graph
 

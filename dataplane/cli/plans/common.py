@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from dataplane.cli.output import print_table, quiet_stdout
-from dataplane.inputs import InputError, explained, located, suggest
-from dataplane.planning.words import check_known
+from dataplane.inputs import InputError, check_known, explained, located, suggest
 
 if TYPE_CHECKING:
     from dataplane.topology import Topology

@@ -23,8 +23,7 @@ from dataplane.cli.plans.common import (
     rounded,
     tracked,
 )
-from dataplane.inputs import InputError, located
-from dataplane.planning.words import check_known
+from dataplane.inputs import InputError, check_known, located
 
 if TYPE_CHECKING:
     from dataplane.planning.multicast import Plan, Planner, Workload

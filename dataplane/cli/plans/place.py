@@ -21,8 +21,8 @@ from dataplane.cli.plans.common import (
     print_some,
     tracked,
 )
-from dataplane.inputs import InputError
-from dataplane.planning.words import check_known, counted
+from dataplane.inputs import InputError, check_known
+from dataplane.planning.words import counted
 
 if TYPE_CHECKING:
     from dataplane.planning.placement import Cluster, Front, Placement

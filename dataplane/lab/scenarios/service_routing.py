@@ -87,6 +87,7 @@ def run() -> Outcome:
         wait_until(
             lambda: all(one.up and not _crosses_cut(one) for one in connections()),
             "some connections still cross the cut",
+            30,
         )
         time.sleep(1.5)
         after, counts = connections(), [report(sender) for sender, _ in programs]

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dataplane.inputs import InputError, parse_seconds
+from dataplane.inputs import InputError, check_known, parse_seconds
 from dataplane.planning.aggregation.flows import MAX_FLOWS, Flow, check_count
 from dataplane.planning.aggregation.pairs import Pairs, by_source, within
 from dataplane.planning.graph import Indexes, Network, Numbers, indexes, parse_id
-from dataplane.planning.words import check_known, check_time_limit
+from dataplane.planning.words import check_time_limit
 from dataplane.topology import Topology
 
 ALGORITHMS = ("local-search", "heuristic", "least-delay", "fewest-hops", "exact")

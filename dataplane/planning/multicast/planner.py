@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from dataplane.inputs import InputError, located
+from dataplane.inputs import InputError, check_known, located
 from dataplane.planning.graph import Indexes, Network, parse_id
 from dataplane.planning.multicast import refusal
 from dataplane.planning.multicast.layered import layered, msa
@@ -13,7 +13,6 @@ from dataplane.planning.multicast.ledger import Charge, Ledger, LinkLoad, Servic
 from dataplane.planning.multicast.plan import Hop, Plan, Tree
 from dataplane.planning.multicast.problem import Functions, Problem
 from dataplane.planning.multicast.workload import Session, Workload
-from dataplane.planning.words import check_known
 from dataplane.topology import Topology
 
 ALGORITHMS, OBJECTIVES = ("layered", "oktopus", "msa", "exact"), ("cost", "load")

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dataplane.engine.native import ffi, lib
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, check_known
 from dataplane.planning.graph import Network, allocated, indexes, parse_id, parse_ids, pointer
 from dataplane.planning.multicast.plan import Hop, Tree
-from dataplane.planning.words import check_known
 from dataplane.topology import Topology
 
 ALGORITHMS = {"obsta": lib.DP_OBSTA, "spt": lib.DP_SHORTEST_PATHS, "steiner": lib.DP_STEINER}

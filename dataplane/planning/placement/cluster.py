@@ -14,6 +14,7 @@ from dataplane.inputs import (
     Model,
     Rate,
     Whole,
+    check_known,
     explained,
     located,
     parse_rate,
@@ -21,7 +22,6 @@ from dataplane.inputs import (
 )
 from dataplane.planning.documents import Document
 from dataplane.planning.graph import Id
-from dataplane.planning.words import check_known
 from dataplane.sheets import ENDS, Column, read_rows
 
 MAX_MACHINES = 2000

@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from dataplane.inputs import InputError
-from dataplane.planning.words import check_known
+from dataplane.inputs import InputError, check_known
 
 POLICIES = ("placed", "throughput", "knee")
 _SAME = 1 - 1e-7  # of throughput

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, check_known
 from dataplane.planning.graph import Indexes
 from dataplane.planning.placement.cluster import Cluster
 from dataplane.planning.placement.front import Front, undominated
-from dataplane.planning.words import check_known, check_time_limit
+from dataplane.planning.words import check_time_limit
 from dataplane.topology import Topology
 
 if TYPE_CHECKING:

@@ -7,10 +7,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from dataplane.inputs import Finite, InputError, Model, located
+from dataplane.inputs import Finite, InputError, Model, check_known, located
 from dataplane.planning.documents import Document
 from dataplane.planning.graph import Id, Network
-from dataplane.planning.words import check_known
 from dataplane.topology import Topology
 
 MAX_CHAIN = 8

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, check_known
 from dataplane.planning.graph import Indexes, Network, parse_id, parse_ids
 from dataplane.planning.services.catalogue import Catalogue
 from dataplane.planning.services.system import Chain, System
-from dataplane.planning.words import check_known
 from dataplane.topology import Topology
 
 ALGORITHMS = ("approximate", "dsmr", "layered")
