@@ -62,6 +62,13 @@ size_t dp_team_backlog(const struct dp_team *team) {
     return most;
 }
 
+uint64_t dp_input_losses(const struct dp_worker *worker) {
+    uint64_t losses = worker->team ? 0 : worker->input_losses;
+    for (size_t i = 0; worker->team && i < worker->team_size; i++)
+        losses += __atomic_load_n(&worker->team->workers[i]->input_losses, __ATOMIC_RELAXED);
+    return losses;
+}
+
 void dp_team_shed(struct dp_team *team, bool shedding) {
     __atomic_store_n(&team->shedding, shedding, __ATOMIC_RELAXED);
 }
@@ -93,6 +100,7 @@ static void take_frame(struct dp_worker *worker, const void *news) {
     struct dp_frame *frame = dp_pool_take(&worker->pool, model->length);
     worker->handed_in++;
     if (!frame) {
+        dp_note_input_loss(worker);
         dp_count_drop(worker, "no_buffer");
         return;
     }
@@ -109,6 +117,7 @@ void dp_hand_over(struct dp_worker *worker, struct dp_frame *frame, size_t to) {
          waiting(ring_between(worker->team, worker->index, to)) >= DP_BATCH) ||
         !post(worker, to, take_frame, frame, sizeof *frame, frame->data - frame->link_length,
               frame->link_length + frame->length)) {
+        dp_note_input_loss(worker);
         dp_drop(worker, frame, "handover_full");
         return;
     }

@@ -89,6 +89,7 @@ struct dp_worker {
     uint32_t index, team_size;
     uint32_t posted; /* a bit for each worker that should be woken for its ring */
     uint64_t handed_out, handed_in;
+    uint64_t input_losses;                  /* see dp_input_losses */
     uint64_t errors_due[2], errors_limited; /* Packet Too Big has a budget of its own */
     uint16_t ipv4_id;
     struct dp_behaviour behaviours[DP_MAX_BEHAVIOURS];
@@ -147,6 +148,14 @@ const char *dp_address_text(const union dp_address *address, char text[48]);
 
 DP_INLINE bool dp_is_tracing(const struct dp_worker *worker) {
     return __atomic_load_n(&worker->tracer->started, __ATOMIC_RELAXED) < worker->tracer->wanted;
+}
+
+/* Grows whenever the router, at any of its workers, has or may have lost frames that arrived. While
+ * it does, an answer that is missing says nothing about its sender. */
+uint64_t dp_input_losses(const struct dp_worker *worker);
+
+DP_INLINE void dp_note_input_loss(struct dp_worker *worker) {
+    __atomic_store_n(&worker->input_losses, worker->input_losses + 1, __ATOMIC_RELAXED);
 }
 
 /* Hands what waits on the ports to their drivers. False if nothing did. */

@@ -46,6 +46,7 @@ struct dp_virtio *dp_virtio_write(struct dp_frame *frame) {
 
 void dp_driver_lose(struct dp_worker *worker, struct dp_port *port, const char *reason) {
     port->received++;
+    dp_note_input_loss(worker);
     dp_count_drop(worker, reason);
 }
 

@@ -11,6 +11,7 @@ struct dp_driver {
     size_t (*receive)(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames);
     uint8_t *ring;
     size_t slot;
+    size_t backlog; /* frames read since the kernel's queue was last found empty */
 };
 
 /* `fd` is a bound packet socket with virtio headers, and `ring` its mapped TPACKET_V2 ring. */
@@ -59,3 +60,14 @@ void dp_crew_resume(struct dp_crew *crew, bool stop);
 
 /* A batch ends at this many GSO frames, so that it still fits the cache when it is sent. */
 enum { DP_LARGE_BATCH = 8 };
+
+/* For each call of `receive`. The kernel's queues hold about 1,000 frames, so one that has
+ * overflowed gives a long run of frames before it is empty again. */
+DP_INLINE void dp_note_backlog(struct dp_worker *worker, struct dp_driver *driver, size_t read,
+                               bool emptied) {
+    bool nearly_full = (driver->backlog += read) >= 3 * DP_BATCH;
+    if (nearly_full)
+        dp_note_input_loss(worker);
+    if (nearly_full || emptied)
+        driver->backlog = 0;
+}

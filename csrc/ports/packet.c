@@ -47,8 +47,8 @@ static struct dp_frame *take_slot(struct dp_worker *worker, struct dp_port *port
 
 static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames) {
     struct dp_driver *driver = port->driver;
-    size_t count = 0, large = 0;
-    for (size_t seen = 0; seen < DP_BATCH && large < DP_LARGE_BATCH; seen++) {
+    size_t count = 0, large = 0, seen = 0;
+    for (; seen < DP_BATCH && large < DP_LARGE_BATCH; seen++) {
         struct tpacket2_hdr *slot = (void *)(driver->ring + driver->slot * DP_RING_SLOT);
         if (!(__atomic_load_n(&slot->tp_status, __ATOMIC_ACQUIRE) & TP_STATUS_USER))
             break;
@@ -57,6 +57,7 @@ static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_
         __atomic_store_n(&slot->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
         driver->slot = (driver->slot + 1) % DP_RING_SLOTS;
     }
+    dp_note_backlog(worker, driver, seen, seen < DP_BATCH && large < DP_LARGE_BATCH);
     return count;
 }
 

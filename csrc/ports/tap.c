@@ -8,10 +8,10 @@
 /* A frame's length is unknown until it is read, so it goes to a large buffer, and moves to a small
  * one if it fits. */
 static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames) {
-    const struct dp_driver *driver = port->driver;
+    struct dp_driver *driver = port->driver;
     struct dp_pool *pool = &worker->pool;
-    size_t count = 0, large = 0;
-    for (size_t seen = 0; seen < DP_BATCH && large < DP_LARGE_BATCH; seen++) {
+    size_t count = 0, large = 0, seen = 0;
+    for (; seen < DP_BATCH && large < DP_LARGE_BATCH; seen++) {
         struct dp_frame *frame = dp_pool_take(pool, DP_MAX_FRAME);
         struct dp_virtio virtio;
         struct iovec parts[] = {{&virtio, sizeof virtio},
@@ -37,6 +37,7 @@ static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_
         dp_virtio_read(frame, &virtio);
         frames[count++] = frame;
     }
+    dp_note_backlog(worker, driver, seen, seen < DP_BATCH && large < DP_LARGE_BATCH);
     return count;
 }
 

@@ -64,6 +64,8 @@ static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_
     uint32_t next = *xdp->received.consumer, waiting = load(xdp->received.producer) - next;
     uint32_t filled = *xdp->fill.producer;
     size_t count = 0;
+    dp_note_backlog(worker, &xdp->driver, waiting < DP_BATCH ? waiting : DP_BATCH,
+                    waiting <= DP_BATCH);
     if (!waiting)
         return 0;
     for (uint32_t end = next + (waiting < DP_BATCH ? waiting : DP_BATCH); next != end; next++) {
