@@ -58,6 +58,11 @@ def check_known(kind: str, name: str, known: Collection[str]) -> None:
         raise InputError(f"there is no {kind} {name!r}; {suggest(name, known)}")
 
 
+def without_colours(text: str) -> str:
+    """What a command has printed, less its escape sequences for a terminal."""
+    return re.sub(r"\x1b\[[0-9;]*m", "", text) if "\x1b" in text else text
+
+
 def split_words(line: str) -> list[str]:
     """Splits a line as a shell would, and expands nothing."""
     line = line.replace("\\\n", " ")
@@ -173,7 +178,10 @@ def parse_table(value: object) -> int:
     if re.fullmatch(r"[0-9]{1,10}", text):
         number = int(text)
     if not number or number == 255 or number >= 2**32:
-        raise InputError(f"{value!r} is not a routing table; use main, or a number but 0 and 255")
+        raise InputError(
+            f"{value!r:.100} is not a routing table here; use main, or a number other than 0 and "
+            "255 (local). `ip -N route` prints numbers in place of names"
+        )
     return number
 
 

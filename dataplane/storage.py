@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, without_colours
 
 MAX_FILE_BYTES = 256 << 20
 MAX_DEPTH = 32
@@ -78,7 +78,7 @@ def _check_bounds(document: dict[str, Any]) -> None:
 
 def parse_toml(text: str, version: int) -> dict[str, Any]:
     """The keys of a versioned TOML document, less its version."""
-    text = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+    text = re.sub(r"\r\n?", "\n", without_colours(text.removeprefix("\ufeff")))
     if text.count('",\n') > MAX_LISTED_LINES:  # reading so many would take a minute
         raise InputError(f"it lists more than {MAX_LISTED_LINES} routes or other texts; use fewer")
     if _ENDLESS_KEY.search(text):
@@ -88,7 +88,8 @@ def parse_toml(text: str, version: int) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         at = re.search(r"at line (\d+)", str(error))
         line = f" in {text.split(chr(10))[int(at[1]) - 1].strip()!r:.100}" if at else ""
-        raise InputError(f"not valid TOML: {error}; mend the syntax{line}") from None
+        fix = "put text with backslashes between '''" if "'\\'" in str(error) else "fix the syntax"
+        raise InputError(f"not valid TOML: {error}; {fix}{line}") from None
     except ValueError:  # int() has its own bound
         raise InputError(_TOO_MANY_DIGITS) from None
     except RecursionError:
@@ -115,7 +116,7 @@ def parse_json(text: str) -> dict[str, Any]:
     except InputError:
         raise
     except json.JSONDecodeError as error:
-        raise InputError(f"not valid JSON: {error}; mend the syntax") from None
+        raise InputError(f"not valid JSON: {error}; fix the syntax") from None
     except ValueError:  # int() has its own bound
         raise InputError(_TOO_MANY_DIGITS) from None
     except RecursionError:

@@ -1,7 +1,7 @@
 """A router's configuration, from TOML or from Python."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -9,10 +9,10 @@ from pydantic import Field
 
 from dataplane import balance, bier, impair, meter, mobility, srv6
 from dataplane.control.fleet import settings as fleet
-from dataplane.engine.iproute import parse_route
+from dataplane.engine.listing import read_routes
 from dataplane.engine.native import lib
 from dataplane.engine.registry import Registry
-from dataplane.engine.routes import MAX_ROUTES, Route
+from dataplane.engine.routes import MAX_ROUTES
 from dataplane.engine.settings import Icmp, Port, Settings
 from dataplane.inputs import InputError, Model, Name, Whole, located, suggest
 from dataplane.storage import check_version, parse_toml, read_text
@@ -73,6 +73,8 @@ class Config(Settings):
         self._source = dict(keys)
         check_version(keys.pop("version", VERSION), VERSION)
         _check_misplaced(keys)
+        if isinstance(keys.get("routes"), str):
+            keys["routes"] = [keys["routes"]]
         core = _Core._checked({key: keys.pop(key) for key in _Core._keys().keys() & keys.keys()})
         if not 1 <= len(core.ports) <= lib.DP_MAX_PORTS:
             raise InputError(
@@ -94,7 +96,11 @@ class Config(Settings):
             sections[name] = (section, section.check(data))
         pairs = zip(loaded._source.get("routes", ()), loaded.routes, strict=True) if loaded else ()
         parsed = {line: route for line, route in pairs if isinstance(line, str)}
-        routes = tuple(_routes(core.routes, registry, parsed))
+        own = {address.ip for port in core.ports.values() for address in port.addresses}
+        read = list(read_routes(core.routes, registry, own, parsed, origin))
+        routes = tuple(route for _, route in read)
+        if "routes" in self._source:  # commands show and change them one by one
+            self._source["routes"] = [line for line, _ in read]
         super().__init__(
             core.ports, routes, core.icmp, sections, registry, origin, core.workers, core.cpus
         )
@@ -122,18 +128,3 @@ def _check_interfaces(ports: Mapping[str, Port]) -> None:
         other = users.setdefault((port.interface or name, port.vlan), name)
         if other != name and port.driver == "packet":
             raise InputError(f"ports.{name}: {other} has the same interface; give one a `vlan`")
-
-
-def _routes(
-    lines: Iterable[object], registry: Registry, parsed: Mapping[str, Route]
-) -> Iterable[Route]:
-    for index, line in enumerate(lines):
-        if isinstance(line, Route):
-            yield line
-            continue
-        try:
-            if not isinstance(line, str):
-                raise InputError("write a route as a line of text, in quotes")
-            yield parsed.get(line) or parse_route(line, registry)
-        except InputError as error:
-            raise InputError(f"routes[{index}] {line!r:.200}: {error}") from None

@@ -1,67 +1,47 @@
-"""Reads routes as iproute2 writes them."""
+"""Reads one route as iproute2 takes or prints it."""
 
 import functools
 import re
-from collections import deque
 from dataclasses import dataclass, field
+from ipaddress import ip_network
 from typing import Any, get_origin
 
 from dataplane.engine.ip import REFUSALS
+from dataplane.engine.iproute_words import TYPES, UNSUPPORTED, Words
 from dataplane.engine.plugins import Action
 from dataplane.engine.registry import Registry
 from dataplane.engine.routes import NextHop, Route
-from dataplane.inputs import InputError, parse_address, split_words, suggest
+from dataplane.inputs import (
+    MAIN_TABLE,
+    InputError,
+    IPNetwork,
+    parse_address,
+    parse_prefix,
+    split_words,
+    suggest,
+    without_colours,
+)
 
-_COMMAND = re.compile(
+COMMAND = re.compile(
     r"\s*(?:[$#]\s+)?(?:sudo\s+)?ip\s+(?:-(?P<family>[46])\s+)?r(?:o|ou|out|oute)?"
     r"\s+(?P<verb>\S+)\s*"
 )
 _VERBS = ("a", "add", "replace", "append")
-_OTHER_TYPES = ("throw", "local", "broadcast", "anycast", "multicast", "nat")
 _SHORT_IPV4 = re.compile(r"([0-9]+(?:\.[0-9]+){0,2})(/[0-9]+)")
-_PREFERENCES = ("low", "medium", "high")
+_PREFERENCES = {"low": -1, "medium": 0, "high": 1}
 _SCOPES = ("global", "universe", "site", "link", "host", "nowhere")
 _METRICS = ("metric", "priority", "preference")
-# They say where a route came from or how it is shown, and change nothing in forwarding.
-_REMARKS = ("proto", "protocol")
 _KEYWORDS = ("via", "dev", "encap", "action", "nexthop", "weight", "metric", "table", "mtu")
+# Older kernels give the routes for their own IPv6 addresses no protocol.
+_KERNEL = ("kernel", "2", "none", "unspec", "0")
+_ALL_GROUPS = ip_network("ff00::/8")
 
 
-class _Words(deque[str]):
-    def value(self, keyword: str) -> str:
-        if not self:
-            raise InputError(f"`{keyword}` lacks its value; add it")
-        return self.popleft()
+@dataclass(frozen=True)
+class Ignored:
+    """A line about the Linux host itself, which adds no route."""
 
-    def number(self, keyword: str) -> int:
-        text = self.value(keyword)
-        if not re.fullmatch(r"[0-9]{1,10}", text):
-            raise InputError(f"`{keyword} {text}`: write a whole number")
-        return int(text)
-
-    def choice(self, keyword: str, choices: tuple[str, ...]) -> str:
-        """iproute2 takes their numbers too."""
-        text = self.value(keyword)
-        if text not in choices and not text.isdecimal():
-            raise InputError(f"`{keyword} {text}`: write one of {', '.join(choices)}")
-        return text
-
-    def listed(self, count: str) -> list[str]:
-        """Segments as `ip route show` lists them: their number, and then `[ A B ]`."""
-        if "]" not in self:
-            raise InputError("a `[` is not closed; add `]` behind the last segment")
-        items = list(iter(self.popleft, "]"))
-        if count != str(len(items)):
-            raise InputError(f"it announces {count} segments and lists {len(items)}; mend that")
-        return items[:-1] if items[-1:] == ["::"] else items
-
-    def take(self, *choices: str) -> bool:
-        return bool(self) and self[0] in choices and bool(self.popleft())
-
-    def expect(self, keyword: str, after: str) -> str:
-        if not self.take(keyword):
-            raise InputError(f"`{after}` must be followed by `{keyword}`; add it")
-        return self.value(keyword)
+    local: IPNetwork | None = None  # addresses that Linux would have answered for
 
 
 @dataclass
@@ -71,6 +51,7 @@ class _Path:
     options: dict[str, Any] = field(default_factory=dict)
     in_action: bool = False  # no word of the route's own has come since the action's name
     shown: bool = False  # it is written as `ip route show` prints it
+    names_family: bool = False  # as `via inet6` does, on an IPv4 route
 
     def set(self, key: str, value: object) -> None:
         _set_once(self.keys, key, value)
@@ -80,6 +61,9 @@ class _Path:
             raise InputError("it has two actions; keep one")
         self.behaviour, self.in_action = behaviour, True
 
+    def in_plugin(self) -> bool:
+        return bool(self.in_action and self.behaviour and self.behaviour._declaration.passes_on)
+
     def has_option(self, key: str) -> bool:
         """In `End.T table 1 dev x table 2` the second table is the route's."""
         if not self.behaviour or key not in self.behaviour._keys():
@@ -87,15 +71,15 @@ class _Path:
         shared = key == "table" and not self.behaviour._declaration.passes_on
         return not shared or (self.in_action and not self.options.keys() & {key, "vrftable"})
 
-    def option(self, key: str, words: _Words) -> None:
+    def option(self, key: str, words: Words) -> None:
         fields = self.behaviour.model_fields if self.behaviour else {}
         names = self.behaviour._keys() if self.behaviour else {}
         options = {key: fields[name] for key, name in names.items()}
         if key == "srh" and "segs" in options and words and words[0] == "segs":
             key = words.popleft()
         if key not in options:
-            mend = suggest(key, {*_KEYWORDS, *options})
-            raise InputError(f"the route option {key!r} is not supported; remove it, or {mend}")
+            fix = UNSUPPORTED.get(key) or f"remove it, or {suggest(key, {*_KEYWORDS, *options})}"
+            raise InputError(f"the route option {key!r:.100} is not supported; {fix}")
         value: str | list[str] = words.value(key)
         if words.take("["):
             value, self.shown = words.listed(str(value)), True
@@ -118,6 +102,20 @@ class _Path:
         return _plain_next_hop(**self.keys)
 
 
+@dataclass(slots=True)
+class _Line:
+    kind: str
+    prefix: str
+    paths: list[_Path]  # the route's own, and then one for each `nexthop`
+    keys: dict[str, Any]  # Route's arguments
+    notes: dict[str, Any]  # the options that are not
+    next_hop_object: _Path | None = None
+
+    def path(self) -> _Path:
+        """The one that is being read."""
+        return (len(self.paths) == 1 and self.next_hop_object) or self.paths[-1]
+
+
 # A full table has a million routes, and few next hops.
 _plain_next_hop = functools.lru_cache(maxsize=1024)(NextHop)
 
@@ -130,7 +128,7 @@ def _set_once(keys: dict[str, Any], key: str, value: object) -> None:
 
 def parse_action(line: str, registry: Registry) -> Action:
     """A behaviour's name, and then its options."""
-    words = _Words(split_words(line))
+    words = Words(split_words(line))
     behaviour = (
         _read_encap(words, {}, registry)
         if words.take("encap")
@@ -142,55 +140,115 @@ def parse_action(line: str, registry: Registry) -> Action:
     return behaviour._checked(path.options)
 
 
-def parse_route(line: str, registry: Registry) -> Route:
-    command = _COMMAND.match(line)
-    words = _Words(split_words(line[command.end() :] if command else line))
+def parse_route(text: str, registry: Registry) -> Route:
+    route = read_route(without_colours(text), registry)
+    if isinstance(route, Ignored):
+        raise InputError("it describes the Linux host itself, and adds no route; leave it out")
+    return route
+
+
+def read_route(text: str, registry: Registry, listed: bool = False) -> Route | Ignored:
+    """`listed` says that it is one line of a whole listing."""
+    command = COMMAND.match(text)
+    words = Words.of(text[command.end() :] if command else text)
     if command and command["verb"] not in _VERBS:
         raise InputError(f"`ip route {command['verb']}` adds no route; remove it, or write `add`")
     words.take("to")
-    words.take("unicast")
-    refusal = REFUSALS[words.popleft()] if words and words[0] in REFUSALS else None
-    prefix = _read_prefix(words)
-    keys: dict[str, Any] = {}
-    paths = [_Path()]
+    kind = TYPES[words.popleft()] if words and words[0] in TYPES else "unicast"
+    line = _Line(kind, _read_prefix(words), [_Path()], {}, {})
     while words:
-        _read_keyword(words, keys, paths, registry)
+        _read_keyword(words, line, registry)
 
-    if refusal:
-        if len(paths) > 1 or paths[0].behaviour or "via" in paths[0].keys:
+    if line.prefix in ("default", "any", "all"):
+        ipv6 = command["family"] == "6" if command and command["family"] else _is_ipv6(line)
+        line.prefix = "::/0" if ipv6 else "0.0.0.0/0"
+    if ignored := _ignored(line):
+        return ignored
+    route = Route(line.prefix, nexthops=_next_hops(line), **line.keys)
+    if listed or "proto" in line.notes or (command and command["verb"] == "append"):
+        route._note(_preference=_PREFERENCES.get(line.notes.get("pref", ""), 0))
+    if kind == "throw" and route.table != MAIN_TABLE:
+        raise InputError(
+            "`throw` goes on to the next `ip rule`, but this router has no rules; "
+            "copy the routes that should apply into this table, or write `unreachable`"
+        )
+    return route
+
+
+def _is_ipv6(line: _Line) -> bool:
+    """The family of `default`, which iproute2 does not print."""
+    if "pref" in line.notes:  # only IPv6 routes have one
+        return True
+    paths = [*line.paths, line.next_hop_object or _Path()]
+    for path in paths:
+        if "via" in path.keys:  # a next hop object does not name its family
+            foreign = path.names_family or path is line.next_hop_object
+            return ":" in path.keys["via"] and not foreign
+    if "src" in line.notes:
+        return ":" in line.notes["src"]
+    actions = (path.behaviour for path in paths if path.behaviour)
+    return any(action._ipv6_only or action._declaration.passes_on for action in actions)
+
+
+def _ignored(line: _Line) -> Ignored | None:
+    """Tells the lines that the kernel adds for its own addresses and groups."""
+    by_kernel, path = line.notes.get("proto") in _KERNEL, line.paths[0].keys
+    if line.kind in ("broadcast", "multicast") or (line.kind == "anycast" and by_kernel):
+        parse_prefix(line.prefix)
+        return Ignored()  # Linux forwards nothing by these
+    if line.kind == "unreachable" and by_kernel and line.keys.get("metric") == 2**32 - 1:
+        return Ignored()  # older kernels list the empty root of each IPv6 table
+    plain = line.kind == "unicast" and not line.paths[0].behaviour and path.keys() == {"dev"}
+    if by_kernel and (line.kind == "local" or (plain and path["dev"] == "lo")):
+        prefix = parse_prefix(line.prefix)
+        return Ignored(None if prefix.is_loopback or prefix.is_link_local else prefix)
+    if plain and line.keys.get("metric") == 256 and parse_prefix(line.prefix) == _ALL_GROUPS:
+        return Ignored()  # older kernels give it no type
+    return None
+
+
+def _next_hops(line: _Line) -> list[NextHop]:
+    own, *others = line.paths
+    if line.kind != "unicast":
+        # Behind the main table Linux has no other to try.
+        refusal = REFUSALS.get("unreachable" if line.kind == "throw" else line.kind)
+        if not refusal:
+            fix = (
+                "add the address to a port instead"
+                if line.kind in ("local", "anycast")
+                else "remove this route"
+            )
+            raise InputError(f"the route type {line.kind!r} is not supported; {fix}")
+        if others or own.behaviour or "via" in own.keys:
             raise InputError("a route that refuses packets has no next hop; remove it")
-        nexthops = [NextHop(action=refusal)]
-    elif len(paths) > 1 and paths[0] != _Path():
-        raise InputError("it has both a path of its own and `nexthop`s; use one form")
-    else:
-        nexthops = [path.build() for path in paths[1:] or paths]
-    has_preference = keys.pop("pref", None)  # only IPv6 routes have one
-    if prefix in ("default", "any", "all"):
-        first = nexthops[0]
-        action = first.action
-        demands_ipv6 = bool(action and (action._ipv6_only or action._declaration.passes_on))
-        ipv6 = first.via.version == 6 if first.via else demands_ipv6
-        ipv6 = bool(has_preference) or (ipv6 and "inet6" not in line)
-        family = (command and command["family"]) or ("6" if ipv6 else "4")
-        prefix = "::/0" if family == "6" else "0.0.0.0/0"
-    return Route(prefix, nexthops=nexthops, **keys)
+        return [NextHop(action=refusal)]
+    if others:
+        if own != _Path():
+            raise InputError("it has both a path of its own and `nexthop`s; use one form")
+        return [path.build() for path in others]
+    if "nhid" in line.notes and own == _Path():
+        own = line.next_hop_object or own
+        if not own.keys:
+            raise InputError(
+                f"it does not say where `nhid {line.notes['nhid']}` leads; add its `via` and "
+                "`dev`, or list the routes with the sysctl net.ipv4.nexthop_compat_mode=1"
+            )
+    return [own.build()]
 
 
-def _read_prefix(words: _Words) -> str:
+def _read_prefix(words: Words) -> str:
     if not words:
         raise InputError("it has no prefix; write it like `2001:db8::/32 via fe80::1 dev eth0`")
     word = words.popleft()
     if word in ("ip", "sudo"):
         raise InputError("only `ip [-4|-6] route add` may stand before a route; remove the rest")
-    if word in _OTHER_TYPES:
-        raise InputError(
-            f"the route type {word!r} is not supported; remove it, or use {', '.join(REFUSALS)}"
-        )
+    if word == "nexthop":
+        raise InputError("`nexthop` continues a route; put the line with the prefix before it")
     short = _SHORT_IPV4.fullmatch(word)  # like 10/8
     return short[1] + ".0" * (3 - word.count(".")) + short[2] if short else word
 
 
-def _read_encap(words: _Words, keys: dict[str, Any], registry: Registry) -> type[Action]:
+def _read_encap(words: Words, keys: dict[str, Any], registry: Registry) -> type[Action]:
     kind = words.value("encap")
     if kind == "seg6":
         return registry.behaviour(words.expect("mode", "encap seg6"), family="seg6.")
@@ -203,18 +261,17 @@ def _read_encap(words: _Words, keys: dict[str, Any], registry: Registry) -> type
     return registry.behaviour(name)
 
 
-def _read_keyword(
-    words: _Words, keys: dict[str, Any], paths: list[_Path], registry: Registry
-) -> None:
-    word, path = words.popleft(), paths[-1]
+def _read_keyword(words: Words, line: _Line, registry: Registry) -> None:
+    word, path, keys = words.popleft(), line.path(), line.keys
     if path.has_option(word) or word == "srh":
         path.option(word, words)
         return
-    path.in_action = False
+    # Linux prints no plugin's action, so an unknown word there is a mistake and not its state.
+    in_plugin, path.in_action = path.in_plugin(), False
     if word == "nexthop":
-        paths.append(_Path())
+        line.paths.append(_Path())
     elif word == "via":
-        words.take("inet", "inet6")
+        path.names_family = words.take("inet", "inet6")
         path.set("via", words.value(word))
     elif word == "dev" or (word == "oif" and not path.behaviour):
         path.set("dev", words.value(word))
@@ -227,21 +284,25 @@ def _read_keyword(
     elif word == "encap":
         path.act(_read_encap(words, keys, registry))
     elif word == "src":
-        parse_address(words.value(word))
+        line.notes[word] = str(parse_address(words.value(word)))
     elif word == "table":
         _set_once(keys, word, words.value(word))
     elif word == "pref":
-        _set_once(keys, word, words.choice(word, _PREFERENCES))
+        _set_once(line.notes, word, words.choice(word, (*_PREFERENCES,)))
     elif word == "scope":
         words.choice(word, _SCOPES)
     elif word == "mtu":
         words.take("lock")
-        _set_once(keys, word, words.number(word))
-    elif word in _REMARKS:
-        words.value(word)
+        _set_once(keys, word, words.number(word) or None)
+    elif word in ("proto", "protocol"):
+        line.notes.setdefault("proto", words.value(word))
     elif word == "onlink":
         path.set("onlink", True)
-    elif word == "vrf":
-        raise InputError("the route option 'vrf' is not supported; give the VRF's `table`")
-    else:
+    elif word == "nhid":
+        _set_once(line.notes, word, words.number(word))
+    elif word == "nh_info":
+        line.next_hop_object = _Path()
+    elif in_plugin or not (
+        (path is line.next_hop_object and words.skip_in_next_hop_object(word)) or words.skip(word)
+    ):
         path.option(word, words)

@@ -1,7 +1,7 @@
 """Routes as typed objects."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dataplane.engine.plugins import Action
 from dataplane.inputs import (
@@ -74,6 +74,10 @@ class Route:
     sid: bool
     table: int
     mtu: int | None
+    # Where the configuration has it, unless that is its place among the routes.
+    _place: str = field(init=False, repr=False, compare=False)
+    # Linux lets routes share a prefix and a metric. One that comes from there has a rank for that.
+    _preference: int | None = field(init=False, repr=False, compare=False)
 
     def __init__(
         self,
@@ -110,6 +114,13 @@ class Route:
         object.__setattr__(self, "nexthops", paths)
         object.__setattr__(self, "metric", metric)
         object.__setattr__(self, "sid", sid)
+        object.__setattr__(self, "_place", "")
+        object.__setattr__(self, "_preference", None)
+
+    def _note(self, **notes: object) -> None:
+        """For the reader that has just made it."""
+        for name, value in notes.items():
+            object.__setattr__(self, name, value)
 
     def __str__(self) -> str:
         head = str(self.prefix) + ("" if self.table == MAIN_TABLE else f" table {self.table}")

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
-from ipaddress import ip_network
+from ipaddress import IPv6Network, ip_network
 from typing import TYPE_CHECKING
 
 from dataplane.engine import ip
@@ -13,7 +13,7 @@ from dataplane.engine.plugins import Action
 from dataplane.engine.routes import NextHop, Route
 from dataplane.engine.settings import Port
 from dataplane.engine.tables import Site
-from dataplane.inputs import InputError, IPAddress, IPNetwork
+from dataplane.inputs import MAIN_TABLE, InputError, IPAddress, IPNetwork
 
 if TYPE_CHECKING:
     from dataplane.engine.setup import Setup
@@ -21,10 +21,28 @@ if TYPE_CHECKING:
 MAX_ALTERNATIVES = 256  # routes for one prefix
 _DEFAULT_METRIC = {4: 0, 6: 1024}  # as in Linux
 _OWN, _SUBNET = -1, math.inf
+_LINK_SCOPE = (IPv6Network("fe80::/10"), IPv6Network("ff02::/16"))
+# The destinations of neighbour discovery (RFC 4861 section 2.3).
+_DISCOVERY = tuple(map(IPv6Network, ("fe80::/10", "ff02::1", "ff02::2", "ff02::1:ff00:0/104")))
 
 
 def metric_of(route: Route) -> int:
     return _DEFAULT_METRIC[route.prefix.version] if route.metric is None else route.metric
+
+
+def _would_take_discovery(route: Route) -> bool:
+    """A plugin that only looks at packets passes them on, and so may have such a route."""
+    prefix = route.prefix
+    if not isinstance(prefix, IPv6Network) or int(prefix.network_address) >> 120 < 0xFE:
+        return False
+    path = route.nexthops[0]
+    if (
+        path.action
+        and path.action._declaration.passes_on
+        and not (path.via or path.dev or route.sid)
+    ):
+        return False
+    return any(map(prefix.subnet_of, _LINK_SCOPE)) and any(map(prefix.overlaps, _DISCOVERY))
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +50,7 @@ class _Candidate:
     metric: float
     paths: tuple[tuple[int, int], ...]  # actions, with their weights
     place: str
+    preference: int | None  # among those with its metric, if it may share that
 
 
 class RoutingTable:
@@ -42,18 +61,27 @@ class RoutingTable:
         self._candidates: dict[tuple[int, IPNetwork], list[_Candidate]] = defaultdict(list)
         self._paths: dict[tuple[int, NextHop], int] = {}
         self._passing_on: list[tuple[int, IPNetwork, int]] = []
+        self._first_routes: dict[int, str] = {}  # their places, by their tables' numbers
         self._order = {name: place for place, name in enumerate(self._ports)}
         self._own = {(name, own.ip) for name, port in self._ports.items() for own in port.addresses}
 
     def add(self, route: Route) -> None:
+        if _would_take_discovery(route):
+            if any(path.via or path.action for path in route.nexthops):  # unlike the kernel's own
+                self._tables.warn(
+                    f"the route for {route.prefix} is ignored, because neighbour discovery needs "
+                    "these link-local addresses; remove it"
+                )
+            return
         table = self._tables.worker.table_id(route.table)
+        self._first_routes.setdefault(route.table, self._tables.place)
         paths = []
         for path in route.nexthops:
             action = self._path(route, table, path)
             if route.mtu:
                 action = self._setup.compile(ip.Limit(mtu=route.mtu, action=action))
             paths.append((action, path.weight))
-        self._offer(table, route.prefix, metric_of(route), *paths)
+        self._offer(table, route.prefix, metric_of(route), *paths, preference=route._preference)
         if route.sid:
             self._tables.internal[route.prefix] = True
 
@@ -101,10 +129,10 @@ class RoutingTable:
         if found:
             return found
         if dev is None:
-            raise InputError(f"{via} is in no port's subnet; add `dev PORT`, or mend the address")
+            raise InputError(f"{via} is in no port's subnet; add `dev PORT`, or fix the address")
         numbered = any(own.version == via.version for own in self._ports[dev].subnets())
         if numbered and not onlink and not via.is_link_local:
-            raise InputError(f"{via} is in no subnet of {dev}; mend it, or add `onlink` to a route")
+            raise InputError(f"{via} is in no subnet of {dev}; fix it, or add `onlink` to a route")
         return dev
 
     def finish(self) -> None:
@@ -114,10 +142,13 @@ class RoutingTable:
         hidden = {}  # by a route's action: that of the worse routes for its prefix
         for (table, prefix), candidates in self._candidates.items():
             chosen = 0
-            for one in sorted(candidates, key=lambda candidate: candidate.metric)[::-1]:
+            ranked = sorted(candidates, key=lambda one: (one.metric, -(one.preference or 0)))
+            for one in reversed(ranked):
                 first, _ = one.paths[0]
                 if chosen:
                     hidden[first] = chosen
+                elif prefix.version == 6 and prefix in _LINK_SCOPE:
+                    hidden[first] = special[prefix]
                 if len(one.paths) > 1 or (chosen and self._can_fail(first)):
                     chosen = self._setup.compile(ip.Multipath(paths=one.paths, backup=chosen))
                 else:
@@ -127,6 +158,29 @@ class RoutingTable:
             self._tables.entries[number].next = hidden.get(number) or self._tables.covering(
                 table, prefix
             )
+        self._warn_of_unused_tables()
+
+    def _warn_of_unused_tables(self) -> None:
+        """Linux selects tables by `ip rule`, which a pasted listing does not show."""
+        ids = self._tables.worker.tables
+        leads_to: dict[int, set[int]] = defaultdict(set)  # tables' numbers, by a table's id
+        for entry in self._tables.entries:
+            for option in ("table", "vrftable"):
+                if isinstance(number := getattr(entry.action, option, None), int):
+                    leads_to[entry.table].add(number)
+        used: set[int] = {MAIN_TABLE, *(port.table for port in self._ports.values())}
+        waiting = [*used]
+        while waiting:
+            found = leads_to[ids.get(waiting.pop(), 0)] - used
+            used |= found
+            waiting += found
+        for number, place in self._first_routes.items():
+            if number not in used:
+                self._tables.place = place
+                self._tables.warn(
+                    f"no port or SID looks up table {number}, so its routes have no effect; "
+                    f"move them to the main table, or set `table = {number}` on a port"
+                )
 
     @cached_property
     def _links(self) -> dict[int, dict[int, dict[int, set[str]]]]:
@@ -146,18 +200,32 @@ class RoutingTable:
             entry.port != lib.DP_NO_PORT or entry.overhead for entry in self._tables.behind(action)
         )
 
-    def _offer(self, table: int, prefix: IPNetwork, metric: float, *paths: tuple[int, int]) -> None:
+    def _offer(
+        self,
+        table: int,
+        prefix: IPNetwork,
+        metric: float,
+        *paths: tuple[int, int],
+        preference: int | None = None,
+    ) -> None:
         candidates = self._candidates[table, prefix]
         for other in candidates:
             if _SUBNET in (metric, other.metric):
                 continue
             if _OWN in (metric, other.metric):
                 raise InputError(f"{prefix} is already given by {other.place}; use another address")
-            if metric == other.metric:
+            if metric != other.metric:
+                continue
+            if preference is None:
                 raise InputError(f"{prefix} is already given by {other.place}; remove one")
+            if preference == (other.preference or 0):
+                self._tables.warn(
+                    f"{other.place} has the same prefix and metric, so this route is only its "
+                    "backup; to share the load, write one route with a `nexthop` for each"
+                )
         if candidates and sum(one.metric != _SUBNET for one in candidates) >= MAX_ALTERNATIVES:
             raise InputError(f"a prefix has at most {MAX_ALTERNATIVES} routes; use fewer")
-        candidates.append(_Candidate(metric, paths, self._tables.place))
+        candidates.append(_Candidate(metric, paths, self._tables.place, preference))
 
     def _path(self, route: Route, table: int, path: NextHop) -> int:
         if path.action is None:

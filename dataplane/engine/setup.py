@@ -129,7 +129,7 @@ class Setup:
                 self._add_port(name, port)
         try:  # not `_at`, which would add seconds to a full table
             for index, route in enumerate(self._settings.routes):
-                self.tables.place = f"routes[{index}] ({route.prefix})"
+                self.tables.place = f"{route._place or f'routes[{index}]'} ({route.prefix})"
                 self.route(route)
         except InputError as error:
             raise InputError(f"{self.tables.place}: {error}") from None

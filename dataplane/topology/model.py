@@ -106,6 +106,14 @@ class RouterNode(Model):
     label: str | None = None
     position: tuple[Finite, Finite] | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _list_routes(cls, data: object) -> object:
+        """A pasted listing is merged with the computed routes, as a list is."""
+        if isinstance(data, Mapping) and isinstance(data.get("routes"), str):
+            return {**data, "routes": [data["routes"]]}
+        return data
+
 
 class Link(Conditions):
     """A cable, whose conditions hold each way."""

@@ -51,7 +51,7 @@ def test_a_line_means_the_same_as_its_object(line, route):
     ("line", "message"),
     [
         ("", "no prefix"),
-        ("throw fd00::/8", "route type 'throw' is not supported"),
+        ("throw fd00::/8 table 9", "this router has no rules"),
         ("local fc00::1 dev lo", "route type 'local' is not supported"),
         ("ip -6 route del fd00::/8 dev in0", "`ip route del` adds no route"),
         ("ip -n red route add fd00::/8 dev in0", "may stand before a route"),
@@ -64,7 +64,7 @@ def test_a_line_means_the_same_as_its_object(line, route):
         ("fd00::/8 via", "`via` lacks its value"),
         ("fd00::/8 dev ino", "no port 'ino'.*did you mean 'in0'"),
         ("fd00::/8 dev in0 dev out0", "given twice"),
-        ("fd00::/8 dev in0 advmss 1400", "'advmss' is not supported"),
+        ("fd00::/8 dev in0 metrc 1400", "'metrc' is not supported.*'metric'"),
         ("fd00::/8 via 2001:db8:9::1", "in no port's subnet"),
         ("fd00::/8 via 2001:db8:a::2 dev out0", "in no subnet of out0"),
         ("fd00::/8 via 2001:db8:a::1", "own address"),

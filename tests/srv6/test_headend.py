@@ -232,7 +232,7 @@ def test_a_port_carries_all_its_frames_through_a_tunnel(vlan):
     ("line", "named"),
     [
         ("::/1 encap seg6 mode encap segs fc00::1 lookup 7", "lookup"),
-        ("::/1 encap seg6 mode encap segs fc00::1 advmss 1200", "advmss"),
+        ("::/1 encap seg6 mode encap segs fc00::1 tos 0x10", "tos"),
         ("::/1 encap seg6 mode wrap segs fc00::1", "wrap"),
         ("::/1 encap seg6 mode encap segs fc00::1 hmac 9", "HMAC key 9"),
         ("::/1 encap seg6 mode encap segs fc00::1 tlvs 5:00", "type 5"),
