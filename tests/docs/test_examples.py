@@ -41,6 +41,7 @@ def test_every_kind_of_example_has_a_test():
     [
         pytest.param(page, marks=[pytest.mark.live] * ("Lab(" in PAGES[page].read_text()))
         for page in pages_with("python")
+        if page != "testing.md"  # qemu/test_rig.py runs its example
     ],
 )
 def test_python(page, tmp_path):
