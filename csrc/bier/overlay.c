@@ -2,17 +2,14 @@
 #include "bier/reliable/reliable.h"
 #include "core/parse.h"
 #include "core/team.h"
-
-static uint8_t dscp_of(const struct dp_frame *frame) {
-    return dp_is_ipv6(frame) ? be32toh(dp_ipv6(frame)->version_class_label) >> 22 & 63
-                             : dp_ipv4(frame)->tos >> 2;
-}
+#include "ip/ecn.h"
 
 /* RFC 8279 section 3: one packet for each set that holds a receiver. */
 static void encapsulate(struct dp_worker *worker, struct dp_frame *frame, const void *context) {
     const struct dp_bier_group *group = context;
     const struct dp_bier *bier = group->bier;
-    uint8_t dscp = dscp_of(frame), protocol = dp_is_ipv6(frame) ? DP_BIER_IPV6 : DP_BIER_IPV4;
+    uint8_t dscp = dp_traffic_class(frame) >> 2,
+            protocol = dp_is_ipv6(frame) ? DP_BIER_IPV6 : DP_BIER_IPV4;
     if (group->sender) {
         struct dp_frame *copy = group->count ? dp_clone(worker, frame) : frame;
         if (copy)

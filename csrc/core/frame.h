@@ -16,6 +16,8 @@ enum {
     DP_SMALL_FRAME = DP_SMALL_STRIDE - DP_HEADROOM,
     DP_LARGE_STRIDE = 67648,
     DP_MAX_FRAME = 65600,
+    /* BIG TCP, which ports cut up as it arrives: Linux's GSO_MAX_SIZE, and the link's headers. */
+    DP_MAX_OVERSIZE = 524352,
     /* The pool starts with this many bytes that belong to no frame. */
     DP_SCRATCH = 4096,
     DP_NO_PORT = 65535,
@@ -89,6 +91,7 @@ struct dp_list {
 struct dp_pool {
     uint8_t *memory;
     size_t size;
+    uint8_t *oversize;       /* room for one such frame */
     struct dp_frame *frames; /* the small ones, then the large ones */
     uint32_t small_count, large_count;
     struct dp_queue small, large; /* the free ones, as stacks so that warm buffers return first */

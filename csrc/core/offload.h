@@ -1,9 +1,7 @@
 /* Frames as Linux hands them over: checksums unfinished, many packets in one. */
 #pragma once
+#include "core/gso.h"
 #include "core/worker.h"
-
-/* As in the virtio header. */
-enum { DP_GSO_TCPV4 = 1, DP_GSO_TCPV6 = 4, DP_GSO_UDP = 5, DP_GSO_ECN = 0x80 };
 
 /* Holds a driver's claims against the parsed frame, of which the parser cut `trimmed` bytes of
  * padding. Returns NULL, or the reason to drop it. */
@@ -18,7 +16,5 @@ void dp_finish_checksum(struct dp_frame *frame);
 void dp_to_wire(struct dp_worker *worker, struct dp_frame *frame, dp_then then,
                 const void *context);
 
-/* A virtio header cannot describe a GSO frame that is inside a tunnel. */
-DP_INLINE bool dp_gso_is_tunnelled(const struct dp_frame *frame) {
-    return frame->length - frame->checksum_tail != frame->transport;
-}
+/* Whether a parsed frame with DP_PARTIAL can leave by that port as it is. */
+bool dp_port_takes_offloads(const struct dp_port *port, const struct dp_frame *frame);

@@ -94,8 +94,7 @@ static void add_link_header(struct dp_worker *worker, struct dp_frame *frame, co
 void dp_send_on(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port,
                 const uint8_t mac[6]) {
     struct link_target target = {port, mac};
-    if (!port->offloads || port->hooks.egress ||
-        (frame->flags & DP_GSO && dp_gso_is_tunnelled(frame)))
+    if (frame->flags & DP_PARTIAL && (port->hooks.egress || !dp_port_takes_offloads(port, frame)))
         dp_to_wire(worker, frame, add_link_header, &target);
     else
         add_link_header(worker, frame, &target);

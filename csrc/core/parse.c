@@ -8,7 +8,7 @@ static void note_routing(struct dp_frame *frame, size_t offset) {
         frame->flags |= DP_MANY_ROUTES;
 }
 
-static size_t size_of(uint8_t protocol, const struct dp_extension *header) {
+size_t dp_header_size(uint8_t protocol, const struct dp_extension *header) {
     return protocol == DP_PROTOCOL_FRAGMENT         ? sizeof(struct dp_fragment)
            : protocol == DP_PROTOCOL_AUTHENTICATION ? (header->length + 2u) * 4
                                                     : dp_extension_size(header);
@@ -33,7 +33,7 @@ const char *dp_parse_extensions(struct dp_frame *frame) {
             else if (field & DP_IPV6_MORE_FRAGMENTS)
                 frame->flags |= DP_FRAGMENT;
         } else {
-            size = size_of(protocol, header);
+            size = dp_header_size(protocol, header);
             if (offset + size > frame->length)
                 return "truncated";
             if (protocol == DP_PROTOCOL_ROUTING)
@@ -78,7 +78,7 @@ bool dp_parse_ip_frame(struct dp_frame *frame) {
 size_t dp_link_to(const struct dp_frame *frame, size_t offset) {
     size_t link = offsetof(struct dp_ipv6, next_header);
     for (size_t at = sizeof(struct dp_ipv6), size; at < offset; link = at, at += size)
-        size = size_of(frame->data[link], (const void *)(frame->data + at));
+        size = dp_header_size(frame->data[link], (const void *)(frame->data + at));
     return link;
 }
 

@@ -7,6 +7,9 @@ enum { DP_MAX_EXTENSIONS = 8, DP_PARSED_FLAGS = DP_FRAGMENT | DP_LATE_FRAGMENT |
 /* Walks the extension headers, reading nothing past frame->length. */
 const char *dp_parse_extensions(struct dp_frame *frame);
 
+/* Of an extension header of any kind. */
+size_t dp_header_size(uint8_t protocol, const struct dp_extension *header);
+
 /* Parses afresh a frame whose IP version only its first byte tells. */
 const char *dp_reparse(struct dp_frame *frame);
 

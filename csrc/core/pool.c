@@ -35,10 +35,12 @@ bool dp_pool_init(struct dp_pool *pool, uint32_t small_count, uint32_t large_cou
     if (size > UINT32_MAX)
         return false;
     pool->memory = dp_map(size);
+    pool->oversize = dp_map(DP_MAX_OVERSIZE);
     pool->frames = dp_map(descriptions_size(pool));
     pool->small.frames = calloc(small_count, sizeof(struct dp_frame *));
     pool->large.frames = calloc(large_count, sizeof(struct dp_frame *));
-    if (!pool->memory || !pool->frames || !pool->small.frames || !pool->large.frames)
+    if (!pool->memory || !pool->oversize || !pool->frames || !pool->small.frames ||
+        !pool->large.frames)
         return false;
 
     size_t offset = DP_SCRATCH;
@@ -53,6 +55,7 @@ bool dp_pool_init(struct dp_pool *pool, uint32_t small_count, uint32_t large_cou
 
 void dp_pool_destroy(struct dp_pool *pool) {
     dp_unmap(pool->memory, pool->size);
+    dp_unmap(pool->oversize, DP_MAX_OVERSIZE);
     dp_unmap(pool->frames, descriptions_size(pool));
     free(pool->small.frames);
     free(pool->large.frames);

@@ -10,6 +10,7 @@ enum dp_action_flag {
     DP_FOR_US = 8,    /* an address of the router's ports */
     DP_SID = 16,
     DP_INSERTS = 32, /* puts an SRH into the packet itself */
+    DP_ANYCAST = 64, /* an address that all routers of a subnet share */
 };
 
 /* What to do with a frame. Action 0 is that of a destination without a route. */
@@ -41,13 +42,29 @@ struct dp_fib {
     struct dp_lpm ipv6, ipv4;
 };
 
+/* What a port makes known on its link. */
+struct dp_addresses {
+    const char *unicast, *groups; /* 16 bytes each; the groups in ascending order */
+    uint32_t count, group_count;
+};
+
+/* A way by which an action's packets leave: a port, and a next hop's id or 0. */
+struct dp_exit {
+    uint16_t port, next_hop;
+};
+
 struct dp_tables {
     struct dp_action *actions;
     struct dp_fib main, *fibs; /* the latter by an id that outlives configurations */
     struct dp_lpm internal;    /* gives 1 for addresses that external ports may not reach */
     struct dp_ethertype_action *ethertypes;
     size_t ethertype_count;
-    struct dp_hooks *hooks; /* by port */
+    struct dp_hooks *hooks;         /* by port */
+    struct dp_addresses *addresses; /* likewise */
+    /* For the paths of multipath routes: by action, where its list starts in `exits`. A list ends
+     * with DP_NO_PORT, and an action with an empty one cannot fail. */
+    const uint32_t *first_exit;
+    const struct dp_exit *exits;
     /* The actions, or 0, for packets to the router by protocol, where ICMPv6 stands for its
      * errors and the routing header for an SRH with a tag; and for the ICMPv6 errors that pass
      * through. */

@@ -22,10 +22,12 @@ enum dp_protocol {
     DP_PROTOCOL_IPV6 = 41,
     DP_PROTOCOL_ROUTING = 43,
     DP_PROTOCOL_FRAGMENT = 44,
+    DP_PROTOCOL_GRE = 47,
     DP_PROTOCOL_AUTHENTICATION = 51,
     DP_PROTOCOL_ICMPV6 = 58,
     DP_PROTOCOL_NONE = 59,
     DP_PROTOCOL_OPTIONS = 60,
+    DP_PROTOCOL_MPLS = 137,
     DP_PROTOCOL_ETHERNET = 143,
 };
 
@@ -99,6 +101,12 @@ struct DP_WIRE dp_tcp {
     uint16_t window, checksum, urgent;
 };
 enum { DP_FIN = 0x01, DP_SYN = 0x02, DP_RST = 0x04, DP_PSH = 0x08, DP_ACK = 0x10, DP_CWR = 0x80 };
+
+/* RFC 2784. The checksum is there only with its flag. */
+struct DP_WIRE dp_gre {
+    uint16_t flags, type, checksum;
+};
+enum { DP_GRE_CHECKSUM = 0x8000 };
 
 struct DP_WIRE dp_icmp {
     uint8_t type, code;

@@ -1,5 +1,6 @@
 #include "core/worker.h"
 #include "ip/neighbour.h"
+#include "ip/presence.h"
 
 #include <stdlib.h>
 
@@ -15,14 +16,16 @@ struct dp_worker *dp_worker_new(size_t ports, uint32_t small_frames, uint32_t la
     worker->ports = calloc(ports + 1, sizeof *worker->ports);
     worker->next_hops = calloc(DP_MAX_NEXT_HOPS + 1, sizeof *worker->next_hops);
     worker->neighbours = calloc(1, sizeof *worker->neighbours);
+    worker->presence = calloc(ports + 1, sizeof *worker->presence);
     worker->team_size = 1;
     worker->tracer = &worker->own_tracer;
     worker->tracer->steps = calloc(DP_MAX_TRACE_STEPS, sizeof *worker->tracer->steps);
     worker->timers.heap = calloc(DP_MAX_TIMERS + 1, sizeof *worker->timers.heap);
     worker->timers.capacity = DP_MAX_TIMERS;
     bool whole = dp_pool_init(&worker->pool, small_frames, large_frames) && worker->ports &&
-                 worker->next_hops && worker->neighbours && worker->tracer->steps &&
-                 worker->timers.heap && queue_init(&worker->pending, &worker->pool);
+                 worker->next_hops && worker->neighbours && worker->presence &&
+                 worker->tracer->steps && worker->timers.heap &&
+                 queue_init(&worker->pending, &worker->pool);
     for (; whole && worker->port_count < ports; worker->port_count++) {
         struct dp_port *port = &worker->ports[worker->port_count];
         port->index = (uint16_t)worker->port_count;
@@ -44,6 +47,7 @@ void dp_worker_free(struct dp_worker *worker) {
     free(worker->ports);
     free(worker->next_hops);
     free(worker->neighbours);
+    free(worker->presence);
     free(worker->own_tracer.steps);
     free(worker->timers.heap);
     free(worker);
@@ -59,7 +63,8 @@ int dp_worker_add_behaviour(struct dp_worker *worker, dp_function function) {
 }
 
 void dp_port_changed(struct dp_port *port) {
-    port->attention = DP_TRACED | DP_GSO | (port->offloads ? 0 : DP_PARTIAL);
+    port->attention =
+        DP_TRACED | DP_GSO | (port->offloads == DP_OFFLOADS_IN_SOFTWARE ? 0 : DP_PARTIAL);
     port->plain_mtu = !port->up || port->vlan || port->hooks.egress ? 0 : port->mtu;
 }
 

@@ -31,6 +31,15 @@ struct dp_port_address {
     uint8_t length; /* of the prefix, counted in all 128 bits */
 };
 
+/* Who finishes the checksums and cuts the GSO frames that a port sends. */
+enum dp_offloads {
+    DP_NO_OFFLOADS, /* the router */
+    /* A NIC may, which reads the headers for itself. Some take the pseudo-header's destination from
+     * the IPv6 header, so it gets only TCP and UDP that follow the IP header directly. */
+    DP_OFFLOADS_IN_HARDWARE,
+    DP_OFFLOADS_IN_SOFTWARE, /* the kernel behind a veth or a TAP, which does as it is told */
+};
+
 struct dp_port {
     struct dp_queue queue; /* Ethernet frames that wait for the driver */
     uint32_t mtu;
@@ -38,7 +47,8 @@ struct dp_port {
     uint8_t mac[6];
     uint16_t attention; /* frame flags that keep a frame off the short way out */
     uint32_t plain_mtu; /* of that way; 0 if no frame takes it */
-    bool up, external, any_mac, offloads;
+    bool up, external, any_mac;
+    uint8_t offloads;
     struct dp_hooks hooks;
     const char *name;
     const struct dp_port_address *addresses;
@@ -92,6 +102,8 @@ struct dp_worker {
     uint64_t input_losses;                  /* see dp_input_losses */
     uint64_t errors_due[2], errors_limited; /* Packet Too Big has a budget of its own */
     uint16_t ipv4_id;
+    struct dp_presence_state *presence; /* by port */
+    uint64_t announced;                 /* frames; they also count as consumed */
     struct dp_behaviour behaviours[DP_MAX_BEHAVIOURS];
     struct dp_drop_count drops[DP_MAX_REASONS];
 };

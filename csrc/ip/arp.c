@@ -1,5 +1,6 @@
 /* RFC 826. */
 #include "core/behaviour.h"
+#include "ip/presence.h"
 
 enum { HARDWARE_ETHERNET = 1, REQUEST = 1, REPLY = 2 };
 
@@ -16,6 +17,7 @@ struct DP_WIRE arp {
 };
 
 static const struct arp ethernet_ipv4 = {.hardware_size = 6, .protocol_size = 4};
+static const uint8_t broadcast[6] = {0xff, 0xff, 0xff, 0xff, 0xff, 0xff};
 
 static void send_arp(struct dp_worker *worker, const struct dp_frame *cause, struct dp_port *port,
                      uint32_t own, struct party target, const uint8_t *mac) {
@@ -34,12 +36,18 @@ static void send_arp(struct dp_worker *worker, const struct dp_frame *cause, str
 }
 
 void dp_arp_ask(struct dp_worker *worker, const struct dp_neighbour *neighbour) {
-    static const uint8_t broadcast[6] = {0xff, 0xff, 0xff, 0xff, 0xff, 0xff};
     const union dp_address *own =
         dp_address_for(worker, neighbour->port, neighbour->port->table, &neighbour->address);
     send_arp(worker, NULL, neighbour->port, own ? own->quads[3] : 0,
              (struct party){.address = neighbour->address.quads[3]},
              neighbour->state == DP_NEIGHBOUR_PROBE ? neighbour->header.destination : broadcast);
+}
+
+/* RFC 5227 section 2.3. */
+void dp_arp_announce(struct dp_worker *worker, struct dp_port *port,
+                     const union dp_address *address) {
+    uint32_t own = address->quads[3];
+    send_arp(worker, NULL, port, own, (struct party){.address = own}, broadcast);
 }
 
 static bool is_valid(const struct dp_frame *frame, const struct arp *arp) {
@@ -60,13 +68,19 @@ static void receive(struct dp_worker *worker, struct dp_frame *frame, const void
     struct dp_port *port = &worker->ports[frame->port];
     union dp_address sender = dp_mapped(arp->sender.address),
                      target = dp_mapped(arp->target.address);
-    bool request = be16toh(arp->operation) == REQUEST, ours = dp_port_has(port, &target);
-    DP_TRACE(worker, frame, "%s from %s for %s", request ? "request" : "reply",
+    bool ours = dp_answers_for(worker, port, &target);
+    /* An announcement asks nothing. Two balancers that share a VIP must not answer each other's. */
+    bool announcement = dp_same(&sender, &target);
+    bool request = be16toh(arp->operation) == REQUEST && !announcement;
+    DP_TRACE(worker, frame, "%s from %s for %s",
+             announcement ? "announcement"
+             : request    ? "request"
+                          : "reply",
              DP_ADDRESS_TEXT(&sender), DP_ADDRESS_TEXT(&target));
     dp_neighbour_learn(worker, port, &sender, arp->sender.mac,
-                       DP_OVERRIDES | (!ours     ? 0
-                                       : request ? DP_CREATES
-                                                 : DP_CONFIRMS));
+                       DP_OVERRIDES | (!ours || announcement ? 0
+                                       : request             ? DP_CREATES
+                                                             : DP_CONFIRMS));
     if (request && !ours) {
         dp_drop(worker, frame, "asks_for_another");
         return;

@@ -1,5 +1,6 @@
 /* Neighbour solicitations and advertisements, RFC 4861. */
 #include "core/behaviour.h"
+#include "ip/presence.h"
 
 enum { ON_LINK_HOP_LIMIT = 255, OPTION_SOURCE_MAC = 1, OPTION_TARGET_MAC = 2 };
 enum { FLAG_ROUTER = 0x80, FLAG_SOLICITED = 0x40, FLAG_OVERRIDE = 0x20 };
@@ -83,26 +84,19 @@ static bool is_valid(const struct dp_frame *frame, const struct message *message
     return !(dp_is_multicast(&ip->destination) && message->flags & FLAG_SOLICITED);
 }
 
-static bool answers_for(const struct dp_worker *worker, const struct dp_port *port,
-                        const union dp_address *target) {
-    if (dp_port_has(port, target))
-        return true;
-    uint32_t action = dp_lpm_ipv6(&worker->tables->fibs[port->table].ipv6, target);
-    return worker->actions[action].flags & DP_ANSWERS && dp_is_on_link(port, target) &&
-           !(port->external && dp_lpm_ipv6(&worker->tables->internal, target) == 1);
-}
-
 /* Section 7.2.4. */
 static void advertise(struct dp_worker *worker, const struct dp_frame *frame, struct dp_port *port,
                       const union dp_address *target, const uint8_t *mac) {
     const union dp_address *asker = &dp_ipv6(frame)->source;
-    bool solicited = dp_is_unicast(asker); /* not so in duplicate address detection */
+    bool solicited = dp_is_unicast(asker);              /* not so in duplicate address detection */
+    bool anycast = dp_is_anycast(worker, port, target); /* section 7.2.7 */
     struct message message = {.type = DP_ICMPV6_ADVERTISEMENT,
-                              .flags =
-                                  FLAG_ROUTER | FLAG_OVERRIDE | (solicited ? FLAG_SOLICITED : 0),
+                              .flags = FLAG_ROUTER | (anycast ? 0 : FLAG_OVERRIDE) |
+                                       (solicited ? FLAG_SOLICITED : 0),
                               .target = *target};
     struct dp_frame *reply =
-        make_message(worker, frame, port, message, target, solicited ? asker : &all_nodes);
+        make_message(worker, frame, port, message, anycast ? dp_link_local_of(port) : target,
+                     solicited ? asker : &all_nodes);
     if (!reply)
         return;
     DP_TRACE(worker, frame, "advertising %s", DP_ADDRESS_TEXT(target));
@@ -112,6 +106,16 @@ static void advertise(struct dp_worker *worker, const struct dp_frame *frame, st
         dp_send_on(worker, reply, port, mac);
     else
         dp_send_to_address(worker, reply, port, asker);
+}
+
+/* Section 7.2.6. */
+void dp_discovery_announce(struct dp_worker *worker, struct dp_port *port,
+                           const union dp_address *address) {
+    struct message message = {
+        .type = DP_ICMPV6_ADVERTISEMENT, .flags = FLAG_ROUTER | FLAG_OVERRIDE, .target = *address};
+    struct dp_frame *frame = make_message(worker, NULL, port, message, address, &all_nodes);
+    if (frame)
+        dp_send_to_group(worker, frame, port);
 }
 
 void dp_discovery_receive(struct dp_worker *worker, struct dp_frame *frame) {
@@ -127,7 +131,7 @@ void dp_discovery_receive(struct dp_worker *worker, struct dp_frame *frame) {
         dp_neighbour_learn(worker, port, &message->target, mac,
                            (message->flags & FLAG_SOLICITED ? DP_CONFIRMS : 0) |
                                (message->flags & FLAG_OVERRIDE ? DP_OVERRIDES : 0));
-    } else if (answers_for(worker, port, &message->target)) {
+    } else if (dp_answers_for(worker, port, &message->target)) {
         dp_neighbour_learn(worker, port, &dp_ipv6(frame)->source, mac, DP_CREATES | DP_OVERRIDES);
         advertise(worker, frame, port, &message->target, mac);
     } else {

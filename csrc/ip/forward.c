@@ -43,14 +43,30 @@ static void limit(struct dp_worker *worker, struct dp_frame *frame, const struct
 }
 DP_BEHAVIOUR(dp_ip_limit, limit)
 
-DP_INLINE bool is_up(const struct dp_worker *worker, uint32_t action) {
-    uint16_t port = worker->actions[action].port;
-    return port == DP_NO_PORT || worker->ports[port].up;
+DP_INLINE bool is_open(struct dp_worker *worker, const struct dp_exit *way) {
+    if (!worker->ports[way->port].up)
+        return false;
+    if (!way->next_hop)
+        return true;
+    struct dp_neighbour *neighbour = worker->next_hops[way->next_hop];
+    neighbour->watched = true;
+    if (dp_unlikely(neighbour->failed))
+        dp_neighbour_retry(worker, neighbour);
+    return !neighbour->failed;
+}
+
+DP_INLINE bool is_up(struct dp_worker *worker, uint32_t action) {
+    const struct dp_exit *way = &worker->tables->exits[worker->tables->first_exit[action]];
+    if (way->port == DP_NO_PORT)
+        return true;
+    while (way->port != DP_NO_PORT && !is_open(worker, way))
+        way++;
+    return way->port != DP_NO_PORT;
 }
 
 /* Only the flows of a dead path move, and they spread over the others by weight. */
-static uint32_t choose_again(const struct dp_worker *worker, const struct dp_multipath *paths,
-                             uint64_t hash) {
+static uint32_t choose_again(struct dp_worker *worker, const struct dp_multipath *paths,
+                             uint64_t hash, uint32_t dead) {
     uint32_t alive = 0;
     for (uint32_t i = 0; i < paths->count; i++)
         alive += is_up(worker, paths->actions[i]);
@@ -58,7 +74,7 @@ static uint32_t choose_again(const struct dp_worker *worker, const struct dp_mul
     for (uint32_t i = 0; i < paths->count; i++)
         if (is_up(worker, paths->actions[i]) && !wanted--)
             return paths->actions[i];
-    return paths->backup ? paths->backup : paths->actions[0];
+    return paths->backup ? paths->backup : dead;
 }
 
 DP_INLINE void multipath(struct dp_worker *worker, struct dp_frame *frame,
@@ -66,6 +82,6 @@ DP_INLINE void multipath(struct dp_worker *worker, struct dp_frame *frame,
     uint64_t hash = dp_flow_hash(&worker->tables->path_key, frame);
     uint32_t action = paths->actions[dp_choose(hash, paths->count)];
     dp_apply(worker, frame,
-             dp_likely(is_up(worker, action)) ? action : choose_again(worker, paths, hash));
+             dp_likely(is_up(worker, action)) ? action : choose_again(worker, paths, hash, action));
 }
 DP_BEHAVIOUR(dp_ip_multipath, multipath)

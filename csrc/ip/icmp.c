@@ -22,6 +22,7 @@ static const struct {
     [DP_BAD_FIELD] = {"bad header field", {4, 0}, {0, 0}},
     [DP_BAD_NEXT_HEADER] = {"unknown protocol", {4, 1}, {3, 2}},
     [DP_BAD_UPPER_LAYER] = {"bad upper-layer header", {4, 4}, {0, 0}},
+    [DP_BAD_OPTION] = {"unknown option", {4, 2}, {0, 0}},
 };
 
 struct dp_frame *dp_make_ours(struct dp_worker *worker, const struct dp_frame *cause,
@@ -143,7 +144,8 @@ static bool deserves_error(const struct dp_frame *frame, enum dp_error error) {
     union dp_address source = dp_source(frame), destination = dp_destination(frame);
     bool to_many = frame->flags & DP_TO_GROUP || !dp_is_unicast(&destination);
     return dp_is_unicast(&source) && dp_is_mapped(&source) == dp_is_ipv4(frame) &&
-           !is_error(frame) && (!to_many || (error == DP_TOO_BIG && dp_is_ipv6(frame))) &&
+           !is_error(frame) &&
+           (!to_many || error == DP_BAD_OPTION || (error == DP_TOO_BIG && dp_is_ipv6(frame))) &&
            (!(frame->flags & DP_REPLICA) || error == DP_TOO_BIG) &&
            !(dp_is_ipv4(frame) && frame->flags & DP_LATE_FRAGMENT);
 }

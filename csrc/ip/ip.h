@@ -11,9 +11,10 @@ enum dp_error {
     DP_PORT_UNREACHABLE,
     DP_TOO_BIG, /* its value is the MTU */
     DP_TIME_EXCEEDED,
-    DP_BAD_FIELD, /* the value of these three is the offset of what is at fault */
+    DP_BAD_FIELD, /* the value of these four is the offset of what is at fault */
     DP_BAD_NEXT_HEADER,
     DP_BAD_UPPER_LAYER,
+    DP_BAD_OPTION,
 };
 
 struct dp_refusal {
@@ -32,7 +33,7 @@ struct dp_limit {
 
 /* An action appears as often as its weight. */
 struct dp_multipath {
-    uint32_t backup; /* the action for when all their links are down, or 0 */
+    uint32_t backup; /* the action for when all of them have failed, or 0 */
     uint32_t count;
     uint32_t actions[];
 };
@@ -45,11 +46,16 @@ void dp_ip_local(struct dp_worker *worker, struct dp_frame **frames, size_t coun
 void dp_ip_link_scope(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 void dp_ip_arp(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 
-/* Gives a next hop's id its meaning. With a MAC address the neighbour is never asked for.
- * False if the table is full. */
-bool dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],
+/* Gives a next hop's id its meaning. With a MAC address the neighbour is never asked for. */
+void dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],
                      const char *mac);
 void dp_next_hop_clear(struct dp_worker *worker, uint32_t id);
+
+/* Has the first worker tell the port's link, a few times, which addresses the router has there. */
+void dp_announce(struct dp_worker *worker, struct dp_port *port);
+
+/* Between batches only. The port keeps its link-local address. */
+void dp_port_set_mac(struct dp_worker *worker, struct dp_port *port, const char mac[6]);
 
 /* C only. */
 enum { DP_HOP_LIMIT = 64 };
@@ -61,6 +67,7 @@ enum dp_icmp_type {
     DP_ICMPV6_TIME_EXCEEDED = 3,
     DP_ICMPV6_ECHO = 128, /* types below are errors */
     DP_ICMPV6_ECHO_REPLY = 129,
+    DP_ICMPV6_MLD_QUERY = 130,
     DP_ICMPV6_SOLICITATION = 135,
     DP_ICMPV6_ADVERTISEMENT = 136,
     DP_ICMPV6_REDIRECT = 137,
@@ -74,6 +81,10 @@ void dp_reject(struct dp_worker *worker, struct dp_frame *frame, enum dp_error e
  */
 void dp_report(struct dp_worker *worker, const struct dp_frame *packet, enum dp_error error,
                uint32_t value);
+
+/* Obeys the options in the first `end` bytes of an IPv6 packet that is addressed to this router.
+ * False if the frame is gone. */
+bool dp_accept_options(struct dp_worker *worker, struct dp_frame *frame, size_t end);
 
 /* Takes in a packet, with finished checksums, that is addressed to this router. */
 void dp_deliver(struct dp_worker *worker, struct dp_frame *frame, const void *unused);

@@ -1,13 +1,13 @@
 /* Packets addressed to the router itself. */
 #include "core/behaviour.h"
 #include "core/checksum.h"
+#include "ip/presence.h"
 
 static void answer_echo(struct dp_worker *worker, struct dp_frame *frame) {
     union dp_address peer = dp_source(frame), asked = dp_destination(frame);
+    bool shared = dp_is_multicast(&asked) || worker->actions[frame->action].flags & DP_ANYCAST;
     const union dp_address *own =
-        dp_is_multicast(&asked)
-            ? dp_address_for(worker, &worker->ports[frame->port], frame->table, &peer)
-            : &asked;
+        shared ? dp_address_for(worker, &worker->ports[frame->port], frame->table, &peer) : &asked;
     if (!own || !dp_is_unicast(&peer) || dp_is_mapped(&peer) != dp_is_ipv4(frame)) {
         dp_drop(worker, frame, "bad_source");
         return;
@@ -50,6 +50,8 @@ static void take_icmp(struct dp_worker *worker, struct dp_frame *frame) {
     else if (ipv6 &&
              (icmp->type == DP_ICMPV6_SOLICITATION || icmp->type == DP_ICMPV6_ADVERTISEMENT))
         dp_discovery_receive(worker, frame);
+    else if (ipv6 && icmp->type == DP_ICMPV6_MLD_QUERY)
+        dp_mld_receive(worker, frame);
     else if (icmp->type < DP_ICMPV6_ECHO && listener(worker, frame))
         dp_apply(worker, frame, listener(worker, frame));
     else
@@ -60,6 +62,9 @@ void dp_deliver(struct dp_worker *worker, struct dp_frame *frame, const void *un
     (void)unused;
     const struct dp_srh *routing = dp_routing(frame);
     uint8_t protocol = frame->protocol;
+    size_t for_us = routing && routing->segments_left ? frame->routing : frame->transport;
+    if (dp_is_ipv6(frame) && !dp_accept_options(worker, frame, for_us))
+        return;
     if (frame->port == DP_NO_PORT && (protocol == DP_PROTOCOL_ICMPV6 || !listener(worker, frame)))
         dp_drop(worker, frame, "sent_to_self");
     else if (routing && routing->segments_left &&

@@ -3,7 +3,10 @@
 
 /* Seconds; RFC 4861 section 10. */
 enum { RETRANSMIT = 1, FIRST_PROBE = 5, REACHABLE = 30, FORGET = 300 };
-enum { MAX_PROBES = 3, MAX_WAITING = 256, MAX_EVICTION_TRIES = 4096 };
+enum { WATCHED_FIRST_PROBE = 1, WATCHED_REACHABLE = 5 };
+/* The router goes on asking while it may be losing the answers itself. */
+enum { MAX_PROBES = 3, MAX_PROBES_UNDER_LOSS = 10 };
+enum { MAX_WAITING = 256, EVICTION_CANDIDATES = 16 };
 
 static void expire(struct dp_worker *worker, struct dp_timer *timer);
 
@@ -41,13 +44,19 @@ static void forget(struct dp_worker *worker, struct dp_neighbour *neighbour) {
     worker->neighbours->free = neighbour;
 }
 
-static void evict_an_idle_one(struct dp_worker *worker) {
+/* There is always one to evict: next hops take at most half of the table, and frames wait for far
+ * fewer than the rest. One that is in use costs only a new solicitation, but idle ones go first. */
+static void evict(struct dp_worker *worker) {
     struct dp_neighbours *table = worker->neighbours;
-    for (int tries = 0; tries < MAX_EVICTION_TRIES && !table->free; tries++) {
+    struct dp_neighbour *victim = NULL;
+    for (int seen = 0; seen < EVICTION_CANDIDATES && (!victim || dp_neighbour_is_ready(victim));) {
         struct dp_neighbour *neighbour = &table->entries[table->hand++ % DP_MAX_NEIGHBOURS];
-        if (!neighbour->pinned && !neighbour->waiting.count && !dp_neighbour_is_ready(neighbour))
-            forget(worker, neighbour);
+        if (!neighbour->pinned && !neighbour->waiting.count) {
+            victim = neighbour;
+            seen++;
+        }
     }
+    forget(worker, victim);
 }
 
 static struct dp_neighbour *find_or_add(struct dp_worker *worker, struct dp_port *port,
@@ -56,14 +65,12 @@ static struct dp_neighbour *find_or_add(struct dp_worker *worker, struct dp_port
     struct dp_neighbour *neighbour = find(worker, port, address);
     if (dp_likely(neighbour))
         return neighbour;
-    if (table->used == DP_MAX_NEIGHBOURS)
-        evict_an_idle_one(worker);
+    if (table->used == DP_MAX_NEIGHBOURS && !table->free)
+        evict(worker);
     if ((neighbour = table->free))
         table->free = neighbour->next;
-    else if (table->used < DP_MAX_NEIGHBOURS)
-        neighbour = &table->entries[table->used++];
     else
-        return NULL;
+        neighbour = &table->entries[table->used++];
     struct dp_neighbour **chain = chain_of(worker, port, address);
     *neighbour = (struct dp_neighbour){
         .port = port, .address = *address, .next = *chain, .timer.fire = expire};
@@ -74,7 +81,8 @@ static struct dp_neighbour *find_or_add(struct dp_worker *worker, struct dp_port
 }
 
 static void ask(struct dp_worker *worker, struct dp_neighbour *neighbour) {
-    neighbour->probes++;
+    if (!neighbour->probes++)
+        neighbour->losses = (uint32_t)dp_input_losses(worker);
     enter(worker, neighbour, neighbour->state, RETRANSMIT);
     if (worker->replaying && neighbour->probes > 1)
         return;
@@ -110,14 +118,18 @@ static void expire(struct dp_worker *worker, struct dp_timer *timer) {
     struct dp_neighbour *neighbour = DP_CONTAINER(timer, struct dp_neighbour, timer);
     bool asking =
         neighbour->state == DP_NEIGHBOUR_INCOMPLETE || neighbour->state == DP_NEIGHBOUR_PROBE;
+    bool lossy = neighbour->losses != (uint32_t)dp_input_losses(worker);
+    uint8_t most_probes = lossy ? MAX_PROBES_UNDER_LOSS : MAX_PROBES;
     if (neighbour->state == DP_NEIGHBOUR_STATIC && neighbour->pinned)
         send_waiting(worker, neighbour);
     else if (neighbour->state == DP_NEIGHBOUR_REACHABLE)
         enter(worker, neighbour, DP_NEIGHBOUR_STALE, FORGET);
-    else if (asking && neighbour->probes < MAX_PROBES)
+    else if (asking && neighbour->probes < most_probes)
         ask(worker, neighbour);
-    else
+    else {
+        neighbour->failed |= asking && !worker->replaying;
         give_up(worker, neighbour);
+    }
 }
 
 /* A scan of a subnet may hold an eighth of the pool; next hops get as much again. */
@@ -135,7 +147,8 @@ bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
         if (worker->replaying)
             enter(worker, neighbour, DP_NEIGHBOUR_REACHABLE, REACHABLE);
         else
-            enter(worker, neighbour, DP_NEIGHBOUR_PROBE, FIRST_PROBE);
+            enter(worker, neighbour, DP_NEIGHBOUR_PROBE,
+                  neighbour->watched ? WATCHED_FIRST_PROBE : FIRST_PROBE);
         return false;
     }
     if (neighbour->state == DP_NEIGHBOUR_UNKNOWN)
@@ -152,6 +165,14 @@ bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
     return true;
 }
 
+void dp_neighbour_retry(struct dp_worker *worker, struct dp_neighbour *neighbour) {
+    if (neighbour->state != DP_NEIGHBOUR_UNKNOWN && neighbour->state != DP_NEIGHBOUR_STALE)
+        return;
+    neighbour->probes = 0;
+    enter(worker, neighbour,
+          dp_neighbour_is_known(neighbour) ? DP_NEIGHBOUR_PROBE : DP_NEIGHBOUR_INCOMPLETE, 0);
+}
+
 void dp_neighbour_seek(struct dp_worker *worker, struct dp_neighbour *neighbour) {
     neighbour->state = DP_NEIGHBOUR_INCOMPLETE;
     neighbour->probes = 0;
@@ -165,11 +186,7 @@ void dp_neighbour_doubt(struct dp_worker *worker, struct dp_neighbour *neighbour
 
 void dp_send_to_address(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port,
                         const union dp_address *address) {
-    struct dp_neighbour *neighbour = find_or_add(worker, port, address);
-    if (dp_likely(neighbour))
-        dp_send(worker, frame, neighbour);
-    else
-        dp_drop(worker, frame, "neighbour_table_full");
+    dp_send(worker, frame, find_or_add(worker, port, address));
 }
 
 /* RFC 4861 sections 7.2.3 and 7.2.5. */
@@ -191,10 +208,13 @@ static void learn(struct dp_worker *worker, struct dp_port *port, const union dp
     }
     if (differs)
         memcpy(neighbour->header.destination, mac, sizeof port->mac);
-    if (evidence & DP_CONFIRMS)
-        enter(worker, neighbour, DP_NEIGHBOUR_REACHABLE, REACHABLE);
-    else if (differs)
+    if (evidence & DP_CONFIRMS) {
+        neighbour->failed = false;
+        enter(worker, neighbour, DP_NEIGHBOUR_REACHABLE,
+              neighbour->watched ? WATCHED_REACHABLE : REACHABLE);
+    } else if (differs) {
         enter(worker, neighbour, DP_NEIGHBOUR_STALE, FORGET);
+    }
     send_waiting(worker, neighbour);
 }
 
@@ -222,12 +242,10 @@ void dp_neighbour_learn(struct dp_worker *worker, struct dp_port *port,
     take_lesson(worker, &lesson);
 }
 
-bool dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],
+void dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],
                      const char *mac) {
     struct dp_neighbour *neighbour =
         find_or_add(worker, &worker->ports[port], (const void *)address);
-    if (!neighbour)
-        return false;
     neighbour->pinned = true;
     worker->next_hops[id] = neighbour;
     if (mac || neighbour->state == DP_NEIGHBOUR_UNKNOWN)
@@ -235,18 +253,18 @@ bool dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const
     if (mac) {
         memcpy(neighbour->header.destination, mac, sizeof neighbour->header.destination);
         neighbour->state = DP_NEIGHBOUR_STATIC;
+        neighbour->failed = false;
         if (neighbour->waiting.count)
             enter(worker, neighbour, DP_NEIGHBOUR_STATIC, 0);
     } else if (neighbour->state == DP_NEIGHBOUR_STATIC) {
         enter(worker, neighbour, DP_NEIGHBOUR_STALE, neighbour->waiting.count ? 0 : FORGET);
     }
-    return true;
 }
 
 void dp_next_hop_clear(struct dp_worker *worker, uint32_t id) {
     struct dp_neighbour *neighbour = worker->next_hops[id];
     worker->next_hops[id] = NULL;
-    neighbour->pinned = false;
+    neighbour->pinned = neighbour->watched = false;
     if (!neighbour->timer.place)
         forget(worker, neighbour);
 }

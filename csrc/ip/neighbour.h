@@ -20,6 +20,9 @@ struct dp_neighbour {
     union dp_address address;
     struct dp_neighbour *next; /* in its hash chain, or among the free ones */
     bool pinned;               /* a next hop names it */
+    bool watched;              /* a route has other paths, so its failure is noticed sooner */
+    bool failed;               /* it has not answered since it was last given up */
+    uint32_t losses;           /* dp_input_losses when it was last asked */
     struct dp_list waiting;
     struct dp_timer timer;
 };
@@ -43,6 +46,9 @@ bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,
 DP_INLINE bool dp_neighbour_is_known(const struct dp_neighbour *neighbour) {
     return neighbour->state >= DP_NEIGHBOUR_STALE;
 }
+
+/* For a neighbour that has failed, and that a packet would have taken: keeps asking for it. */
+void dp_neighbour_retry(struct dp_worker *worker, struct dp_neighbour *neighbour);
 
 /* Asks now for a neighbour that is not known. */
 void dp_neighbour_seek(struct dp_worker *worker, struct dp_neighbour *neighbour);

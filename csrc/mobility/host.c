@@ -1,6 +1,5 @@
 /* "Forward if present" and "buffer and forward": section 3.3.1. The last segment is the workload.
  */
-#include "core/offload.h"
 #include "mobility/mobility.h"
 
 enum { FIRST_ASK_GAP = 4, LAST_ASK_GAP = 512 }; /* milliseconds */
@@ -40,18 +39,10 @@ static void pass_on(struct dp_worker *worker, struct dp_frame *frame, const void
     dp_route(worker, frame);
 }
 
-static void send_to(struct dp_worker *worker, struct dp_frame *frame, const void *workload) {
-    dp_send(worker, frame, neighbour_of(worker, workload));
-}
-
 static void deliver(struct dp_worker *worker, struct dp_frame *frame, const void *context) {
     const struct dp_workload *workload = context;
     frame->owner = workload->owner;
-    /* A hot-plugged port sends past the kernel's own segmenting, and few devices segment UDP. */
-    if (frame->flags & DP_GSO && frame->gso_type == DP_GSO_UDP)
-        dp_to_wire(worker, frame, send_to, workload);
-    else
-        send_to(worker, frame, workload);
+    dp_send(worker, frame, neighbour_of(worker, workload));
 }
 
 /* A guest may be slower to come up than its link, and a second between questions is too long. */

@@ -1,48 +1,7 @@
 #include "ports/driver.h"
-#include "core/offload.h"
 
 #include <errno.h>
 #include <time.h>
-
-enum { NEEDS_CHECKSUM = 1 };
-
-_Static_assert(sizeof(struct dp_virtio) + sizeof(struct dp_ethernet) + sizeof(struct dp_vlan) <=
-                   DP_LINK_ROOM,
-               "behaviours leave room for what a port adds");
-
-/* Claims that do not fit the frame's fields become ones that dp_offload_check refuses. */
-void dp_virtio_read(struct dp_frame *frame, const struct dp_virtio *header) {
-    if (header->flags & NEEDS_CHECKSUM) {
-        size_t tail = (size_t)frame->length - header->checksum_start;
-        frame->flags |= DP_PARTIAL;
-        frame->checksum_tail =
-            tail <= UINT16_MAX && header->checksum_offset <= UINT8_MAX ? (uint16_t)tail : 0;
-        frame->checksum_offset = (uint8_t)header->checksum_offset;
-    }
-    if (header->gso_type) {
-        uint8_t kind = header->gso_type & ~DP_GSO_ECN;
-        bool known = kind == DP_GSO_TCPV4 || kind == DP_GSO_TCPV6 || header->gso_type == DP_GSO_UDP;
-        frame->flags |= DP_GSO;
-        frame->gso_type = header->gso_type;
-        frame->gso_size = known ? header->gso_size : 0;
-    }
-}
-
-struct dp_virtio *dp_virtio_write(struct dp_frame *frame) {
-    struct dp_virtio *header = (struct dp_virtio *)frame->data - 1;
-    *header = (struct dp_virtio){0};
-    if (frame->flags & DP_PARTIAL) {
-        header->flags = NEEDS_CHECKSUM;
-        header->checksum_start = (uint16_t)(frame->length - frame->checksum_tail);
-        header->checksum_offset = frame->checksum_offset;
-    }
-    if (frame->flags & DP_GSO) {
-        header->gso_type = frame->gso_type;
-        header->gso_size = frame->gso_size;
-        header->header_length = (uint16_t)(dp_packet_length(frame) - frame->gso_size);
-    }
-    return header;
-}
 
 void dp_driver_lose(struct dp_worker *worker, struct dp_port *port, const char *reason) {
     port->received++;
@@ -50,7 +9,24 @@ void dp_driver_lose(struct dp_worker *worker, struct dp_port *port, const char *
     dp_count_drop(worker, reason);
 }
 
-void dp_driver_fail(struct dp_worker *worker, struct dp_frame *frame, int error) {
+static void send_segment(struct dp_worker *worker, struct dp_frame *frame, const void *context) {
+    struct dp_port *port = (struct dp_port *)context;
+    dp_push(frame, frame->link_length);
+    port->transmit(worker, port, &frame, 1);
+}
+
+void dp_send_in_segments(struct dp_worker *worker, struct dp_port *port, struct dp_frame *frame) {
+    uint16_t vlan;
+    dp_parse_link(frame, &vlan);
+    dp_to_wire(worker, frame, send_segment, port);
+}
+
+void dp_driver_fail(struct dp_worker *worker, struct dp_port *port, struct dp_frame *frame,
+                    int error) {
+    if (error == EINVAL && frame->flags & DP_GSO) { /* before Linux 6.2, any of UDP */
+        dp_send_in_segments(worker, port, frame);
+        return;
+    }
     switch (error) {
     case EAGAIN:
     case ENOBUFS:
@@ -65,6 +41,15 @@ void dp_driver_fail(struct dp_worker *worker, struct dp_frame *frame, int error)
         break;
     default:
         dp_drop(worker, frame, error == EMSGSIZE ? "too_big" : "port_refused");
+    }
+}
+
+void dp_receive_all(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
+                    size_t count) {
+    for (size_t size; count; frames += size, count -= size) {
+        size = count < DP_BATCH ? count : DP_BATCH;
+        dp_receive(worker, port, frames, size);
+        dp_run(worker);
     }
 }
 

@@ -1,24 +1,22 @@
 /* What the drivers share. */
 #pragma once
 #include "core/output.h"
-
-/* Linux's struct virtio_net_hdr, in the host's byte order. */
-struct DP_WIRE dp_virtio {
-    uint8_t flags, gso_type;
-    uint16_t header_length, gso_size, checksum_start, checksum_offset;
-};
-
-/* Notes on a received frame what its virtio header says. */
-void dp_virtio_read(struct dp_frame *frame, const struct dp_virtio *header);
-
-/* Writes the header of a frame that is to be sent, into the headroom. */
-struct dp_virtio *dp_virtio_write(struct dp_frame *frame);
+#include "ports/virtio.h"
 
 /* Counts a frame that arrived but could not be taken in. */
 void dp_driver_lose(struct dp_worker *worker, struct dp_port *port, const char *reason);
 
+/* Sends at once, as the packets that it stands for, a GSO frame that the kernel has refused. */
+void dp_send_in_segments(struct dp_worker *worker, struct dp_port *port, struct dp_frame *frame);
+
 /* Ends a frame whose sending gave that errno. It is given back if the fault is the port's. */
-void dp_driver_fail(struct dp_worker *worker, struct dp_frame *frame, int error);
+void dp_driver_fail(struct dp_worker *worker, struct dp_port *port, struct dp_frame *frame,
+                    int error);
+
+/* Forwards frames that have arrived. The pieces of an oversize frame may make them more than one
+ * batch. */
+void dp_receive_all(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
+                    size_t count);
 
 uint64_t dp_clock(void);
 

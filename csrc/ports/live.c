@@ -25,15 +25,10 @@ static void clear_error(struct dp_driver *driver) {
         driver->fd = -1;
 }
 
-static size_t serve(struct dp_worker *worker, struct dp_port *port) {
+static void serve(struct dp_worker *worker, struct dp_port *port) {
     const struct dp_driver *driver = port->driver;
-    struct dp_frame *frames[DP_BATCH];
-    size_t count = driver->receive(worker, port, frames);
-    if (count) {
-        dp_receive(worker, port, frames, count);
-        dp_run(worker);
-    }
-    return count;
+    struct dp_frame *frames[DP_BATCH + DP_MAX_PIECES];
+    dp_receive_all(worker, port, frames, driver->receive(worker, port, frames));
 }
 
 /* After a stall each timer fires once, and now. Rounds that were made up for would take their

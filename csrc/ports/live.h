@@ -7,11 +7,13 @@ enum { DP_XDP_CHUNKS = 1024 }; /* each way */
 
 struct dp_driver {
     int fd; /* -1 once the interface is gone */
-    /* Fills `frames` with up to DP_BATCH that have arrived. NULL if this worker only sends. */
+    /* Fills `frames` with up to DP_BATCH that have arrived, or more if the last was oversize. NULL
+     * if this worker only sends. */
     size_t (*receive)(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames);
     uint8_t *ring;
     size_t slot;
-    size_t backlog; /* frames read since the kernel's queue was last found empty */
+    bool bypasses_qdisc; /* and with it the kernel's own segmenting */
+    size_t backlog;      /* frames read since the kernel's queue was last found empty */
 };
 
 /* `fd` is a bound packet socket with virtio headers, and `ring` its mapped TPACKET_V2 ring. */

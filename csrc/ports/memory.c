@@ -39,21 +39,32 @@ void dp_log_destroy(struct dp_log *log) {
     *log = (struct dp_log){0};
 }
 
+static size_t take(struct dp_worker *worker, struct dp_port *port, const uint8_t *bytes,
+                   size_t length, const struct dp_virtio *virtio, struct dp_frame **frames) {
+    if (dp_is_oversize(virtio, length) && length <= DP_MAX_OVERSIZE)
+        return dp_take_oversize(worker, port, memcpy(worker->pool.oversize, bytes, length), length,
+                                virtio, frames);
+    if (!(*frames = dp_driver_take(worker, port, length)))
+        return 0;
+    memcpy((*frames)->data, bytes, length);
+    dp_virtio_read(*frames, virtio);
+    return 1;
+}
+
 void dp_memory_receive(struct dp_worker *worker, struct dp_port *port, const char *bytes,
                        const uint32_t *lengths, size_t count, bool virtio) {
-    struct dp_frame *frames[DP_BATCH];
+    struct dp_frame *frames[DP_BATCH + DP_MAX_PIECES];
     size_t taken = 0, skip = virtio ? sizeof(struct dp_virtio) : 0;
     for (size_t i = 0; i < count; bytes += lengths[i++]) {
-        struct dp_frame *frame = dp_driver_take(worker, port, lengths[i] - skip);
-        if (frame) {
-            memcpy(frame->data, bytes + skip, frame->length);
-            if (virtio)
-                dp_virtio_read(frame, (const void *)bytes);
-            frames[taken++] = frame;
-        }
-        if (taken == DP_BATCH || i + 1 == count) {
-            dp_receive(worker, port, frames, taken);
-            dp_run(worker);
+        const uint8_t *start = (const uint8_t *)bytes + skip;
+        struct dp_virtio header = {0};
+        if (virtio)
+            memcpy(&header, bytes, sizeof header);
+        else if (worker->replaying)
+            header = dp_virtio_infer(start, lengths[i], port->mtu);
+        taken += take(worker, port, start, lengths[i] - skip, &header, frames + taken);
+        if (taken >= DP_BATCH || i + 1 == count) {
+            dp_receive_all(worker, port, frames, taken);
             taken = 0;
         }
     }

@@ -1,6 +1,5 @@
 /* AF_XDP. The kernel, or in zero-copy mode the NIC, fills chunks of the socket's own memory. Frames
  * are copied between those and the pool, whose buffers cross pages and are held for long. */
-#include "core/parse.h"
 #include "ports/driver.h"
 #include "ports/live.h"
 
@@ -26,39 +25,6 @@ static uint64_t *address(const struct dp_xdp_ring *ring, uint32_t position) {
     return (uint64_t *)ring->entries + position % DP_XDP_CHUNKS;
 }
 
-/* Leaves `packet` at the innermost IP packet of a frame. False if there is none. */
-static bool find_innermost(struct dp_frame *packet) {
-    for (uint8_t protocol = DP_PROTOCOL_ETHERNET;; dp_pull(packet, packet->transport)) {
-        uint16_t vlan;
-        if (protocol == DP_PROTOCOL_ETHERNET && (dp_parse_link(packet, &vlan) || !dp_is_ip(packet)))
-            return false;
-        if (dp_reparse(packet) || packet->flags & DP_FRAGMENT)
-            return false;
-        protocol = packet->protocol;
-        if (protocol != DP_PROTOCOL_IPV6 && protocol != DP_PROTOCOL_IPV4 &&
-            protocol != DP_PROTOCOL_ETHERNET)
-            return true;
-    }
-}
-
-/* XDP does not say that a veth's peer has left a checksum unfinished, but such a one holds the sum
- * of the pseudo-header. A finished one that happens to do so comes out the same. */
-static void find_unfinished_checksum(struct dp_frame *frame) {
-    struct dp_frame packet = *frame;
-    if (!find_innermost(&packet) ||
-        (packet.protocol != DP_PROTOCOL_TCP && packet.protocol != DP_PROTOCOL_UDP))
-        return;
-    uint8_t offset = packet.protocol == DP_PROTOCOL_TCP ? offsetof(struct dp_tcp, checksum)
-                                                        : offsetof(struct dp_udp, checksum);
-    const uint8_t *transport = dp_transport(&packet, offset + sizeof(uint16_t));
-    uint16_t unfinished = dp_fold(dp_pseudo_sum(&packet));
-    if (!transport || memcmp(transport + offset, &unfinished, sizeof unfinished))
-        return;
-    frame->flags |= DP_PARTIAL;
-    frame->checksum_tail = (uint16_t)(frame->data + frame->length - transport);
-    frame->checksum_offset = offset;
-}
-
 static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames) {
     struct dp_xdp *xdp = port->driver;
     uint32_t next = *xdp->received.consumer, waiting = load(xdp->received.producer) - next;
@@ -75,8 +41,10 @@ static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_
         struct dp_frame *frame = dp_driver_take(worker, port, chunk->len);
         if (frame) {
             memcpy(frame->data, xdp->memory + chunk->addr, chunk->len);
-            if (xdp->is_veth)
-                find_unfinished_checksum(frame);
+            if (xdp->is_veth) { /* XDP does not say that the peer has left a checksum unfinished */
+                struct dp_virtio virtio = dp_virtio_infer(frame->data, frame->length, SIZE_MAX);
+                dp_virtio_read(frame, &virtio);
+            }
             frames[count++] = frame;
         }
         *address(&xdp->fill, filled++) = chunk->addr;
@@ -121,7 +89,7 @@ static void transmit(struct dp_worker *worker, struct dp_port *port, struct dp_f
         dp_sent(worker, port, frames + start, done - start);
         kick(xdp);
         if (done == start)
-            dp_driver_fail(worker, frames[done++], xdp->free_count ? EMSGSIZE : ENOBUFS);
+            dp_driver_fail(worker, port, frames[done++], xdp->free_count ? EMSGSIZE : ENOBUFS);
     }
 }
 

@@ -1,5 +1,6 @@
 /* SIDs that end a tunnel: RFC 8986 sections 4.4 to 4.9. */
 #include "core/offload.h"
+#include "ip/ecn.h"
 #include "srv6/endpoint.h"
 
 static bool is_at_last_segment(struct dp_worker *worker, struct dp_frame *frame,
@@ -21,6 +22,10 @@ static bool take_off(struct dp_worker *worker, struct dp_frame *frame, bool expe
     if (!expected)
         return dp_reject_upper_layer(worker, frame, "wrong_payload");
     size_t size = frame->transport;
+    /* Those behind a routing header are for the last segment. */
+    size_t for_us = dp_has_segments_left(frame) ? 0 : size;
+    if (!dp_accept_options(worker, frame, for_us))
+        return false;
     dp_pull(frame, size);
     if (frame->outer >= size) { /* the tunnel began here too, so the hop is counted */
         frame->outer -= (uint16_t)size;
@@ -35,6 +40,7 @@ static bool take_off(struct dp_worker *worker, struct dp_frame *frame, bool expe
 
 bool dp_unwrap(struct dp_worker *worker, struct dp_frame *frame, unsigned payloads) {
     bool ipv6 = frame->protocol == DP_PROTOCOL_IPV6, ipv4 = frame->protocol == DP_PROTOCOL_IPV4;
+    uint8_t outer_class = dp_traffic_class(frame);
     if (!take_off(worker, frame, payloads & (ipv6 * DP_IPV6_PAYLOAD | ipv4 * DP_IPV4_PAYLOAD)))
         return false;
     size_t length = frame->length;
@@ -43,6 +49,8 @@ bool dp_unwrap(struct dp_worker *worker, struct dp_frame *frame, unsigned payloa
         fault = "bad_ip_version";
     if (!fault && frame->flags & (DP_PARTIAL | DP_GSO))
         fault = dp_offload_check(frame, length - frame->length);
+    if (!fault && !dp_merge_ecn(frame, outer_class))
+        fault = "congestion_without_ecn";
     if (fault)
         dp_drop(worker, frame, fault);
     else if (dp_unlikely(frame->flags & DP_TRACED))
@@ -67,11 +75,16 @@ void dp_decapsulate(struct dp_worker *worker, struct dp_frame *frame,
 }
 
 bool dp_unwrap_ethernet(struct dp_worker *worker, struct dp_frame *frame) {
+    uint8_t outer_class = dp_traffic_class(frame);
     if (!take_off(worker, frame, frame->protocol == DP_PROTOCOL_ETHERNET))
         return false;
-    if (frame->length >= sizeof(struct dp_ethernet))
+    struct dp_frame inner = *frame;
+    if (frame->length < sizeof(struct dp_ethernet))
+        dp_drop(worker, frame, "truncated");
+    else if (!dp_merge_ecn(dp_parse_ip_frame(&inner) ? &inner : NULL, outer_class))
+        dp_drop(worker, frame, "congestion_without_ecn");
+    else
         return true;
-    dp_drop(worker, frame, "truncated");
     return false;
 }
 

@@ -56,6 +56,9 @@ DP_INLINE bool dp_may_advance(struct dp_worker *worker, struct dp_frame *frame,
     const struct dp_srh *srh = dp_routing(frame);
     if (dp_unlikely(!dp_has_segments_left(frame)))
         return dp_reject_upper_layer(worker, frame, "no_segments_left");
+    if (dp_unlikely(frame->routing != sizeof(struct dp_ipv6)) &&
+        !dp_accept_options(worker, frame, frame->routing))
+        return false;
     if (dp_unlikely(srh->type != DP_ROUTING_SRH))
         return dp_reject_field(worker, frame, offsetof(struct dp_srh, type),
                                "unknown_routing_type");

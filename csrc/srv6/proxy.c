@@ -1,4 +1,5 @@
 #include "srv6/proxy.h"
+#include "ip/ecn.h"
 
 #include <stdlib.h>
 
@@ -115,9 +116,11 @@ static void restore(struct dp_worker *worker, struct dp_frame *frame, const void
     const struct dp_proxy_flow *flow = context;
     if (!dp_make_way(worker, frame, flow->size, restore, flow))
         return;
+    uint8_t own_class = dp_traffic_class(frame);
     struct dp_ipv6 *ip = memcpy(dp_push(frame, flow->size), flow->header, flow->size);
     ip->payload_length = htobe16((uint16_t)(frame->length - sizeof *ip));
     dp_reparse(frame);
+    dp_set_ecn(frame, own_class); /* the cached header has that of some other packet */
     /* The tunnel is its head end's again, and errors go there. */
     frame->flags &= ~DP_TO_GROUP;
     frame->table = 0;

@@ -1,5 +1,6 @@
 #include "srv6/tunnel.h"
 #include "core/parse.h"
+#include "ip/ecn.h"
 #include "srv6/insert.h"
 
 /* RFC 6438. The label is never 0, which means none. */
@@ -8,9 +9,13 @@ DP_INLINE uint32_t label_from(uint64_t hash) {
     return htobe32(6u << 28 | (label ? label : 1));
 }
 
-/* As in Linux, an IPv6 packet passes its traffic class and label on. */
+DP_INLINE uint32_t class_of(const struct dp_frame *packet) {
+    return htobe32((uint32_t)dp_traffic_class(packet) << DP_CLASS_SHIFT);
+}
+
+/* A packet passes its traffic class on (RFC 6040 section 4.1), and as in Linux its label. */
 DP_INLINE uint32_t first_word(const struct dp_worker *worker, const struct dp_frame *frame) {
-    uint32_t own = dp_is_ipv6(frame) ? dp_ipv6(frame)->version_class_label : 0;
+    uint32_t own = dp_is_ipv6(frame) ? dp_ipv6(frame)->version_class_label : class_of(frame);
     if (own & htobe32(DP_FLOW_LABEL))
         return own;
     return own | label_from(dp_flow_hash(&worker->tables->path_key, frame));
@@ -88,12 +93,13 @@ static bool find_ethernet(struct dp_worker *worker, struct dp_frame *frame) {
     return !vlan || leave_vlan(worker, frame, vlan);
 }
 
-static uint64_t hash_ethernet(const struct dp_worker *worker, struct dp_frame *inner) {
+static uint32_t first_word_for_ethernet(const struct dp_worker *worker, struct dp_frame *inner) {
     const struct dp_hash_key *key = &worker->tables->path_key;
     union dp_address macs = {0};
     memcpy(&macs, inner->data - inner->link_length, offsetof(struct dp_ethernet, type));
     bool is_ip = (dp_is_ipv6(inner) || dp_is_ipv4(inner)) && !dp_reparse(inner);
-    return is_ip ? dp_flow_hash(key, inner) : dp_hash(key, &macs, &macs, 0);
+    return is_ip ? class_of(inner) | label_from(dp_flow_hash(key, inner))
+                 : label_from(dp_hash(key, &macs, &macs, 0));
 }
 
 /* RFC 8986 sections 5.3 and 5.4. */
@@ -114,6 +120,6 @@ static void l2encap(struct dp_worker *worker, struct dp_frame *frame,
     }
     frame->flags = (frame->flags & ~DP_INGRESS) | DP_BRIDGED | DP_HOP_COUNTED;
     frame->outer = frame->link_length = inner.link_length;
-    wrap(worker, frame, tunnel, label_from(hash_ethernet(worker, &inner)), DP_PROTOCOL_ETHERNET);
+    wrap(worker, frame, tunnel, first_word_for_ethernet(worker, &inner), DP_PROTOCOL_ETHERNET);
 }
 DP_BEHAVIOUR(dp_srv6_l2encap, l2encap)

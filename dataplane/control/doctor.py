@@ -1,13 +1,15 @@
 """Names what on this host would keep a router, or a server behind one, from getting its packets."""
 
+import resource
+import socket
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from pyroute2 import IPRoute
-
 from dataplane.control.config import Config
-from dataplane.engine.drivers import OwnNamespace
+from dataplane.engine.drivers import OwnNamespace, tags, xdp
+from dataplane.engine.drivers.device import Device
+from dataplane.engine.drivers.netlink import LinkInfo, read_links
 from dataplane.engine.host import find_hazards, find_obstacles
 from dataplane.inputs import InputError, IPAddress
 
@@ -16,6 +18,7 @@ _CAPABILITIES = {
     "CAP_NET_RAW": (13, "packet xdp"),
     "CAP_NET_ADMIN": (12, "tap xdp"),
     "CAP_BPF": (39, "xdp"),
+    "CAP_IPC_LOCK": (14, ""),
 }
 _SOCKET_BUFFER = 4 << 20
 
@@ -42,6 +45,25 @@ def for_router(config: Config) -> Iterator[str]:
     most = _setting("core/rmem_max")
     if most and most < _SOCKET_BUFFER and not _has("CAP_NET_ADMIN"):
         yield f"GSO frames can overflow a socket; run: sysctl net/core/rmem_max={_SOCKET_BUFFER}"
+    yield from _for_xdp(config, namespace)
+
+
+def _for_xdp(config: Config, namespace: OwnNamespace) -> Iterator[str]:
+    by_name, locked = {link.name: link for link in read_links(namespace).values()}, 0
+    for name, port in config.ports.items():
+        if port.driver != "xdp" or not (link := by_name.get(port.interface or name)):
+            continue
+        locked += config.workers * xdp.locked_bytes(link.mtu)
+        with ExitStack() as resources:
+            own = Device(resources.enter_context(socket.socket(type=socket.SOCK_DGRAM)), link.name)
+            if link.kind == "veth" and not tags.find_peer(own, namespace, None, resources):
+                yield f"port {name}: {tags.advice(link.name, is_veth=True)}"
+    limit, _ = resource.getrlimit(resource.RLIMIT_MEMLOCK)
+    if 0 <= limit < locked and not _has("CAP_IPC_LOCK"):
+        yield (
+            f"XDP locks {locked >> 20} MB of memory, and the limit is {limit / 2**20:g} MB; "
+            f"run `ulimit -l {locked >> 10}`, or raise LimitMEMLOCK in the systemd unit"
+        )
 
 
 def _for_srv6(dev: str) -> Iterator[str]:
@@ -55,15 +77,25 @@ def _for_srv6(dev: str) -> Iterator[str]:
         yield f"balancers sign no SRHs; run: sysctl net/ipv6/conf/{dev}/seg6_require_hmac=0"
 
 
+def _answers_arp_for(vip: IPAddress, link: LinkInfo) -> bool:
+    ignores = any(_setting(f"ipv4/conf/{scope}/arp_ignore") for scope in ("all", link.name))
+    return vip.version == 4 and not ignores and any(vip in own.network for own in link.addresses)
+
+
 def _for_the_link(dev: str, vips: Sequence[IPAddress]) -> Iterator[str]:
-    with IPRoute() as kernel:
-        (link,) = kernel.link("get", ifname=dev)
-        own = {one.get("address") for one in kernel.get_addr()}
-    if link.get("operstate") not in ("UP", "UNKNOWN"):
+    links = read_links(OwnNamespace()).values()
+    link = next(one for one in links if one.name == dev)
+    own = {address.ip for one in links for address in one.addresses}
+    if not link.running:
         yield f"{dev} is down; check its other end, and run: ip link set {dev} up"
     for vip in vips:
-        if str(vip) not in own:
+        if vip not in own:
             yield f"this host lacks the VIP; run: ip address add {vip}/{vip.max_prefixlen} dev lo"
+        if _answers_arp_for(vip, link):
+            yield (
+                f"this host answers ARP for {vip} in the balancer's place; run: sysctl "
+                f"net/ipv4/conf/{dev}/arp_ignore=1 net/ipv4/conf/{dev}/arp_announce=2"
+            )
 
 
 def for_server(dev: str, vips: Sequence[IPAddress], has_agent: bool) -> Iterator[str]:

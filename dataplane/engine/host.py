@@ -1,136 +1,122 @@
 """Finds the settings of the host that would lose or double a port's packets."""
 
 import socket
-import struct
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from ipaddress import ip_address
+from contextlib import suppress
 
 from dataplane.engine.drivers import Namespace
+from dataplane.engine.drivers.base import KERNEL
+from dataplane.engine.drivers.device import Device
+from dataplane.engine.drivers.netlink import LinkInfo, read_links
 from dataplane.engine.settings import Port
-from dataplane.inputs import IPAddress
-
-# From Linux's headers.
-RTM_GETLINK, RTM_GETADDR, NLM_F_REQUEST_DUMP, NLMSG_MIN_TYPE = 18, 22, 0x301, 16
-IFLA_ADDRESS, IFLA_IFNAME, IFLA_LINK, IFLA_LINKINFO, IFLA_LINK_NETNSID = 1, 3, 5, 18, 37
-IFLA_INFO_KIND, IFLA_INFO_SLAVE_KIND, IFA_ADDRESS, IFA_LOCAL = 1, 4, 1, 2
-IFLA_MTU, IFLA_OPERSTATE, _RUNNING = 4, 16, (b"\x00", b"\x06")  # unknown, and up
-_MESSAGE, _ATTRIBUTE = struct.Struct("IH10x"), struct.Struct("HH")
-_LINK, _ADDRESS = struct.Struct("4xi8x"), struct.Struct("4xi")  # each gives an interface's index
-
-
-@dataclass(frozen=True)
-class _Interface:
-    mac: str
-    mtu: int
-    running: bool
-    is_bridge: bool
-    in_bridge: bool
-    peer: int | None  # the index of a veth's other end, if it is in this namespace
-    addresses: list[IPAddress]
 
 
 def find_hazards(ports: Mapping[str, Port], namespace: Namespace) -> list[str]:
-    """A line for each, with its mend. It changes nothing, and passes over what it cannot see."""
+    """A line for each, with its fix. It changes nothing, and passes over what it cannot see."""
     try:
-        names, interfaces = _interfaces(namespace)
+        links = read_links(namespace)
     except OSError:
         return []
+    by_name = {link.name: link for link in links.values()}
     return [
         f"port {name}: {hazard}"
         for name, port in ports.items()
-        if (dev := port.interface or name) in names
-        for hazard in _hazards(port, dev, interfaces[names[dev]], interfaces, namespace)
+        if (own := by_name.get(port.interface or name))
+        for find in (_from_the_stack, _from_bridges, _from_the_device)
+        for hazard in find(port, own, links, namespace)
     ]
 
 
 def find_obstacles(ports: Mapping[str, Port], namespace: Namespace) -> Iterator[str]:
     """What a router would find out by itself, once it is started."""
-    names, interfaces = _interfaces(namespace)
+    by_name = {link.name: link for link in read_links(namespace).values()}
     for name, port in ports.items():
         dev = port.interface or name
-        if dev not in names:
+        if not (own := by_name.get(dev)):
             if port.driver != "tap" and not port.hotplug:
                 yield f"port {name}: there is no interface {dev}; create it, or set `interface`"
             continue
-        own = interfaces[names[dev]]
         if not own.running and port.driver != "tap":
             yield f"port {name}: {dev} is down; run `ip link set {dev} up`, and check its far end"
         if (port.mtu or 0) > own.mtu and port.driver != "tap":
             yield f"port {name}: the MTU of {dev} is lower; run: ip link set {dev} mtu {port.mtu}"
 
 
-def _hazards(
-    port: Port, dev: str, own: _Interface, others: Mapping[int, _Interface], namespace: Namespace
-) -> Iterator[str]:
-    def is_on(setting: str) -> bool:
-        try:
-            return namespace.read(f"/proc/sys/net/{setting}").strip() != "0"
-        except OSError:
-            return False
+def _is_on(setting: str, namespace: Namespace) -> bool:
+    try:
+        return namespace.read(f"/proc/sys/net/{setting}").strip() != "0"
+    except OSError:
+        return False
 
+
+def _from_the_stack(
+    port: Port, own: LinkInfo, _links: Mapping[int, LinkInfo], namespace: Namespace
+) -> Iterator[str]:
+    dev, kernels = own.name, {address.ip for address in own.addresses}
     for address in port.addresses:
-        if address.ip in own.addresses:
+        if address.ip in kernels:
             yield (
                 f"the kernel has {address.ip} too, and answers in the router's place; "
                 "remove it with `ip address del`, or give the port another"
             )
-    far_end = own if port.driver == "tap" else others.get(own.peer or 0)
-    bridged = own.is_bridge or (far_end and far_end.in_bridge)
-    if bridged and port.offloads and is_on("bridge/bridge-nf-call-ip6tables"):
-        yield (
-            f"the bridge behind {dev} loses GSO frames with an SRH; set offloads = false, "
-            "or run: sysctl net.bridge.bridge-nf-call-ip6tables=0"
-        )
-    if port.driver == "tap" or own.in_bridge or port.vlan or port.mac not in (None, own.mac):
+    if port.driver == "tap" or own.bridge or port.vlan or port.mac not in (None, own.mac):
         return  # the kernel does not route the router's frames on this interface
     doubled = f"the kernel forwards on {dev} too, which doubles packets or refuses them; run:"
-    if is_on(f"ipv4/conf/{dev}/forwarding"):
+    if _is_on(f"ipv4/conf/{dev}/forwarding", namespace):
         yield f"{doubled} sysctl net/ipv4/conf/{dev}/forwarding=0"
-    if is_on("ipv6/conf/all/forwarding") and not is_on(f"ipv6/conf/{dev}/disable_ipv6"):
+    has_ipv6 = not _is_on(f"ipv6/conf/{dev}/disable_ipv6", namespace)
+    if has_ipv6 and _is_on("ipv6/conf/all/forwarding", namespace):
         yield f"{doubled} sysctl net/ipv6/conf/{dev}/disable_ipv6=1"
 
 
-def _interfaces(namespace: Namespace) -> tuple[dict[str, int], dict[int, _Interface]]:
-    """Their indices by name, and the interfaces by index."""
-    names, interfaces = {}, {}
-    for index, link in _dump(namespace, RTM_GETLINK, _LINK):
-        kinds = dict(_records(link.get(IFLA_LINKINFO, b""), _ATTRIBUTE))
-        has_peer = kinds.get(IFLA_INFO_KIND) == b"veth\0" and IFLA_LINK_NETNSID not in link
-        names[link[IFLA_IFNAME][:-1].decode(errors="replace")] = index
-        interfaces[index] = _Interface(
-            mac=link.get(IFLA_ADDRESS, b"").hex(":"),
-            mtu=struct.unpack("I", link[IFLA_MTU])[0],
-            running=link.get(IFLA_OPERSTATE) in _RUNNING,
-            is_bridge=kinds.get(IFLA_INFO_KIND) == b"bridge\0",
-            in_bridge=kinds.get(IFLA_INFO_SLAVE_KIND) == b"bridge\0",
-            peer=struct.unpack("i", link[IFLA_LINK])[0] if has_peer and IFLA_LINK in link else None,
-            addresses=[],
+def _far_end(port: Port, own: LinkInfo, links: Mapping[int, LinkInfo]) -> LinkInfo | None:
+    """The interface at which the port's frames enter this namespace's kernel."""
+    if port.driver == "tap":
+        return own
+    return links.get(own.peer or 0) if own.peer_namespace is None else None
+
+
+def _from_bridges(
+    port: Port, own: LinkInfo, links: Mapping[int, LinkInfo], namespace: Namespace
+) -> Iterator[str]:
+    bridge = (far_end := _far_end(port, own, links)) and far_end.bridge
+    if not bridge or not port.offloads or port.driver == "xdp":
+        return
+    if _is_on("bridge/bridge-nf-call-ip6tables", namespace):
+        yield (
+            f"the bridge behind {own.name} loses GSO frames with an SRH; set offloads = false, "
+            "or run: sysctl net.bridge.bridge-nf-call-ip6tables=0"
         )
-    for index, fields in _dump(namespace, RTM_GETADDR, _ADDRESS):
-        packed = fields.get(IFA_LOCAL) or fields.get(IFA_ADDRESS, b"")
-        if index in interfaces and len(packed) in (4, 16):
-            interfaces[index].addresses.append(ip_address(packed))
-    return names, interfaces
+    for nic in links.values():
+        if nic.bridge == bridge and nic.kind not in ("veth", "tun"):
+            yield (
+                f"the bridge behind {own.name} leads to {nic.name}, and some NICs give wrong "
+                "checksums to GSO frames with an SRH; set offloads = false"
+            )
+            return
 
 
-def _dump(
-    namespace: Namespace, request: int, header: struct.Struct
-) -> Iterator[tuple[int, dict[int, bytes]]]:
-    """Without pyroute2, whose import would slow every router's start."""
-    with namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as sock:
-        size = _MESSAGE.size + header.size
-        sock.send(struct.pack("IHH", size, request, NLM_F_REQUEST_DUMP).ljust(size, b"\0"))
-        while True:
-            for kind, body in _records(sock.recv(1 << 16), _MESSAGE):
-                if kind < NLMSG_MIN_TYPE:  # the end, or an error
-                    return
-                yield header.unpack_from(body)[0], dict(_records(body[header.size :], _ATTRIBUTE))
-
-
-def _records(data: bytes, header: struct.Struct) -> Iterator[tuple[int, bytes]]:
-    start = 0
-    while start < len(data):
-        length, kind = header.unpack_from(data, start)
-        yield kind & 0x3FFF, data[start + header.size : start + length]
-        start += (length + 3) & ~3
+def _from_the_device(
+    port: Port, own: LinkInfo, links: Mapping[int, LinkInfo], namespace: Namespace
+) -> Iterator[str]:
+    dev = own.name
+    if not own.takes_other_macs and (
+        port.mac not in (None, own.mac) or (port.hotplug and not port.mac)
+    ):
+        yield (
+            f"{dev} is a {own.kind}, which receives frames for its own MAC address only; "
+            f'set mac = "{own.mac}"'
+        )
+    if port.driver != "packet":
+        return
+    with suppress(OSError), namespace.socket(socket.AF_INET, socket.SOCK_DGRAM) as control:
+        device = Device(control, dev)
+        # vmxnet3 says what it has merged. Most drivers do not, and a packet socket drops those.
+        if "rx-lro" in device.features() and device.driver() != "vmxnet3":
+            yield f"frames that {dev} merges by LRO can be lost; run: ethtool -K {dev} lro off"
+        sender = (far_end := _far_end(port, own, links)) and Device(control, far_end.name)
+        if KERNEL < (6, 2) and sender and "tx-udp-segmentation" in sender.features():
+            yield (
+                f"this kernel drops the UDP GSO frames that {sender.name} sends to the router; "
+                f"run: ethtool -K {sender.name} tx-udp-segmentation off"
+            )

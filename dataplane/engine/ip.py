@@ -68,6 +68,7 @@ class Multipath(Action):
 
     def prepare(self, setup: "Setup") -> CData:
         _stand_for(setup, [*(action for action, _ in self.paths), self.backup])
+        setup.tables.alternatives.update(action for action, _ in self.paths)
         common = math.gcd(*(weight for _, weight in self.paths))
         shares = [action for action, weight in self.paths for _ in range(weight // common)]
         return setup.tables.new("struct dp_multipath *", (self.backup, len(shares), shares))
@@ -82,6 +83,14 @@ class Local(Action):
 @behaviour("link-scope", function=CFunction("dp_ip_link_scope", parallel=True))
 class LinkScope(Local):
     pass
+
+
+@behaviour("anycast", function=CFunction("dp_ip_local", parallel=True))
+class Anycast(Action):
+    """A subnet's Subnet-Router address: RFC 4291 section 2.6.1."""
+
+    def prepare(self, setup: "Setup") -> None:
+        setup.entry.flags |= lib.DP_FOR_US | lib.DP_ANSWERS | lib.DP_ANYCAST
 
 
 @behaviour("ARP", function=CFunction("dp_ip_arp", parallel=True))

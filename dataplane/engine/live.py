@@ -20,13 +20,12 @@ from dataplane.engine.native import lib
 from dataplane.engine.router import BaseRouter
 from dataplane.engine.settings import Settings
 from dataplane.engine.setup import Setup
-from dataplane.inputs import InputError, located
+from dataplane.inputs import located
 
 T = TypeVar("T")
 # The most that a worker waits for the GIL while another thread computes. Python's default is 5 ms.
 _SWITCH_SECONDS = 0.0002
-_SECONDS_TO_CATCH_UP, _SAVE_SECONDS = 0.02, 1
-_SLOWER_RETRIES = 5  # each try holds up the workers
+_SECONDS_TO_CATCH_UP = 0.02
 log = logging.getLogger("dataplane")
 
 
@@ -49,7 +48,7 @@ class LiveRouter(BaseRouter):
     ):
         self._state = None if state is None else Path(state)
         self._saved = state_file.load(self._state) if self._state else {}
-        self._saver: threading.Thread | None = None
+        self._saver: state_file.Saver | None = None
         self._far_ends = _far_ends or {}  # by port, where that is known
         sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_SECONDS))
         self._lock = threading.Lock()
@@ -71,7 +70,12 @@ class LiveRouter(BaseRouter):
             for name, port in config.ports.items():
                 with located(config.origin), located(f"ports.{name}"):
                     self._drivers[name] = DRIVERS[port.driver](
-                        name, port, namespaces[name], resources, config.workers
+                        name,
+                        port,
+                        namespaces[name],
+                        self._far_ends.get(name),
+                        resources,
+                        config.workers,
                     )
             for namespace in dict.fromkeys(namespaces.values()):
                 ports = {
@@ -90,13 +94,15 @@ class LiveRouter(BaseRouter):
         self._thread.start()
         self._started.set()
         if self._state:
-            self._saver = threading.Thread(
-                target=self._keep_saving, args=(self._state,), name="dataplane-state", daemon=True
+            self._saver = state_file.Saver(
+                self._state, self._thread, self._snapshot, lambda: self._unsaved
             )
-            self._saver.start()
 
     def close(self) -> None:
-        """Stops forwarding and releases the interfaces. Counters and traces can still be read."""
+        """Stops forwarding and releases the interfaces. Counters and traces can still be read.
+
+        Raises OSError if the state file could not be brought up to date.
+        """
         with self._lock:
             if self._running:
                 self._running = False
@@ -104,7 +110,7 @@ class LiveRouter(BaseRouter):
         if threading.current_thread() is not self._thread:
             self._thread.join()
             if self._saver:
-                self._saver.join()
+                self._saver.close()
 
     def __enter__(self) -> Self:
         return self
@@ -152,27 +158,18 @@ class LiveRouter(BaseRouter):
         threading.Thread(target=run, name="dataplane-aside", daemon=True).start()
 
     def _install(self, setup: Setup) -> None:
+        former = self._setup.tables.presence
         super()._install(setup)
-        for name, driver in self._drivers.items():
-            driver.set_promiscuous(name in setup.promiscuous)
+        for index, (name, driver) in enumerate(self._drivers.items()):
+            if setup.tables.presence[index] != former[index]:
+                self._worker.announce(name)
+            # A NIC's VLAN filter passes only the tags of the kernel's own VLAN devices otherwise.
+            driver.set_promiscuous(name in setup.promiscuous or bool(setup.ports[name].vlan))
 
-    def _keep_saving(self, path: Path) -> None:
-        """After each change of a table, and once the last packet has been forwarded."""
-        ended = failing = False
-        while not ended:
-            self._thread.join(_SAVE_SECONDS * (_SLOWER_RETRIES if failing else 1))
-            if (ended := not self._thread.is_alive()) or self._unsaved or failing:
-                self._unsaved = False
-                parts = self._call(
-                    lambda: {name: one() for name, one in self._setup.savers.items()}
-                )
-                try:
-                    state_file.save(path, {name: finish() for name, finish in parts.items()})
-                    failing = False
-                except InputError as error:
-                    if not failing:
-                        log.error("%s", error)
-                    failing = True
+    def _snapshot(self) -> dict[str, Any]:
+        self._unsaved = False
+        parts = self._call(lambda: {name: one() for name, one in self._setup.savers.items()})
+        return {name: finish() for name, finish in parts.items()}
 
     def _missed(self) -> Mapping[str, int]:
         return {name: driver.missed() for name, driver in self._drivers.items()}
@@ -235,6 +232,11 @@ class LiveRouter(BaseRouter):
         for name, driver in self._drivers.items():
             driver.follow()
             link = driver.link()
-            if link.up != self._worker.port(name).up:
+            if changed := link.up != self._worker.port(name).up:
                 log.info("port %s is %s", name, "up" if link.up else "down")
+            if moved := (self._worker.ports[name].mac or link.mac) != self._worker.macs[name]:
+                log.info("port %s has the MAC address %s now", name, link.mac)
+                self._worker.set_mac(name, link.mac)
+            if changed or moved:
+                self._worker.announce(name)
             self._set_link(name, link)

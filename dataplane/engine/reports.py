@@ -68,6 +68,8 @@ def read_counters(
         ports[name] = PortCounters(up=each[0].up, missed=missed.get(name, 0), **traffic)
     in_pools = sum(lib.dp_pool_in_use(ffi.addressof(c.pool)) for c in worker.team)
     features = {"icmp_rate_limited": total("errors_limited")}
+    if announced := total("announced"):
+        features["announcements"] = announced
     if len(worker.team) > 1:
         features["handed_over"] = total("handed_out")
         for index, c in enumerate(worker.team):

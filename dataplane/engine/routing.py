@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from dataplane.engine import ip
 from dataplane.engine.native import lib
 from dataplane.engine.plugins import Action
+from dataplane.engine.presence import Presence
 from dataplane.engine.routes import NextHop, Route
 from dataplane.engine.settings import Port
 from dataplane.engine.tables import Site
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 MAX_ALTERNATIVES = 256  # routes for one prefix
 _DEFAULT_METRIC = {4: 0, 6: 1024}  # as in Linux
+_ANSWERS = lib.DP_ANSWERS
 _OWN, _SUBNET = -1, math.inf
 _LINK_SCOPE = (IPv6Network("fe80::/10"), IPv6Network("ff02::/16"))
 # The destinations of neighbour discovery (RFC 4861 section 2.3).
@@ -61,6 +63,7 @@ class RoutingTable:
         self._candidates: dict[tuple[int, IPNetwork], list[_Candidate]] = defaultdict(list)
         self._paths: dict[tuple[int, NextHop], int] = {}
         self._passing_on: list[tuple[int, IPNetwork, int]] = []
+        self._answered: list[tuple[int, IPNetwork]] = []
         self._first_routes: dict[int, str] = {}  # their places, by their tables' numbers
         self._order = {name: place for place, name in enumerate(self._ports)}
         self._own = {(name, own.ip) for name, port in self._ports.items() for own in port.addresses}
@@ -154,11 +157,45 @@ class RoutingTable:
                 else:
                     chosen = first
             self._tables.routes[table][prefix] = chosen
+            if self._tables.entries[chosen].flags & _ANSWERS:
+                self._answered.append((table, prefix))
         for table, prefix, number in self._passing_on:
             self._tables.entries[number].next = hidden.get(number) or self._tables.covering(
                 table, prefix
             )
+        self._tables.presence = self._presence()
         self._warn_of_unused_tables()
+
+    def _presence(self) -> list[Presence]:
+        """By port. VIPs and SIDs are answered for on the ports in whose subnets they lie."""
+        tables = self._tables
+        announced = {name: [own.ip for own in port.addresses] for name, port in self._ports.items()}
+        for table, prefix in self._answered:
+            for name in self.ports_with(prefix.network_address, table):
+                announced[name].append(prefix.network_address)
+        return [
+            Presence.of(
+                announced[name], [tables.worker.link_locals[name], *self._add_anycast(name)]
+            )
+            for name in tables.worker.names
+        ]
+
+    def _add_anycast(self, name: str) -> list[IPAddress]:
+        """The Subnet-Router addresses of a port, except those that have another use."""
+        tables, port, added = self._tables, self._ports[name], list[IPAddress]()
+        table = tables.worker.table_id(port.table)
+        for own in port.subnets():
+            address = own.network.network_address
+            prefix = ip_network(address)
+            if (
+                own.version == 6
+                and own.network.prefixlen < 127  # RFC 6164
+                and not tables.has_next_hop(address, name)
+                and tables.entries[tables.covering(table, prefix)].on_link
+            ):
+                self.add_default(prefix, ip.Anycast(), table)
+                added.append(address)
+        return added
 
     def _warn_of_unused_tables(self) -> None:
         """Linux selects tables by `ip rule`, which a pasted listing does not show."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from dataplane.engine.native import CData, build_lpm, ffi, lib, lookup
+from dataplane.engine.presence import Presence
 from dataplane.engine.settings import Icmp, Port
 from dataplane.engine.worker import BehaviourKey, NextHopKey, Worker
 from dataplane.inputs import InputError, IPAddress, IPNetwork, located
@@ -57,6 +58,8 @@ class Tables:
         self.ethertypes: dict[int, int] = {}
         self.hooks: list[tuple[list[int], list[int]]] = [([], []) for _ in worker.names]
         self.diverts: dict[int, int] = {}  # by port
+        self.presence = [Presence() for _ in worker.names]
+        self.alternatives: set[int] = set()  # the actions that multipath routes choose among
         self.listeners = [0] * 256
         self.passing_errors = 0
         self.place = ""  # the key of the configuration that is being compiled
@@ -105,6 +108,9 @@ class Tables:
                 )
             self._next_hops[key] = number
         return self._next_hops[key]
+
+    def has_next_hop(self, via: IPAddress, dev: str) -> bool:
+        return (self.worker.port_index(dev), via) in self._next_hops
 
     def forward(self, via: IPAddress, dev: str) -> int:
         """The action that forwards to a neighbour."""
@@ -160,10 +166,6 @@ class Tables:
                     if entry.on_link
                     else action
                 )
-        for number, entry in enumerate(self.entries):
-            if entry.leads_to:
-                ports = {end.port for end in self.behind(number) if not end.leads_to}
-                entry.port = ports.pop() if len(ports) == 1 else lib.DP_NO_PORT
         for chain in itertools.chain.from_iterable(self.hooks):
             for first, second in itertools.pairwise(chain):
                 self.entries[first].next = second
@@ -189,6 +191,10 @@ class Tables:
                 "ethertypes": self.new("struct dp_ethertype_action[]", [*self.ethertypes.items()]),
                 "ethertype_count": len(self.ethertypes),
                 "hooks": self.new("struct dp_hooks[]", hooks),
+                "addresses": self.new(
+                    "struct dp_addresses[]", [*map(self._addresses, self.presence)]
+                ),
+                **self._exits(),
                 "path_key": hash_key(self._identity()),
                 "error_gap": 10**9 * len(self.worker.team) // icmp.rate,
                 "error_burst": -(-icmp.burst // len(self.worker.team)),
@@ -206,6 +212,21 @@ class Tables:
         ports = self.worker.ports.values()
         addresses = sorted(str(own.ip) for port in ports for own in port.addresses)
         return " ".join(addresses or self.worker.macs.values())
+
+    def _addresses(self, presence: Presence) -> tuple[object, ...]:
+        lists = presence.unicast, presence.groups
+        return *(self.new("char[]", b"".join(one)) for one in lists), *map(len, lists)
+
+    def _exits(self) -> dict[str, CData]:
+        """An action that may end elsewhere than on a port, as at a plugin, counts as always up."""
+        end = (lib.DP_NO_PORT, 0)
+        rows, first = [end], self.new("uint32_t[]", len(self.entries))
+        for action in self.alternatives:
+            exits = {(one.port, one.next_hop) for one in self.behind(action) if not one.leads_to}
+            if end not in exits:
+                first[action] = len(rows)
+                rows += [*sorted(exits), end]
+        return {"first_exit": first, "exits": self.new("struct dp_exit[]", rows)}
 
     def _row(self, entry: Entry) -> dict[str, object]:
         fields = (

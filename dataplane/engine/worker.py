@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 from ipaddress import IPv6Address, IPv6Interface
 from typing import Any
 
@@ -19,6 +20,14 @@ NextHopKey = tuple[int, IPAddress]
 BehaviourKey = tuple[str, int, bool]  # its name, its function's address, and if that is parallel
 
 
+class Offloads(IntEnum):
+    """`enum dp_offloads`."""
+
+    NONE = lib.DP_NO_OFFLOADS
+    HARDWARE = lib.DP_OFFLOADS_IN_HARDWARE
+    SOFTWARE = lib.DP_OFFLOADS_IN_SOFTWARE
+
+
 @dataclass(frozen=True)
 class Link:
     """What a driver knows of its port."""
@@ -26,7 +35,7 @@ class Link:
     mac: str
     mtu: int = DEFAULT_MTU
     up: bool = True
-    offloads: bool = False
+    offloads: Offloads = Offloads.NONE
 
 
 def link_local(mac: bytes) -> IPv6Interface:
@@ -54,6 +63,7 @@ class Worker:
         self.ports = dict(ports)
         self.names = list(ports)
         self.macs = {name: port.mac or links[name].mac for name, port in ports.items()}
+        self.link_locals = {name: link_local(mac_bytes(mac)).ip for name, mac in self.macs.items()}
         self.behaviours: dict[BehaviourKey, int] = {}
         self.next_hops: dict[NextHopKey, int] = {}
         self.tables = {MAIN_TABLE: 0}  # routing tables' ids, by their numbers
@@ -101,8 +111,16 @@ class Worker:
         for port in self.port_of_each(name):
             port.mtu = min(self.ports[name].mtu or link.mtu, 65535)
             port.up = link.up
-            port.offloads = link.offloads and self.ports[name].offloads
+            port.offloads = link.offloads if self.ports[name].offloads else Offloads.NONE
             lib.dp_port_changed(port)
+
+    def set_mac(self, name: str, mac: str) -> None:
+        self.macs[name] = mac
+        for c, port in zip(self.team, self.port_of_each(name), strict=True):
+            lib.dp_port_set_mac(c, port, mac_bytes(mac))
+
+    def announce(self, name: str) -> None:
+        lib.dp_announce(self.c, self.port(name))
 
     def adopt(
         self,
@@ -124,10 +142,8 @@ class Worker:
         for (port, address), number in (new_hops | self._with_other_macs(ports)).items():
             mac = ports[self.names[port]].neighbours.get(address)
             known = mac_bytes(mac) if mac else ffi.NULL
-            if not all(
-                lib.dp_next_hop_set(c, number, port, packed(address), known) for c in self.team
-            ):
-                raise InputError("the neighbour table is full; try again in a few seconds")
+            for c in self.team:
+                lib.dp_next_hop_set(c, number, port, packed(address), known)
             self.next_hops[port, address] = number
         for gone in old_hops:
             number = self.next_hops.pop(gone)

@@ -6,7 +6,7 @@ from ipaddress import IPv6Address, IPv6Network
 from typing import NamedTuple
 
 from dataplane.engine.memory import Router
-from dataplane.engine.native import build_lpm, lookup, mac_bytes, packed
+from dataplane.engine.native import build_lpm, lib, lookup, mac_bytes, packed
 from dataplane.engine.settings import Port, Settings
 from dataplane.engine.tables import Entry
 from dataplane.engine.worker import DEFAULT_MTU
@@ -40,7 +40,8 @@ class Board:
         self.routes: dict[IPv6Network, Entry] = {
             prefix: tables.entries[action]
             for prefix, action in tables.routes[0].items()
-            if isinstance(prefix, IPv6Network)
+            # The board knows no neighbour at a subnet's anycast address, so the host gets that.
+            if isinstance(prefix, IPv6Network) and not tables.entries[action].flags & lib.DP_ANYCAST
         }
         self._lpm = build_lpm(tables.routes[0], 6)
         self._next_hops = {number: key for key, number in tables.worker.next_hops.items()}

@@ -82,6 +82,13 @@ def with_inner_hop_counted(case, received, linux):
     return [(port, bytes(frame))]
 
 
+def with_traffic_class(received, frames):
+    """RFC 6040 section 4.1. Linux gives the outer header of IPv4 the class 0."""
+    ((port, frame),) = frames
+    first = int.from_bytes(frame[14:18]) | received[15] << 20
+    return [(port, frame[:14] + first.to_bytes(4) + frame[18:])]
+
+
 def too_big(case, received, linux):
     (route,) = case["routes"]
     segments = route.count(",") + 1
@@ -183,6 +190,8 @@ def test_recording(case):
     tags = re.findall(r"\[([a-z0-9-]+)\]", case["rfc_differs"] or "")
     for tag in tags:
         expected = RFC[tag](case, received, expected)
+    if received[14] >> 4 == 4 and any(frame[14] >> 4 == 6 for _, frame in expected):
+        expected = with_traffic_class(received, expected)
 
     tested = configured(case)
     sent = [

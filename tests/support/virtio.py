@@ -7,7 +7,7 @@ from scapy.layers.inet6 import IPv6
 
 from support import arriving
 
-NEEDS_CHECKSUM, TCPV4, TCPV6, UDP_L4 = 1, 1, 4, 5
+NEEDS_CHECKSUM, TCPV4, TCPV6, UDP_L4, GSO_ECN = 1, 1, 4, 5, 0x80
 
 
 def offloaded(packet, size=0, flags=NEEDS_CHECKSUM):
@@ -20,6 +20,7 @@ def offloaded(packet, size=0, flags=NEEDS_CHECKSUM):
     pseudo = (0xFFFF - int.from_bytes(whole) - int.from_bytes(body)) % 0xFFFF
     frame[start + offset : start + offset + 2] = pseudo.to_bytes(2)
     kind = UDP_L4 if TCP not in packet else TCPV6 if IPv6 in packet else TCPV4
+    kind |= GSO_ECN if TCP in packet and packet[TCP].flags.C else 0
     return struct.pack("=BBHHHH", flags, kind if size else 0, 0, size, start, offset) + frame
 
 

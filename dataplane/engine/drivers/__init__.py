@@ -1,6 +1,8 @@
 """Opens Linux interfaces for the engine."""
 
-from dataplane.engine.drivers.base import Driver, Namespace, OwnNamespace, watch_links
+from dataplane.engine.drivers.base import Driver
+from dataplane.engine.drivers.namespace import Namespace, OwnNamespace
+from dataplane.engine.drivers.netlink import watch_links
 from dataplane.engine.drivers.packet import PacketDriver
 from dataplane.engine.drivers.tap import TapDriver
 from dataplane.engine.drivers.xdp import XdpDriver

@@ -1,29 +1,20 @@
 """The XDP program that sends each queue's frames to its socket. It needs no library."""
 
-import ctypes
 import os
 import platform
 import struct
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
-from dataplane.engine.drivers.base import Namespace
+from dataplane.engine.drivers.namespace import Namespace, call_in, checked, libc
 from dataplane.engine.native import ffi
 
 # From Linux's headers.
 MAP_CREATE, MAP_UPDATE, PROGRAM_LOAD, LINK_CREATE = 0, 2, 5, 28
-XSKMAP, PROGRAM_XDP, ATTACH_XDP, NEW_NET = 17, 6, 37, 0x40000000
+XSKMAP, PROGRAM_XDP, ATTACH_XDP = 17, 6, 37
 GENERIC_MODE, DRIVER_MODE, XDP_PASS, REDIRECT_MAP = 2, 4, 2, 51
 _SYSCALLS = {"x86_64": 321, "ppc64le": 361, "s390x": 351}
 _GENERIC_SYSCALL = 280  # Arm, RISC-V and LoongArch
-_libc = ctypes.CDLL(None, use_errno=True)
-
-
-def checked(result: int) -> int:
-    if result < 0:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    return result
 
 
 def _bpf(command: int, layout: str, *values: int | bytes) -> int:
@@ -31,7 +22,7 @@ def _bpf(command: int, layout: str, *values: int | bytes) -> int:
     kept = [ffi.new("char[]", one) if isinstance(one, bytes) else one for one in values]
     attributes = struct.pack(layout, *(int(ffi.cast("uintptr_t", one)) for one in kept))
     number = _SYSCALLS.get(platform.machine(), _GENERIC_SYSCALL)
-    return checked(_libc.syscall(number, command, attributes, len(attributes)))
+    return checked(libc.syscall(number, command, attributes, len(attributes)))
 
 
 def _program(table: int) -> bytes:
@@ -48,13 +39,6 @@ def _program(table: int) -> bytes:
 
 def redirect(namespace: Namespace, index: int, sockets: Sequence[int], mode: int) -> ExitStack:
     """Attaches it until what it returns is closed, or this process ends."""
-
-    def attach(program: int) -> int:
-        with open(namespace.open_self()) as there:
-            if not os.path.samestat(os.fstat(there.fileno()), os.stat("/proc/thread-self/ns/net")):
-                checked(_libc.setns(there.fileno(), NEW_NET))
-        return _bpf(LINK_CREATE, "4I", program, index, ATTACH_XDP, mode)
-
     with ExitStack() as resources:
         table = _bpf(MAP_CREATE, "4I", XSKMAP, 4, 4, len(sockets))
         resources.callback(os.close, table)
@@ -63,6 +47,9 @@ def redirect(namespace: Namespace, index: int, sockets: Sequence[int], mode: int
         code = _program(table)
         program = _bpf(PROGRAM_LOAD, "2I2Q", PROGRAM_XDP, len(code) // 8, code, b"")
         resources.callback(os.close, program)
-        with ThreadPoolExecutor(1) as thread:  # which ends, in whatever namespace it has entered
-            resources.callback(os.close, thread.submit(attach, program).result())
+        with open(namespace.open_self()) as there:
+            link = call_in(
+                there.fileno(), lambda: _bpf(LINK_CREATE, "4I", program, index, ATTACH_XDP, mode)
+            )
+        resources.callback(os.close, link)
         return resources.pop_all()

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
-from dataplane.engine.drivers.base import SIOCGIFMTU, Driver, made_up_mac
+from dataplane.engine.drivers.base import Driver, made_up_mac
+from dataplane.engine.drivers.device import SIOCGIFMTU
 from dataplane.engine.native import CData, mac_bytes
 from dataplane.engine.worker import Link
 from dataplane.inputs import InputError
@@ -27,6 +28,7 @@ class ExistingDriver(Driver):
 
     _member: socket.socket  # a packet socket, for which the interface passes its frames up
     _promiscuous = False
+    _mac_is_listed = False  # in the interface's filter, as a second address
 
     def attach(self, ports: Sequence[CData]) -> None:
         self._ports = ports
@@ -43,6 +45,8 @@ class ExistingDriver(Driver):
 
     def follow(self) -> None:
         if self._is_bound():
+            with suppress(OSError):
+                self._follow_mac()
             return
         self.missed()
         try:
@@ -72,16 +76,14 @@ class ExistingDriver(Driver):
         """Since the last call."""
 
     def _open(self) -> None:
-        hotplug = self._settings.hotplug
-        own = made_up_mac(self.interface) if hotplug else self._interface_mac()
-        self.mac = self._settings.mac or own
+        self.mac = self._settings.mac or made_up_mac(self.interface)
         self._missed: int = 0
         self._binding = self._resources.enter_context(ExitStack())
         self._open_member()
         try:
             self._bind()
         except OSError as error:
-            if not hotplug or error.errno != errno.ENODEV:
+            if not self._settings.hotplug or error.errno != errno.ENODEV:
                 raise
 
     def _open_member(self) -> None:
@@ -91,24 +93,32 @@ class ExistingDriver(Driver):
         return bool(self._member.getsockname()[0] == self.interface)
 
     def _interface_mac(self) -> str:
-        kind, *hardware = self._ask(SIOCGIFHWADDR, "H6B")
+        kind, *hardware = self._device.ask(SIOCGIFHWADDR, "H6B")
         if kind != ARPHRD_ETHER:
             raise InputError(
                 f"{self.interface} is not an Ethernet interface; use a veth, TAP or NIC"
             )
         return bytes(hardware).hex(":")
 
-    def _bind(self) -> None:
+    def _follow_mac(self) -> None:
+        """The router has the interface's MAC address, or else asks the filter to pass its own."""
         own = self._interface_mac()
-        (mtu,), (index,) = self._ask(SIOCGIFMTU, "i"), self._ask(SIOCGIFINDEX, "i")
+        if not (self._settings.mac or self._settings.hotplug):
+            self.mac = own
+        elif self.mac != own and not self._mac_is_listed:
+            self._join(PACKET_MR_UNICAST, mac_bytes(self.mac))
+            self._mac_is_listed = True
+
+    def _bind(self) -> None:
+        self._mac_is_listed = False
+        self._follow_mac()
+        (mtu,), (index,) = self._device.ask(SIOCGIFMTU, "i"), self._device.ask(SIOCGIFINDEX, "i")
         if (self._settings.mtu or 0) > mtu:
             raise InputError(
                 f"mtu {self._settings.mtu} is above the {mtu} of {self.interface}; lower it, "
                 f"or run: ip link set {self.interface} mtu {self._settings.mtu}"
             )
         self._join(PACKET_MR_ALLMULTI)
-        if self.mac != own:
-            self._join(PACKET_MR_UNICAST, mac_bytes(self.mac))
         if self._promiscuous:
             self._join(PACKET_MR_PROMISC)
         self._bind_sockets(index, mtu)
@@ -118,7 +128,7 @@ class ExistingDriver(Driver):
         return resources.enter_context(self._namespace.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
 
     def _join(self, kind: int, mac: bytes = b"", option: int = PACKET_ADD_MEMBERSHIP) -> None:
-        (index,) = self._ask(SIOCGIFINDEX, "i")
+        (index,) = self._device.ask(SIOCGIFINDEX, "i")
         request = struct.pack("iHH8s", index, kind, len(mac), mac)
         self._member.setsockopt(SOL_PACKET, option, request)
 

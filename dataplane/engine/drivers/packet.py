@@ -4,14 +4,15 @@ import errno
 import mmap
 import socket
 import struct
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from contextlib import ExitStack
+from dataclasses import dataclass
 
-from dataplane.engine.drivers.base import IFF_UP, SIOCGIFFLAGS
+from dataplane.engine.drivers.base import KERNEL
+from dataplane.engine.drivers.device import IFF_UP, SIOCGIFFLAGS
 from dataplane.engine.drivers.existing import SOL_PACKET, ExistingDriver
-from dataplane.engine.drivers.spread import join_fanout
+from dataplane.engine.drivers.spread import ignore_outgoing, join_fanout
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.worker import Link
+from dataplane.engine.worker import Offloads
 
 # From Linux's headers.
 PACKET_RX_RING, PACKET_STATISTICS, PACKET_COPY_THRESH, PACKET_VERSION = 5, 6, 7, 10
@@ -35,13 +36,12 @@ class PacketDriver(ExistingDriver):
     def _spreads(self) -> bool:
         return self._workers > 1 and not self._settings.hotplug
 
-    def link(self) -> Link:
-        link = super().link()
-        if self._settings.hotplug and link.up:
-            with suppress(OSError):
-                return replace(link, offloads=bool(self._ethtool(ETHTOOL_GTSO, 2)[1]))
-            return replace(link, offloads=False)
-        return link
+    def _offloads(self) -> Offloads:
+        if self._settings.vlan and KERNEL < (5, 19):  # it drops GSO frames that have a tag
+            return Offloads.NONE
+        if self._settings.hotplug and not self._device.ethtool(ETHTOOL_GTSO, words=2)[1]:
+            return Offloads.NONE
+        return Offloads.SOFTWARE if self._device.driver() in ("veth", "tun") else Offloads.HARDWARE
 
     def _open_member(self) -> None:
         self._queues = [] if self._spreads else [self._open_queue(self._resources)]
@@ -61,7 +61,7 @@ class PacketDriver(ExistingDriver):
             try:
                 group = join_fanout(queue.socket, group)
             except OSError as error:  # older kernels want the interface up; that will be noticed
-                if error.errno != errno.EINVAL or self._ask(SIOCGIFFLAGS, "H")[0] & IFF_UP:
+                if error.errno != errno.EINVAL or self._device.ask(SIOCGIFFLAGS, "H")[0] & IFF_UP:
                     raise
                 return
         self._member.bind((self.interface, 0))
@@ -73,6 +73,7 @@ class PacketDriver(ExistingDriver):
             queue = self._queues[index % len(self._queues)] if self._queues else None
             fd, ring = (queue.socket.fileno(), queue.ring) if queue else (-1, ffi.NULL)
             lib.dp_packet_attach(port, self._c + index, fd, ring)
+            self._c[index].bypasses_qdisc = self._settings.hotplug
             if index >= len(self._queues):
                 self._c[index].receive = ffi.NULL
 
@@ -92,6 +93,8 @@ class PacketDriver(ExistingDriver):
         sock.setsockopt(SOL_PACKET, PACKET_VERSION, TPACKET_V2)
         for option in (PACKET_VNET_HDR, PACKET_COPY_THRESH, PACKET_IGNORE_OUTGOING):
             sock.setsockopt(SOL_PACKET, option, 1)
+        if self._spreads:
+            ignore_outgoing(sock)
         for forced, plain in (
             (SO_RCVBUFFORCE, socket.SO_RCVBUF),
             (SO_SNDBUFFORCE, socket.SO_SNDBUF),

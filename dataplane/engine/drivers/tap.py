@@ -6,9 +6,10 @@ import os
 import struct
 from collections.abc import Sequence
 
-from dataplane.engine.drivers.base import IFF_UP, SIOCGIFFLAGS, SIOCGIFMTU, Driver, made_up_mac
+from dataplane.engine.drivers.base import Driver, made_up_mac
+from dataplane.engine.drivers.device import IFF_UP, SIOCGIFFLAGS, SIOCGIFMTU
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.worker import Link
+from dataplane.engine.worker import Link, Offloads
 
 # From Linux's headers.
 SIOCSIFFLAGS, SIOCSIFMTU, TUNSETIFF, TUNSETOFFLOAD = 0x8914, 0x8922, 0x400454CA, 0x400454D0
@@ -48,16 +49,19 @@ class TapDriver(Driver):
             self._fds[0], TUNSETOFFLOAD, TUN_CHECKSUM_AND_TSO if self._settings.offloads else 0
         )
         # A TAP that root made for this user needs no privilege, as long as it is left as it is.
-        if self._settings.mtu not in (None, *self._ask(SIOCGIFMTU, "i")):
-            self._ask(SIOCSIFMTU, "i", self._settings.mtu)
-        (state,) = self._ask(SIOCGIFFLAGS, "H")
+        if self._settings.mtu not in (None, *self._device.ask(SIOCGIFMTU, "i")):
+            self._device.ask(SIOCSIFMTU, "i", self._settings.mtu)
+        (state,) = self._device.ask(SIOCGIFFLAGS, "H")
         if not state & IFF_UP:
-            self._ask(SIOCSIFFLAGS, "H", state | IFF_UP)
-        (self._mtu,) = self._ask(SIOCGIFMTU, "i")
+            self._device.ask(SIOCSIFFLAGS, "H", state | IFF_UP)
+        (self._mtu,) = self._device.ask(SIOCGIFMTU, "i")
+
+    def _offloads(self) -> Offloads:
+        return Offloads.SOFTWARE
 
     def _link_when_absent(self) -> Link:
         # It may have moved to another namespace, where it still works.
-        return Link(self.mac, self._mtu, up=self._c[0].fd >= 0, offloads=True)
+        return Link(self.mac, self._mtu, self._c[0].fd >= 0, self._offloads())
 
     def _explain(self, error: OSError) -> str:
         if isinstance(error, PermissionError):

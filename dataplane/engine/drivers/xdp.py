@@ -1,6 +1,5 @@
 """AF_XDP: the interface's frames bypass the kernel's stack."""
 
-import ctypes
 import errno
 import logging
 import mmap
@@ -10,17 +9,18 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from dataplane.engine.drivers import bpf
+from dataplane.engine.drivers import bpf, tags
 from dataplane.engine.drivers.existing import ExistingDriver
+from dataplane.engine.drivers.namespace import checked, libc
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.worker import Link
+from dataplane.engine.worker import Link, Offloads
 from dataplane.inputs import InputError
 
 # From Linux's headers.
 AF_XDP, SOL_XDP, XDP_MMAP_OFFSETS, XDP_UMEM_REG = 44, 283, 1, 4
 XDP_STATISTICS, XDP_OPTIONS, XDP_MAX_TX_SKB_BUDGET = 7, 8, 9
 XDP_USE_NEED_WAKEUP, XDP_HEADROOM = 8, 256
-ETHTOOL_GDRVINFO, ETHTOOL_GCHANNELS = 0x03, 0x3C
+ETHTOOL_GCHANNELS = 0x3C
 # In the kernel's order: each ring's option, where it is mapped, and the size of an entry.
 _RINGS = {
     "received": (2, 0, 16),
@@ -35,6 +35,15 @@ _VETH_MTU = 3506  # what Linux allows with pages of 4 KB
 log = logging.getLogger("dataplane")
 
 
+def _chunk_for(mtu: int) -> int:
+    return next((size for size in _CHUNKS if XDP_HEADROOM + _LINK_HEADERS + mtu <= size), 0)
+
+
+def locked_bytes(mtu: int) -> int:
+    """The memory that the kernel locks for each worker of a port."""
+    return int(2 * lib.DP_XDP_CHUNKS * _chunk_for(mtu))
+
+
 class XdpDriver(ExistingDriver):
     """Each worker has one of the interface's queues."""
 
@@ -44,7 +53,7 @@ class XdpDriver(ExistingDriver):
 
     def link(self) -> Link:
         link = super().link()
-        return replace(link, offloads=False, mtu=min(link.mtu, self._largest or link.mtu))
+        return replace(link, mtu=min(link.mtu, self._largest or link.mtu))
 
     def follow(self) -> None:
         if super().link().mtu > self._largest:  # it needs larger chunks
@@ -52,28 +61,32 @@ class XdpDriver(ExistingDriver):
             self._queues, self._counted = (), 0
         super().follow()
 
+    def _offloads(self) -> Offloads:
+        return Offloads.NONE
+
     def _is_bound(self) -> bool:
         return bool(self._queues) and super()._is_bound()
 
     def _bind_sockets(self, index: int, mtu: int) -> None:
         self._queues, self._counted = (), 0
         self._binding.close()
-        fitting = [size for size in _CHUNKS if XDP_HEADROOM + _LINK_HEADERS + mtu <= size]
-        if not fitting:
+        if not (chunk := _chunk_for(mtu)):
             raise InputError(
                 f"XDP takes an MTU of {_CHUNKS[-1] - XDP_HEADROOM - _LINK_HEADERS} at most "
                 f"({_VETH_MTU} on veth), and {self.interface} has {mtu}; "
                 'lower it, or use driver = "packet"'
             )
-        self._largest = fitting[0] - XDP_HEADROOM - _LINK_HEADERS
+        self._largest = chunk - XDP_HEADROOM - _LINK_HEADERS
         self._check_queues()
         try:
-            queues = [self._open_queue(index, queue, fitting[0]) for queue in range(self._workers)]
+            queues = [self._open_queue(index, queue, chunk) for queue in range(self._workers)]
             self._redirect(index, [sock.fileno() for sock, _ in queues])
         except OSError as error:
             if error.errno == errno.ENODEV:
                 raise
             raise InputError(self._explain_xdp(error)) from None
+        if advice := tags.keep_tags(self._device, self._namespace, self._far_end, self._binding):
+            log.warning("%s", advice)
         zero_copy = queues[0][0].getsockopt(SOL_XDP, XDP_OPTIONS) & 1
         log.info("%s: XDP in %s mode", self.interface, "zero-copy" if zero_copy else "copy")
         self._member.bind((self.interface, 0))
@@ -96,7 +109,7 @@ class XdpDriver(ExistingDriver):
     def _check_queues(self) -> None:
         receiving = combined = 0
         with suppress(OSError):
-            receiving, _, _, combined = self._ethtool(ETHTOOL_GCHANNELS, 9)[5:]
+            receiving, _, _, combined = self._device.ethtool(ETHTOOL_GCHANNELS, words=9)[5:]
         if (count := receiving + combined or 1) != self._workers:
             kind = (
                 f"combined {self._workers}"
@@ -108,11 +121,6 @@ class XdpDriver(ExistingDriver):
                 f"set workers = {count}, or run: ethtool -L {self.interface} {kind}"
             )
 
-    def _is_veth(self) -> bool:
-        with suppress(OSError):
-            return self._ethtool(ETHTOOL_GDRVINFO, 49).tobytes()[4:9] == b"veth\0"
-        return False
-
     def _map(self, fd: int, size: int, offset: int = 0) -> CData:
         memory = self._binding.enter_context(mmap.mmap(fd, size, offset=offset))
         return self._binding.enter_context(ffi.from_buffer("uint8_t[]", memory))
@@ -121,7 +129,8 @@ class XdpDriver(ExistingDriver):
         memory = self._map(-1, 2 * lib.DP_XDP_CHUNKS * chunk)
         sock = self._binding.enter_context(self._namespace.socket(AF_XDP, socket.SOCK_RAW))
         c = ffi.new(
-            "struct dp_xdp *", {"memory": memory, "chunk": chunk, "is_veth": self._is_veth()}
+            "struct dp_xdp *",
+            {"memory": memory, "chunk": chunk, "is_veth": self._device.driver() == "veth"},
         )
         where = int(ffi.cast("uintptr_t", memory))
         sock.setsockopt(
@@ -158,7 +167,7 @@ class XdpDriver(ExistingDriver):
     def _explain_xdp(self, error: OSError) -> str:
         mends = {
             errno.EPERM: "it needs CAP_NET_RAW, CAP_NET_ADMIN and CAP_BPF of the host; run as root",
-            errno.ENOBUFS: "its memory cannot be locked; raise `ulimit -l`",
+            errno.ENOBUFS: "its memory cannot be locked; raise `ulimit -l` or LimitMEMLOCK",
             errno.EBUSY: "another XDP program or socket has it; stop that",
             errno.EEXIST: "another XDP program has it; stop that",
             errno.ERANGE: f"its MTU or its peer's is too high; lower both to {_VETH_MTU}",
@@ -173,9 +182,7 @@ def _bind(sock: socket.socket, address: bytes) -> None:
     deadline = time.monotonic() + _SECONDS_TO_BE_RELEASED
     while True:
         try:
-            bpf.checked(
-                ctypes.CDLL(None, use_errno=True).bind(sock.fileno(), address, len(address))
-            )
+            checked(libc.bind(sock.fileno(), address, len(address)))
         except OSError as error:
             if error.errno != errno.EBUSY or time.monotonic() > deadline:
                 raise

@@ -1,0 +1,57 @@
+"""Keeps two routers from serving the same address on one interface.
+
+A claim is a name in the abstract socket namespace. That belongs to the network namespace, as the
+interface does, and the kernel gives the name up however its process ends.
+"""
+
+import errno
+import logging
+import socket
+import struct
+from contextlib import ExitStack, suppress
+
+from dataplane.engine.drivers.namespace import Namespace
+from dataplane.engine.settings import Port
+from dataplane.inputs import InputError
+
+_MOST_CLAIMS = 8  # of one port's addresses, since each takes a descriptor
+log = logging.getLogger("dataplane")
+
+
+def claim_addresses(dev: str, port: Port, namespace: Namespace, resources: ExitStack) -> None:
+    for address in [*dict.fromkeys(own.ip for own in port.addresses)][:_MOST_CLAIMS]:
+        if holder := _claim(f"{dev}/{port.vlan or 0}/{address}", namespace, resources):
+            raise InputError(
+                f"{holder} already has {address} on {dev}, and two would double its packets; "
+                "stop that router, or use another address"
+            )
+
+
+def claim_mac(dev: str, mac: str, port: Port, namespace: Namespace, resources: ExitStack) -> None:
+    """Ports without addresses, such as those of `send` and `receive`, may share a MAC."""
+    if port.addresses and (holder := _claim(f"{dev}/{port.vlan or 0}/{mac}", namespace, resources)):
+        log.warning(
+            "%s also takes the frames for %s on %s, so both forward or refuse each packet; "
+            "stop that router, or give this port a `mac` of its own",
+            *(holder, mac, dev),
+        )
+
+
+def _claim(key: str, namespace: Namespace, resources: ExitStack) -> str | None:
+    """If another has it, returns who."""
+    name = f"\0dataplane/{key}"
+    sock = resources.enter_context(namespace.socket(socket.AF_UNIX, socket.SOCK_STREAM))
+    try:
+        sock.bind(name)
+    except OSError as error:
+        if error.errno != errno.EADDRINUSE:
+            raise
+    else:
+        sock.listen()
+        return None
+    pid = 0
+    sock.setblocking(False)
+    with suppress(OSError):
+        sock.connect(name)
+        pid, _, _ = struct.unpack("3i", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+    return f"another router (process {pid})" if pid else "another router"
