@@ -128,6 +128,26 @@ def test_a_flood_of_askers_does_not_fill_the_table_for_good():
     assert ICMPv6ND_NS in only(tested.process("in0", ip6(HOST)), "out0")
 
 
+def test_a_table_full_of_neighbours_in_use_blocks_no_other():
+    tested = router(in0={"addresses": ["10.255.0.1/8", "2001:db8:a::1/64"]})
+    asking = bytes(arriving(ARP(hwsrc=HOST_MAC, psrc="10.0.0.0", pdst="10.255.0.1")))
+    answer = asking[:21] + b"\2" + asking[22:]
+    for n in range(1, 33_000, 100):
+        numbers = [(n + k).to_bytes(2) for k in range(100)]
+        tested.process(
+            "in0", [one[:30] + k + one[32:] for k in numbers for one in (asking, answer)]
+        )
+    tested.reconfigure(
+        config(
+            "fd00::/8 via 2001:db8:b::78", in0={"addresses": ["10.255.0.1/8", "2001:db8:a::1/64"]}
+        )
+    )
+    assert only(tested.process("in0", ip6("fd00::1")), "out0").tgt == "2001:db8:b::78"
+    assert only(tested.process("in0", ip6(HOST)), "out0").tgt == HOST
+    assert only(tested.process("out0", advertisement()), "out0").dst == HOST_MAC
+    assert drops(tested) == {}
+
+
 def test_a_waiting_packet_outlives_a_new_configuration():
     tested = router(f"fd00::/8 via {HOST}")
     tested.process("in0", ip6("fd00::1"))

@@ -6,6 +6,8 @@ from typing import Any
 from scapy.layers.inet import ICMP, TCP, UDP, IPOption_RR
 from scapy.layers.inet6 import (
     ICMPv6EchoRequest,
+    ICMPv6MLQuery,
+    ICMPv6MLQuery2,
     ICMPv6ND_NA,
     ICMPv6ND_NS,
     ICMPv6NDOptSrcLLAddr,
@@ -14,7 +16,8 @@ from scapy.layers.inet6 import (
     IPv6ExtHdrFragment,
     IPv6ExtHdrHopByHop,
 )
-from scapy.layers.l2 import ARP, Dot1Q, Ether
+from scapy.layers.l2 import ARP, GRE, Dot1Q, Ether
+from scapy.layers.vxlan import VXLAN
 
 from dataplane import Router, behaviour
 from dataplane.bier.layers import BIER
@@ -128,6 +131,8 @@ TRANSPORTED = [
     srv6(SID, SID, "fd02::1") / IPv6ExtHdrDestOpt() / ip4() / TCP() / bytes(40),
     *((ip6 if ":" in to else ip4)(to) / TCP() / bytes(40) for to in TUNNELS),
     ip6(MOVING) / TCP() / bytes(40),
+    ip6() / UDP() / VXLAN() / Ether(src=CLIENT_MAC, dst=CLIENT_MAC) / ip4() / TCP() / bytes(40),
+    ip4() / GRE(chksum_present=1) / ip6() / UDP() / bytes(40),
     *(
         packet
         for port in MODES
@@ -156,6 +161,12 @@ SEEDS = [
     ip6(CLIENT, FAR) / ICMPv6PacketTooBig() / srv6("fc00:1::1", "fd00::1") / TCP(),
     ip6("fc00:0:1:2:3::") / ip4() / UDP(),
     ip6("2001:db8:a::1") / ICMPv6EchoRequest(data="x"),
+    ip6("2001:db8:a::") / IPv6ExtHdrDestOpt() / ICMPv6EchoRequest(),
+    *(
+        ip6("ff02::1", "fe80::2", hlim=1) / IPv6ExtHdrHopByHop() / query
+        for query in (ICMPv6MLQuery(), ICMPv6MLQuery2(mladdr="ff02::2"))
+    ),
+    ip6("fc00:0:3::", tc=3) / ip4(tos=2) / UDP(),
     ip4("192.0.2.1") / ICMP(),
     ip6("ff02::1:ff00:1", hlim=255) / ICMPv6ND_NS(tgt="2001:db8:a::1") / ICMPv6NDOptSrcLLAddr(),
     ip6("2001:db8:a::1", hlim=255) / ICMPv6ND_NA(tgt=CLIENT),
