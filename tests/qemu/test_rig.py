@@ -10,7 +10,6 @@ from dataplane.lab import Lab, Topology
 from support import ROOT, need
 from support.manual import blocks
 from support.qemu import KERNEL, Guest
-from support.traffic import wait_until
 
 pytestmark = [pytest.mark.live, pytest.mark.qemu]
 
@@ -44,10 +43,11 @@ def test_a_script_ends_at_its_first_failure(guest):
 
 def test_a_program_runs_in_the_background(guest):
     program = guest.start("sh -c 'echo ready; exec sleep 600'")
-    wait_until(lambda: program.output == "ready\n", 120)
-    assert program.poll() is None
+    program.await_output("ready")
+    assert (program.output, program.poll()) == ("ready\n", None)
     program.send_signal(signal.SIGTERM)
-    wait_until(lambda: program.poll() is not None, 120)
+    with pytest.raises(AssertionError, match=r"\nready\n$"):
+        program.await_output("more")
     assert program.poll() == 128 + signal.SIGTERM
 
 

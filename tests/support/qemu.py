@@ -148,6 +148,16 @@ class Program:
         """All that it has written so far, to either stream."""
         return self._guest.busybox(f"cat {self._folder}/output")
 
+    def await_output(self, text):
+        """Fails if the program ends without writing that. It polls seldom, as the program would
+        lose its share of the guest's one CPU."""
+        written = f"grep -qF -e {shlex.quote(text)} output"
+        self._guest.busybox(f"""
+            cd {self._folder}
+            until [ -s status ] || {written}; do sleep 0.5; done
+            {written} || ! cat output
+        """)
+
     def poll(self):
         """None while it runs, and then its exit status as a shell gives it."""
         status = self._guest.busybox(f"cat {self._folder}/status")
