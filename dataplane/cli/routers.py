@@ -155,21 +155,29 @@ def replay(
     config: ConfigFile,
     inputs: Annotated[
         list[str],
-        typer.Option("--in", metavar="PORT=FILE", help="A pcap or pcapng file; repeatable."),
+        typer.Option(
+            "--in",
+            metavar="PORT=FILE",
+            help="A pcap or pcapng file, which may be gzipped; repeatable.",
+        ),
     ],
     out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write PORT.pcap.")],
-    trace: Annotated[bool, typer.Option("--trace", help="Tell each frame's story.")] = False,
+    trace: Annotated[bool, typer.Option("--trace", help="Print each packet's trace.")] = False,
+    outgoing: Annotated[
+        bool, typer.Option("--outgoing", help="Also replay what `tcpdump -i any` marks as sent.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Run captures through a router in memory. Needs no root and no interfaces."""
-    stories: list[tuple[str, ...]] = []
+    traces: list[tuple[str, ...]] = []
 
-    def tell(story: Trace) -> None:
-        stories.append(story.steps) if as_json else print(f"{story}\n")
+    def report(one: Trace) -> None:
+        traces.append(one.steps) if as_json else print(f"{one}\n")
 
     with quiet_stdout(as_json):
         files = [_input(text) for text in inputs]
-        counters = replay_captures(Config.load(config), files, out, tell if trace else None)
+        settings = Config.load(config)
+        counters = replay_captures(settings, files, out, report if trace else None, outgoing)
     if counters.held or "neighbour_unreachable" in counters.drops:
         log.warning(
             "some frames found no MAC address for their next hop; add it to the port's `neighbours`"
@@ -179,6 +187,6 @@ def replay(
             "some frames were for another MAC address; remove the port's `mac` to take them"
         )
     if as_json:
-        print_json(vars(counters) | ({"traces": stories} if trace else {}))
+        print_json(vars(counters) | ({"traces": traces} if trace else {}))
     else:
         print_counters(counters)

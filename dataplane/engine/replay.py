@@ -1,19 +1,23 @@
 """Runs capture files through a router on memory ports."""
 
 import heapq
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 from dataplane.engine.capture import Data, PcapWriter, map_capture, read_capture
+from dataplane.engine.link_types import Framer
 from dataplane.engine.memory import Router
 from dataplane.engine.reports import Counters, Trace
 from dataplane.engine.settings import Settings
 from dataplane.inputs import InputError, located
 
+log = logging.getLogger("dataplane")
 
-def _arrivals(port: str, data: Data) -> Iterator[tuple[int, str, bytes]]:
-    return ((time, port, frame) for time, frame in read_capture(data))
+
+def _arrivals(port: str, data: Data, framer: Framer) -> Iterator[tuple[int, str, bytes]]:
+    return ((time, port, frame) for time, frame in read_capture(data, framer))
 
 
 def replay(
@@ -21,20 +25,29 @@ def replay(
     inputs: Sequence[tuple[str, Path]],
     folder: Path,
     on_trace: Callable[[Trace], None] | None = None,
+    outgoing: bool = False,
 ) -> Counters:
-    """Writes `folder`/PORT.pcap for every port. Bad input is found before anything is written."""
+    """Writes `folder`/PORT.pcap for every port. Bad input is found before anything is written.
+
+    With `outgoing`, what a cooked capture marks as sent by its host is received too.
+    """
     router = Router(config)
     router._worker.c.replaying = True
     outputs = {port: folder / f"{port}.pcap" for port in config.ports}
-    captures, nanoseconds = [], False
+    captures, framers, nanoseconds = [], {}, False
     for port, path in inputs:
-        with located(f"--in {port}={path}"):
+        with located(place := f"--in {port}={path}"):
             router._worker.port_index(port)
             data = map_capture(path)
-            nanoseconds |= sum(time % 1000 for time, _ in read_capture(data)) > 0
+            nanoseconds |= (
+                sum(time % 1000 for time, _ in read_capture(data, Framer(takes_outgoing=outgoing)))
+                > 0
+            )
             if any(out.exists() and out.samefile(path) for out in outputs.values()):
                 raise InputError("the output would overwrite it; give --out another folder")
-        captures.append(_arrivals(port, data))
+        mac = bytes.fromhex(router._worker.macs[port].replace(":", ""))
+        framers[place] = Framer(mac, config.ports[port].vlan, outgoing)
+        captures.append(_arrivals(port, data, framers[place]))
 
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -66,4 +79,7 @@ def replay(
         raise InputError(
             f"--out {folder}: cannot write there ({error.strerror}); choose another"
         ) from None
+    for place, framer in framers.items():
+        for warning in framer.warnings():
+            log.warning("%s: %s", place, warning)
     return router.counters()

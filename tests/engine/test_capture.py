@@ -74,5 +74,5 @@ def test_any_damage_is_an_input_error(tmp_path):
 
 
 def test_another_link_type_is_named(tmp_path):
-    with pytest.raises(InputError, match="113, not Ethernet"):
-        list(read_capture(pcap(tmp_path / "a", link=113)))
+    with pytest.raises(InputError, match="127, which is not Ethernet"):
+        list(read_capture(pcap(tmp_path / "a", link=127)))
