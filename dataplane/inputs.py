@@ -27,10 +27,12 @@ IPNetwork = IPv4Network | IPv6Network
 MAX_ITEMS = 65536
 MAX_QUOTED_LINE = 65536
 MAIN_TABLE = 254
+# C0 and C1, Unicode's line and paragraph breaks, its two overrides of direction, and surrogates.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202d\u202e\ud800-\udfff]")
 
 
 class InputError(ValueError):
-    """A file, an argument or the host is not as it must be. The text gives the cause and a mend."""
+    """A file, an argument or the host is not as it must be. The text gives the cause and a fix."""
 
 
 @contextmanager
@@ -45,7 +47,7 @@ def located(place: object) -> Iterator[None]:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The mend for a name that is not known."""
+    """The fix for a name that is not known."""
     names = sorted(known)
     close = difflib.get_close_matches(word.lower(), [name.lower() for name in names], n=1)
     if close:
@@ -63,6 +65,15 @@ def without_colours(text: str) -> str:
     return re.sub(r"\x1b\[[0-9;]*m", "", text) if "\x1b" in text else text
 
 
+def has_control_characters(name: str) -> bool:
+    """Whether it could break a line, steer a terminal or show its letters in a false order.
+
+    `str.isprintable` is no such test. It refuses every space but ASCII's, the joiners and marks
+    that Persian, Indic scripts and emoji need, and all that is newer than Python's Unicode tables.
+    """
+    return bool(_CONTROL.search(name))
+
+
 def split_words(line: str) -> list[str]:
     """Splits a line as a shell would, and expands nothing."""
     line = line.replace("\\\n", " ")
@@ -73,7 +84,7 @@ def split_words(line: str) -> list[str]:
     try:
         return shlex.split(line)
     except ValueError:
-        raise InputError("a quotation is not closed, or a backslash ends it; mend that") from None
+        raise InputError("a quotation is not closed, or a backslash ends it; fix that") from None
 
 
 def _parser(parse: Callable[[str], T], kind: str, example: str) -> Callable[[object], T]:
@@ -173,6 +184,8 @@ def parse_seconds(value: object) -> float:
 
 def parse_table(value: object) -> int:
     """A routing table's number in Linux."""
+    if value is MAIN_TABLE:  # the default, for each of a million routes
+        return MAIN_TABLE
     text = str(value).strip().lower()
     number = {"main": MAIN_TABLE, "default": 253}.get(text)
     if re.fullmatch(r"[0-9]{1,10}", text):
@@ -255,7 +268,7 @@ class BoundedModel(Model):
         return data
 
 
-_MENDS = {
+_FIXES = {
     "missing": "this key is required; add it",
     "tuple_type": "write a list here, in [ ]; a list of tables is written [[name]]",
     "list_type": "write a list here, in [ ]",
@@ -277,8 +290,8 @@ def explained(key: str = "", skip: int = 0) -> Iterator[None]:
             key += f"[{part}]" if isinstance(part, int) else "" if part == "[key]" else f".{part}"
         if fault["type"] == "value_error":
             text = str(fault["ctx"]["error"])
-        elif fault["type"] in _MENDS:
-            text = _MENDS[fault["type"]]
+        elif fault["type"] in _FIXES:
+            text = _FIXES[fault["type"]]
         elif fault["type"] in _UNITS:  # the value itself is not shown: it may hold a secret
             most = fault["ctx"]["max_length"]
             text = f"it may have at most {most} {_UNITS[fault['type']]}; shorten it"

@@ -1,5 +1,6 @@
 """A topology's routers and links as arrays, for NumPy and for the search code in C."""
 
+import logging
 from collections.abc import Iterable
 from typing import Annotated, Any
 
@@ -14,6 +15,8 @@ from dataplane.topology import Link, Topology
 Indexes = NDArray[np.int32]
 Numbers = NDArray[np.float64]
 MAX_LAYERED = 25_000_000
+GIVE_DELAYS = "give each link a `delay` or a `dist` in km, or each node a longitude and a latitude"
+log = logging.getLogger("dataplane")
 
 
 def parse_id(value: object) -> str:
@@ -92,6 +95,10 @@ class Network(Graph):
         )
         self.cost: Numbers = np.repeat([float(link.cost) for link in links], 2)
         self.delay: Numbers = np.repeat([float(link.delay) for link in links], 2)
+        self.has_delay: NDArray[np.bool_] = np.repeat(
+            np.array([link.has_delay for link in links], bool), 2
+        )
+        self._links, self._path, self._has_warned = links, topology._path, False
         self.rate: Numbers = np.repeat([link.rate or np.inf for link in links], 2)
         self.hops = [pair for link in links for pair in (link.ends, link.ends[::-1])]
         self.arcs = {pair: arc for arc, pair in enumerate(self.hops)}
@@ -108,6 +115,30 @@ class Network(Graph):
         if (source, target) not in self.arcs:
             raise InputError(f"no link joins {source!r} and {target!r}; name the ends of one")
         return self.arcs[source, target]
+
+    def unknown_delays(self) -> str | None:
+        """Tells of the links that have no delay, if there are some."""
+        return self._tell("is unknown", [link for link in self._links if not link.has_delay])
+
+    def warn_of_delays(self, if_unknown: str) -> None:
+        """For whatever relies on the delays. `if_unknown` says what it does without one."""
+        if self._has_warned:
+            return
+        self._has_warned = True
+        if unknown := self.unknown_delays():
+            log.warning("%s, so %s; %s", unknown, if_unknown, GIVE_DELAYS)
+        guessed = [link for link in self._links if link.delay_is_estimate]
+        if estimates := self._tell("is only an estimate", guessed):
+            log.warning("%s, so a delay bound may not hold there; %s", estimates, GIVE_DELAYS)
+
+    def _tell(self, fault: str, links: list[Link]) -> str | None:
+        if not links:
+            return None
+        file = f"{self._path}: " if self._path else ""
+        first = "{!r} to {!r}".format(*links[0].ends)
+        return (
+            f"{file}the delay of {len(links)} of {len(self._links)} links {fault} (first: {first})"
+        )
 
     def check_stages(self, stages: int) -> None:
         if stages * (self.size + len(self.hops)) > MAX_LAYERED:

@@ -57,4 +57,7 @@ def with_routes(topology: Topology, routes: Mapping[str, Iterable[str]]) -> Topo
 
 def save(topology: Topology, path: Path, heading: str = "") -> None:
     keys = topology.model_dump(mode="json", exclude_defaults=True, warnings=False)
+    for link, saved in zip(topology.links, keys.get("links", ()), strict=True):
+        if link.has_delay:  # also one of 0, which would be read as unknown if it were left out
+            saved["delay"] = link.delay
     write_text(path, heading + tomli_w.dumps({"version": VERSION} | keys, multiline_strings=True))

@@ -1,12 +1,15 @@
 """Turns a NetworkX graph into a topology's keys."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 from dataplane.inputs import InputError, located, parse_rate, parse_seconds
 
 _EARTH_RADIUS, _SPEED_IN_FIBRE = 6_371e3, 2e8  # in metres and seconds
+_LONGEST_KM = 3600 * _SPEED_IN_FIBRE / 1000  # an hour's delay
+_COORDINATES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"))
 MAX_NODES = MAX_LINKS = 1_000_000
 Place = tuple[float, float]
 
@@ -23,7 +26,7 @@ def keys_of(graph: Any) -> dict[str, Any]:
     nodes = {str(node): _lowered(data) for node, data in graph.nodes(data=True)}
     if len(nodes) < len(graph):
         raise InputError("two nodes have ids that are the same as text; rename one")
-    on_earth = {name: _place(data, "longitude", "latitude") for name, data in nodes.items()}
+    coordinates = {name: _coordinates(data) for name, data in nodes.items()}
     links: dict[frozenset[str], dict[str, Any]] = {}
     for *pair, data in graph.edges(data=True):
         ends = (str(pair[0]), str(pair[1]))
@@ -32,21 +35,16 @@ def keys_of(graph: Any) -> dict[str, Any]:
             "cost", math.inf
         ):
             links[frozenset(ends)] = link
-    delays = {
-        key: _delay(*places)
-        for key in links
-        if len(places := [place for end in key if (place := on_earth[end])]) == 2
-    }
-    typical = sum(delays.values()) / max(1, len(delays))
+    _add_delays(links.values(), coordinates)
     return {
         "routers": {
             name: {
-                "label": None if data.get("label") in (None, "", "None") else str(data["label"]),
-                "position": on_earth[name] or _place(data, "x", "y"),
+                "label": _label(name, data),
+                "position": coordinates[name] or _place(data, "x", "y"),
             }
             for name, data in nodes.items()
         },
-        "links": [{"delay": delays.get(key, typical)} | link for key, link in links.items()],
+        "links": [*links.values()],
         "terminals": [str(node) for node in graph.graph.get("terminals", ())],
     }
 
@@ -57,6 +55,16 @@ def _lowered(data: Mapping[Any, Any]) -> dict[str, Any]:
         for key, value in data.items()
         if value is not None and not (isinstance(value, str) and not value.strip())
     }
+
+
+def _label(name: str, data: Mapping[str, Any]) -> str | None:
+    if "label" in data:
+        return None if data["label"] == "None" else str(data["label"])
+    return str(data["name"]) if str(data.get("name", name)) != name else None
+
+
+def _coordinates(data: Mapping[str, Any]) -> Place | None:
+    return next(filter(None, (_place(data, *keys) for keys in _COORDINATES)), None)
 
 
 def _place(data: Mapping[str, Any], across: str, up: str) -> Place | None:
@@ -83,7 +91,27 @@ def _link(ends: tuple[str, str], data: Mapping[str, Any]) -> dict[str, Any]:
             link["rate"] = parse_rate(data["rate"])
         if "delay" in data:
             link["delay"] = parse_seconds(data["delay"])
+        elif "dist" in data:
+            with suppress(TypeError, ValueError, OverflowError):  # other programs mean other things
+                if 0 <= (kilometres := float(data["dist"])) <= _LONGEST_KM:
+                    link["delay"] = kilometres * 1000 / _SPEED_IN_FIBRE
         return link
+
+
+def _add_delays(links: Collection[dict[str, Any]], coordinates: Mapping[str, Place | None]) -> None:
+    """For the links that have none. What the coordinates do not tell either stays unknown."""
+    # Some files hold a drawing's pixels, or kilometres on a plane, under these names.
+    if any(abs(x) > 360 or abs(y) > 90 for x, y in filter(None, coordinates.values())):
+        return
+    places = [[place for end in link["ends"] if (place := coordinates[end])] for link in links]
+    delays = [_delay(*pair) if len(pair) == 2 else None for pair in places]
+    known = [delay for delay in delays if delay is not None]
+    mean = sum(known) / max(1, len(known))
+    for link, delay in zip(links, delays, strict=True):
+        if "delay" not in link and delay is not None:
+            link["delay"] = delay
+        elif "delay" not in link and mean:
+            link |= {"delay": mean, "delay_is_estimate": True}
 
 
 def _delay(one: Place, other: Place) -> float:

@@ -31,6 +31,7 @@ from dataplane.inputs import (
     Prefix,
     Whole,
     explained,
+    has_control_characters,
     located,
     parse_address,
     split_words,
@@ -52,8 +53,10 @@ def _node_name(name: str) -> str:
 
 
 def _router_name(name: str) -> str:
-    if not 1 <= len(name) <= 200 or not name.isprintable():
-        raise InputError(f"{name!r:.80} cannot name a router; use 1 to 200 printable characters")
+    if not 1 <= len(name) <= 200 or has_control_characters(name):
+        raise InputError(
+            f"{name!r:.80} cannot name a router; use 1 to 200 printable characters on one line"
+        )
     return name
 
 
@@ -116,13 +119,21 @@ class RouterNode(Model):
 
 
 class Link(Conditions):
-    """A cable, whose conditions hold each way."""
+    """A cable, whose conditions hold each way.
+
+    Without a `delay`, labs and simulations add none, and planners take it as unknown.
+    """
 
     ends: tuple[str, str]
     cost: Annotated[Finite, Field(ge=0, le=1e15)] = 1
     mtu: Annotated[Whole, Field(ge=1280, le=65521)] = 1500
     driver: Annotated[Literal["veth", "tap", "xdp"], Lower] = "veth"
     external: bool = False
+    delay_is_estimate: bool = False
+
+    @property
+    def has_delay(self) -> bool:
+        return "delay" in self.model_fields_set
 
     @model_validator(mode="before")
     @classmethod

@@ -92,6 +92,47 @@ def test_a_fault_is_named_with_its_place(tmp_path, text, message):
         load(tmp_path, text)
 
 
+def pair_as_gml(first, second, edge=""):
+    return (
+        f"graph [ node [ id 0 {first} ] node [ id 1 {second} ] edge [ source 0 target 1 {edge} ] ]"
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "kilometres"),
+    [
+        (pair_as_gml("lon 0 lat 0", "lon 0 lat 1"), 111.19),
+        (pair_as_gml("lon 0 lat 0", "lon 0 lat 1", "dist 150"), 150),
+        (pair_as_gml("lon 0 lat 0", "lon 0 lat 1", "dist 150 delay 0.001"), 200),
+        (pair_as_gml("lon 0 lat 0", "lon 0 lat 0", "dist 0.0"), 0),
+        (pair_as_gml("lon 200 lat 175", "lon 200 lat 275", "dist 100"), 100),
+        ('{"nodes": [{}, {}], "edges": [{"source": 0, "target": 1, "dist": 80.5}]}', 80.5),
+        (pair_as_gml("lon 200 lat 175", "lon 200 lat 275"), None),
+        (pair_as_gml("lon 0 lat 0", ""), None),
+        (pair_as_gml("x 0 y 0", "x 0 y 1", 'dist "far"'), None),
+        (pair_as_gml("", "", "dist -1"), None),
+    ],
+)
+def test_a_delay_comes_from_a_distance_or_is_unknown(tmp_path, text, kilometres):
+    (link,) = load(tmp_path, text).links
+    assert link.has_delay == (kilometres is not None)
+    assert link.delay == pytest.approx((kilometres or 0) / 200_000, rel=0.001)
+
+
+def test_names_and_positions_are_read_from_gml_and_json(tmp_path):
+    as_json = '{"nodes": [{"id": 0, "name": "Oslo", "pos": [10.8, 59.9]}], "edges": []}'
+    for text in (pair_as_gml('label "Oslo" lon 10.8 lat 59.9', ""), as_json):
+        node = load(tmp_path, text).routers["0"]
+        assert (node.label, node.position) == ("Oslo", (10.8, 59.9))
+
+
+def test_a_router_may_be_named_in_any_script():
+    names = ["\u6771\u4eac\u3000\u5317", "\u062e\u0631\u0645\u200c\u0622\u0628\u0627\u062f"]
+    assert [*Topology.from_networkx(nx.path_graph(names)).routers] == names
+    with pytest.raises(InputError, match="cannot name a router"):
+        Topology.from_networkx(nx.path_graph(["a\x1b[2J"]))
+
+
 def test_delay_follows_from_coordinates():
     graph = nx.path_graph(["London", "New York", "nowhere"])
     graph.nodes["London"].update(Longitude=-0.13, Latitude=51.51)

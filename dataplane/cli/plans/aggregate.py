@@ -120,6 +120,7 @@ def aggregate(
     """Route many flows over few links, each within its delay bound."""
     from dataplane.planning import aggregation
     from dataplane.planning.aggregation.planner import ALGORITHMS, check_options
+    from dataplane.planning.graph import GIVE_DELAYS
     from dataplane.topology.traffic import MAX_STREAMS
 
     check_outputs((topology, flows), draw, lab)
@@ -139,9 +140,7 @@ def aggregate(
     names = algorithms(algorithm, compare, ALGORITHMS)
     network = load_topology(topology, seed, check)
     if not any(link.delay for link in network.links):
-        raise InputError(
-            f"{topology}: no link has a delay; give links a `delay`, or nodes coordinates"
-        )
+        raise InputError(f"{topology}: no link has a delay; {GIVE_DELAYS}")
     given = (
         aggregation.read_flows(flows, network)
         if flows

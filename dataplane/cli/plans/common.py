@@ -1,5 +1,6 @@
 """What the planners' commands share."""
 
+import logging
 import signal
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -40,6 +41,19 @@ LabFile = Annotated[Path | None, file_option("Write a lab that carries the plan.
 SavedWorkload = Annotated[Path | None, file_option("Write the workload, such as a drawn one.")]
 
 
+class _Once(logging.Filter):
+    """Each algorithm of a comparison finds the same faults in the topology."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_new = record.getMessage() not in self._said
+        self._said.add(record.getMessage())
+        return is_new
+
+
 def load_topology(
     name: str, seed: int, check: Callable[[int], None] = lambda _: None
 ) -> "Topology":
@@ -48,6 +62,8 @@ def load_topology(
     from dataplane.topology.generators import SIZED
     from dataplane.topology.shapes import Shape
 
+    for handler in logging.getLogger("dataplane").handlers:
+        handler.addFilter(_Once())
     if Path(name).exists():
         topology = Topology.load(name)
         check(len(topology.routers))

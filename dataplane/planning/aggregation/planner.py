@@ -11,7 +11,7 @@ import numpy as np
 from dataplane.inputs import InputError, check_known, parse_seconds
 from dataplane.planning.aggregation.flows import MAX_FLOWS, Flow, check_count
 from dataplane.planning.aggregation.pairs import Pairs, by_source, within
-from dataplane.planning.graph import Indexes, Network, Numbers, indexes, parse_id
+from dataplane.planning.graph import GIVE_DELAYS, Indexes, Network, Numbers, indexes, parse_id
 from dataplane.planning.words import check_time_limit
 from dataplane.topology import Topology
 
@@ -86,6 +86,9 @@ def aggregate(
     check_options(len(topology.routers), alpha, time_limit)
     network = Network(topology)
     keys, bounds = _parse(network, flows)
+    if (unknown := network.unknown_delays()) and not np.isnan(bounds).all():
+        raise InputError(f"{unknown}, so no `max_delay` can be checked; {GIVE_DELAYS}")
+    network.warn_of_delays("they count as 0, and the plan's delays and common bound are too low")
     if algorithm == "exact" and len(np.unique(keys)) * len(network.hops) > MAX_VARIABLES:
         raise InputError(f"the optimum needs over {MAX_VARIABLES} variables; use local search")
     pairs, counts, late = _gather(network, keys, bounds, alpha)

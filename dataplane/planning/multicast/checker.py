@@ -45,7 +45,8 @@ def tree_faults(links: Links, workload: Workload, session: Session, tree: Tree) 
         if ends in avoided:
             yield f"it crosses the link from {hop.source} to {hop.target}, which it avoids"
         cost += links[ends].cost
-        onward[hop.source, hop.stage].append(((hop.target, hop.stage), links[ends].delay))
+        delay = links[ends].delay if links[ends].has_delay else math.nan
+        onward[hop.source, hop.stage].append(((hop.target, hop.stage), delay))
     for visit in tree.services:
         if visit.stage >= last:
             yield f"its chain has no service for stage {visit.stage}"
@@ -68,6 +69,8 @@ def tree_faults(links: Links, workload: Workload, session: Session, tree: Tree) 
     for node in session.destinations:
         if (node, last) not in arrival:
             yield f"{node} does not get the traffic" + " that has passed every service" * bool(last)
+        elif session.max_delay is not None and math.isnan(arrival[node, last]):
+            yield f"it has a delay bound, but {node} is reached over a link whose delay is unknown"
         elif session.max_delay is not None and _exceeds(arrival[node, last], session.max_delay):
             yield f"{node} is reached after {arrival[node, last] * 1000:g} ms, which is too late"
     if tree.destinations is not None and set(tree.destinations) != set(session.destinations):

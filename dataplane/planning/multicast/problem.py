@@ -71,6 +71,10 @@ class Problem:
         self.allowed = self.exists & (self.cost < np.inf)
         self.forbids = bool((self.allowed != self.exists).any())
         self._avoid(avoided)
+        self.untimed = np.zeros(count, bool)  # the links that only an unknown delay rules out
+        if session.max_delay is not None:
+            self.untimed[:links] = self.allowed[:links] & ~network.has_delay
+            self.allowed &= ~self.untimed
         self.cost[~self.allowed] = 0
         has_room = (self.allowed & (self.room > 0))[self.uses]
         self.usable: NDArray[np.bool_] = has_room & (self.entries[self.graph.head % size] > 0)

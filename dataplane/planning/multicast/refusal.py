@@ -28,10 +28,13 @@ def obstacle(problem: Problem) -> str | None:
         return None
     if name := _too_far(problem, np.ones(len(uses), bool)):
         return f"{name} cannot be reached from {session.source}"
-    if name := _too_far(problem, problem.allowed[uses] | (uses >= problem.links)):
+    passable = problem.allowed[uses] | (uses >= problem.links)
+    if name := _too_far(problem, passable | problem.untimed[uses]):
         return f"every path to {name} has a node or link that it avoids" + (
             " or whose cost is infinite" * problem.forbids
         )
+    if name := _too_far(problem, passable):
+        return f"it has a delay bound, and every path to {name} has a link whose delay is unknown"
     free, rate = problem.allowed & (problem.room > 0), f"{session.bandwidth / 1e6:g} Mbit/s"
     rate = rate if (problem.bandwidth == session.bandwidth).all() else "what it uses"
     if name := _too_far(problem, free[uses] | (uses >= problem.links)):

@@ -91,6 +91,8 @@ class Session(Model):
     def _check(self, network: Network, services: Mapping[str, Service]) -> None:
         with located("source"):
             network.number(self.source)
+        if self.max_delay is not None:
+            network.warn_of_delays("a session with a `max_delay` cannot use them")
         _check_nodes("destinations", self.destinations, network)
         _check_nodes("avoid_nodes", self.avoid_nodes, network)
         for index, ends in enumerate(self.avoid_links or ()):
