@@ -94,8 +94,10 @@ def send(
             fd = 0 if file == "-" else stack.enter_context(open(file, "rb")).fileno()
         except OSError as error:
             raise InputError(f"{file}: cannot read it ({error.strerror}); name a file") from None
-        if not records.is_plain_name(name):
-            raise InputError(f"receivers would refuse the name {name!a}; give a plain --name")
+        if fault := records.name_fault(name):
+            raise InputError(
+                f"receivers would refuse the name {name!a}, which {fault}; give a plain --name"
+            )
         stack.enter_context(quiet_stdout(as_json))
         router = stack.enter_context(_router(config))
         show = stack.enter_context(_progress())

@@ -91,6 +91,8 @@ class Receiver:
                 self._feed(key, transfer, reading)
         except FileExistsError:
             self._end(key, Verdict.EXISTS, "a file of that name is there; add --overwrite")
+        except UnicodeEncodeError:
+            self._end(key, Verdict.BAD_NAME, "this locale cannot write its name; use a UTF-8 one")
         except OSError as error:
             self._end(key, Verdict.CANNOT_WRITE, f"cannot write it ({error.strerror})")
 
@@ -98,9 +100,9 @@ class Receiver:
         transfer, out = self._transfers[key], self._out
         record = transfer.record
         record.name, record.size = records.read_head(first.data) or (None, None)
-        if record.name is not None and not records.is_plain_name(record.name):
+        if record.name is not None and (fault := records.name_fault(record.name)):
             record.name = ascii(record.name)
-            self._end(key, Verdict.BAD_NAME, "that is no plain file name")
+            self._end(key, Verdict.BAD_NAME, f"its name {fault}")
         elif self._leaving:
             self._end(key, Verdict.BUSY, "the receiver stops")
         elif not first.data:

@@ -2,10 +2,13 @@
 
 import struct
 
+from dataplane.inputs import has_control_characters
+
 VERSION = 1
 PORT = 7
 HEAD, DATA, DIGEST = b"H", b"D", b"S"
 _HEAD = struct.Struct("!cBq")
+_LONGEST_NAME = 255
 
 
 def head(name: str, size: int | None) -> bytes:
@@ -21,11 +24,10 @@ def read_head(datagram: bytes) -> tuple[str, int | None] | None:
     return (name, size if size >= 0 else None) if (kind, version) == (HEAD, VERSION) else None
 
 
-def is_plain_name(name: str) -> bool:
-    """Whether it names a file right inside a folder, and is harmless on a terminal."""
-    return (
-        name.isprintable()
-        and name not in ("", ".", "..")
-        and not {"/", "\\"} & set(name)
-        and len(name.encode()) <= 255
-    )
+def name_fault(name: str) -> str | None:
+    """Why it does not name a file right inside a folder, or is not harmless on a terminal."""
+    if name in ("", ".", "..") or {"/", "\\"} & set(name):
+        return "is empty or a path"
+    if has_control_characters(name):
+        return "has a control character, or is not UTF-8"
+    return f"is longer than {_LONGEST_NAME} bytes" if len(name.encode()) > _LONGEST_NAME else None

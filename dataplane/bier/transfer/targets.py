@@ -13,7 +13,7 @@ class PendingFile:
 
     def __init__(self, folder: Path, name: str, size: int | None, overwrite: bool) -> None:
         self._path, self._overwrite = folder / name, overwrite
-        if not overwrite and os.path.lexists(self._path):
+        if os.path.lexists(os.fsencode(self._path)) and not overwrite:  # the encoding may fail
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
         space = os.statvfs(folder)
         if space.f_blocks and (size or 0) > space.f_bavail * space.f_frsize:

@@ -62,8 +62,33 @@ def test_a_file_gets_its_name_only_when_it_is_whole(folder):
 
 
 @pytest.mark.parametrize(
+    "name",
+    [
+        "Screenshot at 9.41.00\u202fAM.png",
+        "\u8cc7\u6599\u3000\u6700\u7d42.pdf",
+        "\u0645\u06cc\u200c\u062e\u0648\u0627\u0647\u0645.txt",
+        "\u200f\u05e9\u05dc\u05d5\u05dd \u2068a\u2069.txt",
+        "re\u0301sume\u0301\u00a0\uf8ff \U0001f469\u200d\U0001f4bb\U0001fae9",
+    ],
+    ids=["macOS", "Japanese", "Persian", "Hebrew", "decomposed, private and new"],
+)
+def test_names_of_any_script_are_kept_as_they_are(tmp_path, name):
+    assert Pair(tmp_path).finish(records.head(name, 7), *BODY, DIGEST) == "complete"
+    assert os.listdir(tmp_path) == [name]
+
+
+def test_a_name_that_the_locale_lacks_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "fsencode", lambda path: str(path).encode("latin-1"))
+    assert Pair(tmp_path).finish(records.head("\u8cc7", 7), *BODY, DIGEST) == "bad_name"
+
+
+@pytest.mark.parametrize(
     ("datagrams", "state"),
     [
+        *(
+            ([records.head(name, 7), *BODY, DIGEST], "bad_name")
+            for name in ["a\nb", "a\u2028b", "\x9b2J", "a\u202efdp.exe", "\u8cc7" * 86]
+        ),
         *(
             ([records.head(name, 7), *BODY, DIGEST], "bad_name")
             for name in ["../up", "/tmp/x", "a/b", "..", "", "a\0", "\x1b[2J", "..\\x", "x" * 256]
