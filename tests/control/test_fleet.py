@@ -209,6 +209,22 @@ def test_tls_and_passwords(site):
         wait_until(lambda weight=weight: weights(site, "lb2") == {"web1": weight}, 8)
 
 
+@pytest.mark.live
+def test_authentication_may_be_off_and_be_turned_on_and_off(site):
+    site.start_etcd("http", "--bcrypt-cost=4")
+    (site.folder / "password").write_text("secret\n")
+    keys = {"user": "root", "password_file": f"{site.folder}/password"}
+    first, _ = (site.start_balancer(name, ["web1"], **keys) for name in ("lb1", "lb2"))
+    site.await_paths("lb1", "lb2")
+    assert "authentication is off" in first.stderr
+    etcdctl(site, "user", "add", "root:secret")
+    etcdctl(site, "user", "grant-role", "root", "root")
+    for weight, switch in enumerate(("enable", "disable", "enable"), 2):
+        etcdctl(site, "--user=root:secret", "auth", switch)
+        site.client("lb1").set_server(site.lab.agent("web1"), weight)
+        wait_until(lambda weight=weight: weights(site, "lb2") == {"web1": weight}, 20)
+
+
 def test_bird_takes_the_manuals_configuration(tmp_path):
     (text,) = manual.blocks("fleet.md", "bird")
     (tmp_path / "bird.conf").write_text(text)

@@ -3,6 +3,7 @@
 import base64
 import http.client
 import json
+import logging
 import ssl
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -19,6 +20,9 @@ MAX_REPLY_BYTES = 64 << 20
 _SECONDS = 2
 # A watch on a member that is cut off just falls silent, so none is trusted for longer.
 _WATCH_SECONDS = 10
+# etcd's own client, too, knows this refusal by its text: its code is shared with others.
+_AUTHENTICATION_OFF = "authentication is not enabled"
+log = logging.getLogger("dataplane")
 
 
 class EtcdError(InputError):
@@ -62,7 +66,7 @@ class Etcd:
         end = prefix[:-1] + bytes([prefix[-1] + 1])  # UTF-8 has no 0xff
         self._range = {"key": _base64(prefix), "range_end": _base64(end)}
         self._login: dict[str, str] = {}
-        self._headers: dict[str, str] = {}
+        self._token: str | None = None  # empty while etcd's authentication is off
         if settings.user is not None and settings.password_file:
             with located(settings.password_file):
                 password = read_text(settings.password_file).rstrip("\r\n")
@@ -96,7 +100,7 @@ class Etcd:
         compacted away, and reading again is right in every case."""
         request = {"create_request": self._range | {"start_revision": str(revision + 1)}}
         with suppress(OSError, http.client.HTTPException, ValueError, _Refusal):
-            for line in self._post(self._endpoint, "watch", request, _WATCH_SECONDS):
+            for line in self._post(self._endpoint, "watch", request, self._token, _WATCH_SECONDS):
                 result = line.get("result", {"canceled": True})
                 if result.get("events") or result.get("canceled"):
                     return bool(result.get("events"))
@@ -118,24 +122,39 @@ class Etcd:
         raise EtcdError(f"cannot use etcd ({'; '.join(faults)}); check it, and [fleet.etcd]")
 
     def _ask_logged_in(self, endpoint: str, path: str, request: dict[str, Any]) -> dict[str, Any]:
-        """Tokens expire, and do not outlast a restart or a change of roles."""
-        if self._headers:
-            with suppress(_Refusal):
-                return self._ask(endpoint, path, request)
+        """Tokens expire, and do not outlast a restart or a change of roles. Authentication may
+        also be turned on or off at any time."""
         if self._login:
-            self._headers = {}
-            token = self._ask(endpoint, "auth/authenticate", self._login).get("token", "")
-            self._headers = {"Authorization": token}
-        return self._ask(endpoint, path, request)
+            if self._token is not None:
+                with suppress(_Refusal):
+                    return self._ask(endpoint, path, request, self._token)
+            self._token = self._log_in(endpoint)
+        return self._ask(endpoint, path, request, self._token)
 
-    def _ask(self, endpoint: str, path: str, request: dict[str, Any]) -> dict[str, Any]:
-        reply = next(self._post(endpoint, path, request, _SECONDS), {})
+    def _log_in(self, endpoint: str) -> str:
+        try:
+            return str(self._ask(endpoint, "auth/authenticate", self._login).get("token", ""))
+        except _Refusal as refusal:
+            if _AUTHENTICATION_OFF not in str(refusal):
+                raise
+        if self._token != "":
+            log.warning(
+                "etcd's authentication is off, so it does not check the user %r; "
+                "to protect the server lists, run `etcdctl auth enable`",
+                self._settings.user,
+            )
+        return ""
+
+    def _ask(
+        self, endpoint: str, path: str, request: dict[str, Any], token: str | None = None
+    ) -> dict[str, Any]:
+        reply = next(self._post(endpoint, path, request, token, _SECONDS), {})
         if "header" not in reply:
             raise ValueError("it does not answer as etcd does")
         return reply
 
     def _post(
-        self, endpoint: str, path: str, request: dict[str, Any], seconds: float
+        self, endpoint: str, path: str, request: dict[str, Any], token: str | None, seconds: float
     ) -> Iterator[dict[str, Any]]:
         url = urlsplit(endpoint)
         connection = (
@@ -144,7 +163,8 @@ class Etcd:
             else http.client.HTTPConnection(url.netloc, timeout=seconds)
         )
         with closing(connection):
-            connection.request("POST", f"/v3/{path}", json.dumps(request), self._headers)
+            headers = {"Authorization": token} if token else {}
+            connection.request("POST", f"/v3/{path}", json.dumps(request), headers)
             with connection.getresponse() as response:
                 if response.status != HTTPStatus.OK:
                     reason = response.read(1000).decode(errors="replace")
