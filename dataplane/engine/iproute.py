@@ -61,8 +61,8 @@ class _Path:
             raise InputError("it has two actions; keep one")
         self.behaviour, self.in_action = behaviour, True
 
-    def in_plugin(self) -> bool:
-        return bool(self.in_action and self.behaviour and self.behaviour._declaration.passes_on)
+    def runs_plugin(self) -> bool:
+        return bool(self.behaviour and self.behaviour._declaration.passes_on)
 
     def has_option(self, key: str) -> bool:
         """In `End.T table 1 dev x table 2` the second table is the route's."""
@@ -263,11 +263,11 @@ def _read_encap(words: Words, keys: dict[str, Any], registry: Registry) -> type[
 
 def _read_keyword(words: Words, line: _Line, registry: Registry) -> None:
     word, path, keys = words.popleft(), line.path(), line.keys
-    if path.has_option(word) or word == "srh":
+    if (path.behaviour and path.has_option(word)) or word == "srh":
         path.option(word, words)
         return
     # Linux prints no plugin's action, so an unknown word there is a mistake and not its state.
-    in_plugin, path.in_action = path.in_plugin(), False
+    in_plugin, path.in_action = path.in_action and path.runs_plugin(), False
     if word == "nexthop":
         line.paths.append(_Path())
     elif word == "via":
@@ -288,7 +288,7 @@ def _read_keyword(words: Words, line: _Line, registry: Registry) -> None:
     elif word == "table":
         _set_once(keys, word, words.value(word))
     elif word == "pref":
-        _set_once(line.notes, word, words.choice(word, (*_PREFERENCES,)))
+        _set_once(line.notes, word, words.choice(word, _PREFERENCES))
     elif word == "scope":
         words.choice(word, _SCOPES)
     elif word == "mtu":

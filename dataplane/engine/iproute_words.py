@@ -5,6 +5,7 @@ The lists follow what `print_route` in iproute2's ip/iproute.c can print.
 
 import re
 from collections import deque
+from collections.abc import Collection
 
 from dataplane.inputs import InputError, split_words
 
@@ -45,6 +46,7 @@ _NEXT_HOP_OBJECT = frozenset(
         *("hw_stats", "used", "packets_hw"),
     )
 )
+_NUMBER = re.compile(r"[0-9]{1,10}")
 _QUANTITY = re.compile(r"-?[0-9][0-9A-Za-z.+]*")
 _FEATURE = re.compile(r"ecn|tcp_usec_ts|0x[0-9a-f]+")
 
@@ -74,11 +76,11 @@ class Words(deque[str]):
 
     def number(self, keyword: str) -> int:
         text = self.value(keyword)
-        if not re.fullmatch(r"[0-9]{1,10}", text):
+        if not _NUMBER.fullmatch(text):
             raise InputError(f"`{keyword} {text}`: write a whole number")
         return int(text)
 
-    def choice(self, keyword: str, choices: tuple[str, ...]) -> str:
+    def choice(self, keyword: str, choices: Collection[str]) -> str:
         """iproute2 takes their numbers too."""
         text = self.value(keyword)
         if text not in choices and not text.isdecimal():
