@@ -64,9 +64,10 @@ class Framer:
                 "add --outgoing to replay them too"
             )
         if len(self._interfaces) > 1:
+            indexes = ", ".join(map(str, sorted(self._interfaces)))
             yield (
-                f"its packets come from {len(self._interfaces)} interfaces, and all go to this one "
-                f"port; to select one, run `tcpdump -r FILE -w NEW ifindex {max(self._interfaces)}`"
+                f"its packets come from {len(self._interfaces)} interfaces ({indexes:.100}), and "
+                "all go to this port; to select one, run `tcpdump -r FILE -w NEW ifindex N`"
             )
 
     def _convert(self, link: int, data: bytes) -> bytes | None:

@@ -8,6 +8,7 @@ import tomllib
 
 import pytest
 import tomli_w
+from scapy.layers.inet import TCP
 from scapy.layers.l2 import Ether
 from scapy.utils import wrpcap
 
@@ -15,7 +16,7 @@ from dataplane.bier.layers import BIER, Shim
 from dataplane.lab.switch import PROGRAMS
 from dataplane.planning.multicast import Plan
 
-from support import ROOT, need, need_tun
+from support import ROOT, arriving, ip6, need, need_tun
 from support.manual import PAGES, Reader, blocks, named
 from support.traffic import wait_until
 
@@ -169,6 +170,14 @@ def test_reliable(read):
     assert reader.type("dataplane lab run")["complete"] == 8
     reader.type_until()
     reader.run("cmp image.iso incoming/image.iso")
+
+
+def test_commands(read):
+    need("tcpdump")
+    reader = read()
+    wrpcap(str(reader.folder / "traffic.pcap.gz"), [arriving(ip6("fd00:5::1") / TCP())], gz=True)
+    assert reader.type().stdout.startswith(*blocks("commands.md", "text"))
+    assert "fc00:1::1" in reader.type().stdout
 
 
 def test_reliable_formats(read):
