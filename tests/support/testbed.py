@@ -199,8 +199,6 @@ class Testbed(ExitStack):
             # QEMU's e1000e matches unicast frames against its multicast filter too. The group of
             # the kernel's link-local address would let the NIC's first MAC pass for ever.
             self.guest.busybox(f"echo 1 >/proc/sys/net/ipv6/conf/{kind.nic('in')}/disable_ipv6")
-        # LRO hides the size of the segments that it merges, so they may seem too big for an SRH.
-        self.guest.run(f"ethtool -K {VMXNET3.nic('in')} lro off")
         file.write_text(tomli_w.dumps(keys))
         command = [*DATAPLANE, "run", str(file), f"--metrics={METRICS}"]
         self.router = self.guest.start(shlex.join(command))
