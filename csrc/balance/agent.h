@@ -20,6 +20,7 @@ struct dp_tally {
     uint32_t unanswered;
     uint64_t down_from, trial_at;
     uint64_t accepted, passed;
+    bool never_labelled; /* its latest packet has come from a balancer that is not SHELL */
 };
 
 struct dp_agents {
@@ -27,8 +28,8 @@ struct dp_agents {
     struct dp_connection *connections; /* further fields of the flows */
     struct dp_fragments *fragments;
     struct dp_tally *tallies; /* by the application's id */
-    struct dp_kept_offer *offers;
-    size_t next_offer;
+    struct dp_kept_message *kept;
+    size_t next_kept;
 };
 
 struct dp_agents *dp_agents_new(size_t capacity);

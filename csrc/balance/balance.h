@@ -9,8 +9,9 @@ enum { DP_MAX_FLOW_TIMEOUT = 28800 };
 struct dp_flow;
 struct dp_flows {
     struct dp_flow_bucket *buckets;
-    uint32_t bucket_count, hand;
+    uint32_t bucket_count, hand, eviction_hand;
     size_t capacity, count;
+    size_t in_state[4]; /* by enum dp_flow_state */
     uint64_t untracked; /* packets that found no room for their flow */
     struct dp_timer sweep;
     /* If set, it sees each flow every few seconds, and when it goes. */
@@ -35,8 +36,14 @@ enum dp_health {
 
 struct dp_checks {
     uint8_t hits, misses, silences; /* in a row */
-    bool asked, served, heard;      /* by the last probe */
-    bool judged;                    /* its health is no longer a guess */
+    /* A probe that we may have lost ourselves is only a part of a miss; see probing.h. */
+    uint8_t parts;                                      /* those that have yet to add up to one */
+    uint8_t weight;                                     /* of the last probe, for how it was sent */
+    uint8_t asked_at;                                   /* in eighths of the interval */
+    bool asked : 1, served : 1, refused : 1, heard : 1; /* by the last probe */
+    bool judged : 1;                                    /* its health is no longer a guess */
+    /* It is down, and nothing shows that its connections have ended: it may only be cut off. */
+    bool missing : 1;
 };
 
 struct dp_server {
@@ -45,18 +52,41 @@ struct dp_server {
     bool closed;                   /* to new flows */
     uint8_t health;
     bool draining, drained;
+    bool awaited; /* it was missing when the table was last reviewed */
     struct dp_checks checks;
     struct dp_tunnel tunnel; /* in place of the insertion, for an IPv4 VIP */
     uint8_t sid[16];
 };
 
+/* All the probes of a router take turns here. All zeros is an idle one. */
+struct dp_prober {
+    struct dp_probing *first, *last; /* the services that are in the middle of a round */
+    double rate;                     /* probes a second that all services want */
+    uint64_t busy_until;             /* when the probes so far would have left at an even pace */
+    uint64_t stalls;
+    uint32_t started; /* services */
+    struct dp_timer timer;
+};
+
+/* Counts that only grow. */
+struct dp_input_counts {
+    uint64_t received, lost, stalls;
+};
+
 struct dp_probing {
-    uint64_t interval; /* 0 for no health checks */
+    struct dp_prober *prober;
+    struct dp_probing *before, *behind; /* in its queue */
+    bool queued;
+    double rate; /* its part of the prober's */
+    uint64_t round_start;
+    struct dp_input_counts input; /* at that time */
+    uint8_t former_weight;        /* of a miss, for what the router lost in the round before */
+    uint64_t interval;            /* 0 for no health checks */
     uint16_t port;
     uint8_t rise, fall;
     uint8_t source[16]; /* of the VIP's family */
     uint32_t secret, next;
-    struct dp_timer timer;
+    struct dp_timer timer; /* for the next round */
 };
 
 /* Its history and its servers' states change with their health, between batches. */
@@ -73,7 +103,11 @@ struct dp_service {
     uint8_t width; /* the columns whose latest servers take new flows */
     /* A fresh balancer's history lacks the others' table until it too knows who is down. */
     bool unsure;
-    uint8_t sure_width; /* `width`, or 0 while it is unsure */
+    /* Of the `awaited` servers. A full cell may have lost one of them, and once the history is
+     * `pruned` of other servers, so may any cell. */
+    uint16_t awaited_count;
+    bool pruned;
+    uint8_t sure_width; /* `width`, or 0 while even a cell of one server may lack the owner */
     uint32_t server_count;
     const uint16_t *history;
     struct dp_server *servers; /* by id */
@@ -108,10 +142,10 @@ void dp_service_start(struct dp_worker *worker, struct dp_service *service,
 void dp_service_stop(struct dp_worker *worker, struct dp_service *service);
 
 /* Both go by the servers' ids. */
-enum { DP_MARK_CLOSED = 1, DP_MARK_DRAINING = 2 };
+enum { DP_MARK_CLOSED = 1, DP_MARK_DRAINING = 2, DP_MARK_AWAITED = 4 };
 struct dp_server_state {
     uint8_t health;
-    bool drained;
+    bool drained, missing;
 };
 void dp_service_mark(struct dp_service *service, const char *marks);
 void dp_service_read(const struct dp_service *service, struct dp_server_state *states);

@@ -98,42 +98,56 @@ DP_INLINE bool classify(struct dp_worker *worker, struct dp_frame *frame,
     return stays(worker, frame, service, &client, *ports);
 }
 
-/* Most packets change nothing, and then leave the cache line clean. */
-DP_INLINE void refresh(struct dp_flow *flow, bool closing, uint16_t expires) {
-    uint16_t state = closing ? DP_FLOW_CLOSING : DP_FLOW_ESTABLISHED;
-    if (flow->expires != expires || flow->state != state) {
-        flow->state = state;
-        flow->expires = expires;
-    }
+/* Whether the packet shows, after an earlier one, that its flow is real. A scanner's RST does not.
+ */
+DP_INLINE bool proves(const struct dp_arrival *arrival) {
+    return arrival->role == DP_DATAGRAM || !(dp_tcp(arrival->frame)->flags & DP_RST);
+}
+
+/* For a whole packet, or a first fragment, of a known flow. */
+DP_INLINE void refresh(const struct dp_arrival *arrival, struct dp_flow *flow, uint16_t now,
+                       bool closing, uint16_t closing_timeout) {
+    if (dp_flow_is_proven(flow) || proves(arrival))
+        dp_flow_update(arrival->flows, flow, closing ? DP_FLOW_CLOSING : DP_FLOW_ESTABLISHED,
+                       now + (closing ? closing_timeout : arrival->service->timeout));
+    else if (closing)
+        flow->expires = now + closing_timeout;
 }
 
 /* Gives a flow the server of its bucket. `flow` is its outdated entry, or NULL. */
 static const struct dp_server *place(struct dp_worker *worker, const struct dp_arrival *arrival,
                                      struct dp_flow *flow, uint16_t now) {
     const struct dp_service *service = arrival->service;
-    if (!service->width || dp_is_own_probe(arrival) || dp_may_stray(worker, arrival))
+    bool held = dp_is_held(arrival);
+    if (!service->width || dp_is_own_probe(arrival) || dp_may_stray(worker, arrival) ||
+        (held && dp_risks_reset(arrival)))
         return NULL;
     uint16_t server = *dp_cell(service, arrival->hash, 0);
-    bool established = arrival->role == DP_CONTINUES;
+    bool opens = arrival->role == DP_OPENS;
+    /* A connection in a held bucket cannot do without its entry, so it may push out a handshake. */
+    enum dp_flow_state rank = opens && !held ? DP_FLOW_NEW : DP_FLOW_UNPROVEN;
     DP_TRACE(worker, arrival->frame, "new flow: bucket %u",
              dp_choose(arrival->hash, service->buckets));
     if (arrival->role != DP_BYSTANDER && arrival->role != DP_CLOSES &&
-        (flow || (flow = dp_flow_add(worker, arrival->flows, arrival->hash, established)))) {
-        flow->state = established ? DP_FLOW_ESTABLISHED : DP_FLOW_NEW;
+        (flow || (flow = dp_flow_add(worker, arrival->flows, arrival->hash, rank)))) {
         flow->server = server;
-        flow->expires = now + (arrival->role == DP_OPENS ? DP_HANDSHAKE_TIMEOUT : service->timeout);
+        dp_flow_update(arrival->flows, flow, opens ? DP_FLOW_NEW : DP_FLOW_UNPROVEN,
+                       now + (opens ? DP_HANDSHAKE_TIMEOUT : service->timeout));
     }
     return &service->servers[server];
 }
 
-/* A SYN on a known flow is a client that uses its port again. Datagrams have nothing to lose by
- * leaving a server that is down; a connection has, since the server may only be slow. */
+/* A SYN on a known flow is a client that uses its port again; but it could be a stray one, so it
+ * takes no open connection from a silent server. Datagrams have nothing to lose by leaving a server
+ * that is down; a connection has, since the server may only be slow. */
 static bool moves_on(const struct dp_arrival *arrival, const struct dp_flow *flow,
                      const struct dp_server *server) {
-    bool is_down = server->closed && dp_health_of(server) != DP_SERVING;
+    uint8_t health = dp_health_of(server);
     if (arrival->role == DP_OPENS && !arrival->service->by_source)
-        return server->closed || flow->state == DP_FLOW_CLOSING;
-    return is_down && (arrival->role == DP_OPENS || arrival->role == DP_DATAGRAM);
+        return flow->state == DP_FLOW_CLOSING ||
+               (server->closed && (flow->state == DP_FLOW_NEW || health != DP_SILENT));
+    return server->closed && health != DP_SERVING &&
+           (arrival->role == DP_OPENS || arrival->role == DP_DATAGRAM);
 }
 
 DP_INLINE const struct dp_server *by_maglev(struct dp_worker *worker,
@@ -147,7 +161,7 @@ DP_INLINE const struct dp_server *by_maglev(struct dp_worker *worker,
     if (arrival->role == DP_OPENS || arrival->role == DP_BYSTANDER)
         return server;
     bool closing = arrival->role == DP_CLOSES || flow->state == DP_FLOW_CLOSING;
-    refresh(flow, closing, now + (closing ? DP_CLOSING_TIMEOUT : arrival->service->timeout));
+    refresh(arrival, flow, now, closing, DP_CLOSING_TIMEOUT);
     return server;
 }
 
@@ -156,12 +170,14 @@ DP_INLINE const struct dp_server *by_stickiness(struct dp_worker *worker,
                                                 const struct dp_arrival *arrival, uint16_t now) {
     struct dp_flow *flow = dp_flow_find(arrival->flows, arrival->home, arrival->hash);
     const struct dp_server *server = dp_pinned(arrival->service, flow, now);
-    if (dp_unlikely(!server || arrival->role == DP_OPENS || dp_health_of(server) == DP_SILENT))
+    if (dp_unlikely(!server || arrival->role == DP_OPENS))
         return NULL;
     DP_TRACE(worker, arrival->frame, "known flow");
-    bool closed = flow->state == DP_FLOW_CLOSING;
+    /* A silent agent reports no end, and the client may want its port again. */
+    bool closed = flow->state == DP_FLOW_CLOSING ||
+                  (arrival->role == DP_CLOSES && dp_health_of(server) == DP_SILENT);
     if (arrival->role != DP_BYSTANDER)
-        refresh(flow, closed, now + (closed ? DP_CLOSED_TIMEOUT : arrival->service->timeout));
+        refresh(arrival, flow, now, closed, DP_CLOSED_TIMEOUT);
     return server;
 }
 

@@ -1,4 +1,4 @@
-#include "balance/connection.h"
+#include "balance/passing.h"
 
 #include <stdlib.h>
 
@@ -43,8 +43,8 @@ struct dp_agents *dp_agents_new(size_t capacity) {
     }
     agents->fragments = dp_fragments_new();
     agents->tallies = calloc(DP_NO_SERVER, sizeof *agents->tallies);
-    agents->offers = calloc(DP_KEPT_OFFERS, sizeof *agents->offers);
-    if (agents->connections && agents->fragments && agents->tallies && agents->offers)
+    agents->kept = calloc(DP_KEPT_MESSAGES, sizeof *agents->kept);
+    if (agents->connections && agents->fragments && agents->tallies && agents->kept)
         return agents;
     dp_agents_free(agents);
     return NULL;
@@ -57,7 +57,7 @@ void dp_agents_free(struct dp_agents *agents) {
     }
     dp_fragments_free(agents->fragments);
     free(agents->tallies);
-    free(agents->offers);
+    free(agents->kept);
     free(agents);
 }
 
@@ -107,18 +107,30 @@ uint32_t dp_recent_handshakes(const struct dp_worker *worker, struct dp_tally *t
     return tally->handshakes[0] + tally->handshakes[1];
 }
 
-bool dp_connection_open(struct dp_worker *worker, struct dp_visit *visit) {
+static bool add(struct dp_worker *worker, struct dp_visit *visit, uint16_t flags) {
     uint16_t now = dp_flow_clock(worker);
     dp_connection_forget(visit);
-    attach(visit, dp_flow_add(worker, visit->application->agents->flows, visit->hash, true));
+    struct dp_flows *flows = visit->application->agents->flows;
+    /* As an unproven flow it may push out a handshake, which a new one may not. */
+    attach(visit, dp_flow_add(worker, flows, visit->hash, DP_FLOW_UNPROVEN));
     if (!visit->flow)
         return false;
-    *visit->flow =
-        (struct dp_flow){.server = visit->application->id, .expires = now + HANDSHAKE_TIMEOUT};
-    *visit->connection =
-        (struct dp_connection){.flags = DP_IS_HANDSHAKE | DP_IS_OWNED, .second = (uint8_t)now};
+    visit->flow->server = visit->application->id;
+    dp_flow_update(flows, visit->flow, flags & DP_TENTATIVE ? DP_FLOW_UNPROVEN : DP_FLOW_NEW,
+                   now + HANDSHAKE_TIMEOUT);
+    *visit->connection = (struct dp_connection){.flags = flags, .second = (uint8_t)now};
+    return true;
+}
+
+bool dp_connection_open_tentative(struct dp_worker *worker, struct dp_visit *visit) {
+    return add(worker, visit, DP_TENTATIVE | DP_LABEL_UNKNOWN);
+}
+
+bool dp_connection_open(struct dp_worker *worker, struct dp_visit *visit) {
+    if (!add(worker, visit, DP_IS_HANDSHAKE | DP_IS_OWNED))
+        return false;
     dp_recent_handshakes(worker, visit->tally);
-    visit->tally->handshakes[now % 2]++;
+    visit->tally->handshakes[dp_flow_clock(worker) % 2]++;
     visit->tally->owned++;
     return true;
 }
@@ -132,6 +144,10 @@ void dp_connection_report(struct dp_worker *worker, const struct dp_frame *cause
 void dp_connection_settle(struct dp_worker *worker, const struct dp_frame *cause,
                           const struct dp_visit *visit) {
     struct dp_connection *connection = visit->connection;
+    if (connection->flags & DP_TENTATIVE) {
+        visit->flow->expires = dp_flow_clock(worker) + HANDSHAKE_TIMEOUT;
+        return;
+    }
     bool closed = dp_is_closed(connection), open = !closed && connection->flags & DP_ESTABLISHED;
     if (closed && connection->flags & DP_IS_OWNED && connection->flags & DP_STICKY)
         dp_connection_report(worker, cause, visit, DP_REMOVE);
@@ -139,8 +155,7 @@ void dp_connection_settle(struct dp_worker *worker, const struct dp_frame *cause
                     : connection->flags & DP_SERVER_FIN ? 0
                                                         : DP_IS_BUSY;
     count_as(visit->tally, connection, closed ? 0 : DP_IS_OWNED | load);
-    visit->flow->state = open ? DP_FLOW_ESTABLISHED : DP_FLOW_NEW;
-    visit->flow->expires = dp_flow_clock(worker) + (open     ? DP_MAX_FLOW_TIMEOUT
-                                                    : closed ? CLOSED_TIMEOUT
-                                                             : HANDSHAKE_TIMEOUT);
+    uint16_t timeout = open ? DP_MAX_FLOW_TIMEOUT : closed ? CLOSED_TIMEOUT : HANDSHAKE_TIMEOUT;
+    dp_flow_update(visit->application->agents->flows, visit->flow,
+                   open ? DP_FLOW_ESTABLISHED : DP_FLOW_NEW, dp_flow_clock(worker) + timeout);
 }

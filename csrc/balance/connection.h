@@ -16,6 +16,12 @@ enum dp_connection_flag {
     DP_IS_BUSY = 0x100,
     DP_IS_OWNED = 0x200,
     DP_IS_HANDSHAKE = 0x400,
+    /* For connections from before the agent started; see passing.h. */
+    DP_TENTATIVE = 0x0800,    /* the host has yet to show whether it has this connection */
+    DP_HIDES_RESETS = 0x1000, /* other servers may have it, if this host does not */
+    DP_DISOWNED = 0x2000,     /* this host does not */
+    DP_LABEL_UNKNOWN = 0x4000,
+    DP_HAS_ECHO = 0x8000, /* meanwhile, `clock` is the client's echo */
 };
 
 struct dp_connection {
@@ -53,6 +59,8 @@ void dp_visit(struct dp_worker *worker, const struct dp_application *application
 /* Gives the flow a fresh entry, at the cost of a handshake or a closed one. False if there is none.
  */
 bool dp_connection_open(struct dp_worker *worker, struct dp_visit *visit);
+/* The same for a flow of which the host is to be asked. It counts in no tally. */
+bool dp_connection_open_tentative(struct dp_worker *worker, struct dp_visit *visit);
 void dp_connection_forget(struct dp_visit *visit);
 
 /* After any packet: brings the tally and the expiry up to date, and reports the connection's end.
@@ -77,15 +85,3 @@ void dp_note_syn(const struct dp_worker *worker, struct dp_tally *tally);
 
 /* What the last instance of a chain asks for: DP_GROW, DP_SHRINK or 0. */
 unsigned dp_scaling_wish(const struct dp_worker *worker, const struct dp_application *application);
-
-/* The application has reset a SYN. False if its offer is no longer kept, to be passed on. */
-bool dp_pass_kept_offer(struct dp_worker *worker, const struct dp_frame *cause,
-                        const struct dp_visit *visit);
-
-enum { DP_KEPT_OFFERS = 256, DP_KEPT_OFFER_SIZE = 1268 };
-
-struct dp_kept_offer {
-    uint64_t hash;
-    uint32_t length;
-    uint8_t bytes[DP_KEPT_OFFER_SIZE];
-};

@@ -4,7 +4,7 @@
 
 struct run {
     const struct dp_service *service;
-    const struct dp_flows *flows;
+    struct dp_flows *flows;
     size_t count;
     struct dp_frame *frames[DP_BATCH];
     /* A bucket of flows, or SHELL's cell; NULL for a packet that needs more thought. */
@@ -77,18 +77,18 @@ DP_INLINE size_t gather(const struct dp_worker *worker, struct dp_frame **frames
     return count - taken;
 }
 
-DP_INLINE const struct dp_server *of_flow(const struct dp_service *service, struct dp_flow *flow,
-                                          uint16_t now) {
+DP_INLINE const struct dp_server *of_flow(const struct dp_service *service, const struct run *run,
+                                          struct dp_flow *flow, uint16_t now) {
     if (dp_unlikely(!flow))
         return NULL;
     uint16_t expires = now + service->timeout;
     size_t id = dp_flow_server_if(flow, DP_FLOW_ESTABLISHED, expires);
     if (id >= service->server_count) {
-        if (flow->state != DP_FLOW_ESTABLISHED || !dp_pinned(service, flow, now))
+        if (flow->state == DP_FLOW_CLOSING || !dp_pinned(service, flow, now))
             return NULL;
         id = flow->server;
         if (dp_health_of(&service->servers[id]) == DP_SERVING)
-            flow->expires = expires;
+            dp_flow_update(run->flows, flow, DP_FLOW_ESTABLISHED, expires);
     }
     const struct dp_server *server = &service->servers[id];
     return dp_likely(server->listed) && dp_likely(dp_health_of(server) == DP_SERVING) ? server
@@ -104,7 +104,7 @@ DP_INLINE void steer(struct dp_worker *worker, struct run *run, bool shell, size
         const struct dp_server *server =
             dp_unlikely(!place) ? NULL
             : shell             ? dp_only_server(&service, place)
-                                : of_flow(&service, dp_flow_in(place, run->tags[i]), now);
+                                : of_flow(&service, run, dp_flow_in(place, run->tags[i]), now);
         if (dp_unlikely(!server))
             dp_balance_any(worker, &run->frames[i], 1);
         else if (segments)

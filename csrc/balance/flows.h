@@ -1,11 +1,17 @@
 /* The flow table. A flow is known by its hash alone: two that share a bucket and a 31-bit tag
- * share a server, which harms neither. An established flow is never evicted. */
+ * share a server, which harms neither. Only new and unproven flows are evicted. */
 #pragma once
 #include "balance/balance.h"
 
 enum { DP_FLOW_WAYS = 8 };
 
-enum dp_flow_state { DP_FLOW_NEW, DP_FLOW_ESTABLISHED, DP_FLOW_CLOSING };
+/* State files have these numbers. */
+enum dp_flow_state {
+    DP_FLOW_NEW, /* a handshake; at an agent also a closed connection */
+    DP_FLOW_ESTABLISHED,
+    DP_FLOW_CLOSING,
+    DP_FLOW_UNPROVEN, /* one packet without a handshake has been seen */
+};
 
 struct dp_flow {
     uint16_t server : 14;
@@ -25,6 +31,22 @@ DP_INLINE uint16_t dp_flow_clock(const struct dp_worker *worker) {
 
 DP_INLINE bool dp_flow_expired(const struct dp_flow *flow, uint16_t now) {
     return (int16_t)(flow->expires - now) < 0;
+}
+
+DP_INLINE bool dp_flow_is_proven(const struct dp_flow *flow) {
+    return flow->state == DP_FLOW_ESTABLISHED || flow->state == DP_FLOW_CLOSING;
+}
+
+/* Most packets change nothing, and then leave the cache line clean. */
+DP_INLINE void dp_flow_update(struct dp_flows *flows, struct dp_flow *flow,
+                              enum dp_flow_state state, uint16_t expires) {
+    if (flow->state != state) {
+        flows->in_state[flow->state]--;
+        flows->in_state[state]++;
+        flow->state = state;
+    }
+    if (flow->expires != expires)
+        flow->expires = expires;
 }
 
 /* Its server if it has that state and expiry, and else a number that no server has. */
@@ -80,11 +102,12 @@ DP_INLINE size_t dp_flow_index(const struct dp_flows *flows, const struct dp_flo
 
 void dp_flow_remove(struct dp_flows *flows, struct dp_flow *flow);
 
-/* A free way of that bucket, or NULL. */
+/* A free way of that bucket, or NULL. The caller sets its server and its expiry. */
 struct dp_flow *dp_flow_claim(struct dp_worker *worker, struct dp_flows *flows,
-                              struct dp_flow_bucket *bucket, uint32_t tag);
+                              struct dp_flow_bucket *bucket, uint32_t tag,
+                              enum dp_flow_state state);
 
-/* An entry for a flow that has none, or NULL. Only an established flow may push out one that is
- * not. */
+/* The same for a flow that has no entry, if need be at the cost of one that is not proven. A new
+ * flow does not push out another new one. */
 struct dp_flow *dp_flow_add(struct dp_worker *worker, struct dp_flows *flows, uint64_t hash,
-                            bool established);
+                            enum dp_flow_state state);

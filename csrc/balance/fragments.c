@@ -13,7 +13,7 @@ struct datagram {
 
 struct dp_fragments {
     struct datagram datagrams[SETS * WAYS];
-    size_t held;
+    size_t held, hand;
     struct dp_timer timer;
 };
 
@@ -21,17 +21,17 @@ struct dp_fragments *dp_fragments_new(void) { return calloc(1, sizeof(struct dp_
 void dp_fragments_free(struct dp_fragments *fragments) { free(fragments); }
 
 static void give_up(struct dp_worker *worker, struct dp_fragments *fragments,
-                    struct datagram *datagram) {
+                    struct datagram *datagram, const char *reason) {
     fragments->held -= datagram->early.count;
     for (struct dp_frame *frame; (frame = dp_list_take(&datagram->early));)
-        dp_drop(worker, frame, "no_first_fragment");
+        dp_drop(worker, frame, reason);
 }
 
 static void expire(struct dp_worker *worker, struct dp_timer *timer) {
     struct dp_fragments *fragments = DP_CONTAINER(timer, struct dp_fragments, timer);
     for (size_t i = 0; i < SETS * WAYS; i++)
         if (fragments->datagrams[i].expires <= worker->now)
-            give_up(worker, fragments, &fragments->datagrams[i]);
+            give_up(worker, fragments, &fragments->datagrams[i], "no_first_fragment");
     if (fragments->held)
         dp_timer_set(&worker->timers, timer, worker->now + DP_SECOND);
 }
@@ -46,28 +46,45 @@ static uint64_t identity(const struct dp_frame *packet) {
     return ((const struct dp_fragment *)(packet->data + link))->id;
 }
 
-/* A new datagram takes the place of the oldest in its set. */
+/* A new datagram takes the place of the oldest in its set. But those that lack their first fragment
+ * push out only each other once they have half of the set. */
 static struct datagram *find(struct dp_worker *worker, struct dp_fragments *fragments,
                              uint64_t key) {
     struct datagram *set = fragments->datagrams + dp_choose(key, SETS) * WAYS, *oldest = set;
+    struct datagram *oldest_orphan = NULL;
+    size_t orphans = 0;
     for (struct datagram *datagram = set; datagram < set + WAYS; datagram++) {
-        if (datagram->key == key && datagram->expires > worker->now)
+        bool live = datagram->expires > worker->now;
+        if (datagram->key == key && live)
             return datagram;
         oldest = datagram->expires < oldest->expires ? datagram : oldest;
+        if (live && !datagram->has_ports &&
+            (!orphans++ || datagram->expires < oldest_orphan->expires))
+            oldest_orphan = datagram;
     }
-    give_up(worker, fragments, oldest);
+    if (oldest->expires > worker->now && orphans >= WAYS / 2)
+        oldest = oldest_orphan;
+    give_up(worker, fragments, oldest, "no_first_fragment");
     *oldest = (struct datagram){.key = key, .expires = worker->now + SECONDS * DP_SECOND};
     return oldest;
 }
 
+/* A first fragment is seldom far behind, so a newcomer has better chances than those that wait. */
+static void make_room(struct dp_worker *worker, struct dp_fragments *fragments) {
+    while (fragments->held == MAX_HELD)
+        give_up(worker, fragments, &fragments->datagrams[fragments->hand++ % (SETS * WAYS)],
+                "fragment_queue_full");
+}
+
 static void hold(struct dp_worker *worker, struct dp_fragments *fragments,
                  struct datagram *datagram, struct dp_frame *frame) {
-    if (fragments->held == MAX_HELD || datagram->early.count == MAX_HELD_EACH ||
+    if (datagram->early.count == MAX_HELD_EACH ||
         (dp_is_large(&worker->pool, frame) &&
          worker->pool.large.count < worker->pool.large_count / 2)) {
         dp_drop(worker, frame, "fragment_queue_full");
         return;
     }
+    make_room(worker, fragments);
     DP_TRACE(worker, frame, "waits for the first fragment");
     dp_list_add(&datagram->early, frame);
     fragments->held++;

@@ -1,9 +1,12 @@
 /* What a balancer asks its servers. A probe is a SYN to the VIP that takes a client's way. */
-#include "balance/service.h"
+#include "balance/probing.h"
 
-enum { PROBES_AT_ONCE = 64, QUESTIONS_A_SECOND = 4, FIRST_PORT = 1024, PORTS = 65536 - FIRST_PORT };
+enum { FIRST_PORT = 1024, PORTS = 65536 - FIRST_PORT };
 /* Neighbour discovery asks for the third time after two seconds. */
 #define FIRST_PATIENCE (5 * DP_SECOND / 2)
+#define QUESTION_INTERVAL (DP_SECOND / 4)
+/* Between the first questions of successive services. */
+#define QUESTION_OFFSET (100 * DP_MICROSECOND)
 
 /* Each server has a port of its own, and services that probe the same port differ in theirs. */
 static uint32_t port_offset(const struct dp_service *service) {
@@ -44,52 +47,66 @@ static void set_health(struct dp_worker *worker, struct dp_service *service,
     }
 }
 
+static void set_missing(struct dp_worker *worker, struct dp_service *service,
+                        struct dp_server *server, bool missing) {
+    if (server->checks.missing != missing) {
+        server->checks.missing = missing;
+        dp_service_changed(worker, service);
+    }
+}
+
 static void judge(struct dp_worker *worker, struct dp_service *service, struct dp_server *server) {
     if (!server->checks.judged && !server->draining && !--service->unjudged)
         dp_service_changed(worker, service);
     server->checks.judged = true;
 }
 
-/* Connections wait for the first verdicts. */
-static uint64_t interval_of(const struct dp_service *service) {
-    return service->unsure && service->probing.interval > DP_SECOND ? DP_SECOND
-                                                                    : service->probing.interval;
-}
-
 static uint8_t in_a_row(uint8_t count, bool again) {
     return again ? count + (count < UINT8_MAX) : 0;
 }
 
-static void check(struct dp_worker *worker, struct dp_service *service, struct dp_server *server) {
+static void count_miss(struct dp_worker *worker, struct dp_service *service,
+                       struct dp_server *server) {
     struct dp_checks *checks = &server->checks;
-    checks->misses = in_a_row(checks->misses, checks->asked && !checks->served);
-    checks->silences = in_a_row(checks->silences, checks->asked && !checks->heard);
-    checks->hits = checks->served ? checks->hits : 0;
+    checks->misses = in_a_row(checks->misses, true);
+    checks->silences = in_a_row(checks->silences, !checks->heard);
+    checks->hits = 0;
     bool silent = checks->silences >= service->probing.fall;
     if (checks->misses >= service->probing.fall &&
         (checks->judged || !silent ||
          checks->silences * service->probing.interval >= FIRST_PATIENCE)) {
         judge(worker, service, server);
         set_health(worker, service, server, silent ? DP_SILENT : DP_REFUSING);
+        /* A search can afford to wait for a host of which only the agent answers. Maglev cannot:
+         * it would drop the flows of the server that has taken over. */
+        if (checks->silences || (service->mode != DP_MAGLEV && !checks->refused))
+            set_missing(worker, service, server, true);
     }
-    checks->asked = true;
-    checks->served = checks->heard = false;
-    send_probe(worker, service, server, DP_SYN);
 }
 
-/* A long list is spread over the interval. */
-static void probe_some(struct dp_worker *worker, struct dp_timer *timer) {
-    struct dp_service *service = DP_CONTAINER(timer, struct dp_service, probing.timer);
-    struct dp_probing *probing = &service->probing;
-    if (worker->replaying)
-        return;
-    for (size_t left = PROBES_AT_ONCE; left-- && probing->next < service->listed_count;)
-        check(worker, service, &service->servers[service->by_sid[probing->next++]]);
-    if (probing->next >= service->listed_count)
-        probing->next = 0;
-    worker->calling |= service->changed;
-    uint32_t steps = (service->listed_count + PROBES_AT_ONCE - 1) / PROBES_AT_ONCE;
-    dp_timer_set(&worker->timers, timer, worker->now + interval_of(service) / steps);
+void dp_check(struct dp_worker *worker, struct dp_service *service, struct dp_server *server,
+              uint8_t weight) {
+    struct dp_checks *checks = &server->checks;
+    uint8_t eighths = (uint8_t)(worker->now / (dp_probe_interval(service) / 8));
+    if (checks->served) {
+        checks->misses = checks->silences = checks->parts = 0;
+    } else if (checks->asked) {
+        /* The last probe has waited long for its turn, and this one has not. */
+        if (!checks->refused && (uint8_t)(eighths - checks->asked_at) < 4)
+            return;
+        checks->silences = checks->heard ? 0 : checks->silences;
+        weight = weight < checks->weight ? weight : checks->weight;
+        checks->parts += checks->refused ? DP_WHOLE_MISS : weight;
+        if (checks->parts >= DP_WHOLE_MISS) {
+            checks->parts -= DP_WHOLE_MISS;
+            count_miss(worker, service, server);
+        }
+    }
+    checks->asked = true;
+    checks->asked_at = eighths;
+    checks->weight = DP_WHOLE_MISS;
+    checks->served = checks->refused = checks->heard = false;
+    send_probe(worker, service, server, DP_SYN);
 }
 
 void dp_server_heard(struct dp_worker *worker, struct dp_service *service,
@@ -116,6 +133,10 @@ static bool is_answer(struct dp_worker *worker, struct dp_service *service,
         if (server->checks.hits >= service->probing.rise)
             set_health(worker, service, server, DP_SERVING);
     }
+    if (tcp->flags & DP_RST)
+        server->checks.refused = true;
+    if (server->checks.refused || server->health == DP_SERVING)
+        set_missing(worker, service, server, false);
     if (!(tcp->flags & DP_RST))
         send_probe(worker, service, server, DP_RST);
     return true;
@@ -154,7 +175,7 @@ static void ask(struct dp_worker *worker, struct dp_timer *timer) {
     }
     worker->calling |= service->changed;
     if (again)
-        dp_timer_set(&worker->timers, timer, worker->now + DP_SECOND / QUESTIONS_A_SECOND);
+        dp_timer_set(&worker->timers, timer, worker->now + QUESTION_INTERVAL);
 }
 
 static void inherit(struct dp_service *service, const struct dp_service *former) {
@@ -169,15 +190,6 @@ static void inherit(struct dp_service *service, const struct dp_service *former)
             new->checks = old->checks;
         }
     }
-    service->probing.next = former->probing.next;
-}
-
-/* Timers keep their deadlines, or frequent changes would hurry them or hold them up. */
-static void carry_on(struct dp_worker *worker, struct dp_timer *timer,
-                     const struct dp_timer *former, uint64_t gap) {
-    uint64_t deadline = former && former->place ? former->deadline : worker->now;
-    dp_timer_set(&worker->timers, timer,
-                 deadline < worker->now + gap ? deadline : worker->now + gap);
 }
 
 void dp_service_start(struct dp_worker *worker, struct dp_service *service,
@@ -188,31 +200,37 @@ void dp_service_start(struct dp_worker *worker, struct dp_service *service,
         const struct dp_server *server = &service->servers[service->by_sid[i]];
         service->unjudged += !server->checks.judged && !server->draining;
     }
-    service->probing.timer.fire = probe_some;
+    dp_probing_start(worker, service, former);
+    if (service->mode == DP_MAGLEV)
+        return;
+    /* The timer keeps its deadline, or frequent changes would hurry it or hold it up. */
+    uint64_t offset = former ? 0 : service->probing.prober->started++ * QUESTION_OFFSET;
     service->asking.fire = ask;
-    if (service->probing.interval && service->listed_count)
-        carry_on(worker, &service->probing.timer, former ? &former->probing.timer : NULL,
-                 service->probing.interval);
-    if (service->mode != DP_MAGLEV)
-        carry_on(worker, &service->asking, former ? &former->asking : NULL, DP_SECOND);
+    dp_timer_set(&worker->timers, &service->asking,
+                 former && former->asking.place ? former->asking.deadline
+                                                : worker->now + offset % QUESTION_INTERVAL);
 }
 
 void dp_service_stop(struct dp_worker *worker, struct dp_service *service) {
-    dp_timer_stop(&worker->timers, &service->probing.timer);
+    dp_probing_stop(worker, service);
     dp_timer_stop(&worker->timers, &service->asking);
 }
 
 void dp_service_mark(struct dp_service *service, const char *marks) {
+    service->awaited_count = 0;
     for (size_t id = 0; id < service->server_count; id++) {
         struct dp_server *server = &service->servers[id];
         server->closed = marks[id] & DP_MARK_CLOSED;
         server->draining = marks[id] & DP_MARK_DRAINING;
         server->drained &= server->draining;
+        server->awaited = marks[id] & DP_MARK_AWAITED;
+        service->awaited_count += server->awaited;
     }
 }
 
 void dp_service_read(const struct dp_service *service, struct dp_server_state *states) {
     for (size_t id = 0; id < service->server_count; id++)
         states[id] =
-            (struct dp_server_state){service->servers[id].health, service->servers[id].drained};
+            (struct dp_server_state){service->servers[id].health, service->servers[id].drained,
+                                     service->servers[id].checks.missing};
 }

@@ -3,7 +3,7 @@
 
 struct list {
     const void *sids[DP_MAX_LIST];
-    size_t count;
+    size_t count, awaited;
 };
 
 static void add(struct list *list, const struct dp_server *server) {
@@ -11,10 +11,13 @@ static void add(struct list *list, const struct dp_server *server) {
         if (list->sids[i] == server->sid)
             return;
     list->sids[list->count++] = server->sid;
+    list->awaited += server->awaited;
 }
 
+/* Only a handshake leaves a silent server. */
 static bool holds_on(const struct dp_server *owner, const struct dp_flow *flow) {
-    return flow->state != DP_FLOW_CLOSING && dp_health_of(owner) != DP_SILENT;
+    return flow->state == DP_FLOW_NEW ? dp_health_of(owner) != DP_SILENT
+                                      : flow->state != DP_FLOW_CLOSING;
 }
 
 /* A SYN on a flow that is not closed goes to the server that has it. */
@@ -41,26 +44,33 @@ static uint16_t list_offer(struct dp_worker *worker, const struct dp_arrival *ar
                : dp_tag_for(service->mode == DP_CHAIN ? DP_OFFER_CHAIN : DP_OFFER, 0);
 }
 
-/* A dead machine would swallow the packets of the servers behind it, so it is left out
- * unless nobody else is there. */
+/* A dead machine swallows the packets of the servers behind it, so silent servers come last. They
+ * cannot be left out: the last server would reset their connections. One that has drained has none.
+ */
 static uint16_t list_search(struct dp_worker *worker, const struct dp_arrival *arrival,
                             struct list *list) {
     const struct dp_service *service = arrival->service;
     size_t label = service->mode == DP_SHELL ? dp_label(arrival) : service->columns;
     size_t from = label < service->columns ? label : 0, until = label + (label < service->columns);
-    for (int silent_too = 0; silent_too < 2 && !list->count; silent_too++) {
+    bool complete = !service->pruned;
+    for (int silent_too = 0; silent_too < 2; silent_too++) {
         for (size_t age = 0; age < service->depth; age++) {
             for (size_t column = from; column < until; column++) {
                 uint16_t id = dp_cell(service, arrival->hash, column)[age];
-                if (id != DP_NO_SERVER &&
-                    (silent_too || dp_health_of(&service->servers[id]) != DP_SILENT))
-                    add(list, &service->servers[id]);
+                if (id == DP_NO_SERVER)
+                    continue;
+                const struct dp_server *server = &service->servers[id];
+                complete &= age + 1 < service->depth;
+                if (dp_health_of(server) != DP_SILENT || (silent_too && !dp_has_drained(server)))
+                    add(list, server);
             }
         }
     }
+    bool unsure = dp_may_stray(worker, arrival) ||
+                  (!complete && dp_risks_reset(arrival) && list->awaited < service->awaited_count);
     DP_TRACE(worker, arrival->frame, "in search of its owner among %zu servers", list->count);
     return dp_tag_for(dp_is_sticky(service) && arrival->role != DP_BYSTANDER ? DP_RECOVER : DP_FIND,
-                      dp_may_stray(worker, arrival) ? DP_UNSURE : 0);
+                      unsure ? DP_UNSURE : 0);
 }
 
 void dp_hunt(struct dp_worker *worker, const struct dp_arrival *arrival) {
@@ -71,13 +81,14 @@ void dp_hunt(struct dp_worker *worker, const struct dp_arrival *arrival) {
         return;
     }
     struct list list;
-    list.count = 0;
+    list.count = list.awaited = 0;
     uint16_t tag = service->mode == DP_MAGLEV  ? 0
                    : arrival->role == DP_OPENS ? list_offer(worker, arrival, &list)
                                                : list_search(worker, arrival, &list);
     if (list.count) {
         dp_send_along(worker, frame, service->balancer, list.sids, list.count, tag);
-    } else if (dp_may_stray(worker, arrival)) {
+    } else if (tag & DP_UNSURE || dp_may_stray(worker, arrival) ||
+               (service->mode == DP_MAGLEV && dp_risks_reset(arrival) && dp_is_held(arrival))) {
         dp_drop(worker, frame, "owner_unknown");
     } else if (dp_tcp(frame)) {
         struct dp_tuple tuple = dp_tuple_of(frame, dp_tcp(frame)->ports);
@@ -111,11 +122,12 @@ static bool create(struct dp_worker *worker, struct dp_flows *flows,
     const struct dp_server *owner = dp_pinned(service, flow, now);
     if (owner && !established && holds_on(owner, flow))
         return owner == server;
-    if (flow || (flow = dp_flow_add(worker, flows, hash, established)))
-        *flow = (struct dp_flow){.server = (uint16_t)(server - service->servers),
-                                 .state = established ? DP_FLOW_ESTABLISHED : DP_FLOW_NEW,
-                                 .expires =
-                                     now + (established ? service->timeout : DP_HANDSHAKE_TIMEOUT)};
+    enum dp_flow_state state = established ? DP_FLOW_ESTABLISHED : DP_FLOW_NEW;
+    if (flow || (flow = dp_flow_add(worker, flows, hash, state))) {
+        flow->server = (uint16_t)(server - service->servers);
+        dp_flow_update(flows, flow, state,
+                       now + (established ? service->timeout : DP_HANDSHAKE_TIMEOUT));
+    }
     return true;
 }
 
@@ -124,10 +136,12 @@ static void remove_soon(struct dp_worker *worker, struct dp_flows *flows,
                         uint64_t hash) {
     struct dp_flow *flow = dp_flow_find(flows, dp_flow_home(flows, hash), hash);
     uint16_t now = dp_flow_clock(worker);
-    if (dp_pinned(service, flow, now) == server) {
-        flow->state = DP_FLOW_CLOSING;
-        flow->expires = now + DP_CLOSED_TIMEOUT;
-    }
+    if (dp_pinned(service, flow, now) != server)
+        return;
+    if (dp_flow_is_proven(flow))
+        dp_flow_update(flows, flow, DP_FLOW_CLOSING, now + DP_CLOSED_TIMEOUT);
+    else
+        dp_flow_remove(flows, flow);
 }
 
 /* Returns NULL, or the reason to drop the message. It does nothing if it finds that another
@@ -160,7 +174,7 @@ static const char *heed(struct dp_worker *worker, const struct dp_message *messa
     } else if (message->task == DP_ALIVE) {
         dp_server_heard(worker, service, server);
     } else if (message->task == DP_DRAINED && server->draining) {
-        server->drained = true;
+        __atomic_store_n(&server->drained, true, __ATOMIC_RELAXED);
         dp_service_changed(worker, service);
     } else if ((message->task == DP_GROW || message->task == DP_SHRINK) &&
                server == dp_chain_tail(service)) {

@@ -1,11 +1,9 @@
 /* From a balancer to the application: table 7.4, and section 8.3. */
-#include "balance/connection.h"
 #include "balance/fragments.h"
-#include "core/offload.h"
+#include "balance/label.h"
+#include "balance/passing.h"
 #include "srv6/endpoint.h"
 
-/* A list is finite, so its packet cannot loop; but a long one would use up the client's hops. */
-enum { LEAST_HOP_LIMIT = 16 };
 /* How far ahead of the application's acknowledgement a reset may be. A blind one is seldom there.
  */
 enum { RESET_WINDOW = 1 << 24 };
@@ -14,67 +12,6 @@ static void deliver(struct dp_worker *worker, struct dp_frame *frame,
                     const struct dp_message *message, const struct dp_application *application) {
     if (dp_open_message(worker, frame, message))
         dp_apply(worker, frame, application->action);
-}
-
-/* To the next SID of the list, or back to the one before. */
-static void pass(struct dp_worker *worker, struct dp_frame *frame, bool back) {
-    struct dp_ipv6 *ip = dp_ipv6(frame);
-    struct dp_srh *srh = dp_routing(frame);
-    ip->hop_limit = ip->hop_limit < LEAST_HOP_LIMIT ? LEAST_HOP_LIMIT : ip->hop_limit;
-    srh->segments_left += back ? 1 : -1;
-    srh->tag |= htobe16(back ? DP_RETURNED : 0);
-    ip->destination = srh->segments[srh->segments_left];
-    frame->steps--; /* all the agents of a long list may be in this router */
-    DP_TRACE(worker, frame, "passed %s to %s", back ? "back" : "on",
-             DP_ADDRESS_TEXT(&ip->destination));
-    if (dp_is_multicast(&ip->destination))
-        dp_drop(worker, frame, "multicast_segment");
-    else
-        dp_route(worker, frame);
-}
-
-/* An offer that its last candidate cannot take goes back to those that were merely busy. */
-static void decline(struct dp_worker *worker, struct dp_frame *frame,
-                    const struct dp_message *offer, const struct dp_tuple *tuple) {
-    bool back = offer->last || offer->flags & DP_RETURNED;
-    if (!back || offer->position) {
-        pass(worker, frame, back);
-        return;
-    }
-    dp_reset(worker, &offer->packet, tuple);
-    dp_drop(worker, frame, "application_down");
-}
-
-static void keep_offer(struct dp_frame *frame, const struct dp_visit *visit) {
-    struct dp_agents *agents = visit->application->agents;
-    if (frame->length > DP_KEPT_OFFER_SIZE || frame->flags & DP_GSO)
-        return;
-    struct dp_kept_offer *kept = &agents->offers[agents->next_offer++ % DP_KEPT_OFFERS];
-    dp_finish_checksum(frame);
-    kept->hash = visit->hash;
-    kept->length = frame->length;
-    memcpy(kept->bytes, frame->data, frame->length);
-}
-
-bool dp_pass_kept_offer(struct dp_worker *worker, const struct dp_frame *cause,
-                        const struct dp_visit *visit) {
-    struct dp_agents *agents = visit->application->agents;
-    for (size_t age = 1; age <= DP_KEPT_OFFERS; age++) {
-        const struct dp_kept_offer *kept =
-            &agents->offers[(agents->next_offer - age) % DP_KEPT_OFFERS];
-        if (kept->hash != visit->hash || !kept->length)
-            continue;
-        struct dp_frame *frame = dp_make_ours(worker, cause, kept->length);
-        struct dp_message offer;
-        if (!frame)
-            return false;
-        memcpy(frame->data, kept->bytes, kept->length);
-        dp_reparse(frame);
-        if (dp_read_message(worker, frame, &offer))
-            decline(worker, frame, &offer, &visit->tuple);
-        return true;
-    }
-    return false;
 }
 
 /* An owner serves whichever balancer has sent the latest packet. */
@@ -89,6 +26,8 @@ static void bind(struct dp_connection *connection, const struct dp_message *mess
 static void take_syn(struct dp_worker *worker, struct dp_frame *frame,
                      const struct dp_message *offer, struct dp_visit *visit) {
     const struct dp_application *application = visit->application;
+    if (visit->connection && visit->connection->flags & DP_TENTATIVE)
+        dp_connection_forget(visit);
     unsigned known =
         visit->connection && !dp_is_closed(visit->connection) ? visit->connection->flags : 0;
     bool rivals = offer->position || !offer->last;
@@ -101,7 +40,7 @@ static void take_syn(struct dp_worker *worker, struct dp_frame *frame,
             return;
         }
         visit->tally->passed++;
-        decline(worker, frame, offer, &visit->tuple);
+        dp_decline(worker, frame, offer, &visit->tuple);
         return;
     }
     struct dp_connection *connection = visit->connection;
@@ -116,21 +55,11 @@ static void take_syn(struct dp_worker *worker, struct dp_frame *frame,
         dp_note_syn(worker, visit->tally);
         connection->flags |= rivals ? DP_HAS_RIVALS : 0;
         if (rivals)
-            keep_offer(frame, visit);
+            dp_keep(frame, offer, visit);
     }
     bind(connection, offer);
     dp_connection_settle(worker, frame, visit);
     deliver(worker, frame, offer, application);
-}
-
-/* The label has pushed a timestamp's top bits out. The latest timestamp still has them. */
-static void restore_echo(struct dp_frame *packet, const struct dp_connection *connection) {
-    struct dp_timestamps *stamps = dp_timestamps(packet);
-    unsigned bits = connection->label_bits;
-    if (!stamps)
-        return;
-    int32_t lead = (int32_t)(be32toh(stamps->echo) - (connection->clock << bits)) >> bits;
-    dp_tcp_rewrite(packet, &stamps->echo, connection->clock + (uint32_t)lead);
 }
 
 static bool completes_handshake(const struct dp_tcp *tcp, const struct dp_connection *connection) {
@@ -141,8 +70,9 @@ static bool completes_handshake(const struct dp_tcp *tcp, const struct dp_connec
 /* A SYN that was sent twice may have left a handshake here that another server has completed. */
 static bool owns(const struct dp_visit *visit, const struct dp_tcp *tcp) {
     const struct dp_connection *connection = visit->connection;
-    return connection && (connection->flags & DP_ESTABLISHED || !tcp || !(tcp->flags & DP_ACK) ||
-                          completes_handshake(tcp, connection));
+    return connection && !(connection->flags & DP_TENTATIVE) &&
+           (connection->flags & DP_ESTABLISHED || !tcp || !(tcp->flags & DP_ACK) ||
+            completes_handshake(tcp, connection));
 }
 
 static void track(struct dp_worker *worker, struct dp_frame *frame, struct dp_message *message,
@@ -155,31 +85,71 @@ static void track(struct dp_worker *worker, struct dp_frame *frame, struct dp_me
     else
         connection->flags |= (completes_handshake(tcp, connection) ? DP_ESTABLISHED : 0) |
                              (tcp->flags & DP_FIN ? DP_CLIENT_FIN : 0);
-    if (connection->label_bits && connection->flags & DP_ANSWERED && tcp->flags & DP_ACK)
-        restore_echo(&message->packet, connection);
+    dp_remove_label(&message->packet, connection);
     bind(connection, message);
     dp_connection_settle(worker, frame, visit);
+}
+
+/* The host gets a segment that no agent has claimed. If it has the connection, the agent adopts
+ * that from its answer. If not, it resets the segment. */
+static void ask_host(struct dp_worker *worker, struct dp_frame *frame, struct dp_message *search,
+                     struct dp_visit *visit) {
+    bool others = dp_left_to_ask(search);
+    if (!visit->connection && !dp_connection_open_tentative(worker, visit)) {
+        if (others) /* its reset could not be hidden */
+            dp_pass_back(worker, frame, search);
+        else
+            deliver(worker, frame, search, visit->application);
+        return;
+    }
+    struct dp_connection *connection = visit->connection;
+    connection->flags = (connection->flags & ~DP_HIDES_RESETS) | (others ? DP_HIDES_RESETS : 0);
+    if (others && !(search->packet.flags & DP_FRAGMENT))
+        dp_keep(frame, search, visit);
+    if (connection->flags & DP_TENTATIVE) {
+        connection->flags |= dp_tcp(&search->packet)->flags & DP_FIN ? DP_CLIENT_FIN : 0;
+        dp_connection_settle(worker, frame, visit);
+        dp_remove_label(&search->packet, connection);
+        bind(connection, search);
+    }
+    deliver(worker, frame, search, visit->application);
+}
+
+static void take_unclaimed(struct dp_worker *worker, struct dp_frame *frame,
+                           struct dp_message *message, struct dp_visit *visit) {
+    const struct dp_tcp *tcp = dp_tcp(&message->packet);
+    bool disowned = visit->connection && visit->connection->flags & DP_DISOWNED;
+    if (!dp_has_turned(message))
+        dp_pass_on(worker, frame, message, !disowned);
+    else if (message->flags & DP_UNSURE)
+        dp_drop(worker, frame, "owner_unknown");
+    else if (disowned && dp_left_to_ask(message))
+        dp_pass_back(worker, frame, message);
+    else if (!worker->ports[worker->actions[visit->application->action].port].up)
+        dp_drop(worker, frame, "application_down"); /* the host may have the connection */
+    else if (dp_is_search(message) && tcp && (tcp->flags & (DP_ACK | DP_RST)) == DP_ACK)
+        ask_host(worker, frame, message, visit);
+    else
+        deliver(worker, frame, message, visit->application);
 }
 
 static void take_packet(struct dp_worker *worker, struct dp_frame *frame,
                         struct dp_message *message, struct dp_visit *visit) {
     const struct dp_tcp *tcp = dp_tcp(&message->packet);
+    if (tcp)
+        visit->tally->never_labelled = message->task != DP_FIND && message->task != DP_OFFER_SHELL;
     if (tcp && dp_opens(tcp)) {
         take_syn(worker, frame, message, visit);
     } else if (owns(visit, tcp)) {
         if (tcp)
             track(worker, frame, message, visit);
         deliver(worker, frame, message, visit->application);
-    } else if (!message->last) {
-        pass(worker, frame, false);
-    } else if (message->flags & DP_UNSURE) {
-        dp_drop(worker, frame, "owner_unknown");
-    } else if (worker->ports[worker->actions[visit->application->action].port].up) {
-        /* Its kernel resets the flow, unless it knows better than the agent. */
-        deliver(worker, frame, message, visit->application);
     } else {
-        dp_reset(worker, &message->packet, &visit->tuple);
-        dp_drop(worker, frame, "application_down");
+        /* The balancer has taken a blind ACK for the end of the handshake. */
+        if (message->task == DP_STEER && visit->connection &&
+            visit->connection->flags & DP_STICKY && !(visit->connection->flags & DP_TENTATIVE))
+            dp_connection_report(worker, frame, visit, DP_REMOVE);
+        take_unclaimed(worker, frame, message, visit);
     }
 }
 
@@ -255,8 +225,12 @@ static void inbound(struct dp_worker *worker, struct dp_frame *frame,
             take_packet(worker, frame, &message, &visit);
     } else if (host && message.task == DP_DELIVER) {
         deliver(worker, frame, &message, host);
-    } else if (!message.last && !(message.flags & DP_RETURNED)) {
-        pass(worker, frame, false);
+    } else if (!dp_has_turned(&message)) {
+        dp_pass_on(worker, frame, &message, false);
+    } else if (message.flags & DP_UNSURE) {
+        dp_drop(worker, frame, "owner_unknown");
+    } else if (dp_left_to_ask(&message)) {
+        dp_pass_back(worker, frame, &message);
     } else {
         dp_reset(worker, &message.packet, &tuple);
         dp_drop(worker, frame, "unknown_application");

@@ -29,8 +29,9 @@ enum dp_task {
 /* Its low byte. */
 enum {
     DP_LABEL_BITS = 0x03,
+    DP_MAY_OWN = 0x1f,  /* in a search: how many of the first SIDs may have forgotten the flow */
     DP_UNSURE = 0x20,   /* a search whose list may lack the owner */
-    DP_RETURNED = 0x40, /* an offer on its way back, since the last candidate is down */
+    DP_RETURNED = 0x40, /* on its way back, since the last server cannot take it */
     DP_BARE = 0x80,     /* the packet is there only to name a flow, and goes no further */
 };
 

@@ -1,25 +1,42 @@
 /* From the application to its clients. Only a SYN-ACK passes the balancer: a packet that had to
  * would be lost with it, and might not fit with an SRH. */
-#include "balance/connection.h"
-
-static void add_label(struct dp_frame *frame, struct dp_connection *connection) {
-    struct dp_timestamps *stamps = dp_timestamps(frame);
-    if (!stamps)
-        return;
-    connection->clock = be32toh(stamps->value);
-    dp_tcp_rewrite(frame, &stamps->value,
-                   connection->clock << connection->label_bits | connection->label);
-}
+#include "balance/label.h"
+#include "balance/passing.h"
 
 /* The application has reset a SYN, so another candidate gets it: now, or when it is sent again. */
 static void take_refusal(struct dp_worker *worker, struct dp_frame *frame, struct dp_visit *visit) {
     dp_connection_forget(visit);
     visit->tally->accepted--;
     visit->tally->passed++;
-    if (dp_pass_kept_offer(worker, frame, visit))
+    if (dp_pass_kept(worker, frame, visit, false))
         dp_consume(worker, frame);
     else
         dp_drop(worker, frame, "application_down");
+}
+
+/* The host has reset a segment that another server may own. */
+static void take_denial(struct dp_worker *worker, struct dp_frame *frame,
+                        const struct dp_visit *visit) {
+    visit->connection->flags |= DP_DISOWNED;
+    dp_pass_kept(worker, frame, visit, true);
+    dp_consume(worker, frame);
+}
+
+/* Finds the connections from before the agent started. Data shows one. So does any answer to a
+ * search but a reset, or the ACK of a FIN, which may come from TIME-WAIT. */
+static void adopt(struct dp_worker *worker, const struct dp_frame *frame, struct dp_visit *visit) {
+    const struct dp_tcp *tcp = dp_tcp(frame);
+    struct dp_connection *connection = visit->connection;
+    if (tcp->flags & DP_RST || (connection && !(connection->flags & DP_TENTATIVE)))
+        return;
+    if (!connection) {
+        if (!(tcp->flags & DP_SYN) && dp_tcp_length(frame) && dp_connection_open(worker, visit))
+            visit->connection->flags |= DP_ANSWERED | DP_LABEL_UNKNOWN;
+    } else if (!(connection->flags & DP_CLIENT_FIN) || tcp->flags & DP_FIN ||
+               dp_tcp_length(frame)) {
+        connection->flags &= ~(DP_TENTATIVE | DP_HIDES_RESETS | DP_DISOWNED);
+        connection->flags |= DP_ANSWERED | (tcp->flags & DP_SYN ? 0 : DP_ESTABLISHED);
+    }
 }
 
 static void track(struct dp_worker *worker, struct dp_frame *frame, const struct dp_visit *visit) {
@@ -38,8 +55,7 @@ static void track(struct dp_worker *worker, struct dp_frame *frame, const struct
     }
     if (tcp->flags & DP_ACK)
         connection->expected = be32toh(tcp->acknowledgement);
-    if (connection->label_bits)
-        add_label(frame, connection);
+    dp_add_label(frame, visit);
     dp_connection_settle(worker, frame, visit);
 
     bool waiting = connection->flags & DP_WAITING && !dp_is_closed(connection);
@@ -70,15 +86,19 @@ static void outbound(struct dp_worker *worker, struct dp_frame *frame,
     dp_visit(worker, application, &tuple, &visit);
     if (tcp->flags & (DP_SYN | DP_RST))
         visit.tally->unanswered = 0;
-    /* Data of a flow that has no entry shows a connection from before the agent started. */
-    if (!visit.connection && !(tcp->flags & (DP_SYN | DP_RST)) && dp_tcp_length(frame))
-        dp_connection_open(worker, &visit);
-    const unsigned phase = DP_HAS_RIVALS | DP_ANSWERED | DP_ESTABLISHED;
-    if (!visit.connection)
+    adopt(worker, frame, &visit);
+    unsigned flags = visit.connection ? visit.connection->flags : DP_TENTATIVE;
+    if ((tcp->flags & (DP_RST | DP_ACK)) == DP_RST &&
+        (flags & (DP_HIDES_RESETS | DP_ESTABLISHED)) == DP_HIDES_RESETS) {
+        take_denial(worker, frame, &visit);
+    } else if (flags & DP_TENTATIVE) {
+        dp_add_label(frame, &visit);
         dp_route(worker, frame);
-    else if (tcp->flags & DP_RST && (visit.connection->flags & phase) == DP_HAS_RIVALS)
+    } else if (tcp->flags & DP_RST &&
+               (flags & (DP_HAS_RIVALS | DP_ANSWERED | DP_ESTABLISHED)) == DP_HAS_RIVALS) {
         take_refusal(worker, frame, &visit);
-    else
+    } else {
         track(worker, frame, &visit);
+    }
 }
 DP_BEHAVIOUR(dp_agent_outbound, outbound)

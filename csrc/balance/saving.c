@@ -53,9 +53,10 @@ void dp_flows_restore(struct dp_worker *worker, struct dp_flows *flows,
         const struct dp_saved_flow *one = &saved[i];
         if (one->seconds < elapsed || one->seconds > DP_MAX_FLOW_TIMEOUT || !(one->tag & 1) ||
             one->bucket >= flows->bucket_count || one->server >= DP_NO_SERVER ||
-            one->state > DP_FLOW_CLOSING || dp_flow_in(&flows->buckets[one->bucket], one->tag))
+            one->state > DP_FLOW_UNPROVEN || dp_flow_in(&flows->buckets[one->bucket], one->tag))
             continue;
-        struct dp_flow *flow = dp_flow_claim(worker, flows, &flows->buckets[one->bucket], one->tag);
+        struct dp_flow *flow =
+            dp_flow_claim(worker, flows, &flows->buckets[one->bucket], one->tag, one->state);
         if (!flow)
             continue;
         *flow = (struct dp_flow){one->server, one->state & 3,

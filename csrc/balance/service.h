@@ -31,6 +31,10 @@ DP_INLINE uint8_t dp_health_of(const struct dp_server *server) {
     return __atomic_load_n(&server->health, __ATOMIC_RELAXED);
 }
 
+DP_INLINE bool dp_has_drained(const struct dp_server *server) {
+    return __atomic_load_n(&server->drained, __ATOMIC_RELAXED);
+}
+
 DP_INLINE struct dp_service *dp_find_service(const struct dp_vip *vip, uint8_t protocol,
                                              uint16_t port) {
     for (size_t i = 0; i < vip->service_count; i++)
@@ -102,11 +106,28 @@ DP_INLINE bool dp_is_own_probe(const struct dp_arrival *arrival) {
     return probing->interval && dp_same(&source, (const void *)probing->source);
 }
 
+/* Whether the packet is in the middle of a connection, so that a host which lacks that connection
+ * would reset it. */
+DP_INLINE bool dp_risks_reset(const struct dp_arrival *arrival) {
+    return arrival->role == DP_CONTINUES || arrival->role == DP_CLOSES;
+}
+
 /* Whether a segment may be of a connection that began under a table which is yet to be learnt. It
  * must not earn a reset: its client will send it again. */
 DP_INLINE bool dp_may_stray(const struct dp_worker *worker, const struct dp_arrival *arrival) {
-    return arrival->service->unsure && !worker->replaying &&
-           (arrival->role == DP_CONTINUES || arrival->role == DP_CLOSES);
+    return arrival->service->unsure && !worker->replaying && dp_risks_reset(arrival);
+}
+
+/* Whether Maglev holds the packet's bucket for a missing server; see dp_history_hold. */
+DP_INLINE bool dp_is_held(const struct dp_arrival *arrival) {
+    const struct dp_service *service = arrival->service;
+    if (dp_likely(!service->awaited_count))
+        return false;
+    const uint16_t *cell = dp_cell(service, arrival->hash, 0);
+    for (size_t age = 1; age < service->depth && cell[age] != DP_NO_SERVER; age++)
+        if (service->servers[cell[age]].awaited)
+            return true;
+    return !service->width;
 }
 
 /* If SHELL's cell has had only one. */

@@ -122,3 +122,18 @@ void dp_history_push(uint16_t *history, uint32_t columns, uint32_t depth,
         }
     }
 }
+
+void dp_history_hold(uint16_t *history, uint32_t depth, const uint16_t *former,
+                     uint32_t former_depth, const struct dp_candidates *table, const bool *down) {
+    for (size_t bucket = 0; bucket < table->buckets; bucket++, history += depth) {
+        size_t count = 1;
+        history[0] = table->width ? table->ids[bucket] : DP_NO_SERVER;
+        for (size_t age = 1; age <= former_depth && count < depth; age++) {
+            uint16_t id = former[bucket * former_depth + age % former_depth];
+            if (id != DP_NO_SERVER && id != history[0] && down[id])
+                history[count++] = id;
+        }
+        while (count < depth)
+            history[count++] = DP_NO_SERVER;
+    }
+}

@@ -37,3 +37,8 @@ void dp_fill_by_scores(const struct dp_candidates *table, const struct dp_bidder
  * out those that are not `kept`, by id. */
 void dp_history_push(uint16_t *history, uint32_t columns, uint32_t depth,
                      const struct dp_candidates *table, const bool *kept);
+
+/* Maglev's history has one cell for each bucket: the table's server, and behind it the `down`
+ * servers, by id, that `former` had there. The earliest of those stay if the cell overflows. */
+void dp_history_hold(uint16_t *history, uint32_t depth, const uint16_t *former,
+                     uint32_t former_depth, const struct dp_candidates *table, const bool *down);

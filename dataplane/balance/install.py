@@ -46,6 +46,7 @@ class _State:
         self.capacity = capacity
         self.flows: CData = ffi.new("struct dp_flows *[]", tables)
         self.fragments: CData = ffi.gc(fragments, lib.dp_fragments_free)
+        self.prober: CData = ffi.new("struct dp_prober *")
         self.pools: dict[str, Pool] = {}
         self.events: Counter[str] = Counter()
 
@@ -131,7 +132,7 @@ def _compile(service: Service, pool: Pool, c: CData, setup: Setup) -> Compiled:
         "listed_count": len(compiled.ids),
         "vip": list(packed(service.vip)),
         "balancer": list((source_of(setup) if speaks else IPv6Address(0)).packed),
-        "probing": probing | {"secret": pool.secret},
+        "probing": probing | {"secret": pool.secret, "prober": _state(setup).prober},
     }
     compiled.c, compiled.memory = c, servers
     return compiled

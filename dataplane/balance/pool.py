@@ -65,6 +65,7 @@ class Pool:
         }
         self._health: dict[IPv6Address, int] = {}  # of those that are down, as last logged
         self._drained: set[IPv6Address] = set()
+        self._missing: set[IPv6Address] = set()  # down, but they may still have connections
         self._building = False
         self._unsure = True  # until its table has first followed every server's health
 
@@ -77,18 +78,19 @@ class Pool:
                 f"{service}: with a change of {' and '.join(keys)}, its connections could not be "
                 "found; undo that, or remove the service first, which ends them"
             )
-        weights = self._weights(service)
+        weights, down = self._weights(service), self._down(ids)
         former = running.layout if running and alike else None
         same = (
             running
             and former
-            and (running.ids, running.service.table, former.weights)
-            == (ids, service.table, weights)
+            and (running.ids, running.service.table, former.weights, former.down)
+            == (ids, service.table, weights, down)
+            and not (down and running.service.mode != service.mode)
         )
         former = former or saving.restore_history(service, self._saved)
         if (caught_up := self._catch_up(service, former)) is not former:
             former, same = caught_up, False
-        layout = former if former and same else lay_out(service, ids, weights, former)
+        layout = former if former and same else lay_out(service, ids, weights, former, down)
         return Compiled(service, ids, frozenset(ids), layout, self._marks(service, ids, layout))
 
     def can_serve(self) -> bool:
@@ -167,15 +169,17 @@ class Pool:
         for weights in service._journal.missed(seen):
             backends = [Backend.model_construct(sid=s, weight=w) for s, w in weights.items()]
             then = service.model_copy(update={"backends": tuple(backends)})
-            history = lay_out(then, self._assign_ids(then), self._weights(then), history)
+            ids = self._assign_ids(then)
+            history = lay_out(then, ids, self._weights(then), history, self._down(ids))
         return history
 
     def _review(self, running: Compiled, states: CData) -> tuple[Layout, bytes]:
         self._follow_health(running, states)
         service, layout, weights = running.service, running.layout, self._weights(running.service)
+        down = self._down(running.ids)
         try:
-            if weights != layout.weights or service.mode == "chain":
-                layout = lay_out(service, running.ids, weights, layout)
+            if (weights, down) != (layout.weights, layout.down) or service.mode == "chain":
+                layout = lay_out(service, running.ids, weights, layout, down)
         except MemoryError:
             log.error("%s: no memory for a new table", service)
         return layout, self._marks(service, running.ids, layout)
@@ -198,19 +202,28 @@ class Pool:
         for sid, number in ids.items():
             marks[number] = lib.DP_MARK_CLOSED * (sid not in layout.weights)
             marks[number] |= lib.DP_MARK_DRAINING * (sid not in wanted)
+            marks[number] |= lib.DP_MARK_AWAITED * (sid in self._missing)
         return bytes(marks)
 
     def _apply(self, compiled: Compiled, layout: Layout, marks: bytes) -> None:
         c = compiled.c
         compiled.layout, self._router._unsaved = layout, True
         c.history, c.width = layout.history, layout.width
-        c.unsure, c.sure_width = self._unsure, 0 if self._unsure else layout.width
         c.buckets, c.columns, c.depth = layout.buckets, layout.columns, layout.depth
+        c.pruned = layout.pruned
         lib.dp_service_mark(c, marks)
+        self._show_certainty(c)
 
     def _become_sure(self, running: Compiled) -> None:
-        self._unsure = running.c.unsure = False
-        running.c.sure_width = running.layout.width
+        self._unsure = False
+        self._show_certainty(running.c)
+
+    def _show_certainty(self, c: CData) -> None:
+        may_lack_owner = self._unsure or (c.awaited_count and (c.pruned or c.depth == 1))
+        c.unsure, c.sure_width = self._unsure, 0 if may_lack_owner else c.width
+
+    def _down(self, ids: Ids) -> frozenset[int]:
+        return frozenset(ids[sid] for sid in self._health if sid in ids)
 
     def _wanted(self, service: Service) -> Weights:
         chosen = self.scaler.instances(service)
@@ -247,6 +260,7 @@ class Pool:
         for sid in sorted(drained - self._drained) if not running.service.scale else ():
             log.info("%s: %s has drained", running.service, sid)
         self._drained = drained
+        self._missing = {sid for sid, n in running.ids.items() if states[n].missing} - drained
         self._health = {sid: one for sid, one in health.items() if one != lib.DP_SERVING}
 
     def _assign_ids(self, service: Service) -> Ids:

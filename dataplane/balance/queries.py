@@ -81,7 +81,8 @@ def find_flow(
     layout, sids = running.layout, {number: str(sid) for sid, number in running.ids.items()}
     cells = [layout.cell(found.bucket, column) for column in range(layout.columns)]
     current = [cell[0] for cell in cells[: layout.width]]
-    others = dict.fromkeys(one for cell in cells for one in cell if one not in current)
+    visited = [] if running.service.mode == "maglev" else cells
+    others = dict.fromkeys(one for cell in visited for one in cell if one not in current)
     return vars(
         Placement(
             name,

@@ -62,7 +62,7 @@ def _hashing(service: Service) -> list[object]:
 
 
 def save_history(service: Service, layout: Layout) -> Saved:
-    if layout.depth == 1:
+    if shape_of(service)[2] == 1:
         return {}
     return {"hashing": _hashing(service), "history": _text(ffi.buffer(layout.history))}
 

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from ipaddress import IPv6Address
 
@@ -12,12 +12,14 @@ from dataplane.engine.native import CData, ffi, lib
 
 Ids = Mapping[IPv6Address, int]
 Weights = Mapping[IPv6Address, int]  # of the servers that take new flows
+_HOLDING_DEPTH = 4  # of Maglev's cells, while a server is down
 _LOGARITHMS = [math.floor(math.log2(1 + step / 256) * 2**32) for step in range(257)]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The fields of a `struct dp_service` that say where flows go, and the weights behind them."""
+    """The fields of a `struct dp_service` that say where flows go, and the weights behind them.
+    `down` has the ids of the servers that were down, and `listed` all the servers."""
 
     history: CData
     buckets: int
@@ -25,6 +27,9 @@ class Layout:
     depth: int
     width: int
     weights: Weights
+    down: frozenset[int] = frozenset()
+    pruned: bool = False
+    listed: frozenset[IPv6Address] = frozenset()
 
     def cell(self, bucket: int, column: int) -> list[int]:
         start = (bucket * self.columns + column) * self.depth
@@ -82,29 +87,49 @@ def shape_of(service: Service) -> tuple[int, int, int]:
     return service.buckets, service.candidates, service.history
 
 
-def lay_out(service: Service, ids: Ids, weights: Weights, former: Layout | None = None) -> Layout:
+def _flags(ids: Iterable[int]) -> CData:
+    flags = ffi.new("bool[]", lib.DP_NO_SERVER)
+    for number in ids:
+        flags[number] = True
+    return flags
+
+
+def lay_out(
+    service: Service,
+    ids: Ids,
+    weights: Weights,
+    former: Layout | None = None,
+    down: frozenset[int] = frozenset(),
+) -> Layout:
     """`former` must be of a service that hashes alike."""
     if service.mode == "chain":
         order = [ids[sid] for sid in {**weights, **{one.sid: 0 for one in service.backends}}]
         return Layout(ffi.new("uint16_t[]", order), 1, len(order), 1, len(weights), weights)
     buckets, columns, depth = shape_of(service)
-    if former is None and depth > 1 and 0 < len(weights) < len(service.backends):
+    fresh = former is None
+    if fresh and (down or (depth > 1 and 0 < len(weights) < len(service.backends))):
         # A balancer that starts now must find the flows of servers that are draining already.
-        usual = max(weights.values())
+        usual = max(weights.values(), default=1)
         former = lay_out(service, ids, {one.sid: one.weight or usual for one in service.backends})
-    history = ffi.new("uint16_t[]", buckets * columns * depth)
-    empty = lib.DP_NO_SERVER.to_bytes(2, sys.byteorder)
-    ffi.memmove(history, former.history if former else empty * len(history), ffi.sizeof(history))
     width = min(columns, len(weights))
     entries = ffi.new("uint16_t[]", buckets * width)
     table = ffi.new("struct dp_candidates *", (entries, buckets, width))
     if width:
         _fill(table, service, weights, ids)
-    kept = ffi.new("bool[]", lib.DP_NO_SERVER)
-    for number in ids.values():
-        kept[number] = True
-    lib.dp_history_push(history, columns, depth, table, kept)
-    return Layout(history, buckets, columns, depth, width, weights)
+    if former and down and service.mode == "maglev":
+        history = ffi.new("uint16_t[]", buckets * _HOLDING_DEPTH)
+        lib.dp_history_hold(
+            history, _HOLDING_DEPTH, former.history, former.depth, table, _flags(down)
+        )
+        return Layout(history, buckets, 1, _HOLDING_DEPTH, width, weights, down)
+    history = ffi.new("uint16_t[]", buckets * columns * depth)
+    empty = lib.DP_NO_SERVER.to_bytes(2, sys.byteorder)
+    start = former.history if former and former.depth == depth else empty * len(history)
+    ffi.memmove(history, start, ffi.sizeof(history))
+    lib.dp_history_push(history, columns, depth, table, _flags(ids.values()))
+    # A cell that has overflowed shows it by being full, until one of its servers is removed.
+    pruned = bool(former and down and (fresh or former.pruned or not former.listed <= ids.keys()))
+    return Layout(history, buckets, columns, depth, width, weights, down, pruned, frozenset(ids))
 
 
 def hashes_alike(one: Service, other: Service) -> bool:

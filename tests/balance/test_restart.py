@@ -2,13 +2,15 @@
 
 import json
 import shutil
+import time
 
 import pytest
 
 from dataplane import Config, InputError, LiveRouter, balance
 
 from support import ROOT
-from support.farm import Busy, exchange
+from support.farm import QUICK, Busy, exchange
+from support.traffic import tcp_counter
 
 
 def restart(lab, name, state, config=None):
@@ -44,6 +46,48 @@ def test_a_restart_under_load_resets_no_connection(make_farm, tmp_path, mode):
         for _, near, far in connections:
             near.settimeout(1), far.settimeout(1)
             exchange(near, far)
+
+
+@pytest.mark.live
+@pytest.mark.parametrize("version", [6, 4])
+@pytest.mark.parametrize("mode", ["6lb", "shell", "chain"])
+def test_agents_without_a_state_file_find_their_connections_again(make_farm, mode, version):
+    farm = make_farm(mode, version=version, agent={"threshold": 5})
+    farm.listen()
+    connections = [farm.open() for _ in range(30)]
+    farm.move_to("lb2")
+    for name in farm.names:
+        restart(farm.lab, f"{name}-agent", None)
+    farm.await_health("up", "up", "up")
+    for number, (_, near, far) in enumerate(connections):
+        sender, receiver = (near, far) if number % 2 else (far, near)
+        sender.sendall(data := bytes(1 if number % 3 else 20_000))
+        assert receiver.makefile("rb").read(len(data)) == data
+    with Busy(connections) as busy:
+        busy.await_round()
+    assert busy.broken == []
+    assert sum(farm.agent(name).connections for name in farm.names) == 30
+    assert not tcp_counter(farm.client, "PAWSEstab")
+
+
+@pytest.mark.live
+@pytest.mark.parametrize("mode", ["maglev", "6lb", "shell", "chain"])
+def test_a_silent_server_keeps_its_connections_through_any_balancer(make_farm, mode):
+    keys = {"table": "rendezvous"} if mode == "maglev" else {}
+    farm = make_farm(mode, health=QUICK, agent={"threshold": 5}, **keys)
+    farm.listen()
+    connections = [farm.open() for _ in range(30)]
+    farm.lab.set_link("edge", "s1-agent", up=False)
+    for balancer in ("lb1", "lb2"):
+        farm.move_to(balancer)
+        farm.await_health("silent", "up", "up")
+        for _, near, _ in connections:
+            near.sendall(b"x")
+        time.sleep(0.5)  # for a retransmission
+    farm.lab.set_link("edge", "s1-agent", up=True)
+    for _, near, far in connections:
+        assert far.makefile("rb").read(2) == b"xx"
+        exchange(near, far)
 
 
 SERVICE = {"vip": "2001:db8:f::1", "port": 80, "mode": "shell", "buckets": 16, "health": False}
