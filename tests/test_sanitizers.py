@@ -93,7 +93,7 @@ def test_table_swaps_under_load_have_no_race(tmp_path):
 
 def test_short_runs_of_the_manuals_fuzzers_and_soak(tmp_path):
     need("clang")
-    reader = Reader("architecture.md", tmp_path)
+    reader = Reader("testing.md", tmp_path)
     reader.enter_checkout()
     brief = ("corpus -max_total_time=600", f"{tmp_path}/corpus -seed=1 -runs=5000")
     fuzzed = reader.type("scripts/fuzz", swap=brief)

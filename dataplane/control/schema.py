@@ -41,7 +41,7 @@ def _standard(part: Any) -> Any:
 
 def config_schema() -> dict[str, Any]:
     sections: dict[str, Any] = {name: (one.kind, None) for name, one in built_in().sections.items()}
-    lines: dict[str, Any] = {key: (list[str], []) for key in ("routes", "plugins")}
+    lines: dict[str, Any] = {"routes": (list[str] | str, []), "plugins": (list[str], [])}
     model = pydantic.create_model("dataplane", __base__=_Core, **sections, **lines)
     schema = _standard(model.model_json_schema(schema_generator=_Lenient))
     schema["properties"]["version"] = {"const": VERSION}

@@ -62,7 +62,7 @@ def namespace(name, outside, inside, address=None):
 
 def test_each_page_with_commands_has_a_test():
     lacking = {page for page in PAGES if blocks(page, "sh") and name_of(page) not in globals()}
-    assert lacking - {"architecture.md"} == {"testing.md"}  # test_sanitizers.py has it
+    assert lacking == {"testing.md"}  # test_sanitizers.py has it
 
 
 @live
