@@ -44,7 +44,7 @@ static struct output_counts count_output(const struct dp_worker *worker) {
         if (!one->count)
             continue;
         if (!strcmp(one->reason, "port_full") || !strcmp(one->reason, "port_refused") ||
-            !strcmp(one->reason, "no_buffer") || !strcmp(one->reason, "neighbour_table_full"))
+            !strcmp(one->reason, "no_buffer"))
             counts.congested += one->count;
         else if (!strcmp(one->reason, "neighbour_queue_full"))
             counts.unresolved += one->count;

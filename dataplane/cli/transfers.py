@@ -40,7 +40,7 @@ def _router(config: Path) -> LiveRouter:
     settings = Config.load(config)
     if "bier" not in settings.sections or not settings.sections["bier"][1].reliable:
         raise InputError(f"{config}: it is no end of reliable flows; add a [bier.reliable] section")
-    return LiveRouter(settings)
+    return LiveRouter(settings, _exclusive=False)  # several transfers may use one host's file
 
 
 @contextmanager

@@ -45,6 +45,7 @@ class LiveRouter(BaseRouter):
         state: str | os.PathLike[str] | None = None,
         _namespaces: Mapping[str, Namespace] | None = None,
         _far_ends: Mapping[str, Namespace] | None = None,
+        _exclusive: bool = True,
     ):
         self._state = None if state is None else Path(state)
         self._saved = state_file.load(self._state) if self._state else {}
@@ -76,6 +77,7 @@ class LiveRouter(BaseRouter):
                         self._far_ends.get(name),
                         resources,
                         config.workers,
+                        _exclusive,
                     )
             for namespace in dict.fromkeys(namespaces.values()):
                 ports = {

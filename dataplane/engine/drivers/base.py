@@ -24,7 +24,10 @@ def made_up_mac(interface: str) -> str:
 
 
 class Driver(ABC):
-    """An open interface. `resources` closes it. `far_end` is where its cable leads, if known."""
+    """An open interface. `resources` closes it. `far_end` is where its cable leads, if known.
+
+    An `exclusive` one refuses a second router with the same address.
+    """
 
     mac: str
 
@@ -36,6 +39,7 @@ class Driver(ABC):
         far_end: Namespace | None,
         resources: ExitStack,
         workers: int,
+        exclusive: bool,
     ) -> None:
         self.interface = port.interface or name
         self._settings = port
@@ -45,9 +49,11 @@ class Driver(ABC):
         self._device = Device(control, self.interface)
         self._workers = workers
         try:
-            claims.claim_addresses(self.interface, port, namespace, resources)
+            if exclusive:
+                claims.claim_addresses(self.interface, port, namespace, resources)
             self._open()
-            claims.claim_mac(self.interface, port.mac or self.mac, port, namespace, resources)
+            if exclusive:
+                claims.claim_mac(self.interface, port.mac or self.mac, port, namespace, resources)
         except OSError as error:
             raise InputError(self._explain(error)) from None
 

@@ -28,7 +28,7 @@ def claim_addresses(dev: str, port: Port, namespace: Namespace, resources: ExitS
 
 
 def claim_mac(dev: str, mac: str, port: Port, namespace: Namespace, resources: ExitStack) -> None:
-    """Ports without addresses, such as those of `send` and `receive`, may share a MAC."""
+    """Ports without addresses may share a MAC."""
     if port.addresses and (holder := _claim(f"{dev}/{port.vlan or 0}/{mac}", namespace, resources)):
         log.warning(
             "%s also takes the frames for %s on %s, so both forward or refuse each packet; "

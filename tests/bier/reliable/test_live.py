@@ -4,9 +4,11 @@ import random
 import signal
 import socket
 import time
+import tomllib
 from contextlib import ExitStack
 
 import pytest
+import tomli_w
 
 from dataplane.bier import Socket
 from dataplane.lab.scenarios import multicast
@@ -112,6 +114,16 @@ def test_the_sender_learns_who_has_the_file_and_who_does_not(lab, tmp_path):
     assert [process.wait(20) for process in processes] == [0, 1]
     assert (empty / file.name).read_bytes() == file.read_bytes()
     assert (taken / file.name).read_text() == "mine"
+
+
+def test_two_transfers_can_share_a_configuration_that_has_addresses(lab, tmp_path):
+    host = lab.hosts["h1"]
+    config = tmp_path / "host.toml"
+    keys = tomllib.loads(host.run(["sh", "-c", 'cat "$DATAPLANE_CONFIG"']).stdout)
+    next(iter(keys["ports"].values()))["addresses"] = ["2001:db8:77::1/64"]
+    config.write_text(tomli_w.dumps(keys))
+    both = [receiver(lab, "h1", tmp_path, "-c", config, "--port", port) for port in "78"]
+    assert [one.poll() for one in both] == [None, None]
 
 
 def test_a_receiver_that_is_killed_leaves_nothing_and_its_successor_gets_the_file(lab, tmp_path):
