@@ -3,9 +3,9 @@ import json
 import pytest
 
 from dataplane import InputError
+from dataplane.files.sheets import ENDS, read_rows
 from dataplane.planning.aggregation import Flow, read_flows
 from dataplane.planning.placement import Cluster, read_demands
-from dataplane.sheets import ENDS, read_rows
 from dataplane.topology import Topology
 
 TOPOLOGY = Topology(routers=["1", "b", "Zürich"], links=[("1", "b")])
@@ -93,7 +93,7 @@ def test_a_list_beyond_a_limit_is_refused(tmp_path, start, repeated, times, mess
 
 
 def test_a_huge_list_is_not_taken_for_one_in_another_encoding(tmp_path, monkeypatch):
-    monkeypatch.setattr("dataplane.storage.MAX_FILE_BYTES", 1 << 20)
+    monkeypatch.setattr("dataplane.files.storage.MAX_FILE_BYTES", 1 << 20)
     (tmp_path / "list").write_text("from,to\n" + " " * (1 << 20))
     with pytest.raises(InputError, match="larger than 1 MB"):
         read_rows(tmp_path / "list", "flows", ENDS)

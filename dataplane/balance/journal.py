@@ -8,8 +8,8 @@ from typing import Annotated, Self
 
 from pydantic import Field
 
+from dataplane.files.storage import check_version
 from dataplane.inputs import Address6, InputError, Model, Whole, suggest
-from dataplane.storage import check_version
 
 VERSION = 1
 MAX_CHANGES = 256

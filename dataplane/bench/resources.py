@@ -17,8 +17,8 @@ from dataplane.bench.compare import Row
 from dataplane.bench.ours import BenchError, Ours
 from dataplane.bench.packets import SERVICE_PORT, VIP
 from dataplane.engine.native import lib
+from dataplane.experiments import PROGRAM
 from dataplane.lab import Lab, Topology
-from dataplane.lab.scenarios import PROGRAM
 
 _IDLE_SECONDS, _CHANGES, _SERVERS, _STREAM_RATE = 5, 20, 1000, 5000
 _IDLE_ROUTER = f"""

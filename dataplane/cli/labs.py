@@ -19,10 +19,10 @@ LabName = Annotated[
 
 
 def _file(name: str) -> Path:
-    from dataplane.lab import scenarios
+    from dataplane import experiments
 
     if name in BUILT_IN:
-        return Path(scenarios.__file__).with_name(f"{name}.toml")
+        return next(Path(experiments.__file__).parent.rglob(f"{name}.toml"))
     if not Path(name).exists():
         raise InputError(
             f"{name}: there is no such file or built-in lab; "
@@ -42,7 +42,7 @@ def list_labs(as_json: Json = False) -> None:
 def show(name: LabName, as_json: Json = False) -> None:
     """Validate a lab and show its addresses; with --json, each router's configuration too."""
     from dataplane import Router
-    from dataplane.control.plan import Plan
+    from dataplane.deploy.plan import Plan
     from dataplane.topology import Topology
 
     with quiet_stdout(as_json):

@@ -104,7 +104,7 @@ def doctor(
     as_json: Json = False,
 ) -> None:
     """Name the settings of this host that would lose packets. It changes nothing."""
-    from dataplane.control.doctor import for_router, for_server
+    from dataplane.linux.doctor import for_router, for_server
 
     if not (config or server):
         raise InputError("there is nothing to check; give a router's file, or --server INTERFACE")

@@ -10,7 +10,7 @@ from dataplane.cli.output import Json, print_json, print_latencies, print_table
 
 def demo(as_json: Json = False) -> None:
     """Send real HTTP through Maglev and 6LB, and real multicast across BIER."""
-    from dataplane.lab.scenarios import demo as scenario
+    from dataplane.experiments import demo as scenario
 
     result = scenario.run()
     if result.note:
@@ -40,7 +40,7 @@ def demo(as_json: Json = False) -> None:
 
 def migration(as_json: bool) -> None:
     """Move a workload under UDP and TCP traffic: without SRv6, with it, and with a buffer."""
-    from dataplane.lab.scenarios import migration as scenario
+    from dataplane.experiments.migration import migration as scenario
 
     ways = {way: scenario.run(way) for way in scenario.WAYS}
     best = ways["buffered"]
@@ -73,7 +73,7 @@ def migration(as_json: bool) -> None:
 
 def balance(as_json: bool) -> None:
     """Send one stream of HTTP requests at 87% load through Maglev, 6LB, SHELL and HAProxy."""
-    from dataplane.lab.scenarios import balance as scenario
+    from dataplane.experiments.balancing import balance as scenario
 
     ways = {}
     for way in scenario.ways():
@@ -89,7 +89,7 @@ def balance(as_json: bool) -> None:
 
 def autoscale(as_json: bool) -> None:
     """Let a chain start and stop real servers as its load rises and falls."""
-    from dataplane.lab.scenarios import autoscale as scenario
+    from dataplane.experiments.balancing import autoscale as scenario
 
     outcome = scenario.run()
     latency, changes = outcome.latency, outcome.changes
@@ -121,7 +121,7 @@ def autoscale(as_json: bool) -> None:
 
 def multicast(as_json: bool) -> None:
     """Send a 20 MB file to eight hosts over lossy links: by reliable multicast, TCP and uftp."""
-    from dataplane.lab.scenarios import multicast as scenario
+    from dataplane.experiments.multicast import multicast as scenario
 
     with scenario.workplace() as file:
         ours = scenario.by_multicast(file)
@@ -150,7 +150,7 @@ def multicast(as_json: bool) -> None:
 
 def chained_multicast(as_json: bool) -> None:
     """Send a stream down a planned tree and through three services, while members change."""
-    from dataplane.lab.scenarios import chained as scenario
+    from dataplane.experiments.oktopus import chained as scenario
 
     outcome = scenario.run()
     if as_json:
@@ -170,7 +170,7 @@ def chained_multicast(as_json: bool) -> None:
 
 def service_routing(as_json: bool) -> None:
     """Set connections up across four autonomous systems with DSRP, and cut a link under them."""
-    from dataplane.lab.scenarios import service_routing as scenario
+    from dataplane.experiments.dsrp import service_routing as scenario
 
     outcome = scenario.run()
     if as_json:
@@ -205,7 +205,7 @@ def service_routing(as_json: bool) -> None:
 
 def rebalance(as_json: bool) -> None:
     """Measure what tasks send to each other, plan their places, and move them under traffic."""
-    from dataplane.lab.scenarios import rebalance as scenario
+    from dataplane.experiments.migration import rebalance as scenario
 
     outcome = scenario.run()
     if as_json:
@@ -223,7 +223,7 @@ def rebalance(as_json: bool) -> None:
 
 def fleet(as_json: bool) -> None:
     """Hold 1,000 connections through BIRD's ECMP while balancers, servers and etcd come and go."""
-    from dataplane.lab.scenarios import fleet as scenario
+    from dataplane.experiments.balancing import fleet as scenario
 
     outcome = scenario.run()
     if as_json:

@@ -13,23 +13,38 @@ from dataplane.inputs import InputError, suggest
 
 app = typer.Typer(help="Run a network in virtual time.", no_args_is_help=True)
 _FIGURE_SECONDS = 0.01, 3600
-# By name: its module in dataplane.sim.figures, and what it shows.
+# By name: its module in dataplane.experiments, and what it shows.
 _FIGURES = {
-    "figure-5.4": ("repair", "Repair by BIER, unicast and multicast, with one rack congested."),
-    "figure-5.5": ("repair", "The same with two racks congested."),
-    "figure-5.6": ("repair", "The same against bursty loss on every link."),
-    "figure-5.7": ("repair", "The source's link against the time for which NACKs are gathered."),
-    "figure-5.8": ("repair", "The three kinds of repair in a congested ISP; needs --topology."),
-    "figure-5.14": ("repair", "Traffic at low loss, against Theorem 5.1."),
-    "figure-6.11": ("peers", "Repair from random and from clustered peers."),
-    "figure-6.12": ("peers", "One peerstring against two."),
-    "figure-6.13": ("peers", "The epsilon-greedy policy, with one ideal peer in each rack."),
-    "figure-6.14": ("peers", "Repair from peers in an ISP; needs --topology."),
-    "figure-7.5": ("hashing", "Flows that lose their server when others are removed."),
-    "figure-7.13": ("balancing", "Response time against load, for each threshold."),
-    "figure-8.6": ("hashing", "SHELL's resets after changes of the server list."),
-    "figure-9.7": ("scaling", "The servers that a chain runs over a day."),
-    "multicast-scale": ("peers", "What simulating 1,024 receivers costs, beside 40; takes 5 GB."),
+    "figure-5.4": (
+        "multicast.repair",
+        "Repair by BIER, unicast and multicast, with one rack congested.",
+    ),
+    "figure-5.5": ("multicast.repair", "The same with two racks congested."),
+    "figure-5.6": ("multicast.repair", "The same against bursty loss on every link."),
+    "figure-5.7": (
+        "multicast.repair",
+        "The source's link against the time for which NACKs are gathered.",
+    ),
+    "figure-5.8": (
+        "multicast.repair",
+        "The three kinds of repair in a congested ISP; needs --topology.",
+    ),
+    "figure-5.14": ("multicast.repair", "Traffic at low loss, against Theorem 5.1."),
+    "figure-6.11": ("multicast.peers", "Repair from random and from clustered peers."),
+    "figure-6.12": ("multicast.peers", "One peerstring against two."),
+    "figure-6.13": (
+        "multicast.peers",
+        "The epsilon-greedy policy, with one ideal peer in each rack.",
+    ),
+    "figure-6.14": ("multicast.peers", "Repair from peers in an ISP; needs --topology."),
+    "figure-7.5": ("balancing.hashing", "Flows that lose their server when others are removed."),
+    "figure-7.13": ("balancing.response_times", "Response time against load, for each threshold."),
+    "figure-8.6": ("balancing.hashing", "SHELL's resets after changes of the server list."),
+    "figure-9.7": ("balancing.scaling", "The servers that a chain runs over a day."),
+    "multicast-scale": (
+        "multicast.peers",
+        "What simulating 1,024 receivers costs, beside 40; takes 5 GB.",
+    ),
 }
 BUILT_IN = {"balance": "Each mode, with 48 servers and 80,000 requests at 87% load."} | {
     name: text for name, (_, text) in _FIGURES.items()
@@ -45,14 +60,14 @@ def list_simulations(as_json: Json = False) -> None:
 
 
 def _balance(seed: int, as_json: bool) -> bool:
-    from dataplane.sim.figures import balancing
+    from dataplane.experiments.balancing import response_times
 
     modes = {
-        name: balancing.measure(balancing.LOAD, seed, **keys)
-        for name, keys in balancing.MODES.items()
+        name: response_times.measure(response_times.LOAD, seed, **keys)
+        for name, keys in response_times.MODES.items()
     }
     return print_latencies(
-        modes, as_json, seed=seed, servers=balancing.SERVERS, load=balancing.LOAD
+        modes, as_json, seed=seed, servers=response_times.SERVERS, load=response_times.LOAD
     )
 
 
@@ -62,7 +77,7 @@ def _figure(
     if seconds is not None and not _FIGURE_SECONDS[0] <= seconds <= _FIGURE_SECONDS[1]:
         raise InputError("--seconds: figures take {} to {}; keep to that".format(*_FIGURE_SECONDS))
     options = {"seconds": seconds, "topology": topology}
-    module = importlib.import_module(f"dataplane.sim.figures.{_FIGURES[name][0]}")
+    module = importlib.import_module(f"dataplane.experiments.{_FIGURES[name][0]}")
     compute = getattr(module, name.replace("-", "_").replace(".", "_"))
     given = {key: value for key, value in options.items() if value is not None}
     taken = inspect.signature(compute).parameters

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from dataplane.engine.reports import Counters, PortCounters, Trace
+from dataplane.files.storage import MAX_FILE_BYTES
 from dataplane.inputs import InputError
-from dataplane.storage import MAX_FILE_BYTES
 
 VERSION = 1
 MAX_REQUEST_BYTES = 1 << 20

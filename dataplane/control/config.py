@@ -14,8 +14,8 @@ from dataplane.engine.native import lib
 from dataplane.engine.registry import Registry
 from dataplane.engine.routes import MAX_ROUTES
 from dataplane.engine.settings import Icmp, Port, Settings
+from dataplane.files.storage import check_version, parse_toml, read_text
 from dataplane.inputs import InputError, Model, Name, Whole, located, suggest
-from dataplane.storage import check_version, parse_toml, read_text
 
 VERSION = 1
 BUILT_IN = (srv6, balance, bier, mobility, impair, meter, fleet)

@@ -19,8 +19,8 @@ from dataplane.control.client import MAX_REQUEST_BYTES, VERSION, check_size
 from dataplane.engine.capture import pcapng_packet, pcapng_start
 from dataplane.engine.router import BaseRouter
 from dataplane.engine.watching import capturing, parse_filter
+from dataplane.files.storage import check_version
 from dataplane.inputs import InputError
-from dataplane.storage import check_version
 
 _SECONDS, _POLL_SECONDS = 10, 0.02
 Commands = Mapping[str, Callable[..., Any]]

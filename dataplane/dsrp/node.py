@@ -18,9 +18,9 @@ from dataplane.dsrp.settings import NodeSettings, Service
 from dataplane.engine.live import LiveRouter
 from dataplane.engine.plugins import section
 from dataplane.engine.setup import Setup
+from dataplane.files.storage import read_text
 from dataplane.inputs import InputError, located, parse_seconds
 from dataplane.planning.services.catalogue import MAX_CHAIN
-from dataplane.storage import read_text
 
 _EXIT, _LINKS, _SERVICES = 0xD0_0000, 0xD1_0000, 0xD2_0000  # within its locator
 _NEXT_HOP = "fe80::d5"  # stands for the neighbour, whose MAC address its hellos give

@@ -9,6 +9,7 @@ from typing import Annotated, Self
 from pydantic import Field, PlainValidator, PrivateAttr, model_validator
 
 from dataplane.dsrp.messages import MAX_LINKS, MAX_PEERS, MAX_SERVICES, Word
+from dataplane.files.storage import parse_toml, read_text
 from dataplane.inputs import (
     Address6,
     InputError,
@@ -20,7 +21,6 @@ from dataplane.inputs import (
     located,
     parse_endpoint,
 )
-from dataplane.storage import parse_toml, read_text
 
 VERSION = 1
 Endpoint = Annotated[tuple[IPAddress, int], PlainValidator(parse_endpoint)]

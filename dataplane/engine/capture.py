@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dataplane.engine.link_types import ETHERNET, Framer, check_link_type
+from dataplane.files.storage import reading
 from dataplane.inputs import InputError
-from dataplane.storage import reading
 
 Data = bytes | mmap.mmap
 Record = tuple[int, bytes]  # nanoseconds, and the frame

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataplane.engine import _native
+from dataplane.files.storage import read_bytes
 from dataplane.inputs import InputError, located
-from dataplane.storage import read_bytes
 
 
 @dataclass(frozen=True)

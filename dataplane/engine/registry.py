@@ -9,8 +9,8 @@ from pathlib import Path
 from types import ModuleType
 
 from dataplane.engine.plugins import Action, Choice, Section
+from dataplane.files.storage import read_bytes
 from dataplane.inputs import InputError, located, suggest
-from dataplane.storage import read_bytes
 
 ENTRY_POINTS = "dataplane.plugins"
 Declared = type[Action] | Section | Choice

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from dataplane.engine.plugins import Action
+from dataplane.files.storage import MAX_LISTED_LINES
 from dataplane.inputs import (
     MAIN_TABLE,
     InputError,
@@ -13,7 +14,6 @@ from dataplane.inputs import (
     parse_prefix,
     parse_table,
 )
-from dataplane.storage import MAX_LISTED_LINES
 
 MAX_ROUTES = MAX_LISTED_LINES
 MAX_METRIC = 2**32 - 1

@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from dataplane.files.storage import parse_json, read_bytes, write_text
 from dataplane.inputs import InputError, located
-from dataplane.storage import parse_json, read_bytes, write_text
 
 VERSION = 1
 _SAVE_SECONDS, _RETRY_SECONDS = 1, 5  # each try holds up the workers

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from dataplane.control.changes import Operator
 from dataplane.control.config import Config
-from dataplane.control.plan import Plan
 from dataplane.control.server import serve
+from dataplane.deploy.plan import Plan
 from dataplane.inputs import InputError, located
 from dataplane.lab.lab import Lab
 from dataplane.lab.links import impair_links

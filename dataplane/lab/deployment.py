@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable, Mapping
 from ipaddress import IPv6Network
 
-from dataplane.control.replication import Compiler, Routes, Version
+from dataplane.deploy.replication import Compiler, Routes, Version
 from dataplane.inputs import InputError, check_known, located
 from dataplane.lab.lab import Lab
 from dataplane.planning.graph import Network, parse_id, parse_ids, router_links

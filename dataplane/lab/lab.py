@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from dataplane.control.config import Config
-from dataplane.control.plan import Plan
+from dataplane.deploy.plan import Plan
 from dataplane.engine.live import LiveRouter
 from dataplane.inputs import InputError, check_known, located, suggest
 from dataplane.lab.host import Host

@@ -1,7 +1,7 @@
 """Has the routers' ports apply the conditions of a lab's links."""
 
 from dataplane.conditions import Conditions
-from dataplane.control.plan import Plan
+from dataplane.deploy.plan import Plan
 from dataplane.inputs import InputError
 
 

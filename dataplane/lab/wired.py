@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Sequence
 from typing import Any
 
-from dataplane.control.plan import Plan
+from dataplane.deploy.plan import Plan
 from dataplane.engine.memory import Router
 from dataplane.engine.packets import dissect, frame_bytes
 

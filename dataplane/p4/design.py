@@ -7,10 +7,10 @@ from typing import Annotated, Self
 
 from pydantic import Field
 
+from dataplane.files.storage import check_version, read_text
 from dataplane.inputs import InputError, Model, Whole, located
 from dataplane.p4.tables import Entries, Row, Table, tables_of
 from dataplane.p4.targets import TARGETS, ProgramName, Target, TargetName
-from dataplane.storage import check_version, read_text
 
 VERSION, FILE = 1, "project.json"
 _Count = Annotated[Whole, Field(ge=0, le=1 << 20)]

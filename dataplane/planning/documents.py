@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 
 from pydantic import PrivateAttr
 
+from dataplane.files.storage import check_version, parse_json, read_text, write_text
 from dataplane.inputs import Model, located
-from dataplane.storage import check_version, parse_json, read_text, write_text
 
 
 class Document(Model):

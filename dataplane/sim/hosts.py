@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dataplane.control.config import Config
-from dataplane.control.plan import Plan
+from dataplane.deploy.plan import Plan
 from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, ffi, lib, packed
 from dataplane.engine.plugins import Action, behaviour, section

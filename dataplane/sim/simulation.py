@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dataplane.control.config import Config
-from dataplane.control.plan import Plan
+from dataplane.deploy.plan import Plan
 from dataplane.engine.memory import Router
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.impair.channel import channel_fields

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, IPv6Network
 from typing import Any
 
+from dataplane.files.storage import MAX_DEPTH
 from dataplane.inputs import InputError, IPAddress, check_known
-from dataplane.storage import MAX_DEPTH
 from dataplane.topology.model import Link, Topology
 
 MAX_NUMBER = 60000

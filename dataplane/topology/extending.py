@@ -6,8 +6,8 @@ from pathlib import Path
 
 import tomli_w
 
+from dataplane.files.storage import write_text
 from dataplane.inputs import InputError
-from dataplane.storage import write_text
 from dataplane.topology.model import VERSION, Link, Topology
 
 Site = tuple[str, str | None]  # a router, and the name of a service or None

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from dataplane.files.storage import MAX_FILE_BYTES, parse_json, read_bytes, read_text
 from dataplane.inputs import InputError, check_known, located
-from dataplane.storage import MAX_FILE_BYTES, parse_json, read_bytes, read_text
 from dataplane.topology.graphs import check_size, keys_of
 
 Records = Iterable[tuple[str, Any]]  # each with its place in the file

@@ -19,6 +19,7 @@ from pydantic import (
 )
 
 from dataplane.conditions import Conditions
+from dataplane.files.storage import parse_toml, read_text
 from dataplane.inputs import (
     Address,
     Address6,
@@ -37,7 +38,6 @@ from dataplane.inputs import (
     split_words,
     suggest,
 )
-from dataplane.storage import parse_toml, read_text
 from dataplane.topology.files import read_graph
 from dataplane.topology.graphs import check_size, keys_of
 from dataplane.topology.shapes import Shape

@@ -8,7 +8,7 @@ from pytest import approx
 
 from dataplane import InputError
 from dataplane.balance.models import Chain, Hunting, size
-from dataplane.sim.figures.scaling import needed
+from dataplane.experiments.balancing.scaling import needed
 
 REFERENCE = json.loads(Path(__file__).with_suffix(".json").read_text())
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dataplane import balance
+from dataplane.experiments.balancing.response_times import farm
 from dataplane.sim import Simulation
-from dataplane.sim.figures.balancing import farm
 
 from support.rack import SIDS, Rack
 

@@ -13,7 +13,7 @@ from dataplane import Router
 from dataplane.balance import Service
 from dataplane.balance.table import lay_out
 from dataplane.engine.native import ffi, lib
-from dataplane.sim.figures.hashing import moved_by_removal, reset_by_changes
+from dataplane.experiments.balancing.hashing import moved_by_removal, reset_by_changes
 
 from support import maglev
 from support.rack import SIDS, Rack

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from dataplane.lab.scenarios import balance as scenario
+from dataplane.experiments.balancing import balance as scenario
 
 from support import ROOT, dataplane, need
 

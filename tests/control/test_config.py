@@ -131,10 +131,12 @@ def upper_addresses(text):
     [
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
+        lambda text: ("\ufeff" + text).encode("utf-16-be"),
+        lambda text: f"# Z\u00fcrich \u2013 Gen\u00e8ve\n{text}".encode("cp1252"),
         lambda text: upper_addresses(text).encode(),
         lambda text: text.replace('\n  "', '\n  "ip route add ').encode(),
     ],
-    ids=["CRLF and BOM", "UTF-16", "upper case", "pasted"],
+    ids=["CRLF and BOM", "UTF-16", "UTF-16 BE", "Windows-1252", "upper case", "pasted"],
 )
 def test_files_as_people_save_them_mean_the_same(tmp_path, save):
     (tmp_path / "r.toml").write_bytes(save(EXAMPLE))

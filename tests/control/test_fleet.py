@@ -11,8 +11,15 @@ import pytest
 import tomli_w
 
 from dataplane import InputError, balance
+from dataplane.experiments.balancing.fleet_site import (
+    PORT,
+    SERVERS,
+    TOPOLOGY,
+    VIP,
+    Site,
+    find_programs,
+)
 from dataplane.lab import Lab
-from dataplane.lab.scenarios.fleet_site import PORT, SERVERS, TOPOLOGY, VIP, Site, find_programs
 
 from support import built_in_lab, manual, need
 from support.traffic import wait_until

@@ -10,8 +10,8 @@ import tomli_w
 from dataplane.dsrp import Client, RefusedError
 from dataplane.dsrp.line import Line
 from dataplane.dsrp.messages import Query, Teardown
+from dataplane.experiments.dsrp.systems import Systems
 from dataplane.lab import Topology
-from dataplane.lab.scenarios.systems import Systems
 
 from support import DATAPLANE, built_in_lab
 from support.traffic import assert_bulk_tcp, udp, wait_until

@@ -10,8 +10,8 @@ import pytest
 from dataplane import Config, InputError, Route, Router, behaviour
 from dataplane.bier import Socket
 from dataplane.engine.capture import PcapWriter, map_capture, read_capture
+from dataplane.files.storage import MAX_FILE_BYTES, parse_json, parse_toml
 from dataplane.inputs import parse_rate, parse_seconds, split_words
-from dataplane.storage import MAX_FILE_BYTES, parse_json, parse_toml
 
 from support import arriving, assert_accounted, config, ip6, router
 

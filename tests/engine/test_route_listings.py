@@ -6,7 +6,7 @@ from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6ND_NS, ICMPv6NDOptSrcLLAddr
 
 from dataplane import Config, InputError, NextHop, Route, Router, behaviour, srv6
 from dataplane.control.changes import Operator
-from dataplane.control.plan import Plan
+from dataplane.deploy.plan import Plan
 from dataplane.topology import Topology
 
 from support import CLIENT_MAC, arriving, config, drops, ip4, ip6, need, only, router

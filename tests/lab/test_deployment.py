@@ -10,9 +10,9 @@ from scapy.layers.inet6 import UDP, IPv6
 from scapy.layers.l2 import Ether
 
 from dataplane import InputError, Router
-from dataplane.control.plan import Plan as Wiring
+from dataplane.deploy.plan import Plan as Wiring
+from dataplane.experiments import PROGRAM
 from dataplane.lab import Deployment, Lab, Topology
-from dataplane.lab.scenarios import PROGRAM
 from dataplane.planning.multicast import Planner, Workload
 from dataplane.planning.online import Controller
 

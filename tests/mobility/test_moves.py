@@ -12,7 +12,7 @@ import pytest
 
 from dataplane import Client, InputError, mobility
 from dataplane.control.server import serve
-from dataplane.lab.scenarios import migration
+from dataplane.experiments.migration import migration
 
 from support import DATAPLANE, built_in_lab, dataplane
 from support.traffic import assert_bulk_tcp, udp, wait_until

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from dataplane import Client, Config, InputError, Router
 from dataplane.control.changes import Operator
-from dataplane.control.plan import Plan
 from dataplane.control.server import serve
+from dataplane.deploy.plan import Plan
 from dataplane.topology import Topology
 
 from support import ROOT, config

@@ -7,15 +7,15 @@ import pytest
 
 from dataplane import InputError
 from dataplane.bier import models
+from dataplane.experiments.multicast import measuring
 from dataplane.sim import Simulation
-from dataplane.sim.figures import multicast
 from dataplane.topology import Topology
 
 from support import ROOT, SHARED, dataplane
 
 
 def run(reliable, seconds=0.25, **link):
-    return multicast.measure(multicast.Run(multicast.datacentre(**link), reliable, 1, seconds))
+    return measuring.measure(measuring.Run(measuring.datacentre(**link), reliable, 1, seconds))
 
 
 @pytest.mark.parametrize("kind", ["bier", "unicast", "multicast"])

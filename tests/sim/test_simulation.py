@@ -4,9 +4,9 @@ from pytest import approx
 from scapy.layers.inet6 import UDP, IPv6
 
 from dataplane.balance.models import Chain, Hunting
+from dataplane.experiments.balancing import response_times
+from dataplane.experiments.balancing.response_times import VIP, farm
 from dataplane.sim import Simulation
-from dataplane.sim.figures import balancing
-from dataplane.sim.figures.balancing import VIP, farm
 from dataplane.topology import Topology
 
 from support import assert_accounted
@@ -108,7 +108,7 @@ def test_a_chain_matches_its_model():
 @pytest.mark.slow
 def test_the_gain_with_48_servers_at_87_percent():
     maglev, *hunting = (
-        balancing.measure(balancing.LOAD, 1, **balancing.MODES[mode])
+        response_times.measure(response_times.LOAD, 1, **response_times.MODES[mode])
         for mode in ("maglev", "6lb", "shell")
     )
     assert {(one.requests, one.failed) for one in (maglev, *hunting)} == {(80_000, 0)}

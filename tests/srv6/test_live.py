@@ -8,7 +8,7 @@ import subprocess
 import pytest
 from scapy.utils import RawPcapWriter
 
-from dataplane.lab.scenarios import PROGRAM
+from dataplane.experiments import PROGRAM
 
 from support import need
 from support.traffic import MEGABYTE, assert_bulk_tcp, listen, udp, wire

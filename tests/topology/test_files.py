@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 
 from dataplane import InputError, Router
-from dataplane.control.plan import Plan
+from dataplane.deploy.plan import Plan
 from dataplane.topology import Topology
 
 GRAPHML = """<?xml version="1.0"?>

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from dataplane import InputError
-from dataplane.control.plan import Plan
+from dataplane.deploy.plan import Plan
 from dataplane.topology import Topology
 
 
@@ -56,7 +56,7 @@ def test_a_file_is_counted_before_its_nodes_are_read(tmp_path, monkeypatch, text
 
 @pytest.mark.parametrize("start", ["<graphml>", "graph ["])
 def test_a_huge_file_is_refused_in_any_format(tmp_path, monkeypatch, start):
-    for module in ("storage", "topology.files"):
+    for module in ("files.storage", "topology.files"):
         monkeypatch.setattr(f"dataplane.{module}.MAX_FILE_BYTES", 1 << 20)
     (tmp_path / "net").write_text(start + " " * (1 << 20))
     with pytest.raises(InputError, match="larger than 1 MB"):

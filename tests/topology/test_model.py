@@ -4,7 +4,7 @@ import pytest
 from scapy.layers.inet import UDP
 
 from dataplane import Config, InputError, Router
-from dataplane.control.plan import Plan
+from dataplane.deploy.plan import Plan
 from dataplane.lab import Lab, Topology
 from dataplane.lab.wired import WiredRouters
 

@@ -33,7 +33,7 @@ _FLOWS, _MOST_ROWS = 1000, 20
 
 
 def _simulate(topology: "Topology", plan: "Aggregation", seed: int) -> dict[str, Any]:
-    from dataplane.control.aggregation import network_for
+    from dataplane.deploy.aggregation import network_for
     from dataplane.sim import Simulation
 
     simulation = Simulation(network_for(topology, plan, streams=True), seed)
@@ -130,7 +130,7 @@ def aggregate(
     def check(routers: int) -> None:
         check_options(routers, alpha, time_limit)
         if simulate or lab:
-            from dataplane.control.aggregation import MAX_ROUTERS
+            from dataplane.deploy.aggregation import MAX_ROUTERS
 
             if routers > MAX_ROUTERS:
                 raise InputError(
@@ -173,7 +173,7 @@ def aggregate(
     else:
         _print(plan, summaries, simulated)
     if lab:
-        from dataplane.control.aggregation import network_for
+        from dataplane.deploy.aggregation import network_for
         from dataplane.topology.extending import save
 
         with located("--lab"):

@@ -13,8 +13,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from dataplane.control.fleet.settings import EtcdSettings
+from dataplane.files.storage import read_text
 from dataplane.inputs import InputError, located
-from dataplane.storage import read_text
 
 MAX_REPLY_BYTES = 64 << 20
 _SECONDS = 2

@@ -5,9 +5,9 @@ import random
 from pathlib import Path
 from typing import NamedTuple
 
+from dataplane.files.sheets import ENDS, MAX_ROWS, Column, read_rows
 from dataplane.inputs import InputError, located, parse_seconds
 from dataplane.planning.graph import Network, parse_id
-from dataplane.sheets import ENDS, MAX_ROWS, Column, read_rows
 from dataplane.topology import Topology
 
 MAX_FLOWS = MAX_ROWS

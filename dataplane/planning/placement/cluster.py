@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
+from dataplane.files.sheets import ENDS, Column, read_rows
 from dataplane.inputs import (
     Finite,
     InputError,
@@ -22,7 +23,6 @@ from dataplane.inputs import (
 )
 from dataplane.planning.documents import Document
 from dataplane.planning.graph import Id
-from dataplane.sheets import ENDS, Column, read_rows
 
 MAX_MACHINES = 2000
 Cpu = Annotated[Finite, Field(ge=0, le=1e15)]

@@ -11,7 +11,7 @@ import pytest
 import tomli_w
 
 from dataplane.bier import Socket
-from dataplane.lab.scenarios import multicast
+from dataplane.experiments.multicast import multicast
 
 from support import DATAPLANE, dataplane
 from support.traffic import member, udp, wait_until

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from dataplane.balance.models import Chain
-from dataplane.sim.figures.balancing import farm
-from dataplane.sim.figures.figure import Figure, Panel
+from dataplane.experiments.balancing.response_times import farm
+from dataplane.experiments.figure import Figure, Panel
 from dataplane.sim.simulation import Simulation
 
 Floats = NDArray[np.float64]

@@ -12,8 +12,8 @@ from typing import Any
 
 from dataplane.bier.reliable.endpoint import STATE_KEY
 from dataplane.engine.native import lib
+from dataplane.experiments.figure import Panel
 from dataplane.inputs import InputError
-from dataplane.sim.figures.figure import Panel
 from dataplane.sim.simulation import Simulation
 from dataplane.topology import Topology
 

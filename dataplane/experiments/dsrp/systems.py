@@ -12,10 +12,10 @@ import tomli_w
 
 from dataplane.dsrp import Client, Node, NodeSettings
 from dataplane.dsrp.messages import Query
+from dataplane.experiments import SERVICES
+from dataplane.experiments.services import READY_PORT
 from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import SERVICES
-from dataplane.lab.scenarios.services import READY_PORT
 from dataplane.lab.waiting import wait_until
 from dataplane.topology import Topology
 from dataplane.topology.extending import with_hosts

@@ -10,10 +10,10 @@ from typing import Any
 import tomli_w
 
 from dataplane.control.client import Client
+from dataplane.experiments import PROGRAM
 from dataplane.inputs import InputError
 from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import PROGRAM
 from dataplane.lab.waiting import wait_until
 from dataplane.topology import Topology
 

@@ -13,9 +13,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from dataplane.experiments import PROGRAM
 from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import PROGRAM
 from dataplane.lab.waiting import wait_until
 from dataplane.topology import Group, HostNode, Topology
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from dataplane.balance import Scale
 from dataplane.balance.latency import Latency
+from dataplane.experiments import WEB
+from dataplane.experiments.balancing.readiness import await_servers
 from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import WEB
-from dataplane.lab.scenarios.readiness import await_servers
 from dataplane.topology import Topology
 
 SERVICE_TIME, PORT = 0.02, 80

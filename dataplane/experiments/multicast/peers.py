@@ -3,10 +3,17 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from dataplane.sim.figures import multicast
-from dataplane.sim.figures.figure import Figure, Panel
-from dataplane.sim.figures.multicast import SECONDS, Keys, Outcome, Run, against_loss, sweep
-from dataplane.sim.figures.repair import HALF
+from dataplane.experiments.figure import Figure, Panel
+from dataplane.experiments.multicast import measuring
+from dataplane.experiments.multicast.measuring import (
+    SECONDS,
+    Keys,
+    Outcome,
+    Run,
+    against_loss,
+    sweep,
+)
+from dataplane.experiments.multicast.repair import HALF
 from dataplane.topology import Topology
 
 LOSSES = [0.001, 0.01, 0.025, 0.035, 0.05, 0.1]
@@ -56,13 +63,13 @@ def _compare(
         against_loss(LOSSES, results, "the source's link (Mbit/s)", Outcome.mean_rate),
         against_loss(LOSSES, results, "repairs by the source", lambda one: one.source_repairs),
         _by_peer(lossy),
-        multicast.repair_sizes(sizes),
+        measuring.repair_sizes(sizes),
     ]
     return Figure(title, findings, f"{remark} {HALF}", panels)
 
 
 def _datacentre(loss: float) -> Keys:
-    return multicast.datacentre(loss=loss, **_BURSTS)
+    return measuring.datacentre(loss=loss, **_BURSTS)
 
 
 def figure_6_11(seed: int, seconds: float = SECONDS) -> Figure:
@@ -98,7 +105,7 @@ def figure_6_14(seed: int, topology: Path, seconds: float = SECONDS) -> Figure:
         "Figure 6.14: peers in BT Europe",
         "In the thesis peers cut the source's repairs at least 2.2 times, and the greedy policy "
         "turns to 17, 5 and 21.",
-        lambda loss: multicast.isp(topology, "11", loss=loss, **_BURSTS),
+        lambda loss: measuring.isp(topology, "11", loss=loss, **_BURSTS),
         ("random", "epsilon_greedy"),
         seed,
         seconds,
@@ -109,7 +116,7 @@ def multicast_scale(seed: int, seconds: float = 1) -> Figure:
     costs: dict[int, list[float]] = {40: [], 256: [], 1024: []}
     findings: dict[str, float] = {}
     for fanouts in ((2, 2, 10), (4, 8, 8), (16, 8, 8), (2, 2, 10)):
-        link = multicast.LINK | _BURSTS | {"loss": 0.005}
+        link = measuring.LINK | _BURSTS | {"loss": 0.005}
         shape = {"name": "tree", "fanouts": fanouts, "host": {"bier": True}, "link": link}
         policy = _POLICIES["two_peerstrings"]
         run = Run({"shape": shape}, policy, seed, seconds, bitstring_length=2048, rate=100e6)

@@ -1,6 +1,5 @@
 """Reads and writes users' files, within bounds."""
 
-import codecs
 import json
 import os
 import re
@@ -51,13 +50,11 @@ def read_bytes(path: Path, count: int | None = None) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    data = read_bytes(path)
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+    """Reads UTF-8, UTF-16 with a byte order mark, or Windows-1252 as Excel saves it."""
+    from bs4.dammit import UnicodeDammit  # 35 ms, which most commands need not spend
+
+    text = UnicodeDammit(read_bytes(path), user_encodings=["utf-8", "cp1252", "latin-1"])
+    return text.unicode_markup or ""
 
 
 def _check_bounds(document: dict[str, Any]) -> None:

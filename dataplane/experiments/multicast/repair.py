@@ -5,9 +5,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from dataplane.bier import models
-from dataplane.sim.figures import multicast
-from dataplane.sim.figures.figure import Figure, Panel
-from dataplane.sim.figures.multicast import SECONDS, Keys, Outcome, Run, against_loss, sweep
+from dataplane.experiments.figure import Figure, Panel
+from dataplane.experiments.multicast import measuring
+from dataplane.experiments.multicast.measuring import (
+    SECONDS,
+    Keys,
+    Outcome,
+    Run,
+    against_loss,
+    sweep,
+)
 
 KINDS = ("bier", "unicast", "multicast")
 FANOUTS = (1, 2, 2, 10)
@@ -37,7 +44,7 @@ def _congested(
     # Flows of exactly one period would lock in phase, and a full queue always refuse the same one.
     background = [
         dict(zip(("source", "to"), draw.sample(busy, 2), strict=True))
-        | {"rate": multicast.RATE * draw.uniform(0.99, 1.01), "size": multicast.FRAME}
+        | {"rate": measuring.RATE * draw.uniform(0.99, 1.01), "size": measuring.FRAME}
         | {"start": number * step, "seconds": seconds - number * step}
         for number in range(1, _FLOWS + 1)
     ]
@@ -53,7 +60,7 @@ def _congested(
     ]
     panels += [
         Panel("time (s)", "delivery ratio", times, {k: one.delivery for k, one in results.items()}),
-        multicast.repair_sizes({"bier": results["bier"].sizes[0]}),
+        measuring.repair_sizes({"bier": results["bier"].sizes[0]}),
     ]
     findings = {"bier_repairs_to_several": _shared(results["bier"])}
     findings |= {f"{kind}_delivery_ratio": one.ratio for kind, one in results.items()}
@@ -69,7 +76,7 @@ def _racks(title: str, remark: str, hosts: int, seed: int, seconds: float) -> Fi
     }
     busy = [f"h{number}" for number in range(1, hosts + 1)]
     return _congested(
-        title, remark, multicast.datacentre(jitter=_JITTER), busy, watched, seed, seconds
+        title, remark, measuring.datacentre(jitter=_JITTER), busy, watched, seed, seconds
     )
 
 
@@ -86,7 +93,7 @@ def figure_5_5(seed: int, seconds: float = SECONDS) -> Figure:
 
 
 def figure_5_8(seed: int, topology: Path, seconds: float = SECONDS) -> Figure:
-    network = multicast.isp(topology, "17", jitter=_JITTER)
+    network = measuring.isp(topology, "17", jitter=_JITTER)
     return _congested(
         "Figure 5.8: background flows in BT Europe",
         "In the thesis 71% of BIER's repairs go to several, and unicast delivers least.",
@@ -100,13 +107,13 @@ def figure_5_8(seed: int, topology: Path, seconds: float = SECONDS) -> Figure:
 
 def figure_5_6(seed: int, seconds: float = SECONDS) -> Figure:
     losses = [0.001, 0.003, 0.005, 0.006, 0.007, 0.009, 0.02, 0.025, 0.03, 0.035, 0.04, 0.06, 0.1]
-    networks = [multicast.datacentre(loss=loss, burst=_BURST) for loss in losses]
+    networks = [measuring.datacentre(loss=loss, burst=_BURST) for loss in losses]
     results = sweep(
         {kind: [Run(one, {"repair": kind}, seed, seconds) for one in networks] for kind in KINDS}
     )
     at = losses.index(0.03)
     findings = {
-        f"{kind}_fills_source_link_from_percent": multicast.fills_link_from(losses, curve)
+        f"{kind}_fills_source_link_from_percent": measuring.fills_link_from(losses, curve)
         for kind, curve in results.items()
     }
     findings["multicast_traffic_over_bier_at_3_percent"] = round(
@@ -122,7 +129,7 @@ def figure_5_6(seed: int, seconds: float = SECONDS) -> Figure:
             against_loss(losses, results, _SOURCE_LINK, Outcome.mean_rate),
             against_loss(losses, results, "all links (Gbit/s)", lambda one: one.gigabits),
             against_loss(losses, results, "delivery ratio", lambda one: one.ratio),
-            multicast.repair_sizes(
+            measuring.repair_sizes(
                 {f"{losses[n]:.1%}": results["bier"][n].sizes[0] for n in (0, 5, at, -2)}
             ),
         ],
@@ -135,7 +142,7 @@ def figure_5_7(seed: int, seconds: float = SECONDS) -> Figure:
     results = sweep(
         {
             f"{loss:.1%} loss": [
-                Run(multicast.datacentre(loss=loss, burst=_BURST), way, seed, seconds)
+                Run(measuring.datacentre(loss=loss, burst=_BURST), way, seed, seconds)
                 for way in ways
             ]
             for loss in (0.01, 0.005)
@@ -158,7 +165,7 @@ def figure_5_7(seed: int, seconds: float = SECONDS) -> Figure:
 
 def figure_5_14(seed: int, seconds: float = SECONDS) -> Figure:
     losses = [0, 0.001, 0.002, 0.004]
-    networks = [multicast.datacentre(loss=loss) for loss in losses]
+    networks = [measuring.datacentre(loss=loss) for loss in losses]
     results = sweep(
         {kind: [Run(one, {"repair": kind}, seed, seconds) for one in networks] for kind in KINDS}
     )

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from dataplane.balance.latency import Latency
+from dataplane.experiments import WEB
+from dataplane.experiments.balancing.readiness import await_servers
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import WEB
-from dataplane.lab.scenarios.readiness import await_servers
 from dataplane.topology import Topology
 
 LOAD, SERVICE_TIME, SECONDS, PORT = 0.87, 0.025, 14, 80

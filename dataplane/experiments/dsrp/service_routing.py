@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataplane.dsrp import Connection
-from dataplane.lab.scenarios import SERVICES as PROGRAMS
-from dataplane.lab.scenarios import report
-from dataplane.lab.scenarios.systems import Systems
+from dataplane.experiments import SERVICES as PROGRAMS
+from dataplane.experiments import report
+from dataplane.experiments.dsrp.systems import Systems
 from dataplane.lab.waiting import wait_until
 from dataplane.topology import Topology
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataplane import mobility
+from dataplane.experiments import PROGRAM, report
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import PROGRAM, report
 from dataplane.lab.waiting import wait_until
 from dataplane.topology import Topology
 

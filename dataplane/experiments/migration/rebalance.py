@@ -9,9 +9,9 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from dataplane import meter, mobility
+from dataplane.experiments import SERVICES, report
 from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import SERVICES, report
 from dataplane.lab.waiting import wait_until
 from dataplane.planning.placement import Cluster, Demand, Task, place
 from dataplane.topology import Topology

@@ -7,9 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataplane import balance
+from dataplane.experiments import PROGRAM, report
+from dataplane.experiments.balancing.fleet_site import (
+    PORT,
+    SERVERS,
+    TOPOLOGY,
+    VIP,
+    Site,
+    find_programs,
+)
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import PROGRAM, report
-from dataplane.lab.scenarios.fleet_site import PORT, SERVERS, TOPOLOGY, VIP, Site, find_programs
 from dataplane.lab.waiting import wait_until
 
 CONNECTIONS, MORE_A_SECOND = 1000, 20

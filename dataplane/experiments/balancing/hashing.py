@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dataplane.balance import Service
 from dataplane.balance.table import Layout, lay_out
 from dataplane.engine.native import ffi
-from dataplane.sim.figures.figure import Figure, Panel
+from dataplane.experiments.figure import Figure, Panel
 
 
 def _layout(servers: Iterable[int], former: Layout | None = None, **keys: Any) -> Layout:

@@ -3,7 +3,7 @@
 import itertools
 from typing import Any
 
-from dataplane.control.replication import Routes, link_route, link_sid, port_towards
+from dataplane.deploy.replication import Routes, link_route, link_sid, port_towards
 from dataplane.engine.native import lib
 from dataplane.inputs import InputError
 from dataplane.planning.aggregation import Aggregation

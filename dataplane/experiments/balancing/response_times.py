@@ -4,7 +4,7 @@ from typing import Any
 
 from dataplane.balance.latency import Latency
 from dataplane.balance.models import Hunting
-from dataplane.sim.figures.figure import Figure, Panel
+from dataplane.experiments.figure import Figure, Panel
 from dataplane.sim.simulation import Simulation
 from dataplane.topology import Topology
 

@@ -1,4 +1,4 @@
-"""The built-in labs."""
+"""The built-in labs and the papers' figures, by paper."""
 
 import json
 import signal

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataplane import balance
-from dataplane.control.plan import Plan
+from dataplane.deploy.plan import Plan
 from dataplane.engine.router import BaseRouter
+from dataplane.experiments import PROGRAM
+from dataplane.experiments.balancing.readiness import await_servers
 from dataplane.lab.lab import Lab
 from dataplane.lab.namespaces import NamespaceError
-from dataplane.lab.scenarios import PROGRAM
-from dataplane.lab.scenarios.readiness import await_servers
 from dataplane.topology import Pool, Topology
 
 REQUESTS, DATAGRAMS = 60, 200

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dataplane.files.storage import check_version, parse_json, read_text
 from dataplane.inputs import InputError
-from dataplane.storage import check_version, parse_json, read_bytes, read_text
 
 VERSION = 1
 MAX_ROWS, MAX_COLUMNS = 2_000_000, 16_384
@@ -39,12 +39,7 @@ ENDS = (
 
 def read_rows(path: Path, key: str, columns: Sequence[Column]) -> list[Row]:
     """JSON has a list of objects, alone or under `key`. A unit in a heading goes to its cells."""
-    try:
-        text = read_text(path)
-    except InputError:
-        if not path.is_file():
-            raise
-        text = read_bytes(path).decode("cp1252", "replace")  # as Excel saves it
+    text = read_text(path)
     is_json = re.match(r"\s*(\{|\[\s*[]{[])", text)
     rows = [*(_json_rows(text, key, columns) if is_json else _csv_rows(text, columns))]
     for column in columns:

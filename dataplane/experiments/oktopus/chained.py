@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dataplane.experiments import SERVICES, report
+from dataplane.experiments.services import READY_PORT
 from dataplane.lab.deployment import Deployment
 from dataplane.lab.lab import Lab
-from dataplane.lab.scenarios import SERVICES, report
-from dataplane.lab.scenarios.services import READY_PORT
 from dataplane.planning.multicast import Planner, Service, Session, Tree, Workload
 from dataplane.topology import Topology
 

@@ -1,0 +1,1 @@
+"""Turns networks and plans into the configurations of routers."""

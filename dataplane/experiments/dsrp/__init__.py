@@ -1,0 +1,1 @@
+"""The DSRP paper: routing through services."""

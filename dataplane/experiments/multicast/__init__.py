@@ -1,0 +1,1 @@
+"""Desmouceaux's thesis, chapters 5 and 6: reliable multicast with BIER."""

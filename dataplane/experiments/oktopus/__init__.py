@@ -1,0 +1,1 @@
+"""The Oktopus paper: multicast through chains of services."""

@@ -1,0 +1,1 @@
+"""Runs on a Linux host beside its network stack."""

@@ -1,1 +1,0 @@
-"""The figures of Desmouceaux's thesis, computed anew."""
