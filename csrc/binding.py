@@ -17,7 +17,7 @@ HEADERS = [
     "core/timer.h",
     "core/watch.h",
     "core/worker.h",
-    "core/team.h",
+    "core/workers.h",
     "core/python.h",
     "ip/ip.h",
     "ports/memory.h",

@@ -52,7 +52,7 @@ def test_flows_read_the_same_however_they_are_saved(tmp_path, text, encoding):
         ("from;to;delay\n1;b;5 10\n", "is not a number"),
         ("from,to,Deadline (ms)\n1,b,5\n", "is 'Deadline .ms.' the max delay"),
         ("from,to,delay,unit\n1,b,5,ms\n", "put units in the cells"),
-        ('from,to,note\n1,b,"open\nb,1,\n', "mend its quotes"),
+        ('from,to,note\n1,b,"open\nb,1,\n', "fix its quotes"),
         ("from;to;delay\n1;b;1,5\n1;b;1.5\n", "both decimal commas and points"),
         ('[{"source": 1}]', r"flows\[0\]: it has no destination"),
         ('{"version": 2, "flows": []}', "reads version 1"),

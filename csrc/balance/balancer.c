@@ -18,7 +18,7 @@ DP_INLINE const struct dp_ports *whole_header(const struct dp_frame *frame) {
                                                                   : sizeof(struct dp_udp));
 }
 
-/* The first worker learns a fragment's ports, and notes them for its flow's keeper. False if the
+/* The first worker learns a fragment's ports, and notes them for its flow's owner. False if the
  * frame is gone. */
 static bool find_ports(struct dp_worker *worker, struct dp_frame *frame, const struct dp_vip *vip,
                        struct dp_ports *ports) {
@@ -34,16 +34,16 @@ static bool find_ports(struct dp_worker *worker, struct dp_frame *frame, const s
     return false;
 }
 
-/* False if the frame has gone to its flow's keeper. */
+/* False if the frame has gone to its flow's owner. */
 DP_INLINE bool stays(struct dp_worker *worker, struct dp_frame *frame,
                      const struct dp_service *service, const union dp_address *client,
                      struct dp_ports ports) {
-    size_t keeper = dp_keeper(worker, service, client, ports);
-    if (dp_likely(keeper == worker->index))
+    size_t flow_owner = dp_flow_owner(worker, service, client, ports);
+    if (dp_likely(flow_owner == worker->index))
         return true;
     memcpy(&frame->note, &ports, sizeof ports);
     frame->flags |= frame->flags & DP_FRAGMENT ? DP_NOTED : 0;
-    dp_hand_over(worker, frame, keeper);
+    dp_hand_over(worker, frame, flow_owner);
     return false;
 }
 
@@ -230,7 +230,8 @@ struct dp_placement dp_balance_where(const struct dp_worker *worker, struct dp_f
     struct dp_ports ports = {htobe16(port), htobe16(service->port)};
     uint64_t hash =
         dp_service_hash(service, (const void *)client, (const void *)service->vip, ports);
-    const struct dp_flows *flows = tables[dp_keeper(worker, service, (const void *)client, ports)];
+    const struct dp_flows *flows =
+        tables[dp_flow_owner(worker, service, (const void *)client, ports)];
     const struct dp_flow *flow = dp_flow_find(flows, dp_flow_home(flows, hash), hash);
     bool pinned = service->mode != DP_SHELL && dp_pinned(service, flow, dp_flow_clock(worker));
     return (struct dp_placement){dp_choose(hash, service->buckets),

@@ -64,7 +64,7 @@ DP_INLINE size_t gather(const struct dp_worker *worker, struct dp_frame **frames
         size_t label = shell ? dp_label_of(&service, frame) : 0;
         if ((shell && dp_unlikely(label >= service.sure_width)) ||
             (shared &&
-             dp_unlikely(dp_keeper(worker, &service, &source, header->ports) != worker->index)))
+             dp_unlikely(dp_flow_owner(worker, &service, &source, header->ports) != worker->index)))
             continue;
         const void *place =
             shell ? (const void *)dp_cell(&service, hash, label) : dp_flow_home(&flows, hash);
@@ -131,7 +131,7 @@ static size_t take_a_service(struct dp_worker *worker, struct dp_frame **frames,
         count = gather(worker, frames, count, &run, false, shell, true);
     else if (shell)
         count = gather(worker, frames, count, &run, true, true, false);
-    else if (worker->team)
+    else if (worker->workers)
         count = gather(worker, frames, count, &run, true, false, true);
     else
         count = gather(worker, frames, count, &run, true, false, false);

@@ -110,7 +110,7 @@ static bool make_room(struct dp_flows *flows, struct dp_flow_bucket *home,
 struct dp_flow *dp_flow_add(struct dp_worker *worker, struct dp_flows *flows, uint64_t hash,
                             enum dp_flow_state state) {
     struct dp_flow_bucket *home = dp_flow_home(flows, hash),
-                          *alternate = dp_flow_refuge(flows, hash);
+                          *alternate = dp_flow_alternate_bucket(flows, hash);
     uint32_t tag = dp_flow_tag(hash);
     struct dp_flow *flow;
     if ((flow = dp_flow_claim(worker, flows, home, tag, state)) ||

@@ -68,7 +68,8 @@ DP_INLINE struct dp_flow_bucket *dp_flow_home(const struct dp_flows *flows, uint
     return &flows->buckets[dp_choose(hash, flows->bucket_count)];
 }
 
-DP_INLINE struct dp_flow_bucket *dp_flow_refuge(const struct dp_flows *flows, uint64_t hash) {
+DP_INLINE struct dp_flow_bucket *dp_flow_alternate_bucket(const struct dp_flows *flows,
+                                                          uint64_t hash) {
     return dp_flow_home(flows, hash << 32);
 }
 
@@ -90,7 +91,8 @@ DP_INLINE struct dp_flow *dp_flow_in(struct dp_flow_bucket *bucket, uint32_t tag
 DP_INLINE struct dp_flow *dp_flow_find(const struct dp_flows *flows, struct dp_flow_bucket *home,
                                        uint64_t hash) {
     struct dp_flow *flow = dp_flow_in(home, dp_flow_tag(hash));
-    return dp_likely(flow) ? flow : dp_flow_in(dp_flow_refuge(flows, hash), dp_flow_tag(hash));
+    return dp_likely(flow) ? flow
+                           : dp_flow_in(dp_flow_alternate_bucket(flows, hash), dp_flow_tag(hash));
 }
 
 /* Its place among all the ways, for a table of further fields. */

@@ -145,9 +145,9 @@ static void remove_soon(struct dp_worker *worker, struct dp_flows *flows,
 }
 
 /* Returns NULL, or the reason to drop the message. It does nothing if it finds that another
- * worker is its `keeper`: that of its flow, or for news of a server the first. */
-static const char *heed(struct dp_worker *worker, const struct dp_message *message,
-                        size_t *keeper) {
+ * worker is its `flow_owner`: that of its flow, or for news of a server the first. */
+static const char *accept_message(struct dp_worker *worker, const struct dp_message *message,
+                                  size_t *flow_owner) {
     const struct dp_tcp *tcp = dp_tcp(&message->packet);
     if (!tcp || !message->last || message->task < DP_CREATE)
         return "stray_message";
@@ -158,9 +158,9 @@ static const char *heed(struct dp_worker *worker, const struct dp_message *messa
     struct dp_server *server = service ? find_server(service, &message->sender) : NULL;
     if (!server)
         return "stray_message";
-    *keeper =
-        message->task <= DP_REMOVE ? dp_keeper(worker, service, &tuple.source, tuple.ports) : 0;
-    if (*keeper != worker->index)
+    *flow_owner =
+        message->task <= DP_REMOVE ? dp_flow_owner(worker, service, &tuple.source, tuple.ports) : 0;
+    if (*flow_owner != worker->index)
         return NULL;
     struct dp_flows *flows = vip->flows[worker->index];
     uint64_t hash = dp_service_hash(service, &tuple.source, &tuple.destination, tuple.ports);
@@ -191,12 +191,12 @@ static void take_message(struct dp_worker *worker, struct dp_frame *frame, const
     struct dp_message message;
     if (!dp_read_message(worker, frame, &message))
         return;
-    size_t keeper;
-    const char *fault = heed(worker, &message, &keeper);
+    size_t flow_owner;
+    const char *fault = accept_message(worker, &message, &flow_owner);
     if (fault)
         dp_drop(worker, frame, fault);
-    else if (keeper != worker->index)
-        dp_hand_over(worker, frame, keeper);
+    else if (flow_owner != worker->index)
+        dp_hand_over(worker, frame, flow_owner);
     else if (message.flags & DP_BARE)
         dp_consume(worker, frame);
     else if (dp_open_message(worker, frame, &message))

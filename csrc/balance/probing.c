@@ -18,7 +18,7 @@ static struct dp_input_counts count_input(const struct dp_worker *worker,
                                           const struct dp_prober *prober) {
     struct dp_input_counts counts = {.lost = dp_input_losses(worker), .stalls = prober->stalls};
     for (size_t i = 0; i < worker->port_count; i++)
-        counts.received += worker->ports[i].received * worker->team_size;
+        counts.received += worker->ports[i].received * worker->worker_count;
     return counts;
 }
 

@@ -57,7 +57,7 @@ DP_INLINE struct dp_timestamps *dp_timestamps(const struct dp_frame *frame) {
     return dp_find_timestamps(frame);
 }
 
-/* Writes a word of the TCP header, at any offset, and mends the checksum. */
+/* Writes a word of the TCP header, at any offset, and fixes the checksum. */
 void dp_tcp_rewrite(struct dp_frame *frame, void *field, uint32_t value);
 
 /* If the frame is an ICMP error about a packet from `vip`: that flow, as its client sends it. */

@@ -2,7 +2,7 @@
 #pragma once
 #include "balance/flows.h"
 #include "balance/fold.h"
-#include "core/team.h"
+#include "core/workers.h"
 
 /* Seconds that a flow is kept after a lone SYN; after any packet from a FIN or RST on; and after
  * its agent has reported its end. */
@@ -60,9 +60,9 @@ DP_INLINE uint64_t dp_service_hash(const struct dp_service *service, const union
 }
 
 /* The worker that has the flow's entry. */
-DP_INLINE size_t dp_keeper(const struct dp_worker *worker, const struct dp_service *service,
-                           const union dp_address *client, struct dp_ports ports) {
-    if (dp_likely(worker->team_size == 1) || service->mode == DP_SHELL)
+DP_INLINE size_t dp_flow_owner(const struct dp_worker *worker, const struct dp_service *service,
+                               const union dp_address *client, struct dp_ports ports) {
+    if (dp_likely(worker->worker_count == 1) || service->mode == DP_SHELL)
         return worker->index;
     ports.source = service->by_source ? 0 : ports.source;
     return dp_home_of(worker, client, (const void *)service->vip, ports);
@@ -112,7 +112,7 @@ DP_INLINE bool dp_risks_reset(const struct dp_arrival *arrival) {
     return arrival->role == DP_CONTINUES || arrival->role == DP_CLOSES;
 }
 
-/* Whether a segment may be of a connection that began under a table which is yet to be learnt. It
+/* Whether a segment may be of a connection that began under a table which is yet to be learned. It
  * must not earn a reset: its client will send it again. */
 DP_INLINE bool dp_may_stray(const struct dp_worker *worker, const struct dp_arrival *arrival) {
     return arrival->service->unsure && !worker->replaying && dp_risks_reset(arrival);

@@ -1,7 +1,7 @@
 /* Where IP multicast enters and leaves the BIER domain. */
 #include "bier/reliable/reliable.h"
 #include "core/parse.h"
-#include "core/team.h"
+#include "core/workers.h"
 #include "ip/ecn.h"
 
 /* RFC 8279 section 3: one packet for each set that holds a receiver. */
@@ -50,8 +50,8 @@ static size_t payload_mtu(const struct dp_worker *worker, const struct dp_bier_g
     return mtu > header ? mtu - header : 0;
 }
 
-/* No error may answer IPv4 multicast, and Linux would not heed one. It sets DF on all that fits its
- * own link, so honouring that would lose every full-sized datagram. */
+/* No error may answer IPv4 multicast, and Linux would not accept one. It sets DF on all that fits
+ * its own link, so honouring that would lose every full-sized datagram. */
 static void admit(struct dp_worker *worker, struct dp_frame *frame,
                   const struct dp_bier_group *group) {
     size_t mtu = payload_mtu(worker, group);

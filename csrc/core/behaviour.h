@@ -18,7 +18,7 @@ DP_INLINE const void *dp_argument(const struct dp_worker *worker, const struct d
     return worker->actions[frame->action].argument;
 }
 
-bool dp_count_odd_hop(struct dp_worker *worker, struct dp_frame *frame);
+bool dp_forward_checks_slow(struct dp_worker *worker, struct dp_frame *frame);
 
 /* Whether an external port must refuse this IPv6 packet. */
 bool dp_reaches_inside(const struct dp_worker *worker, const struct dp_frame *frame);
@@ -47,7 +47,7 @@ DP_INLINE bool dp_ipv6_hop_is_plain(const struct dp_ipv6 *ip) {
     return dp_likely(ip->hop_limit > 1) && dp_likely((uint8_t)(ip->source.bytes[0] - 1) < 0xfd);
 }
 
-/* False for the few packets that dp_count_odd_hop has to look at. */
+/* False for the few packets that dp_forward_checks_slow has to look at. */
 DP_INLINE bool dp_hop_is_plain(const struct dp_frame *frame) {
     if (dp_unlikely(frame->flags & DP_TO_GROUP))
         return false;
@@ -63,7 +63,7 @@ DP_INLINE bool dp_count_hop(struct dp_worker *worker, struct dp_frame *frame) {
     if (frame->flags & DP_HOP_COUNTED)
         return true;
     if (dp_unlikely(!dp_hop_is_plain(frame)))
-        return dp_count_odd_hop(worker, frame);
+        return dp_forward_checks_slow(worker, frame);
     dp_lower_hop_limit(frame);
     return true;
 }
@@ -84,8 +84,8 @@ DP_INLINE void dp_apply_now(struct dp_worker *worker, struct dp_frame *frame, ui
         dp_apply(worker, frame, action);
 }
 
-/* For frames that are `fresh`: dp_route, with fewer tests. */
-void dp_route_fresh(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+/* For frames that are on the `fast_path`: dp_route, with fewer tests. */
+void dp_route_fast_path(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 
 /* Passes on a frame, whose description must be true, to the route for its destination. */
 DP_INLINE void dp_route(struct dp_worker *worker, struct dp_frame *frame) {

@@ -17,7 +17,7 @@ static size_t take_batch(struct dp_queue *queue, struct dp_frame **frames) {
 
 /* Each run takes at least the first frame, and returns how many it took. */
 DP_INLINE size_t forward_run(struct dp_worker *worker, struct dp_frame **frames, size_t count,
-                             bool fresh) {
+                             bool fast_path) {
     const struct dp_action *actions = worker->actions;
     struct dp_neighbour **next_hops = worker->next_hops;
     size_t done = 0;
@@ -26,7 +26,7 @@ DP_INLINE size_t forward_run(struct dp_worker *worker, struct dp_frame **frames,
         uint32_t next_hop = actions[frame->action].next_hop;
         if (dp_unlikely(!next_hop) || dp_unlikely(!dp_leaves_plainly(frame, next_hops[next_hop])))
             break;
-        if (fresh) {
+        if (fast_path) {
             frame->flags = DP_HOP_COUNTED;
             dp_ipv6(frame)->hop_limit--;
         } else if (!(frame->flags & DP_HOP_COUNTED)) {
@@ -51,29 +51,30 @@ static void add_to_queue(struct dp_worker *worker, struct dp_frame *frame, const
 }
 
 DP_INLINE size_t behaviour_run(struct dp_worker *worker, struct dp_frame **frames, size_t count,
-                               const struct dp_action *action, bool fresh) {
+                               const struct dp_action *action, bool fast_path) {
     struct dp_queue *queue = &worker->behaviours[action->behaviour].queue;
     struct dp_frame **out = queue->frames + queue->count;
     uint32_t number = frames[0]->action;
-    uint16_t attention = action->attention | DP_TRACED;
+    uint16_t slow_path_flags = action->slow_path_flags | DP_TRACED;
     size_t done = 0;
     for (; done < count; done++) {
         struct dp_frame *frame = frames[done];
         if (dp_unlikely(frame->action != number) ||
-            (!fresh && dp_unlikely(frame->flags & attention || frame->steps >= DP_MAX_STEPS)))
+            (!fast_path &&
+             dp_unlikely(frame->flags & slow_path_flags || frame->steps >= DP_MAX_STEPS)))
             break;
-        frame->steps = fresh ? 1 : frame->steps + 1;
-        frame->fresh = fresh;
+        frame->steps = fast_path ? 1 : frame->steps + 1;
+        frame->fast_path = fast_path;
         out[done] = frame;
     }
     queue->count += done;
     if (done)
         return done;
     DP_TRACE(worker, frames[0], "%s", action->label);
-    frames[0]->fresh = false;
+    frames[0]->fast_path = false;
     if (frames[0]->steps++ >= DP_MAX_STEPS)
         dp_drop(worker, frames[0], "too_many_lookups");
-    else if (frames[0]->flags & action->attention)
+    else if (frames[0]->flags & action->slow_path_flags)
         dp_to_wire(worker, frames[0], add_to_queue, queue);
     else
         dp_queue_add(queue, frames[0]);
@@ -86,15 +87,15 @@ DP_INLINE bool wants_main_ipv6(const struct dp_frame *frame) {
 
 /* Packets to one SID or VIP come in trains, and its route lies deepest. */
 DP_INLINE void look_up(const struct dp_tables *tables, struct dp_frame **frames, size_t count,
-                       bool fresh) {
+                       bool fast_path) {
     const struct dp_lpm lpm = tables->main.ipv6;
     uint64_t last[2] = {0, 0};
     uint32_t found = dp_lpm_ipv6(&lpm, &(union dp_address){0});
     for (size_t i = 0; i < count; i++) {
         struct dp_frame *frame = frames[i];
-        if (!fresh && frame->action != DP_LOOK_UP)
+        if (!fast_path && frame->action != DP_LOOK_UP)
             continue;
-        if (!fresh && !wants_main_ipv6(frame)) {
+        if (!fast_path && !wants_main_ipv6(frame)) {
             frame->action = dp_lookup(tables, frame);
             continue;
         }
@@ -128,15 +129,15 @@ static void look_up_in_stages(const struct dp_fib *fib, struct dp_frame **frames
 }
 
 DP_INLINE void dispatch(struct dp_worker *worker, struct dp_frame **frames, size_t count,
-                        bool fresh) {
+                        bool fast_path) {
     for (size_t i = 0; i < count;) {
         const struct dp_action *action = &worker->actions[frames[i]->action];
-        i += action->next_hop ? forward_run(worker, frames + i, count - i, fresh)
-                              : behaviour_run(worker, frames + i, count - i, action, fresh);
+        i += action->next_hop ? forward_run(worker, frames + i, count - i, fast_path)
+                              : behaviour_run(worker, frames + i, count - i, action, fast_path);
     }
 }
 
-void dp_route_fresh(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
+void dp_route_fast_path(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
     const struct dp_tables *tables = worker->tables;
     if (dp_lpm_is_large(&tables->main.ipv6)) {
         for (size_t i = 0; i < count; i++)

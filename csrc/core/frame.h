@@ -74,7 +74,7 @@ struct dp_frame {
     uint8_t steps;
     /* At its first behaviour: a small IPv6 packet as it came, with no flags, that may be forwarded.
      * That spares the behaviour a dozen tests. */
-    bool fresh;
+    bool fast_path;
 };
 
 struct dp_queue {

@@ -137,7 +137,7 @@ static const bool is_plain_protocol[256] = {
 
 /* What most frames are: whole, untagged IPv6 for the port's MAC address, with no extension header
  * but one routing header. It does what the parser would, or else nothing. */
-DP_INLINE bool parse_fresh(struct dp_frame *frame, uint64_t mac) {
+DP_INLINE bool parse_fast_path(struct dp_frame *frame, uint64_t mac) {
     const struct DP_WIRE {
         struct dp_ethernet ethernet;
         struct dp_ipv6 ip;
@@ -174,9 +174,9 @@ DP_INLINE bool parse_fresh(struct dp_frame *frame, uint64_t mac) {
     return true;
 }
 
-/* Takes frames for as long as they are fresh, and returns how many. */
-static size_t receive_fresh(struct dp_worker *worker, struct dp_port *port,
-                            struct dp_frame **frames, size_t count) {
+/* Takes frames for as long as they are fit for the fast path, and returns how many. */
+static size_t receive_fast_path(struct dp_worker *worker, struct dp_port *port,
+                                struct dp_frame **frames, size_t count) {
     const uint16_t index = port->index;
     uint64_t mac = 0, bytes = 0;
     memcpy(&mac, port->mac, sizeof port->mac);
@@ -184,7 +184,7 @@ static size_t receive_fresh(struct dp_worker *worker, struct dp_port *port,
     for (; done < count; done++) {
         struct dp_frame *frame = frames[done];
         uint32_t length = frame->length;
-        if (dp_unlikely(!parse_fresh(frame, mac)))
+        if (dp_unlikely(!parse_fast_path(frame, mac)))
             break;
         frame->port = index;
         bytes += length;
@@ -196,7 +196,7 @@ static size_t receive_fresh(struct dp_worker *worker, struct dp_port *port,
         else
             frames[kept++] = frames[i];
     }
-    dp_route_fresh(worker, frames, port->external ? kept : done);
+    dp_route_fast_path(worker, frames, port->external ? kept : done);
     return done;
 }
 
@@ -206,8 +206,8 @@ void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame 
                  !dp_is_tracing(worker);
     if (dp_unlikely(worker->capture))
         dp_capture(worker->capture, worker->now, port->index, false, frames, count);
-    size_t done = plain ? receive_fresh(worker, port, frames, count) : 0;
-    /* Behind one that is not fresh all wait their turn, so that no flow is reordered. */
+    size_t done = plain ? receive_fast_path(worker, port, frames, count) : 0;
+    /* Behind one that takes the slow path all wait their turn, so that no flow is reordered. */
     for (; done < count; done++) {
         port->received_bytes += frames[done]->length;
         receive_any(worker, port, frames[done]);

@@ -38,7 +38,7 @@ DP_INLINE bool dp_leaves_plainly(const struct dp_frame *frame,
     const struct dp_port *port = neighbour->port;
     return dp_likely(dp_neighbour_is_ready(neighbour)) &&
            dp_likely(frame->length <= port->plain_mtu) &&
-           dp_likely(!(frame->flags & port->attention));
+           dp_likely(!(frame->flags & port->slow_path_flags));
 }
 
 DP_INLINE void dp_send_plainly(struct dp_frame *frame, const struct dp_neighbour *neighbour) {

@@ -19,9 +19,9 @@ struct dp_action {
     uint32_t next;
     uint8_t behaviour;
     uint8_t flags;
-    uint16_t attention; /* frame flags that need work before the behaviour sees the frame */
-    uint16_t port;      /* that it leads to, or DP_NO_PORT */
-    uint16_t table;     /* of its route, if it passes on */
+    uint16_t slow_path_flags; /* frame flags that need work before the behaviour sees the frame */
+    uint16_t port;            /* that it leads to, or DP_NO_PORT */
+    uint16_t table;           /* of its route, if it passes on */
     const void *argument;
     const char *label;
 };

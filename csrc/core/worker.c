@@ -17,7 +17,7 @@ struct dp_worker *dp_worker_new(size_t ports, uint32_t small_frames, uint32_t la
     worker->next_hops = calloc(DP_MAX_NEXT_HOPS + 1, sizeof *worker->next_hops);
     worker->neighbours = calloc(1, sizeof *worker->neighbours);
     worker->presence = calloc(ports + 1, sizeof *worker->presence);
-    worker->team_size = 1;
+    worker->worker_count = 1;
     worker->tracer = &worker->own_tracer;
     worker->tracer->steps = calloc(DP_MAX_TRACE_STEPS, sizeof *worker->tracer->steps);
     worker->timers.heap = calloc(DP_MAX_TIMERS + 1, sizeof *worker->timers.heap);
@@ -63,7 +63,7 @@ int dp_worker_add_behaviour(struct dp_worker *worker, dp_function function) {
 }
 
 void dp_port_changed(struct dp_port *port) {
-    port->attention =
+    port->slow_path_flags =
         DP_TRACED | DP_GSO | (port->offloads == DP_OFFLOADS_IN_SOFTWARE ? 0 : DP_PARTIAL);
     port->plain_mtu = !port->up || port->vlan || port->hooks.egress ? 0 : port->mtu;
 }

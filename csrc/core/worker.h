@@ -45,8 +45,8 @@ struct dp_port {
     uint32_t mtu;
     uint16_t index, vlan, table;
     uint8_t mac[6];
-    uint16_t attention; /* frame flags that keep a frame off the short way out */
-    uint32_t plain_mtu; /* of that way; 0 if no frame takes it */
+    uint16_t slow_path_flags; /* frame flags that keep a frame off the short way out */
+    uint32_t plain_mtu;       /* of that way; 0 if no frame takes it */
     bool up, external, any_mac;
     uint8_t offloads;
     struct dp_hooks hooks;
@@ -93,10 +93,10 @@ struct dp_worker {
     uint64_t made, consumed;
     struct dp_neighbours *neighbours;
     struct dp_timers timers;
-    struct dp_tracer *tracer, own_tracer; /* a team shares that of its first worker */
+    struct dp_tracer *tracer, own_tracer; /* all workers share that of the first */
     struct dp_capture *capture;           /* or NULL */
-    struct dp_team *team;                 /* or NULL */
-    uint32_t index, team_size;
+    struct dp_workers *workers;           /* or NULL */
+    uint32_t index, worker_count;
     uint32_t posted; /* a bit for each worker that should be woken for its ring */
     uint64_t handed_out, handed_in;
     uint64_t input_losses;                  /* see dp_input_losses */
@@ -141,13 +141,14 @@ size_t dp_list_drops(const struct dp_worker *worker, struct dp_drop_count *drops
 /* Ends a frame that has done its work, such as an ARP reply. */
 void dp_consume(struct dp_worker *worker, struct dp_frame *frame);
 
-/* Forgets earlier traces, and records the next `count` frames that arrive. In a team, for each. */
+/* Forgets earlier traces, and records the next `count` frames that arrive. Call it for each worker.
+ */
 void dp_trace_next(struct dp_worker *worker, uint32_t count);
 
 /* C only. */
 #include "core/wire.h"
 
-/* Adds a step to the frame's story. Costs one test when the frame is not traced. */
+/* Adds a step to the frame's trace. Costs one test when the frame is not traced. */
 #define DP_TRACE(worker, frame, ...)                                                               \
     (dp_unlikely((frame)->flags & DP_TRACED) ? dp_trace(worker, frame, __VA_ARGS__) : (void)0)
 #define DP_ADDRESS_TEXT(address) dp_address_text(address, (char[48]){0})

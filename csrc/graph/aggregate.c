@@ -154,7 +154,7 @@ static int32_t pick(struct aggregator *a, int32_t count) {
 }
 
 /* Composes paths for what the changes have broken. Gives up at `most` arcs. */
-static bool mend(struct aggregator *a, int32_t most) {
+static bool fix(struct aggregator *a, int32_t most) {
     const int32_t size = a->graph->vertex_count, start = pick(a, size);
     for (int32_t turn = 0; turn < size; turn++) {
         int32_t source = (start + turn) % size, first = a->first_pair[source];
@@ -169,7 +169,7 @@ static bool mend(struct aggregator *a, int32_t most) {
     return true;
 }
 
-/* Takes out a few arcs around a node, mends, and drops what the new arcs have made spare. That
+/* Takes out a few arcs around a node, fixes, and drops what the new arcs have made spare. That
  * stays unless it has more arcs. */
 static void move(struct aggregator *a) {
     const struct dp_graph *graph = a->graph;
@@ -184,7 +184,7 @@ static void move(struct aggregator *a) {
         }
     }
     const int32_t taken = a->change_count;
-    bool whole = mend(a, before + 4);
+    bool whole = fix(a, before + 4);
     for (int32_t i = taken, added = a->change_count; whole && i < added; i++) {
         int32_t arc = a->changed[i];
         DP_FOR_ARCS (graph, graph->tail[arc], other)

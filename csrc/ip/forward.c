@@ -1,7 +1,7 @@
 #include "core/behaviour.h"
 
 /* RFC 4291 section 2.5 and RFC 3927 section 2.7; RFC 1812 sections 5.3.4 and 5.3.7. */
-bool dp_count_odd_hop(struct dp_worker *worker, struct dp_frame *frame) {
+bool dp_forward_checks_slow(struct dp_worker *worker, struct dp_frame *frame) {
     union dp_address source = dp_source(frame), destination = dp_destination(frame);
     bool ipv6 = dp_is_ipv6(frame);
     if (!dp_is_unicast(&source) || (ipv6 && dp_is_mapped(&source))) {

@@ -40,7 +40,7 @@ bool dp_may_fragment(const struct dp_frame *frame) {
     return dp_is_ipv4(&inner) && !(be16toh(dp_ipv4(&inner)->fragment) & DP_DONT_FRAGMENT);
 }
 
-static void mend_tunnels(struct dp_frame *piece, size_t end) {
+static void fix_tunnels(struct dp_frame *piece, size_t end) {
     struct dp_frame layer;
     for (size_t at = 0;
          at < end && dp_parse_quote(&layer, piece->data + at, end - at) && dp_is_ipv6(&layer);
@@ -77,7 +77,7 @@ static void cut(struct dp_worker *worker, struct dp_frame *frame, const void *co
         dp_ipv4_seal(ip);
         piece->link_length = 0;
         if (outer)
-            mend_tunnels(piece, outer);
+            fix_tunnels(piece, outer);
         else
             dp_describe_ipv4(piece);
         cutting->then(worker, piece, cutting->context);

@@ -103,7 +103,7 @@ static bool remove_inserted(struct dp_frame *frame) {
     return true;
 }
 
-/* A sender only heeds an error that quotes the packet as it sent it. */
+/* A sender only accepts an error that quotes the packet as it sent it. */
 static bool restore(struct dp_frame *frame) {
     if (frame->outer > frame->length)
         return false;

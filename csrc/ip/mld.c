@@ -2,7 +2,7 @@
  * where a querier has only that. */
 #include "core/behaviour.h"
 #include "core/parse.h"
-#include "core/team.h"
+#include "core/workers.h"
 #include "ip/presence.h"
 
 #include <stdlib.h>

@@ -1,5 +1,5 @@
 #include "core/behaviour.h"
-#include "core/team.h"
+#include "core/workers.h"
 
 /* Seconds; RFC 4861 section 10. */
 enum { RETRANSMIT = 1, FIRST_PROBE = 5, REACHABLE = 30, FORGET = 300 };
@@ -218,7 +218,7 @@ static void learn(struct dp_worker *worker, struct dp_port *port, const union dp
     send_waiting(worker, neighbour);
 }
 
-struct lesson {
+struct neighbour_update {
     union dp_address address;
     uint16_t port;
     uint8_t mac[6];
@@ -226,20 +226,20 @@ struct lesson {
     unsigned evidence;
 };
 
-static void take_lesson(struct dp_worker *worker, const void *news) {
-    const struct lesson *lesson = news;
-    learn(worker, &worker->ports[lesson->port], &lesson->address,
-          lesson->has_mac ? lesson->mac : NULL, lesson->evidence);
+static void apply_update(struct dp_worker *worker, const void *news) {
+    const struct neighbour_update *update = news;
+    learn(worker, &worker->ports[update->port], &update->address,
+          update->has_mac ? update->mac : NULL, update->evidence);
 }
 
 /* Each worker has a cache and asks for itself, but the answer may reach any of them. */
 void dp_neighbour_learn(struct dp_worker *worker, struct dp_port *port,
                         const union dp_address *address, const uint8_t *mac, unsigned evidence) {
-    struct lesson lesson = {*address, port->index, {0}, mac, evidence};
+    struct neighbour_update update = {*address, port->index, {0}, mac, evidence};
     if (mac)
-        memcpy(lesson.mac, mac, sizeof lesson.mac);
-    dp_tell_others(worker, take_lesson, &lesson, sizeof lesson);
-    take_lesson(worker, &lesson);
+        memcpy(update.mac, mac, sizeof update.mac);
+    dp_tell_others(worker, apply_update, &update, sizeof update);
+    apply_update(worker, &update);
 }
 
 void dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],

@@ -9,7 +9,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-struct dp_crew {
+struct dp_threads {
     size_t count;
     int wakes[DP_MAX_WORKERS]; /* eventfds */
     bool pausing, stopping;
@@ -38,25 +38,25 @@ static uint64_t catch_up(struct dp_worker *worker) {
     return dp_advance(worker, worker->now);
 }
 
-static void wake(struct dp_crew *crew, uint32_t workers) {
+static void wake(struct dp_threads *threads, uint32_t workers) {
     for (; workers; workers &= workers - 1)
-        eventfd_write(crew->wakes[__builtin_ctz(workers)], 1);
+        eventfd_write(threads->wakes[__builtin_ctz(workers)], 1);
 }
 
-void dp_live_run(struct dp_worker *worker, struct dp_crew *crew, const int *fds, size_t fd_count,
-                 uint64_t until) {
+void dp_live_run(struct dp_worker *worker, struct dp_threads *threads, const int *fds,
+                 size_t fd_count, uint64_t until) {
     size_t ports = worker->port_count;
     struct pollfd polls[ports + 1 + fd_count], *own = polls + ports;
-    *own = (struct pollfd){.fd = crew->wakes[worker->index], .events = POLLIN};
+    *own = (struct pollfd){.fd = threads->wakes[worker->index], .events = POLLIN};
     for (size_t i = 0; i < fd_count; i++)
         own[1 + i] = (struct pollfd){.fd = fds[i], .events = POLLIN};
 
-    if (!worker->index && crew->left && dp_clock() - crew->left > crew->longest_pause)
-        crew->longest_pause = dp_clock() - crew->left;
+    if (!worker->index && threads->left && dp_clock() - threads->left > threads->longest_pause)
+        threads->longest_pause = dp_clock() - threads->left;
     for (bool wanted = false; !wanted;) {
         bool more = dp_collect(worker);
         uint64_t deadline = catch_up(worker), now = worker->now;
-        wake(crew, worker->posted);
+        wake(threads, worker->posted);
         worker->posted = 0;
         deadline = more || worker->calling ? now : deadline < until ? deadline : until;
         uint64_t wait = deadline > now ? deadline - now : 0;
@@ -77,63 +77,63 @@ void dp_live_run(struct dp_worker *worker, struct dp_crew *crew, const int *fds,
         if (own->revents)
             eventfd_read(own->fd, &(eventfd_t){0});
         wanted = worker->now >= until || worker->calling ||
-                 __atomic_load_n(&crew->pausing, __ATOMIC_ACQUIRE);
+                 __atomic_load_n(&threads->pausing, __ATOMIC_ACQUIRE);
         for (size_t i = 0; i < fd_count; i++)
             wanted |= own[1 + i].revents != 0;
     }
-    wake(crew, worker->posted);
+    wake(threads, worker->posted);
     worker->posted = 0;
     if (!worker->index)
-        crew->left = dp_clock();
+        threads->left = dp_clock();
 }
 
-uint64_t dp_crew_longest_pause(struct dp_crew *crew) {
-    uint64_t longest = crew->longest_pause;
-    crew->longest_pause = 0;
+uint64_t dp_threads_longest_pause(struct dp_threads *threads) {
+    uint64_t longest = threads->longest_pause;
+    threads->longest_pause = 0;
     return longest;
 }
 
-struct dp_crew *dp_crew_new(size_t count) {
-    struct dp_crew *crew = calloc(1, sizeof *crew);
-    if (!crew || pthread_barrier_init(&crew->barrier, NULL, (unsigned)count)) {
-        free(crew);
+struct dp_threads *dp_threads_new(size_t count) {
+    struct dp_threads *threads = calloc(1, sizeof *threads);
+    if (!threads || pthread_barrier_init(&threads->barrier, NULL, (unsigned)count)) {
+        free(threads);
         return NULL;
     }
-    while (crew->count < count &&
-           (crew->wakes[crew->count] = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) >= 0)
-        crew->count++;
-    if (crew->count == count)
-        return crew;
-    dp_crew_free(crew);
+    while (threads->count < count &&
+           (threads->wakes[threads->count] = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) >= 0)
+        threads->count++;
+    if (threads->count == count)
+        return threads;
+    dp_threads_free(threads);
     return NULL;
 }
 
-void dp_crew_free(struct dp_crew *crew) {
-    while (crew->count)
-        close(crew->wakes[--crew->count]);
-    pthread_barrier_destroy(&crew->barrier);
-    free(crew);
+void dp_threads_free(struct dp_threads *threads) {
+    while (threads->count)
+        close(threads->wakes[--threads->count]);
+    pthread_barrier_destroy(&threads->barrier);
+    free(threads);
 }
 
-void dp_crew_work(struct dp_worker *worker, struct dp_crew *crew) {
+void dp_threads_work(struct dp_worker *worker, struct dp_threads *threads) {
     for (bool stopping = false; !stopping;) {
-        dp_live_run(worker, crew, NULL, 0, DP_NEVER);
-        if (!__atomic_load_n(&crew->pausing, __ATOMIC_ACQUIRE))
+        dp_live_run(worker, threads, NULL, 0, DP_NEVER);
+        if (!__atomic_load_n(&threads->pausing, __ATOMIC_ACQUIRE))
             continue;
-        pthread_barrier_wait(&crew->barrier);
-        pthread_barrier_wait(&crew->barrier);
-        stopping = __atomic_load_n(&crew->stopping, __ATOMIC_RELAXED);
+        pthread_barrier_wait(&threads->barrier);
+        pthread_barrier_wait(&threads->barrier);
+        stopping = __atomic_load_n(&threads->stopping, __ATOMIC_RELAXED);
     }
 }
 
-void dp_crew_pause(struct dp_crew *crew) {
-    __atomic_store_n(&crew->pausing, true, __ATOMIC_RELEASE);
-    wake(crew, (uint32_t)((UINT64_C(1) << crew->count) - 2));
-    pthread_barrier_wait(&crew->barrier);
+void dp_threads_pause(struct dp_threads *threads) {
+    __atomic_store_n(&threads->pausing, true, __ATOMIC_RELEASE);
+    wake(threads, (uint32_t)((UINT64_C(1) << threads->count) - 2));
+    pthread_barrier_wait(&threads->barrier);
 }
 
-void dp_crew_resume(struct dp_crew *crew, bool stop) {
-    __atomic_store_n(&crew->stopping, stop, __ATOMIC_RELAXED);
-    __atomic_store_n(&crew->pausing, false, __ATOMIC_RELEASE);
-    pthread_barrier_wait(&crew->barrier);
+void dp_threads_resume(struct dp_threads *threads, bool stop) {
+    __atomic_store_n(&threads->stopping, stop, __ATOMIC_RELAXED);
+    __atomic_store_n(&threads->pausing, false, __ATOMIC_RELEASE);
+    pthread_barrier_wait(&threads->barrier);
 }

@@ -1,6 +1,6 @@
 /* Ports on Linux interfaces, and the loop that serves them by the real clock. */
 #pragma once
-#include "core/team.h"
+#include "core/workers.h"
 
 enum { DP_RING_SLOT = 2048, DP_RING_SLOTS = 1024, DP_RING_BLOCK = 65536 };
 enum { DP_XDP_CHUNKS = 1024 }; /* each way */
@@ -40,23 +40,23 @@ struct dp_xdp {
 void dp_xdp_attach(struct dp_port *port, struct dp_xdp *xdp, int fd);
 
 /* The threads of a router's workers. */
-struct dp_crew;
-struct dp_crew *dp_crew_new(size_t count);
-void dp_crew_free(struct dp_crew *crew);
+struct dp_threads;
+struct dp_threads *dp_threads_new(size_t count);
+void dp_threads_free(struct dp_threads *threads);
 
 /* Forwards until one of `fds` can be read, or CLOCK_MONOTONIC reaches `until`. Sleeps when idle. */
-void dp_live_run(struct dp_worker *worker, struct dp_crew *crew, const int *fds, size_t fd_count,
-                 uint64_t until);
+void dp_live_run(struct dp_worker *worker, struct dp_threads *threads, const int *fds,
+                 size_t fd_count, uint64_t until);
 
 /* The most nanoseconds that the first worker has spent outside dp_live_run, since the last call. */
-uint64_t dp_crew_longest_pause(struct dp_crew *crew);
+uint64_t dp_threads_longest_pause(struct dp_threads *threads);
 
 /* All that a worker other than the first does, until it is stopped. */
-void dp_crew_work(struct dp_worker *worker, struct dp_crew *crew);
+void dp_threads_work(struct dp_worker *worker, struct dp_threads *threads);
 
 /* For the first worker's thread: in between, the others stand still between two batches. */
-void dp_crew_pause(struct dp_crew *crew);
-void dp_crew_resume(struct dp_crew *crew, bool stop);
+void dp_threads_pause(struct dp_threads *threads);
+void dp_threads_resume(struct dp_threads *threads, bool stop);
 
 /* C only. */
 

@@ -70,7 +70,8 @@ bool dp_client_start(struct dp_worker *worker, struct dp_client *client) {
 
 void dp_client_destroy(struct dp_client *client) { free(client->calls); }
 
-static void heed(struct dp_worker *worker, const struct dp_frame *frame, struct dp_call *call) {
+static void accept_segment(struct dp_worker *worker, const struct dp_frame *frame,
+                           struct dp_call *call) {
     const struct dp_tcp *tcp = dp_tcp(frame);
     struct dp_client *client = call->client;
     uint32_t sequence = be32toh(tcp->sequence);
@@ -103,7 +104,7 @@ static void receive(struct dp_worker *worker, struct dp_frame *frame,
     }
     size_t index = (size_t)be16toh(dp_tcp(frame)->ports.destination) - FIRST_PORT;
     if (index < DP_CLIENT_PORTS && client->calls[index].state != FREE)
-        heed(worker, frame, &client->calls[index]);
+        accept_segment(worker, frame, &client->calls[index]);
     dp_consume(worker, frame);
 }
 DP_BEHAVIOUR(dp_sim_client, receive)

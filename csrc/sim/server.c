@@ -100,8 +100,8 @@ static bool echoes_rightly(const struct dp_worker *worker, const struct dp_frame
                           dp_sim_clock(worker, &exchange->end) - exchange->first_clock;
 }
 
-static const char *heed(struct dp_worker *worker, const struct dp_frame *frame,
-                        struct dp_responder *responder) {
+static const char *accept_segment(struct dp_worker *worker, const struct dp_frame *frame,
+                                  struct dp_responder *responder) {
     const struct dp_tcp *tcp = dp_tcp(frame);
     struct dp_tuple tuple = dp_tuple_of(frame, tcp->ports);
     struct dp_exchange *exchange = *find(worker, responder, &tuple);
@@ -136,7 +136,7 @@ static const char *heed(struct dp_worker *worker, const struct dp_frame *frame,
 
 static void receive(struct dp_worker *worker, struct dp_frame *frame, const void *responder) {
     const char *fault = dp_segment_fault(frame);
-    if (fault || (fault = heed(worker, frame, (struct dp_responder *)responder)))
+    if (fault || (fault = accept_segment(worker, frame, (struct dp_responder *)responder)))
         dp_drop(worker, frame, fault);
     else
         dp_consume(worker, frame);

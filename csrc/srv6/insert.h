@@ -35,7 +35,7 @@ DP_INLINE void dp_note_insertion(struct dp_frame *frame, size_t size) {
 
 DP_INLINE void dp_insert_plainly(struct dp_worker *worker, struct dp_frame *frame,
                                  const struct dp_insertion *insertion, size_t size, size_t left,
-                                 bool fresh) {
+                                 bool fast_path) {
     /* All is read first: a load that follows a store to the frame may have to wait for it. */
     const struct dp_srh *model = (const void *)insertion->srh;
     const struct dp_ipv6 *old = dp_ipv6(frame);
@@ -46,13 +46,13 @@ DP_INLINE void dp_insert_plainly(struct dp_worker *worker, struct dp_frame *fram
     memcpy(&fixed, model, sizeof fixed);
     uint32_t version_class_label = old->version_class_label, onward = insertion->onward;
     uint8_t next_header = old->next_header;
-    uint8_t hop_limit = old->hop_limit - (fresh || !(frame->flags & DP_HOP_COUNTED));
+    uint8_t hop_limit = old->hop_limit - (fast_path || !(frame->flags & DP_HOP_COUNTED));
     uint16_t payload = (uint16_t)(frame->length + size - sizeof *old);
 
-    frame->flags = fresh ? DP_HOP_COUNTED : frame->flags | DP_HOP_COUNTED;
+    frame->flags = fast_path ? DP_HOP_COUNTED : frame->flags | DP_HOP_COUNTED;
     frame->routing = sizeof *old;
     frame->transport += (uint16_t)size;
-    if (fresh)
+    if (fast_path)
         frame->inserted = (uint16_t)size;
     else
         dp_note_insertion(frame, size);
@@ -83,7 +83,7 @@ DP_INLINE void dp_insert_plainly(struct dp_worker *worker, struct dp_frame *fram
  * Segments Left, which to some callers are constants. The frame must be as its behaviour got it. */
 DP_INLINE void dp_insert(struct dp_worker *worker, struct dp_frame *frame,
                          const struct dp_insertion *insertion, size_t size, size_t left) {
-    if (dp_likely(frame->fresh))
+    if (dp_likely(frame->fast_path))
         dp_insert_plainly(worker, frame, insertion, size, left, true);
     else if (dp_unlikely(!dp_hop_is_plain(frame) || frame->flags & DP_TRACED ||
                          dp_ipv6(frame)->next_header == DP_PROTOCOL_HOP_BY_HOP ||

@@ -33,7 +33,7 @@ class _State:
         self.c: CData = ffi.gc(agents, lib.dp_agents_free)
         self.secret = secret  # so that nobody can aim at a bucket of the flow table
         self.ids: dict[str, int] = {}
-        self.dynamic: set[int] = set()  # those whose thresholds have been learnt
+        self.dynamic: set[int] = set()  # those whose thresholds have been learned
 
     def save(self, worker: CData) -> Callable[[], saving.Saved]:
         flows = saving.save_flows([worker], [self.c.flows])

@@ -55,9 +55,9 @@ def _state(setup: Setup) -> _State:
     capacity = (setup.settings("flows") or Flows()).capacity
     states = setup.tables.worker.state
     if "balance" not in states:
-        states["balance"] = _State(capacity, len(setup.tables.worker.team))
+        states["balance"] = _State(capacity, len(setup.tables.worker.workers))
         if saved := setup.router._saved.get("services"):
-            saving.restore_flows(setup.tables.worker.team, [*states["balance"].flows], saved)
+            saving.restore_flows(setup.tables.worker.workers, [*states["balance"].flows], saved)
     state: _State = states["balance"]
     if state.capacity != capacity:
         raise InputError("flows.capacity cannot change while a router runs; start a new one")
@@ -199,7 +199,7 @@ def install(setup: Setup, services: tuple[Service, ...]) -> None:
             pool.tend()
 
     def save() -> Callable[[], saving.Saved]:
-        flows = saving.save_flows(setup.tables.worker.team, [*state.flows])
+        flows = saving.save_flows(setup.tables.worker.workers, [*state.flows])
         pools = {name: pool.save() for name, pool in state.pools.items()}
         return lambda: {**flows(), "pools": {name: finish() for name, finish in pools.items()}}
 

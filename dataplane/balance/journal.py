@@ -50,7 +50,7 @@ class Journal:
             keys = json.loads(data)
             version = keys["version"]
         except (ValueError, TypeError, KeyError, RecursionError):
-            raise InputError("it is no list of servers; mend it, or delete it") from None
+            raise InputError("it is no list of servers; fix it, or delete it") from None
         check_version(version, VERSION)
         stored = _Stored._checked(keys)
         if len(first := dict(stored.first)) < len(stored.first):

@@ -18,8 +18,8 @@ class BenchError(OSError):
     """A timed run did not do its work, so its figure means nothing."""
 
 
-class Team(Router):
-    _has_team = True
+class MultiWorkerRouter(Router):
+    _has_workers = True
 
 
 def _shares(frames: Rows, workers: int) -> list[Rows]:
@@ -41,9 +41,9 @@ class Ours:
     def __init__(self, case: Case, cores: Sequence[int] = (), most: int = 10**10) -> None:
         routes = [*(f"{prefix} via {GATEWAY}" for prefix in PREFIXES), *case.routes]
         self._case, self._cores, self._most = case, cores, most
-        self.router = Team(Config(ports=PORTS, routes=routes, **case.sections))
+        self.router = MultiWorkerRouter(Config(ports=PORTS, routes=routes, **case.sections))
         self._worker = self.router._worker
-        self._shares = _shares(case.frames, len(self._worker.team))
+        self._shares = _shares(case.frames, len(self._worker.workers))
         self._bytes = [ffi.from_buffer(share) for share in self._shares]
         self._loads = [
             ffi.new("struct dp_load *", (data, share.shape[1], len(share), 0))
@@ -54,22 +54,22 @@ class Ours:
 
     def measure(self, packets: int) -> float:
         """Nanoseconds a packet. Workers run at once on as many each, so the slowest counts."""
-        team = self._worker.team
-        batches = max(1, min(packets, self._most) // lib.DP_BATCH // len(team))
+        workers = self._worker.workers
+        batches = max(1, min(packets, self._most) // lib.DP_BATCH // len(workers))
 
-        together = threading.Barrier(len(team))
+        together = threading.Barrier(len(workers))
 
         def run(index: int) -> int:
-            if len(team) > 1:
+            if len(workers) > 1:
                 os.sched_setaffinity(0, {self._cores[index]})
                 together.wait()
             port = self._worker.port_of_each("in0")[index]
-            return int(lib.dp_measure(team[index], port, self._loads[index], batches))
+            return int(lib.dp_measure(workers[index], port, self._loads[index], batches))
 
-        with ThreadPoolExecutor(len(team)) as threads:
-            times = list(threads.map(run, range(len(team)))) if len(team) > 1 else [run(0)]
+        with ThreadPoolExecutor(len(workers)) as threads:
+            times = list(threads.map(run, range(len(workers)))) if len(workers) > 1 else [run(0)]
         self._verify()
-        return float(max(times) / (len(team) * batches * lib.DP_BATCH))
+        return float(max(times) / (len(workers) * batches * lib.DP_BATCH))
 
     def _verify(self) -> None:
         """The counters of the whole run, and every byte of its last batch."""

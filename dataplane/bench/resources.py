@@ -94,7 +94,9 @@ def _rebuild() -> Row:
             start = time.perf_counter()
             router.reconfigure(lab.config("r", services=[service]))
             builds.append(time.perf_counter() - start)
-            pauses.append(router._call(lambda: lib.dp_crew_longest_pause(router._crew.c)) / 1e3)
+            pauses.append(
+                router._call(lambda: lib.dp_threads_longest_pause(router._threads.c)) / 1e3
+            )
         for process in (sender, counter):
             process.send_signal(signal.SIGTERM)
             process.wait(10)

@@ -153,7 +153,7 @@ def trace(
     seconds: Annotated[float, typer.Option(help="How long to wait for them.")] = 10,
     as_json: Json = False,
 ) -> None:
-    """Tell the stories of the next frames that a running router receives."""
+    """Trace the next frames that a running router receives."""
     traces = Client(control).trace(count, " ".join(words or ()), seconds)
     if as_json:
         print_json({"traces": traces})

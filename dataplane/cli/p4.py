@@ -133,8 +133,8 @@ def build(
     from dataplane.p4.build import build as build_project
 
     report = build_project(folder)
-    for name, mend in report.missing.items():
-        log.error("%s is missing; %s", name, mend)
+    for name, fix in report.missing.items():
+        log.error("%s is missing; %s", name, fix)
     if not report.ok and not report.missing:
         log.error("`%s` has failed, or has made nothing; see its output above", report.ran[-1])
     if as_json:

@@ -143,12 +143,12 @@ class Operator:
         with self._lock:
             kept = self._lines_but(is_meant)
             if (count := len(self._config.routes) - len(kept)) != 1:
-                mend = (
+                fix = (
                     "give its metric, or its whole prefix"
                     if count
                     else "see `dataplane show routes`, and give its table and metric"
                 )
-                raise InputError(f"{count or 'no'} routes for {prefix} fit that; {mend}")
+                raise InputError(f"{count or 'no'} routes for {prefix} fit that; {fix}")
             return self._change(routes=kept)
 
     def _set_server(self, sid: str, weight: int | None, service: str | None) -> Keys:

@@ -88,7 +88,7 @@ class Client:
         return Changes(**self._command("server.set", sid=sid, weight=None, service=service))
 
     def trace(self, count: int = 1, filter: str = "", seconds: float = 10) -> list[Trace]:
-        """The stories of the next frames that pass the filter, or of as many as come before
+        """The traces of the next frames that pass the filter, or of as many as come before
         the time is up, or KeyboardInterrupt."""
         with self._ask(
             "trace", {"count": count, "filter": filter, "seconds": seconds}, None

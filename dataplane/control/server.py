@@ -124,7 +124,7 @@ def serve(router: BaseRouter, path: Path, commands: Commands | None = None) -> I
             server.server_bind()
         except OSError as error:
             raise InputError(
-                f"{path}: cannot make a socket there ({error.strerror or error}); mend the path"
+                f"{path}: cannot make a socket there ({error.strerror or error}); fix the path"
             ) from None
         server.server_activate()
         threading.Thread(target=server.serve_forever, name="control", daemon=True).start()

@@ -46,8 +46,8 @@ class Line:
         except TimeoutError:
             return []
         if not data:
-            mend = "" if self._channel.is_trusted else "; give both ends the same secret"
-            raise ConnectionError(f"it has closed the connection{mend}")
+            fix = "" if self._channel.is_trusted else "; give both ends the same secret"
+            raise ConnectionError(f"it has closed the connection{fix}")
         messages = [*self._channel.feed(data)]
         self._flush()
         return messages

@@ -126,7 +126,7 @@ class _Server:
         try:
             listener = await loop.create_server(lambda: _Session(self), str(host), port)
         except OSError as error:
-            raise InputError(f"listen: {error.strerror}; mend the address") from None
+            raise InputError(f"listen: {error.strerror}; fix the address") from None
         log.info("controlling %s", self.settings.system)
         # Of two peers, the one whose name sorts first dials.
         dialled = (name for name in self.settings.peers if self.settings.system < name)

@@ -66,7 +66,7 @@ def _compile(path: Path, _content: bytes) -> ctypes.CDLL:
         except OSError:
             raise InputError(f"no C compiler {compiler[0]!r}; install one, or set CC") from None
         if done.returncode:
-            raise InputError(f"it does not compile; mend this:\n{done.stderr.strip()}")
+            raise InputError(f"it does not compile; fix this:\n{done.stderr.strip()}")
         try:
             return ctypes.CDLL(library)
         except OSError as error:

@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from dataplane.engine import state as state_file
-from dataplane.engine.crew import Crew, check_cpus
 from dataplane.engine.drivers import DRIVERS, Driver, Namespace, OwnNamespace, watch_links
 from dataplane.engine.host import find_hazards
 from dataplane.engine.native import lib
 from dataplane.engine.router import BaseRouter
 from dataplane.engine.settings import Settings
 from dataplane.engine.setup import Setup
+from dataplane.engine.threads import Threads, check_cpus
 from dataplane.inputs import located
 
 T = TypeVar("T")
@@ -89,7 +89,7 @@ class LiveRouter(BaseRouter):
             super().__init__(config, links, time.monotonic_ns(), config.workers)
             for name, driver in self._drivers.items():
                 driver.attach(self._worker.port_of_each(name))
-            self._crew = resources.enter_context(Crew(self._worker.team, config.cpus))
+            self._threads = resources.enter_context(Threads(self._worker.workers, config.cpus))
             self._resources = resources.pop_all()
         self._running, self._saved = True, {}
         self._thread = threading.Thread(target=self._forward, name="dataplane", daemon=True)
@@ -122,7 +122,7 @@ class LiveRouter(BaseRouter):
 
     def _call(self, function: Callable[[], T]) -> T:
         if threading.current_thread() is self._thread:
-            with self._crew.paused():
+            with self._threads.paused():
                 return function()
         future: Future[T] = Future()
         with self._lock:
@@ -142,13 +142,13 @@ class LiveRouter(BaseRouter):
         if not rings or threading.current_thread() is self._thread:
             return self._call(function)
         try:
-            while self._running and lib.dp_team_backlog(rings) > lib.DP_BATCH:
+            while self._running and lib.dp_workers_backlog(rings) > lib.DP_BATCH:
                 if time.monotonic() > deadline:
-                    lib.dp_team_shed(rings, True)
+                    lib.dp_workers_shed(rings, True)
                 time.sleep(0.001)
             return self._call(function)
         finally:
-            lib.dp_team_shed(rings, False)
+            lib.dp_workers_shed(rings, False)
 
     def _aside(self, work: Callable[[], T], then: Callable[[T], object]) -> None:
         def run() -> None:
@@ -179,16 +179,16 @@ class LiveRouter(BaseRouter):
     def _forward(self) -> None:
         events = [self._wake, *(watcher.fileno() for watcher in self._watchers)]
         try:
-            self._crew.start()
+            self._threads.start()
             while self._running:
                 lib.dp_live_run(
-                    self._worker.c, self._crew.c, events, len(events), self._next_timer()
+                    self._worker.c, self._threads.c, events, len(events), self._next_timer()
                 )
                 with suppress(BlockingIOError):
                     os.eventfd_read(self._wake)
                 links_changed = self._read_notices()
                 if links_changed or self._calls or self._worker.c.calling:
-                    with self._crew.paused():
+                    with self._threads.paused():
                         if links_changed:
                             self._follow_links()
                         self._serve_calls()
@@ -199,7 +199,7 @@ class LiveRouter(BaseRouter):
         finally:
             with self._lock:
                 self._running = False
-            self._crew.stop()
+            self._threads.stop()
             self._worker.settle()
             self._serve_calls()
             self._missed()

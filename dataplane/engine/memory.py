@@ -25,11 +25,11 @@ class Router(BaseRouter):
     A port with no `mac` of its own takes frames for any MAC address.
     """
 
-    _has_team = False  # it runs one worker, whatever `workers` says
+    _has_workers = False  # it runs one worker, whatever `workers` says
 
     def __init__(self, config: Settings) -> None:
         self._links = {name: Link(_default_mac(index)) for index, name in enumerate(config.ports)}
-        workers = config.workers if self._has_team else 1
+        workers = config.workers if self._has_workers else 1
         self._logs = [
             ffi.gc(ffi.new("struct dp_log *"), lib.dp_log_destroy) for _ in range(workers)
         ]

@@ -103,7 +103,7 @@ def _load_file(path: Path, source: bytes) -> ModuleType:
     try:
         exec(compile(source, module.__file__, "exec"), vars(module))
     except SyntaxError as error:
-        raise InputError(f"line {error.lineno}: {error.msg}; mend the plugin") from None
+        raise InputError(f"line {error.lineno}: {error.msg}; fix the plugin") from None
     except (Exception, SystemExit) as error:
         raise InputError(describe_failure(error, module.__file__)) from None
     return module
@@ -113,4 +113,4 @@ def describe_failure(error: BaseException, file: str) -> str:
     """One line on what a plugin in `file` raised while it was set up."""
     lines = [at.lineno for at in traceback.extract_tb(error.__traceback__) if at.filename == file]
     where = f"line {lines[-1]}: " if lines else ""
-    return f"{where}{type(error).__name__}: {error}; mend the plugin"
+    return f"{where}{type(error).__name__}: {error}; fix the plugin"

@@ -35,7 +35,7 @@ class Counters:
 
 @dataclass(frozen=True)
 class Trace:
-    """The story of one received frame, and of all that it gave rise to."""
+    """The trace of one received frame, and of all that it gave rise to."""
 
     steps: tuple[str, ...]
 
@@ -50,12 +50,12 @@ def _text(characters: object) -> str:
 def read_counters(
     worker: Worker, missed: Mapping[str, int], gauges: Mapping[str, Callable[[], int]]
 ) -> Counters:
-    def total(field: str, parts: Iterable[CData] = worker.team) -> int:
+    def total(field: str, parts: Iterable[CData] = worker.workers) -> int:
         return sum(getattr(part, field) for part in parts)
 
     drops: Counter[str] = Counter()
     behaviours: Counter[str] = Counter()
-    for c in worker.team:
+    for c in worker.workers:
         rows = ffi.new("struct dp_drop_count[]", lib.DP_MAX_REASONS)
         for row in rows[0 : lib.dp_list_drops(c, rows)]:
             drops[_text(row.reason)] += row.count
@@ -66,13 +66,13 @@ def read_counters(
         each = worker.port_of_each(name)
         traffic = {key: total(key, each) for key in _TRAFFIC}
         ports[name] = PortCounters(up=each[0].up, missed=missed.get(name, 0), **traffic)
-    in_pools = sum(lib.dp_pool_in_use(ffi.addressof(c.pool)) for c in worker.team)
+    in_pools = sum(lib.dp_pool_in_use(ffi.addressof(c.pool)) for c in worker.workers)
     features = {"icmp_rate_limited": total("errors_limited")}
     if announced := total("announced"):
         features["announcements"] = announced
-    if len(worker.team) > 1:
+    if len(worker.workers) > 1:
         features["handed_over"] = total("handed_out")
-        for index, c in enumerate(worker.team):
+        for index, c in enumerate(worker.workers):
             features[f"worker_{index}_received"] = total("received", c.ports[0 : c.port_count])
     return Counters(
         ports=ports,
@@ -87,7 +87,7 @@ def read_counters(
 
 def read_traces(worker: Worker) -> list[Trace]:
     tracer = worker.c.tracer
-    stories: list[list[str]] = [[] for _ in range(min(tracer.started, tracer.wanted))]
+    traces: list[list[str]] = [[] for _ in range(min(tracer.started, tracer.wanted))]
     for step in tracer.steps[0 : min(tracer.count, lib.DP_MAX_TRACE_STEPS)]:
-        stories[step.trace].append(_text(step.text))
-    return [Trace(tuple(steps)) for steps in stories if steps]
+        traces[step.trace].append(_text(step.text))
+    return [Trace(tuple(steps)) for steps in traces if steps]

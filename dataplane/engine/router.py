@@ -52,7 +52,7 @@ class BaseRouter:
 
     def __init__(self, config: Settings, links: Mapping[str, Link], now: int, workers: int) -> None:
         self._worker = Worker(config.ports, links, workers)
-        for c in self._worker.team:
+        for c in self._worker.workers:
             c.now = now
         self._timers: list[_Timer] = []
         self._reconfiguring = threading.Lock()
@@ -76,7 +76,7 @@ class BaseRouter:
 
         def start() -> None:
             self._worker.settle()
-            for c in self._worker.team:
+            for c in self._worker.workers:
                 lib.dp_trace_next(c, count)
             self._worker.c.tracer.filter = chosen
 

@@ -198,5 +198,5 @@ class Setup:
         entry.argument = ffi.NULL if argument is None else argument
         parallel = isinstance(declared.function, CFunction) and declared.function.parallel
         entry.behaviour = self.tables.behaviour((declared.name, function, parallel))
-        entry.attention = 0 if declared.offloads else lib.DP_GSO | lib.DP_PARTIAL
+        entry.slow_path_flags = 0 if declared.offloads else lib.DP_GSO | lib.DP_PARTIAL
         return number

@@ -36,7 +36,7 @@ class Entry:
     next: int = 0
     behaviour: int = 0
     flags: int = 0
-    attention: int = 0
+    slow_path_flags: int = 0
     argument: CData = ffi.NULL
     port: int = lib.DP_NO_PORT
     table: int = 0
@@ -196,8 +196,8 @@ class Tables:
                 ),
                 **self._exits(),
                 "path_key": hash_key(self._identity()),
-                "error_gap": 10**9 * len(self.worker.team) // icmp.rate,
-                "error_burst": -(-icmp.burst // len(self.worker.team)),
+                "error_gap": 10**9 * len(self.worker.workers) // icmp.rate,
+                "error_burst": -(-icmp.burst // len(self.worker.workers)),
             },
         )
 
@@ -205,7 +205,7 @@ class Tables:
         """Between batches, on the thread that forwards."""
         self.worker.settle()
         self.worker.adopt(self._behaviours, self._new_hops, self._old_hops, ports)
-        for c in self.worker.team:
+        for c in self.worker.workers:
             lib.dp_worker_swap(c, self._c)
 
     def _identity(self) -> str:
@@ -234,7 +234,7 @@ class Tables:
             "next",
             "behaviour",
             "flags",
-            "attention",
+            "slow_path_flags",
             "port",
             "table",
             "argument",

@@ -53,7 +53,7 @@ def parse_filter(text: str, worker: Worker) -> dict[str, Any]:
 class Capture:
     def __init__(self, router: "BaseRouter", text: str) -> None:
         self._router, chosen = router, parse_filter(text, router._worker)
-        self._buffers = [ffi.new("uint8_t[]", _BUFFER) for _ in router._worker.team]
+        self._buffers = [ffi.new("uint8_t[]", _BUFFER) for _ in router._worker.workers]
         self.parts = [
             ffi.new("struct dp_capture *", (chosen, one, _BUFFER)) for one in self._buffers
         ]
@@ -85,16 +85,16 @@ class Capture:
 
 @contextmanager
 def capturing(router: "BaseRouter", text: str) -> Iterator[Capture]:
-    capture, team = Capture(router, text), router._worker.team
+    capture, workers = Capture(router, text), router._worker.workers
 
     def attach(parts: list[Any]) -> None:
-        if parts[0] and team[0].capture:
+        if parts[0] and workers[0].capture:
             raise InputError("another capture is running; end that first")
-        for c, part in zip(team, parts, strict=True):
+        for c, part in zip(workers, parts, strict=True):
             c.capture = part
 
     router._call(lambda: attach(capture.parts))
     try:
         yield capture
     finally:
-        router._call(lambda: attach([ffi.NULL] * len(team)))
+        router._call(lambda: attach([ffi.NULL] * len(workers)))

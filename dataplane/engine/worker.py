@@ -51,15 +51,17 @@ def _owned(pointer: CData, free: CData) -> CData:
 
 
 class Worker:
-    """`c` is the first of the `team`. Only its thread may change it, while the others pause."""
+    """`c` is the first of the `workers`. Only its thread may change it, while the others pause."""
 
     def __init__(self, ports: Mapping[str, Port], links: Mapping[str, Link], count: int) -> None:
-        self.team = [
+        self.workers = [
             _owned(lib.dp_worker_new(len(ports), SMALL_FRAMES, LARGE_FRAMES), lib.dp_worker_free)
             for _ in range(count)
         ]
-        self.c = self.team[0]
-        self.rings = count > 1 and _owned(lib.dp_team_new(self.team, count), lib.dp_team_free)
+        self.c = self.workers[0]
+        self.rings = count > 1 and _owned(
+            lib.dp_workers_new(self.workers, count), lib.dp_workers_free
+        )
         self.ports = dict(ports)
         self.names = list(ports)
         self.macs = {name: port.mac or links[name].mac for name, port in ports.items()}
@@ -87,12 +89,12 @@ class Worker:
         return self.c.ports + self.port_index(name)
 
     def port_of_each(self, name: str) -> list[CData]:
-        return [c.ports + self.port_index(name) for c in self.team]
+        return [c.ports + self.port_index(name) for c in self.workers]
 
     def settle(self) -> None:
         """Finishes the frames that are on their way between workers."""
         if self.rings:
-            lib.dp_team_settle(self.rings)
+            lib.dp_workers_settle(self.rings)
 
     def table_id(self, number: int) -> int:
         if number not in self.tables and len(self.tables) == MAX_TABLES:
@@ -116,7 +118,7 @@ class Worker:
 
     def set_mac(self, name: str, mac: str) -> None:
         self.macs[name] = mac
-        for c, port in zip(self.team, self.port_of_each(name), strict=True):
+        for c, port in zip(self.workers, self.port_of_each(name), strict=True):
             lib.dp_port_set_mac(c, port, mac_bytes(mac))
 
     def announce(self, name: str) -> None:
@@ -134,7 +136,7 @@ class Worker:
             function = ffi.cast("dp_function", key[1])
             elsewhere = function if key[2] else ffi.addressof(lib, "dp_hand_to_first")
             number = len(self.behaviours)
-            for c in self.team:
+            for c in self.workers:
                 c.behaviour_count = number  # an earlier try may have got this far
                 if lib.dp_worker_add_behaviour(c, elsewhere if c.index else function) < 0:
                     raise MemoryError("no memory for another behaviour")
@@ -142,12 +144,12 @@ class Worker:
         for (port, address), number in (new_hops | self._with_other_macs(ports)).items():
             mac = ports[self.names[port]].neighbours.get(address)
             known = mac_bytes(mac) if mac else ffi.NULL
-            for c in self.team:
+            for c in self.workers:
                 lib.dp_next_hop_set(c, number, port, packed(address), known)
             self.next_hops[port, address] = number
         for gone in old_hops:
             number = self.next_hops.pop(gone)
-            for c in self.team:
+            for c in self.workers:
                 lib.dp_next_hop_clear(c, number)
         self.ports = dict(ports)
 

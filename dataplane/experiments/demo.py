@@ -180,7 +180,7 @@ def _result(
 ) -> Result:
     (pool, _), (group,) = topology.services, topology.groups
     received = {name: len(set(arrived)) for name, arrived in numbers.items()}
-    stories = (trace.steps for trace in edge.traces() if "Balance" in str(trace))
+    traces = (trace.steps for trace in edge.traces() if "Balance" in str(trace))
     return Result(
         ports=ports,
         note=note,
@@ -194,5 +194,5 @@ def _result(
         multicast_delivered=sum(received.values()),
         multicast_duplicates=sum(map(len, numbers.values())) - sum(received.values()),
         received=received,
-        trace=list(next(stories, ())),
+        trace=list(next(traces, ())),
     )

@@ -174,7 +174,7 @@ def _csv_rows(text: str, columns: Sequence[Column]) -> Iterator[Row]:
             if "".join(values).strip() and values != headings:
                 yield place, _cells(values, named)
     except csv.Error as error:
-        raise InputError(f"line {skipped + reader.line_num}: {error}; mend its quotes") from None
+        raise InputError(f"line {skipped + reader.line_num}: {error}; fix its quotes") from None
 
 
 def _settle_decimals(rows: Sequence[Row], name: str, semicolons: bool) -> None:
@@ -204,5 +204,5 @@ def _settle_decimals(rows: Sequence[Row], name: str, semicolons: bool) -> None:
             )
         mark, grouping = (",", ".") if decimal == "," else (".", ",")
         if not re.fullmatch(rf"(\d*|\d{{1,3}}([{grouping}]\d{{3}})+)([{mark}]\d+)?", digits):
-            raise InputError(f"{place}: {cells[name]!r} is not a number; mend it")
+            raise InputError(f"{place}: {cells[name]!r} is not a number; fix it")
         cells[name] = digits.replace(grouping, "").replace(mark, ".") + rest

@@ -49,8 +49,8 @@ class Deployment:
     def host(self, router: str | int, service: str | None = None) -> str:
         """The name of the host at a router that sends and receives, or of a service's there."""
         if (parse_id(router), service) not in self._hosts:
-            mend = "list it in the service's nodes" if service else "list it in `receivers`"
-            raise InputError(f"{router} has no host for {service or 'a receiver'}; {mend}")
+            fix = "list it in the service's nodes" if service else "list it in `receivers`"
+            raise InputError(f"{router} has no host for {service or 'a receiver'}; {fix}")
         return self._hosts[parse_id(router), service]
 
     def group(self, session: str | int) -> str:

@@ -15,7 +15,7 @@ from typing import IO, Any
 import tomli_w
 
 from dataplane.inputs import InputError, split_words
-from dataplane.lab.keeper import EXTRA_FD
+from dataplane.lab.holder import EXTRA_FD
 from dataplane.lab.namespaces import Namespace
 from dataplane.lab.waiting import wait_until
 from dataplane.topology.addressing import Addressing
@@ -138,7 +138,7 @@ class Host:
             except OSError as error:
                 raise InputError(
                     f"{self.name}: cannot run {words[0]} ({error.strerror}); "
-                    "install it, or mend its name"
+                    "install it, or fix its name"
                 ) from None
         return Process(words, handle, status, kept)
 

@@ -13,7 +13,7 @@ from dataplane.engine.live import LiveRouter
 from dataplane.inputs import InputError, check_known, located, suggest
 from dataplane.lab.host import Host
 from dataplane.lab.links import impair_links
-from dataplane.lab.namespaces import Keeper, Namespace, NamespaceError
+from dataplane.lab.namespaces import Holder, Namespace, NamespaceError
 from dataplane.lab.waiting import wait_until
 from dataplane.topology import Topology
 from dataplane.topology.addressing import WORKLOAD_GATEWAY, Attachment
@@ -74,10 +74,10 @@ class Lab:
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         with ExitStack() as resources:
-            keeper = Keeper()
-            resources.callback(keeper.close)
+            holder = Holder()
+            resources.callback(holder.close)
             self._namespaces = {
-                name: keeper.namespace()
+                name: holder.namespace()
                 for name in [*self._addressing.numbers, *topology.workloads]
             }
             try:
@@ -141,7 +141,7 @@ class Lab:
         return time.monotonic() - start
 
     def set_link(self, router: str, peer: str, up: bool) -> None:
-        """Cuts the veths between a router and another node, or mends them."""
+        """Cuts the veths between a router and another node, or fixes them."""
         attachments = self._addressing.attachments.get(router, ()) if router in self.routers else ()
         ends = [
             end
@@ -223,7 +223,7 @@ class Lab:
             namespace.sysctl(topology.hosts[name].sysctls)
         except OSError as error:
             raise InputError(
-                f"the kernel refuses its settings ({error.strerror}); mend them"
+                f"the kernel refuses its settings ({error.strerror}); fix them"
             ) from None
         plan = self._plan
         self.hosts[name] = Host(name, namespace, addressing, plan.folder, plan.host_keys.get(name))

@@ -1,4 +1,4 @@
-"""Our end of the keeper: anonymous network namespaces, and requests that run inside them."""
+"""Our end of the holder: anonymous network namespaces, and requests that run inside them."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from pathlib import Path
 
 from dataplane.inputs import InputError
 
-_SCRIPT = Path(__file__).with_name("keeper.py")
+_SCRIPT = Path(__file__).with_name("holder.py")
 
 
 class NamespaceError(InputError):
@@ -28,7 +28,7 @@ class NamespaceError(InputError):
         )
 
 
-class Keeper:
+class Holder:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._count = 0
@@ -83,12 +83,12 @@ class Keeper:
 
 
 class Namespace:
-    def __init__(self, keeper: Keeper, number: int) -> None:
-        self._keeper = keeper
+    def __init__(self, holder: Holder, number: int) -> None:
+        self._holder = holder
         self.number = number
 
     def call(self, call: str, fds: Sequence[int] = (), **arguments: object) -> list[int]:
-        return self._keeper.call(call, self.number, fds, **arguments)
+        return self._holder.call(call, self.number, fds, **arguments)
 
     def sysctl(self, values: Mapping[str, object], optional: bool = False) -> None:
         self.call("sysctl", values=dict(values), optional=optional)

@@ -72,8 +72,8 @@ class Switch:
     """Runs a configuration's program on the interfaces that its ports name."""
 
     def __init__(self, host: Host, config: Settings, program: ProgramName | None) -> None:
-        for name, mend in missing_programs(PROGRAMS).items():
-            raise InputError(f"{config.origin}: p4 needs {name}, which is not on PATH; {mend}")
+        for name, fix in missing_programs(PROGRAMS).items():
+            raise InputError(f"{config.origin}: p4 needs {name}, which is not on PATH; {fix}")
         board = Board(config, BMV2, leave_to_host=True)
         with located(config.origin):
             self.design = design = compile_design(board, program)

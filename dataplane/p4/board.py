@@ -50,10 +50,10 @@ class Board:
         if text not in self.notes:
             self.notes.append(text)
 
-    def leave(self, place: object, limit: str, mend: str = "remove it") -> None:
+    def leave(self, place: object, limit: str, fix: str = "remove it") -> None:
         """Refuses what does not fit, unless the host may have it."""
         if not self._leave_to_host:
-            raise InputError(f"{place}: {limit}; {mend}, or give --leave-to-host")
+            raise InputError(f"{place}: {limit}; {fix}, or give --leave-to-host")
         self.note(f"{place} is left to the host: {limit}")
 
     def wire(self, port: str) -> int:

@@ -26,7 +26,7 @@ _FOLDERS = {"SUME_FOLDER": "lib/hw/contrib/cores", "SUME_SDNET": "templates/sss_
 
 @dataclass
 class Report:
-    """`missing` has the mend for each thing. `ran` are the commands, of which the last may have
+    """`missing` has the fix for each thing. `ran` are the commands, of which the last may have
     failed."""
 
     ok: bool = False
@@ -36,7 +36,7 @@ class Report:
 
 
 def missing_programs(programs: dict[str, str]) -> dict[str, str]:
-    return {name: mend for name, mend in programs.items() if not shutil.which(name)}
+    return {name: fix for name, fix in programs.items() if not shutil.which(name)}
 
 
 def _missing_from_flow() -> dict[str, str]:

@@ -62,7 +62,7 @@ def _graphml(path: Path) -> Any:
     try:
         root = ElementTree.fromstring(read_bytes(path).lstrip())
     except (ElementTree.ParseError, ValueError, LookupError) as error:
-        raise InputError(f"not valid GraphML ({error}); mend that") from None
+        raise InputError(f"not valid GraphML ({error}); fix that") from None
     keys, graph = root.findall("{*}key"), root.find("{*}graph")
     if graph is None or graph.find(".//{*}hyperedge") is not None:
         raise InputError("GraphML needs a <graph> of nodes and plain edges; give it one")

@@ -65,7 +65,7 @@ class Multicast:
         gateway, number = self._gateway(host), self._addressing.numbers[host]
         own, via = self._addressing.peer(gateway).engine, str(gateway.ipv6.ip)
         if own.link.driver == "tap" or own.link.external:
-            raise InputError("`bier` needs a veth inside the domain; mend the link to its router")
+            raise InputError("`bier` needs a veth inside the domain; fix the link to its router")
         last = self._addressing.numbers[self._members[-1]]
         ids = [f"1-{number - 1}", *([f"{number + 1}-{last}"] if number < last else [])]
         port = {"addresses": [str(own.ipv6)], "mac": own.mac, "neighbours": {via: gateway.mac}}

@@ -4,7 +4,7 @@
   tables.py load FILE      gives load.txt, or an update.txt, to the running board
 
 Since April 2019 the flow's p4_px_tables.py fails on every prefix, and on deleting a key of over
-63 bits. Both are mended here, for this run only.
+63 bits. Both are fixed here, for this run only.
 """
 
 import numbers

@@ -77,7 +77,9 @@ def test_a_restart_does_not_make_unproven_flows_established():
     before, after = Router(settings(OLD)), Router(settings(OLD))
     send(before, range(1000), "S", "A")
     send(before, range(10_000, 16_000), "A")
-    places = [(one._worker.team, [*one._worker.state["balance"].flows]) for one in (before, after)]
+    places = [
+        (one._worker.workers, [*one._worker.state["balance"].flows]) for one in (before, after)
+    ]
     saving.restore_flows(*places[1], saving.save_flows(*places[0])() | {"elapsed": 1})
     assert after.counters().features["flows"] == CAPACITY
     send(after, range(1000, 3000), "S", "A")

@@ -287,7 +287,7 @@ def test_a_flood_of_ten_times_the_tables_costs_established_flows_nothing(mode):
     ("port", "sender", "reason"),
     [("out0", "fc00::99", "stray_message"), ("in0", SIDS["a"], "domain_edge")],
 )
-def test_stickiness_is_heeded_only_from_a_services_servers_inside(name, port, sender, reason):
+def test_stickiness_is_accepted_only_from_a_services_servers_inside(name, port, sender, reason):
     rack = Rack("6lb")
     rack.open(flow := next(rack.ports_for("a")))
     assert rack.balancer.process(port, message(name, sender, flow + (name == "create"))) == {}

@@ -81,7 +81,7 @@ def test_a_line_means_the_same_as_its_object(line, route):
         ("default via 2001:db8:a::2 metric 9999", "already given by routes"),
     ],
 )
-def test_a_wrong_route_is_named_with_its_mend(line, message):
+def test_a_wrong_route_is_named_with_its_fix(line, message):
     with pytest.raises(InputError, match=rf"^routes\[\d\].*{message}"):
         Router(config(line))
 
@@ -114,7 +114,7 @@ def test_a_wrong_route_is_named_with_its_mend(line, message):
         ('dev = "out0"', 'dev = "out1"', r"bier: neighbours\[0\]: there is no port"),
     ],
 )
-def test_a_wrong_file_is_named_with_its_key_and_mend(tmp_path, old, new, message):
+def test_a_wrong_file_is_named_with_its_key_and_fix(tmp_path, old, new, message):
     path = tmp_path / "r.toml"
     path.write_text(EXAMPLE.replace(old, new, 1))
     with pytest.raises(InputError, match=f"^{path}: .*{message}") as error:

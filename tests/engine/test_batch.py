@@ -59,7 +59,7 @@ def test_a_missing_header_reads_as_zeros_and_ignores_writes():
     assert bytes(out["out0"][1]) == bytes(leaving(ip6("fd00::1", hlim=63) / UDP()))
 
 
-def test_ipv4_is_rerouted_and_its_header_checksum_mended():
+def test_ipv4_is_rerouted_and_its_header_checksum_fixed():
     def redirect(batch):
         batch.drop(batch.ipv4.source == batch.address("192.0.2.66"), "unwanted")
         batch.ipv4.destination = "203.0.113.1"

@@ -47,7 +47,7 @@ def test_udp_is_segmented_into_datagrams():
     assert out["out0"] == [hop(ip6() / UDP() / DATA[at : at + 1200]) for at in (0, 1200, 2400)]
 
 
-def test_every_header_of_a_tunnelled_frame_is_mended():
+def test_every_header_of_a_tunnelled_frame_is_fixed():
     def tunnelled(number, data):
         return srv6("fc00::1", "fc00::2") / ip4(id=number) / TCP(seq=1400 * number) / data
 

@@ -211,7 +211,7 @@ def test_an_installed_plugin_needs_no_listing(tmp_path, monkeypatch, run_packets
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ("def f(:", "line 1: .*mend the plugin"),
+        ("def f(:", "line 1: .*fix the plugin"),
         ("\nimport no_such_module", "line 2: ModuleNotFoundError"),
         ("x = 1", "declares nothing"),
         ("from dataplane import *\nf = behaviour('End')(lambda p: p)", "'End' is taken"),

@@ -16,7 +16,7 @@ from scapy.layers.inet6 import (
 from scapy.layers.l2 import Ether
 
 from dataplane import Config, InputError, LiveRouter, Setup, balance, behaviour, section
-from dataplane.bench.ours import Team
+from dataplane.bench.ours import MultiWorkerRouter
 from dataplane.bench.packets import packed, packet, tcp
 from dataplane.engine.native import lib
 from dataplane.lab.host import Host
@@ -41,8 +41,8 @@ VIP, VIP4, OWN = "2001:db8:f::1", "203.0.113.1", "2001:db8:b::1"
 SIDS = [f"fc00:5::{n}" for n in range(1, 9)]
 
 
-def team(*routes, **keys):
-    return Team(config(*routes, workers=3, **keys))
+def three_workers(*routes, **keys):
+    return MultiWorkerRouter(config(*routes, workers=3, **keys))
 
 
 def at(router, worker, packets, port="in0"):
@@ -50,7 +50,7 @@ def at(router, worker, packets, port="in0"):
     frames = [one if isinstance(one, bytes) else bytes(arriving(one, mac)) for one in packets]
     c_port, lengths = router._worker.port_of_each(port)[worker], list(map(len, frames))
     lib.dp_memory_receive(
-        router._worker.team[worker], c_port, b"".join(frames), lengths, len(frames), False
+        router._worker.workers[worker], c_port, b"".join(frames), lengths, len(frames), False
     )
     router._worker.settle()
     return router._by_port(raw=False)
@@ -71,7 +71,7 @@ def segments(flags="A"):
 
 @pytest.mark.parametrize("keys", [{}, {"hash": "source"}], ids=str)
 def test_a_flow_keeps_its_server_whichever_worker_receives_it(keys):
-    router = team(**services(**keys))
+    router = three_workers(**services(**keys))
     first = servers(at(router, 0, segments()))
     router.reconfigure(
         config(workers=3, **services(SIDS + [f"fc00:6::{n}" for n in range(40)], **keys))
@@ -85,7 +85,7 @@ def test_a_flow_keeps_its_server_whichever_worker_receives_it(keys):
 
 
 def test_a_stickiness_message_finds_its_flow():
-    router, tag = team(**services(mode="6lb")), lib.DP_CREATE << 8 | lib.DP_BARE
+    router, tag = three_workers(**services(mode="6lb")), lib.DP_CREATE << 8 | lib.DP_BARE
     owners = {port: SIDS[port % 8] for port in range(1000, 1060)}
     link = bytes(Ether(dst=OUT_MAC, src=OUT_MAC, type=0x86DD))
     for port, sid in owners.items():
@@ -97,7 +97,7 @@ def test_a_stickiness_message_finds_its_flow():
 
 
 def test_fragments_and_errors_find_their_flow():
-    router = team(**services(vip=VIP4, protocol="udp"))
+    router = three_workers(**services(vip=VIP4, protocol="udp"))
     datagrams = [
         ip4(VIP4, id=port) / UDP(sport=port, dport=80) / bytes(99) for port in range(1, 31)
     ]
@@ -113,7 +113,7 @@ def test_fragments_and_errors_find_their_flow():
 
 
 def test_an_answer_teaches_the_worker_that_has_asked():
-    router, new = team(), "2001:db8:b::77"
+    router, new = three_workers(), "2001:db8:b::77"
     assert ICMPv6ND_NS in only(at(router, 2, [ip6(new) / UDP()]), "out0")
     answer = IPv6(src=new, dst=OWN, hlim=255) / ICMPv6ND_NA(tgt=new, S=1)
     answer /= ICMPv6NDOptDstLLAddr(lladdr="02:00:00:00:01:77")
@@ -126,7 +126,7 @@ def test_a_plugin_runs_on_the_first_worker_and_a_trace_follows_the_frame():
         packet.tc = 8
         return packet
 
-    router = team("fd00::/8 action Mark", plugins=[mark])
+    router = three_workers("fd00::/8 action Mark", plugins=[mark])
     router.trace(1)
     out = at(router, 2, [ip6("fd00::1") / UDP()] * 2)
     assert (
@@ -142,11 +142,11 @@ def test_a_full_ring_is_counted_and_a_swap_loses_nothing_that_is_on_it():
     def let_pass(batch):
         pass
 
-    router = team("fd00::/8 action Pass", plugins=[let_pass])
+    router = three_workers("fd00::/8 action Pass", plugins=[let_pass])
     frame = bytes(arriving(ip6("fd00::1") / UDP() / bytes(1000)))
     port, count = router._worker.port_of_each("in0")[1], 3000
     lib.dp_memory_receive(
-        router._worker.team[1], port, frame * count, [len(frame)] * count, count, False
+        router._worker.workers[1], port, frame * count, [len(frame)] * count, count, False
     )
     waiting = router.counters().held
     router.reconfigure(config("blackhole fd00::/8", workers=3))
@@ -155,15 +155,17 @@ def test_a_full_ring_is_counted_and_a_swap_loses_nothing_that_is_on_it():
 
 
 def test_a_ring_that_sheds_takes_one_batch():
-    router = team("fd00::/8 action Pass", plugins=[behaviour("Pass")(lambda packet: packet)])
+    router = three_workers(
+        "fd00::/8 action Pass", plugins=[behaviour("Pass")(lambda packet: packet)]
+    )
     frame, worker = bytes(arriving(ip6("fd00::1") / UDP())), router._worker
     port = worker.port_of_each("in0")[1]
     for shedding, waiting in ((True, 256), (False, 556), (True, 556)):
-        lib.dp_team_shed(worker.rings, shedding)
-        lib.dp_memory_receive(worker.team[1], port, frame * 300, [len(frame)] * 300, 300, False)
-        assert lib.dp_team_backlog(worker.rings) == waiting
+        lib.dp_workers_shed(worker.rings, shedding)
+        lib.dp_memory_receive(worker.workers[1], port, frame * 300, [len(frame)] * 300, 300, False)
+        assert lib.dp_workers_backlog(worker.rings) == waiting
     worker.settle()
-    assert lib.dp_team_backlog(worker.rings) == 0
+    assert lib.dp_workers_backlog(worker.rings) == 0
     assert drops(router) == {"handover_full": 900 - 556}
 
 
@@ -171,7 +173,7 @@ def test_wrong_settings_are_named():
     with pytest.raises(InputError, match="one for each worker"):
         config(workers=2, cpus=[0])
     with pytest.raises(InputError, match="workers: they cannot change"):
-        team().reconfigure(config())
+        three_workers().reconfigure(config())
     with pytest.raises(InputError, match="cannot run on 60000"):
         LiveRouter(Config(ports={"nowhere0": {}}, cpus=[60000]))
 
@@ -198,7 +200,7 @@ def test_workers_share_real_flows_and_a_reload_loses_none(make_lab, driver):
 
 @pytest.mark.live
 @pytest.mark.parametrize("vip", [VIP, VIP4])
-def test_the_kernel_gives_each_flow_to_its_keeper(make_lab, vip):
+def test_the_kernel_gives_each_flow_to_its_owner(make_lab, vip):
     service = {"vip": vip, "port": 9, "protocol": "udp", "balancers": ["r"], "servers": ["b"]}
     links = [("a", "r"), ("r", "b")]
     lab = make_lab(hosts=["a", "b"], routers={"r": {"workers": 3}}, links=links, services=[service])
@@ -220,7 +222,7 @@ def test_a_reload_waits_for_a_plugin_s_backlog_with_the_others_at_work(make_lab)
     def slow(batch):
         go.wait(20)
         time.sleep(0.01)
-        while_paused.append(len(batch) * (not lab.routers["r"]._crew._working))
+        while_paused.append(len(batch) * (not lab.routers["r"]._threads._working))
 
     links = [("a", "r"), ("r", "b")]
     lab = make_lab(hosts=["a", "b"], routers={"r": {"workers": 2}}, links=links, plugins=[slow])
@@ -229,7 +231,7 @@ def test_a_reload_waits_for_a_plugin_s_backlog_with_the_others_at_work(make_lab)
     with udp(lab.hosts["a"], "::", 0) as near:
         for number in range(6000):
             near.sendto(b"", ("fd00::1", 1 + number))
-    wait_until(lambda: lib.dp_team_backlog(router._worker.rings) > 1000)
+    wait_until(lambda: lib.dp_workers_backlog(router._worker.rings) > 1000)
     go.set()
     router.reconfigure(lab.config("r"))
     assert sum(while_paused) <= lib.DP_BATCH

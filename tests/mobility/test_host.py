@@ -123,13 +123,13 @@ def test_the_buffer_outlives_a_configuration_but_not_its_workload():
 
 
 @pytest.mark.parametrize(
-    ("keys", "mend"),
+    ("keys", "fix"),
     [
         ({"port": {"hotplug": False}}, "hotplug = true"),
         ({"workloads": (VM, VM)}, "given twice"),
         ({"packets": 10**6}, "mobility.buffer.packets"),
     ],
 )
-def test_bad_settings_are_refused(keys, mend):
-    with pytest.raises(InputError, match=mend):
+def test_bad_settings_are_refused(keys, fix):
+    with pytest.raises(InputError, match=fix):
         host(**keys)

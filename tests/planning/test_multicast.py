@@ -153,7 +153,7 @@ def test_a_later_session_keeps_away_from_one_that_avoids_it():
 
 
 @pytest.mark.parametrize("algorithm", AWARE)
-def test_a_delay_bound_takes_the_dearer_way(algorithm):
+def test_a_delay_bound_takes_the_more_expensive_path(algorithm):
     links = [
         link.model_copy(update={"delay": 0.02 if "b" in link.ends else 0.01})
         for link in SQUARE.links

@@ -10,7 +10,7 @@ from ipaddress import IPv6Address, ip_address
 from scapy.utils import checksum
 
 from dataplane import Config, balance
-from dataplane.bench.ours import Team
+from dataplane.bench.ours import MultiWorkerRouter
 from dataplane.engine.native import lib
 
 from support import CLIENT, CLIENT4, OUT_MAC, config
@@ -92,7 +92,7 @@ class Server:
 
     def restart(self):
         """Of the agent, without a state file."""
-        self.agent = Team(
+        self.agent = MultiWorkerRouter(
             Config(
                 ports={
                     "up": {"addresses": ["2001:db8:b::2/64"], "neighbours": {BALANCER: OUT_MAC}},
@@ -181,7 +181,7 @@ class Cluster:
         )
 
     def restart_balancer(self):
-        self.balancer = Team(self._config())
+        self.balancer = MultiWorkerRouter(self._config())
 
     def reload(self, **weights):
         """A weight of None removes the server."""
@@ -198,7 +198,7 @@ class Cluster:
                 server.agent.advance(STEP, raw=True)
             for frames in self.balancer.advance(STEP, raw=True).values():
                 self.in_flight += frames
-            for other in self.balancer._worker.team[1:]:
+            for other in self.balancer._worker.workers[1:]:
                 lib.dp_advance(other, self.balancer._worker.c.now)
             self.settle()
 
@@ -220,7 +220,7 @@ class Cluster:
         """By any of its workers."""
         index, worker = self.random.randrange(self.workers), self.balancer._worker
         c_port = worker.port_of_each(port)[index]
-        lib.dp_memory_receive(worker.team[index], c_port, frame, [len(frame)], 1, False)
+        lib.dp_memory_receive(worker.workers[index], c_port, frame, [len(frame)], 1, False)
         worker.settle()
         self.balancer._answer_call()
         for frames in self.balancer._by_port(raw=True).values():

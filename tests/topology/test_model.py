@@ -43,7 +43,7 @@ def test_show_gives_configurations_that_load():
         ("/mark.py", "{nobody.sid}", "there is no node 'nobody'"),
     ],
 )
-def test_a_wrong_lab_is_named_with_its_key_and_mend(tmp_path, old, new, message):
+def test_a_wrong_lab_is_named_with_its_key_and_fix(tmp_path, old, new, message):
     path = tmp_path / "lab.toml"
     path.write_text(EXAMPLE.replace(old, new, 1))
     with pytest.raises(InputError, match=f"^{path}: .*{message}"):

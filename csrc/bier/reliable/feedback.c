@@ -82,7 +82,7 @@ static void take_nack(struct dp_worker *worker, struct dp_frame *frame,
     uint64_t asked = be64toh(nack->wanted), wanted = asked;
     if (flow)
         wanted =
-            dp_heed_nack(worker, flow, be16toh(nack->head.sender), be32toh(nack->first), asked);
+            dp_accept_nack(worker, flow, be16toh(nack->head.sender), be32toh(nack->first), asked);
     DP_TRACE(worker, frame, "NACK from BFR %u: %d of %d packets will be repaired here",
              be16toh(nack->head.sender), __builtin_popcountll(asked ^ wanted),
              __builtin_popcountll(asked));

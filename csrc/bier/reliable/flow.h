@@ -140,8 +140,8 @@ void dp_send_feedback(struct dp_worker *worker, const struct dp_sequence *flow, 
                       const struct dp_frame *cause);
 
 /* Takes the packets that it can repair out of `wanted`. */
-uint64_t dp_heed_nack(struct dp_worker *worker, struct dp_sequence *flow, uint16_t requester,
-                      uint32_t first, uint64_t wanted);
+uint64_t dp_accept_nack(struct dp_worker *worker, struct dp_sequence *flow, uint16_t requester,
+                        uint32_t first, uint64_t wanted);
 
 /* peers.c: the ids to ask, nearest first. */
 size_t dp_choose_peers(struct dp_sequence *flow, uint16_t peers[DP_MAX_PEERS]);

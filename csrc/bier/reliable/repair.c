@@ -74,8 +74,8 @@ static bool is_addressed(const struct dp_sender *sender, struct dp_bit bit) {
     return false;
 }
 
-uint64_t dp_heed_nack(struct dp_worker *worker, struct dp_sequence *flow, uint16_t requester,
-                      uint32_t first, uint64_t wanted) {
+uint64_t dp_accept_nack(struct dp_worker *worker, struct dp_sequence *flow, uint16_t requester,
+                        uint32_t first, uint64_t wanted) {
     struct dp_bit bit = dp_bit_of(requester, flow->reliable->words);
     if (!requester || (flow->sender && !is_addressed(flow->sender, bit)))
         return wanted;

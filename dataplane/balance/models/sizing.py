@@ -33,7 +33,7 @@ def size(
     too long for its model is None.
     """
     if not (0 < rate < math.inf and 0 < service_time < math.inf and 0 < target < math.inf):
-        raise InputError("the rate, the service time and the target must be above 0; mend them")
+        raise InputError("the rate, the service time and the target must be above 0; fix them")
     load = rate * service_time
     if not 1e-6 <= load <= 1e6:
         raise InputError(

@@ -165,7 +165,7 @@ class XdpDriver(ExistingDriver):
             )
 
     def _explain_xdp(self, error: OSError) -> str:
-        mends = {
+        fixes = {
             errno.EPERM: "it needs CAP_NET_RAW, CAP_NET_ADMIN and CAP_BPF of the host; run as root",
             errno.ENOBUFS: "its memory cannot be locked; raise `ulimit -l` or LimitMEMLOCK",
             errno.EBUSY: "another XDP program or socket has it; stop that",
@@ -173,8 +173,8 @@ class XdpDriver(ExistingDriver):
             errno.ERANGE: f"its MTU or its peer's is too high; lower both to {_VETH_MTU}",
             errno.ENOSPC: "its peer sends on more queues than it receives on; even them out",
         }
-        mend = mends.get(error.errno or 0, "it needs Linux 5.9 with AF_XDP, and a driver that fits")
-        return f'no XDP on {self.interface} ({error.strerror}): {mend}, or use driver = "packet"'
+        fix = fixes.get(error.errno or 0, "it needs Linux 5.9 with AF_XDP, and a driver that fits")
+        return f'no XDP on {self.interface} ({error.strerror}): {fix}, or use driver = "packet"'
 
 
 def _bind(sock: socket.socket, address: bytes) -> None:

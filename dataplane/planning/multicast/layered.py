@@ -29,7 +29,7 @@ def peak_surcharge(problem: Problem) -> Numbers:
 
 
 def layered(problem: Problem, objective: str) -> Indexes | None:
-    """A tree that overfills something is sought again, with that made dearer each time."""
+    """A tree that overfills something is sought again, with that made more expensive each time."""
     is_link = np.arange(len(problem.cost)) < problem.links
     unit, nodes = typical_cost(problem), problem.graph.head % problem.network.size
     prices = problem.cost + unit * np.where(is_link, _FULL, _FULL_SERVICE) * problem.load**4
@@ -46,15 +46,15 @@ def layered(problem: Problem, objective: str) -> Indexes | None:
         facilities, tables = problem.excess(arcs)
         if not (facilities.any() or tables.any()):
             break
-        # One of the uses gets dearer still, or all of them would move on together.
-        dearer = 1 * facilities[problem.uses] + tables[nodes]
+        # One of the uses gets more expensive still, or all of them would move on together.
+        surcharge = 1 * facilities[problem.uses] + tables[nodes]
         for facility in np.flatnonzero(facilities):
-            dearer[rng.choice(arcs[problem.uses[arcs] == facility])] += 3
+            surcharge[rng.choice(arcs[problem.uses[arcs] == facility])] += 3
         for node in np.flatnonzero(tables):
-            dearer[
+            surcharge[
                 problem.graph.head == problem.graph.head[rng.choice(arcs[nodes[arcs] == node])]
             ] += 3
-        extra += dearer * price[arcs].sum().clip(unit) / 20 * 1.5**attempt
+        extra += surcharge * price[arcs].sum().clip(unit) / 20 * 1.5**attempt
     return arcs
 
 

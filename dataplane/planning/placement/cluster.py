@@ -80,8 +80,8 @@ class Cluster(Document):
             if task.id in ids:
                 raise InputError(f"tasks[{index}]: the id {task.id!r} is taken; choose another")
             if task.machine is not None and task.machine not in self.machines:
-                mend = suggest(task.machine, self.machines)
-                raise InputError(f"tasks[{index}]: there is no machine {task.machine!r}; {mend}")
+                fix = suggest(task.machine, self.machines)
+                raise InputError(f"tasks[{index}]: there is no machine {task.machine!r}; {fix}")
             ids.add(task.id)
         for index, demand in enumerate(self.demands):
             with located(f"demands[{index}]"):

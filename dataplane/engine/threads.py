@@ -16,17 +16,17 @@ def check_cpus(cpus: Sequence[int]) -> None:
         raise InputError(f"cpus: this process cannot run on {cpu}; use some of {sorted(allowed)}")
 
 
-class Crew:
+class Threads:
     """Its methods are for the first worker's thread."""
 
-    def __init__(self, team: Sequence[CData], cpus: Sequence[int]) -> None:
-        self.c: CData = lib.dp_crew_new(len(team))
+    def __init__(self, workers: Sequence[CData], cpus: Sequence[int]) -> None:
+        self.c: CData = lib.dp_threads_new(len(workers))
         if not self.c:
             raise OSError("cannot start the workers; raise `ulimit -n`")
         self._cpus = cpus
         self._threads = [
             threading.Thread(target=self._work, args=[c], name=f"dataplane-{c.index}", daemon=True)
-            for c in team[1:]
+            for c in workers[1:]
         ]
         self._working = False
 
@@ -41,19 +41,19 @@ class Crew:
         if not self._working:
             yield
             return
-        lib.dp_crew_pause(self.c)
+        lib.dp_threads_pause(self.c)
         self._working = False
         try:
             yield
         finally:
             self._working = True
-            lib.dp_crew_resume(self.c, False)
+            lib.dp_threads_resume(self.c, False)
 
     def stop(self) -> None:
         if self._working:
             self._working = False
-            lib.dp_crew_pause(self.c)
-            lib.dp_crew_resume(self.c, True)
+            lib.dp_threads_pause(self.c)
+            lib.dp_threads_resume(self.c, True)
             for thread in self._threads:
                 thread.join()
 
@@ -61,11 +61,11 @@ class Crew:
         return self
 
     def __exit__(self, *_: object) -> None:
-        lib.dp_crew_free(self.c)
+        lib.dp_threads_free(self.c)
 
     def _work(self, worker: CData) -> None:
         self._pin(worker.index)
-        lib.dp_crew_work(worker, self.c)
+        lib.dp_threads_work(worker, self.c)
 
     def _pin(self, index: int) -> None:
         if self._cpus:

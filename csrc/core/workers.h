@@ -5,22 +5,22 @@
 
 enum { DP_MAX_WORKERS = 32, DP_SPREAD_FACTOR = 0x61c88647 };
 
-struct dp_team {
+struct dp_workers {
     size_t count;
-    struct dp_worker *workers[DP_MAX_WORKERS];
+    struct dp_worker *each[DP_MAX_WORKERS];
     struct dp_ring *rings; /* by writer, then by reader */
     bool shedding;         /* a ring takes no frame while a batch is waiting on it */
 };
 
-struct dp_team *dp_team_new(struct dp_worker **workers, size_t count);
-void dp_team_free(struct dp_team *team);
+struct dp_workers *dp_workers_new(struct dp_worker **each, size_t count);
+void dp_workers_free(struct dp_workers *workers);
 
 /* The most records that wait on any one ring. For any thread. */
-size_t dp_team_backlog(const struct dp_team *team);
-void dp_team_shed(struct dp_team *team, bool shedding);
+size_t dp_workers_backlog(const struct dp_workers *workers);
+void dp_workers_shed(struct dp_workers *workers, bool shedding);
 
 /* Empties all rings, on this thread. No other may be running a worker. */
-void dp_team_settle(struct dp_team *team);
+void dp_workers_settle(struct dp_workers *workers);
 
 /* Stands in, at the other workers, for a behaviour whose state the first one has. */
 void dp_hand_to_first(struct dp_worker *worker, struct dp_frame **frames, size_t count);
@@ -30,9 +30,9 @@ void dp_hand_to_first(struct dp_worker *worker, struct dp_frame **frames, size_t
 /* The frame's behaviour gets it again at that worker. */
 void dp_hand_over(struct dp_worker *worker, struct dp_frame *frame, size_t to);
 
-/* Has every other worker call `heed` with a copy of `news`. One whose ring is full misses it. */
-typedef void (*dp_heed)(struct dp_worker *worker, const void *news);
-void dp_tell_others(struct dp_worker *worker, dp_heed heed, const void *news, size_t size);
+/* Has every other worker call `on_news` with a copy of `news`. One whose ring is full misses it. */
+typedef void (*dp_on_news)(struct dp_worker *worker, const void *news);
+void dp_tell_others(struct dp_worker *worker, dp_on_news on_news, const void *news, size_t size);
 
 /* Takes up to a batch from each ring, and runs it. False if all were empty. */
 bool dp_collect(struct dp_worker *worker);
@@ -43,5 +43,5 @@ DP_INLINE size_t dp_home_of(const struct dp_worker *worker, const union dp_addre
                             const union dp_address *destination, struct dp_ports ports) {
     uint32_t mixed = be32toh(source->quads[3] ^ destination->quads[3]) ^
                      be16toh(ports.source ^ ports.destination);
-    return (mixed * (uint32_t)DP_SPREAD_FACTOR >> 16) % worker->team_size;
+    return (mixed * (uint32_t)DP_SPREAD_FACTOR >> 16) % worker->worker_count;
 }

@@ -1,4 +1,4 @@
-#include "core/team.h"
+#include "core/workers.h"
 #include "core/behaviour.h"
 
 #include <stdlib.h>
@@ -15,37 +15,37 @@ struct dp_ring {
     _Alignas(LINE) uint8_t bytes[RING_BYTES];
 };
 
-/* With no `heed`, it only fills the ring's end. */
+/* With no `on_news`, it only fills the ring's end. */
 struct record {
-    dp_heed heed;
+    dp_on_news on_news;
     size_t size;
 };
 
-static struct dp_ring *ring_between(const struct dp_team *team, size_t from, size_t to) {
-    return &team->rings[from * team->count + to];
+static struct dp_ring *ring_between(const struct dp_workers *workers, size_t from, size_t to) {
+    return &workers->rings[from * workers->count + to];
 }
 
-struct dp_team *dp_team_new(struct dp_worker **workers, size_t count) {
-    struct dp_team *team = calloc(1, sizeof *team);
-    if (!team || !(team->rings = dp_map(count * count * sizeof *team->rings))) {
-        free(team);
+struct dp_workers *dp_workers_new(struct dp_worker **each, size_t count) {
+    struct dp_workers *workers = calloc(1, sizeof *workers);
+    if (!workers || !(workers->rings = dp_map(count * count * sizeof *workers->rings))) {
+        free(workers);
         return NULL;
     }
-    team->count = count;
+    workers->count = count;
     for (size_t i = 0; i < count; i++) {
-        struct dp_worker *worker = team->workers[i] = workers[i];
-        worker->team = team;
+        struct dp_worker *worker = workers->each[i] = each[i];
+        worker->workers = workers;
         worker->index = (uint32_t)i;
-        worker->team_size = (uint32_t)count;
-        worker->tracer = workers[0]->tracer;
+        worker->worker_count = (uint32_t)count;
+        worker->tracer = each[0]->tracer;
         worker->ipv4_id = (uint16_t)(i * 65536 / count);
     }
-    return team;
+    return workers;
 }
 
-void dp_team_free(struct dp_team *team) {
-    dp_unmap(team->rings, team->count * team->count * sizeof *team->rings);
-    free(team);
+void dp_workers_free(struct dp_workers *workers) {
+    dp_unmap(workers->rings, workers->count * workers->count * sizeof *workers->rings);
+    free(workers);
 }
 
 static size_t waiting(const struct dp_ring *ring) {
@@ -53,30 +53,30 @@ static size_t waiting(const struct dp_ring *ring) {
     return __atomic_load_n(&ring->records_written, __ATOMIC_RELAXED) - read;
 }
 
-size_t dp_team_backlog(const struct dp_team *team) {
+size_t dp_workers_backlog(const struct dp_workers *workers) {
     size_t most = 0;
-    for (size_t i = 0; i < team->count * team->count; i++) {
-        size_t count = waiting(&team->rings[i]);
+    for (size_t i = 0; i < workers->count * workers->count; i++) {
+        size_t count = waiting(&workers->rings[i]);
         most = count > most ? count : most;
     }
     return most;
 }
 
 uint64_t dp_input_losses(const struct dp_worker *worker) {
-    uint64_t losses = worker->team ? 0 : worker->input_losses;
-    for (size_t i = 0; worker->team && i < worker->team_size; i++)
-        losses += __atomic_load_n(&worker->team->workers[i]->input_losses, __ATOMIC_RELAXED);
+    uint64_t losses = worker->workers ? 0 : worker->input_losses;
+    for (size_t i = 0; worker->workers && i < worker->worker_count; i++)
+        losses += __atomic_load_n(&worker->workers->each[i]->input_losses, __ATOMIC_RELAXED);
     return losses;
 }
 
-void dp_team_shed(struct dp_team *team, bool shedding) {
-    __atomic_store_n(&team->shedding, shedding, __ATOMIC_RELAXED);
+void dp_workers_shed(struct dp_workers *workers, bool shedding) {
+    __atomic_store_n(&workers->shedding, shedding, __ATOMIC_RELAXED);
 }
 
 /* False if there is no room. The record is `head`, then `body`. */
-static bool post(struct dp_worker *worker, size_t to, dp_heed heed, const void *head,
+static bool post(struct dp_worker *worker, size_t to, dp_on_news on_news, const void *head,
                  size_t head_size, const void *body, size_t body_size) {
-    struct dp_ring *ring = ring_between(worker->team, worker->index, to);
+    struct dp_ring *ring = ring_between(worker->workers, worker->index, to);
     size_t size = (sizeof(struct record) + head_size + body_size + LINE - 1) / LINE * LINE;
     size_t at = ring->written % RING_BYTES, gap = at + size > RING_BYTES ? RING_BYTES - at : 0;
     size_t end = ring->written + gap + size;
@@ -86,7 +86,7 @@ static bool post(struct dp_worker *worker, size_t to, dp_heed heed, const void *
     if (gap)
         *(struct record *)(ring->bytes + at) = (struct record){NULL, gap};
     struct record *record = (void *)(ring->bytes + (gap ? 0 : at));
-    *record = (struct record){heed, size};
+    *record = (struct record){on_news, size};
     memcpy(mempcpy(record + 1, head, head_size), body, body_size);
     __atomic_store_n(&ring->records_written, ring->records_written + 1, __ATOMIC_RELAXED);
     __atomic_store_n(&ring->written, end, __ATOMIC_RELEASE);
@@ -113,8 +113,8 @@ static void take_frame(struct dp_worker *worker, const void *news) {
 
 void dp_hand_over(struct dp_worker *worker, struct dp_frame *frame, size_t to) {
     DP_TRACE(worker, frame, "handed over to worker %zu", to);
-    if ((__atomic_load_n(&worker->team->shedding, __ATOMIC_RELAXED) &&
-         waiting(ring_between(worker->team, worker->index, to)) >= DP_BATCH) ||
+    if ((__atomic_load_n(&worker->workers->shedding, __ATOMIC_RELAXED) &&
+         waiting(ring_between(worker->workers, worker->index, to)) >= DP_BATCH) ||
         !post(worker, to, take_frame, frame, sizeof *frame, frame->data - frame->link_length,
               frame->link_length + frame->length)) {
         dp_note_input_loss(worker);
@@ -131,24 +131,24 @@ void dp_hand_to_first(struct dp_worker *worker, struct dp_frame **frames, size_t
         dp_hand_over(worker, frames[i], 0);
 }
 
-void dp_tell_others(struct dp_worker *worker, dp_heed heed, const void *news, size_t size) {
-    for (size_t to = 0; to < worker->team_size; to++)
+void dp_tell_others(struct dp_worker *worker, dp_on_news on_news, const void *news, size_t size) {
+    for (size_t to = 0; to < worker->worker_count; to++)
         if (to != worker->index)
-            post(worker, to, heed, news, size, "", 0);
+            post(worker, to, on_news, news, size, "", 0);
 }
 
 bool dp_collect(struct dp_worker *worker) {
     bool found = false;
-    for (size_t from = 0; worker->team && from < worker->team_size; from++) {
-        struct dp_ring *ring = ring_between(worker->team, from, worker->index);
+    for (size_t from = 0; worker->workers && from < worker->worker_count; from++) {
+        struct dp_ring *ring = ring_between(worker->workers, from, worker->index);
         size_t read = ring->read, written = __atomic_load_n(&ring->written, __ATOMIC_ACQUIRE);
         if (read == written)
             continue;
         size_t count = 0;
         while (read != written && count < DP_BATCH) {
             const struct record *record = (void *)(ring->bytes + read % RING_BYTES);
-            if (record->heed) {
-                record->heed(worker, record + 1);
+            if (record->on_news) {
+                record->on_news(worker, record + 1);
                 count++;
             }
             read += record->size;
@@ -161,10 +161,10 @@ bool dp_collect(struct dp_worker *worker) {
     return found;
 }
 
-void dp_team_settle(struct dp_team *team) {
+void dp_workers_settle(struct dp_workers *workers) {
     for (bool found = true; found;) {
         found = false;
-        for (size_t i = 0; i < team->count; i++)
-            found |= dp_collect(team->workers[i]);
+        for (size_t i = 0; i < workers->count; i++)
+            found |= dp_collect(workers->each[i]);
     }
 }

@@ -57,7 +57,7 @@ def netlink() -> Any:
     return IPRoute()
 
 
-class Keeper:
+class Holder:
     """Each public method is a request. It returns descriptors, which are sent back and closed."""
 
     def __init__(self) -> None:
@@ -220,7 +220,7 @@ def main() -> None:
             control.send(json.dumps(failure(error)).encode())
             return
         control.send(b"{}")
-        Keeper()._serve(control)
+        Holder()._serve(control)
 
 
 if __name__ == "__main__":
