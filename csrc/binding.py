@@ -19,6 +19,7 @@ HEADERS = [
     "core/worker.h",
     "core/workers.h",
     "core/python.h",
+    "rib/table.h",
     "ip/ip.h",
     "ports/memory.h",
     "ports/live.h",

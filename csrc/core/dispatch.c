@@ -88,9 +88,9 @@ DP_INLINE bool wants_main_ipv6(const struct dp_frame *frame) {
 /* Packets to one SID or VIP come in trains, and its route lies deepest. */
 DP_INLINE void look_up(const struct dp_tables *tables, struct dp_frame **frames, size_t count,
                        bool fast_path) {
-    const struct dp_lpm lpm = tables->main.ipv6;
+    const struct dp_lpm lpm = dp_lpm_open(&tables->main.ipv6);
     uint64_t last[2] = {0, 0};
-    uint32_t found = dp_lpm_ipv6(&lpm, &(union dp_address){0});
+    uint32_t found = dp_lpm_walk(lpm, &(union dp_address){0});
     for (size_t i = 0; i < count; i++) {
         struct dp_frame *frame = frames[i];
         if (!fast_path && frame->action != DP_LOOK_UP)
@@ -103,7 +103,7 @@ DP_INLINE void look_up(const struct dp_tables *tables, struct dp_frame **frames,
         if ((address->words[0] ^ last[0]) | (address->words[1] ^ last[1])) {
             last[0] = address->words[0];
             last[1] = address->words[1];
-            found = dp_lpm_ipv6(&lpm, address);
+            found = dp_lpm_walk(lpm, address);
         }
         frame->action = found;
     }

@@ -97,6 +97,7 @@ struct dp_worker {
     struct dp_capture *capture;           /* or NULL */
     struct dp_workers *workers;           /* or NULL */
     uint32_t index, worker_count;
+    uint64_t passes; /* odd while its thread is at work, and even at a quiescent point */
     uint32_t posted; /* a bit for each worker that should be woken for its ring */
     uint64_t handed_out, handed_in;
     uint64_t input_losses;                  /* see dp_input_losses */

@@ -48,6 +48,20 @@ void dp_workers_free(struct dp_workers *workers) {
     free(workers);
 }
 
+void dp_grace_start(struct dp_grace *grace) {
+    /* Adding 0 is a full barrier, so a worker that starts later sees all earlier stores. */
+    for (size_t i = 0; i < grace->count; i++)
+        grace->passes[i] = __atomic_fetch_add(&grace->workers[i]->passes, 0, __ATOMIC_SEQ_CST);
+}
+
+bool dp_grace_is_over(const struct dp_grace *grace) {
+    for (size_t i = 0; i < grace->count; i++)
+        if (grace->passes[i] & 1 &&
+            grace->passes[i] == __atomic_load_n(&grace->workers[i]->passes, __ATOMIC_ACQUIRE))
+            return false;
+    return true;
+}
+
 static size_t waiting(const struct dp_ring *ring) {
     size_t read = __atomic_load_n(&ring->records_read, __ATOMIC_ACQUIRE);
     return __atomic_load_n(&ring->records_written, __ATOMIC_RELAXED) - read;

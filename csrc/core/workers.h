@@ -27,6 +27,17 @@ void dp_hand_to_first(struct dp_worker *worker, struct dp_frame **frames, size_t
 
 /* C only. */
 
+/* What was unlinked before a grace period starts can be freed once it is over: each worker has then
+ * passed a quiescent point, where it holds no pointer into the tables. */
+struct dp_grace {
+    size_t count;
+    struct dp_worker *workers[DP_MAX_WORKERS];
+    uint64_t passes[DP_MAX_WORKERS];
+};
+
+void dp_grace_start(struct dp_grace *grace);
+bool dp_grace_is_over(const struct dp_grace *grace);
+
 /* The frame's behaviour gets it again at that worker. */
 void dp_hand_over(struct dp_worker *worker, struct dp_frame *frame, size_t to);
 

@@ -113,7 +113,7 @@ class _Domain:
                     raise InputError(f"{egress.group} is listed twice; merge the ports")
                 groups[egress.group] = len(lists)
                 lists.append(self.port_list(egress.ports))
-        return groups | dict.fromkeys(_LINK_SCOPE, 0), lists
+        return groups | dict.fromkeys(_LINK_SCOPE, len(lists)), [*lists, lists[0]]
 
 
 def domain_of(setup: Setup) -> _Domain:

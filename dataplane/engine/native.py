@@ -32,16 +32,20 @@ def _halves(address: IPAddress) -> tuple[int, int]:
 
 
 def build_lpm(values: Mapping[IPNetwork, int], version: int) -> CData:
-    """A longest-prefix table of the prefixes of one family."""
-    rows = [
-        (*_halves(prefix.network_address), prefix.prefixlen, value)
+    """A longest-prefix table of the prefixes of one family. A value of 0 leaves one out."""
+    lpm = ffi.new("struct dp_lpm *")
+    if not (table := lib.dp_table_new(lpm, ffi.NULL, 0)):
+        raise MemoryError("no memory for a routing table")
+    owner = ffi.gc(lpm, lambda _: lib.dp_table_free(table))
+    rows = (
+        [(*_halves(prefix.network_address), prefix.prefixlen, value)]
         for prefix, value in values.items()
         if prefix.version == version
-    ]
-    lpm = ffi.gc(ffi.new("struct dp_lpm *"), lib.dp_lpm_destroy)
-    if not lib.dp_lpm_build(lpm, ffi.new("struct dp_prefix[]", rows), len(rows)):
+    )
+    if not all(lib.dp_table_set(table, row) for row in rows) or lib.dp_table_prepare(table) < 0:
         raise MemoryError("no memory for a routing table")
-    return lpm
+    lib.dp_table_publish(table)
+    return owner
 
 
 def lookup(lpm: CData, address: IPAddress) -> int:

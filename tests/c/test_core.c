@@ -1,6 +1,7 @@
 /* The engine's data structures against plain models. Built and run under ASan and UBSan. */
 #include "balance/flows.h"
 #include "core/parse.h"
+#include "rib/table.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -33,28 +34,100 @@ static struct dp_prefix near(const struct dp_prefix *known, size_t count) {
     return address;
 }
 
-static void test_lpm_equals_a_linear_search(size_t wanted) {
-    struct dp_prefix *prefixes = calloc(wanted + 1, sizeof *prefixes);
+static uint32_t search(const struct dp_prefix *prefixes, size_t count, struct dp_prefix address) {
+    struct dp_prefix best = {0};
+    for (size_t i = 0; i < count; i++)
+        if (prefixes[i].value && holds(&prefixes[i], address) && prefixes[i].length >= best.length)
+            best = prefixes[i];
+    return best.value;
+}
+
+static void compare(const struct dp_lpm *lpm, const struct dp_prefix *prefixes, size_t count,
+                    struct dp_prefix address) {
+    uint32_t wanted = search(prefixes, count, address), found;
+    union dp_address bytes = {.words = {htobe64(address.high), htobe64(address.low)}};
+    dp_lpm_many(lpm, &(const union dp_address *){&bytes}, &(uint32_t *){&found}, 1);
+    CHECK(dp_lpm_find(lpm, address.high, address.low) == wanted && found == wanted);
+}
+
+/* Most lie in a few clusters, so that large subtrees skip many bits. */
+static void draw_prefixes(struct dp_prefix *prefixes, size_t wanted) {
     for (size_t count = 0; count < wanted;) {
-        struct dp_prefix prefix = masked(near(prefixes, draw() % 8 ? count : 0), draw() % 129);
-        bool fresh = true;
+        struct dp_prefix prefix = near(prefixes, draw() % 8 ? count : 0);
+        unsigned shared = count % 3 * 40 + 20;
+        if (count > 3 && draw() % 16) {
+            struct dp_prefix start = masked(prefixes[count % 3], shared);
+            prefix = (struct dp_prefix){draw(), draw(), 0, 0};
+            prefix.high ^= masked(prefix, shared).high ^ start.high;
+            prefix.low ^= masked(prefix, shared).low ^ start.low;
+            prefix = masked(prefix, shared + draw() % 29);
+        } else {
+            prefix = masked(prefix, draw() % 129);
+        }
+        bool is_new = true;
         for (size_t i = 0; i < count; i++)
-            fresh &= prefixes[i].length != prefix.length || !holds(&prefixes[i], prefix);
-        prefix.value = (uint32_t)count + 1;
-        if (fresh)
+            is_new &= prefixes[i].length != prefix.length || !holds(&prefixes[i], prefix);
+        prefix.value = 0;
+        if (is_new)
             prefixes[count++] = prefix;
     }
-    struct dp_lpm lpm;
-    CHECK(dp_lpm_build(&lpm, prefixes, wanted));
-    for (int round = 0; round < 2000; round++) {
-        struct dp_prefix address = near(prefixes, wanted), best = {0};
-        for (size_t i = 0; i < wanted; i++)
-            if (holds(&prefixes[i], address) && prefixes[i].length >= best.length)
-                best = prefixes[i];
-        CHECK(dp_lpm_find(&lpm, address.high, address.low) == best.value);
+}
+
+static void check_listing(const struct dp_table *table, const struct dp_prefix *prefixes,
+                          size_t count) {
+    size_t present = 0, listed = 0;
+    for (size_t i = 0; i < count; i++) {
+        CHECK(dp_table_get(table, &prefixes[i]) == prefixes[i].value);
+        present += prefixes[i].value != 0;
     }
-    dp_lpm_destroy(&lpm);
-    free(prefixes);
+    struct dp_listed page[3];
+    struct dp_prefix last;
+    for (size_t got; (got = dp_table_list(table, listed ? &last : NULL, false, page, 3));) {
+        last = page[got - 1].prefix;
+        CHECK((listed += got) <= present);
+    }
+    CHECK(listed == present && dp_table_count(table) == present);
+}
+
+static void test_a_changing_table_equals_a_linear_search(size_t count, int rounds) {
+    struct dp_prefix *staged = calloc(count, sizeof *staged);
+    struct dp_prefix *published = calloc(count, sizeof *published);
+    draw_prefixes(staged, count);
+    memcpy(published, staged, count * sizeof *staged);
+    struct dp_lpm lpm = {0};
+    struct dp_table *table = dp_table_new(&lpm, NULL, 0);
+    for (int round = 0; round < rounds; round++) {
+        size_t last = 0;
+        uint64_t share = round / 50 % 2 ? 1 : 7; /* of 8: the table grows and shrinks in turn */
+        for (size_t left = 1 + (draw() % 8 ? draw() % 3 : draw() % count / 2); left--;) {
+            last = draw() % count;
+            staged[last].value = draw() % 8 < share ? 1 + draw() % 1000 : 0;
+            CHECK(dp_table_set(table, &staged[last]));
+        }
+        CHECK(dp_table_prepare(table) >= 0);
+        compare(&lpm, published, count, staged[last]);
+        if (draw() % 8) {
+            dp_table_publish(table);
+            dp_table_finish(table);
+            memcpy(published, staged, count * sizeof *staged);
+        } else {
+            dp_table_undo(table);
+            memcpy(staged, published, count * sizeof *staged);
+        }
+        for (int i = 0; i < 20; i++)
+            compare(&lpm, published, count, i < 5 ? near(staged + last, 1) : near(staged, count));
+    }
+    check_listing(table, published, count);
+    for (size_t i = 0; i < count; i++)
+        CHECK(dp_table_set(
+            table, &(struct dp_prefix){staged[i].high, staged[i].low, staged[i].length, 0}));
+    CHECK(dp_table_prepare(table) >= 0);
+    dp_table_publish(table);
+    dp_table_finish(table);
+    CHECK(!lpm.root && !table->tree.root && !table->trie.live);
+    dp_table_free(table);
+    free(staged);
+    free(published);
 }
 
 static size_t fired;
@@ -141,9 +214,9 @@ static void test_the_parser_stays_inside_the_frame(void) {
 }
 
 int main(void) {
-    for (size_t size = 0; size < 60; size++)
-        test_lpm_equals_a_linear_search(size);
-    test_lpm_equals_a_linear_search(6000);
+    for (size_t size = 1; size < 400; size += 1 + size / 8)
+        test_a_changing_table_equals_a_linear_search(size, 600);
+    test_a_changing_table_equals_a_linear_search(9000, 200);
     struct dp_worker *worker = dp_worker_new(1, 16, 2);
     test_timers_fire_in_order(worker);
     test_the_pool_is_counted(worker);
