@@ -116,9 +116,10 @@ void dp_to_wire(struct dp_worker *worker, struct dp_frame *frame, dp_then then,
 
 bool dp_port_takes_offloads(const struct dp_port *port, const struct dp_frame *frame) {
     bool tunnelled = checksum_start(frame) != frame->data + frame->transport;
+    if (port->offloads >= DP_OFFLOADS_IN_SOFTWARE && !(frame->flags & DP_GSO))
+        return true;
     /* A virtio header cannot describe a GSO frame that is inside a tunnel. */
-    if (port->offloads == DP_OFFLOADS_IN_SOFTWARE)
-        return !(frame->flags & DP_GSO && tunnelled);
-    return port->offloads == DP_OFFLOADS_IN_HARDWARE && !tunnelled &&
-           (dp_is_ipv4(frame) || frame->transport == sizeof(struct dp_ipv6));
+    return port->offloads != DP_NO_OFFLOADS && !tunnelled &&
+           (dp_is_ipv4(frame) || frame->transport == sizeof(struct dp_ipv6) ||
+            port->offloads == DP_OFFLOADS_WITH_SRH);
 }

@@ -127,9 +127,23 @@ void dp_send_the_long_way(struct dp_worker *worker, struct dp_frame *frame,
     dp_fit(worker, frame, neighbour->port->mtu, send_fitted, neighbour);
 }
 
+/* Packet Too Big would not help here: the sender's smaller segments would be merged and guessed at
+ * just the same. Its unmerged packets still earn that error. */
+static bool lower_guessed_size(const struct dp_worker *worker, struct dp_frame *frame, size_t mtu) {
+    enum { LEAST_MSS = 536 };
+    if (!(frame->flags & DP_GSO) || frame->gso_type == DP_GSO_UDP || frame->port == DP_NO_PORT ||
+        !worker->ports[frame->port].guesses_gso_size)
+        return false;
+    size_t headers = dp_packet_length(frame) - frame->gso_size;
+    if (dp_packet_length(frame) == frame->length || mtu < headers + LEAST_MSS)
+        return false;
+    frame->gso_size = (uint16_t)(mtu - headers);
+    return true;
+}
+
 void dp_fit(struct dp_worker *worker, struct dp_frame *frame, size_t mtu, dp_then then,
             const void *context) {
-    if (dp_packet_length(frame) <= mtu) {
+    if (dp_packet_length(frame) <= mtu || lower_guessed_size(worker, frame, mtu)) {
         then(worker, frame, context);
     } else if (dp_may_fragment(frame)) {
         dp_fragment_ipv4(worker, frame, mtu, then, context);

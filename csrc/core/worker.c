@@ -64,7 +64,7 @@ int dp_worker_add_behaviour(struct dp_worker *worker, dp_function function) {
 
 void dp_port_changed(struct dp_port *port) {
     port->slow_path_flags =
-        DP_TRACED | DP_GSO | (port->offloads == DP_OFFLOADS_IN_SOFTWARE ? 0 : DP_PARTIAL);
+        DP_TRACED | DP_GSO | (port->offloads >= DP_OFFLOADS_IN_SOFTWARE ? 0 : DP_PARTIAL);
     port->plain_mtu = !port->up || port->vlan || port->hooks.egress ? 0 : port->mtu;
 }
 

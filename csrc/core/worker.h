@@ -37,7 +37,10 @@ enum dp_offloads {
     /* A NIC may, which reads the headers for itself. Some take the pseudo-header's destination from
      * the IPv6 header, so it gets only TCP and UDP that follow the IP header directly. */
     DP_OFFLOADS_IN_HARDWARE,
-    DP_OFFLOADS_IN_SOFTWARE, /* the kernel behind a veth or a TAP, which does as it is told */
+    /* The kernel behind a veth or a TAP, which finishes any checksum. It gets no GSO frame with an
+     * SRH, because when Linux forwards one it takes the SRH for the TCP header, and may drop it. */
+    DP_OFFLOADS_IN_SOFTWARE,
+    DP_OFFLOADS_WITH_SRH, /* the same, where the far end is known to take those too */
 };
 
 struct dp_port {
@@ -48,6 +51,7 @@ struct dp_port {
     uint16_t slow_path_flags; /* frame flags that keep a frame off the short way out */
     uint32_t plain_mtu;       /* of that way; 0 if no frame takes it */
     bool up, external, any_mac;
+    bool guesses_gso_size; /* it receives merged frames that do not tell their segments' size */
     uint8_t offloads;
     struct dp_hooks hooks;
     const char *name;

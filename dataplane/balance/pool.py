@@ -20,8 +20,8 @@ _NEWS = {
     lib.DP_SERVING: "is up again",
     lib.DP_REFUSING: "is down: its application takes no connections",
     lib.DP_SILENT: (
-        "is down: probes get no answer; check that it has the VIP and a route to %s, "
-        "and that the port towards it is not external"
+        "is down: health checks get no answer; check that it and any agent are running, that it "
+        "has the VIP and a route to %s, and that the port towards it is not external"
     ),
 }
 _STOCK_HOST = "; without an agent it needs net.ipv6.conf.{all,INTERFACE}.seg6_enabled=1"

@@ -69,7 +69,7 @@ def show(
         return
     if totals:
         print(
-            "{flows} flows at the balancer, {agent_flows} at agents; "
+            "This router has {flows} balanced flows, and {agent_flows} at its own agents; "
             "{flows_untracked} packets found no room".format(**totals)
         )
     if records:

@@ -80,18 +80,18 @@ def _from_bridges(
     port: Port, own: LinkInfo, links: Mapping[int, LinkInfo], namespace: Namespace
 ) -> Iterator[str]:
     bridge = (far_end := _far_end(port, own, links)) and far_end.bridge
-    if not bridge or not port.offloads or port.driver == "xdp":
+    if not bridge or not (port.offloads and port.srh_offloads) or port.driver == "xdp":
         return
     if _is_on("bridge/bridge-nf-call-ip6tables", namespace):
         yield (
-            f"the bridge behind {own.name} loses GSO frames with an SRH; set offloads = false, "
+            f"the bridge behind {own.name} loses GSO frames with an SRH; remove srh_offloads, "
             "or run: sysctl net.bridge.bridge-nf-call-ip6tables=0"
         )
     for nic in links.values():
         if nic.bridge == bridge and nic.kind not in ("veth", "tun"):
             yield (
                 f"the bridge behind {own.name} leads to {nic.name}, and some NICs give wrong "
-                "checksums to GSO frames with an SRH; set offloads = false"
+                "checksums to GSO frames with an SRH; remove srh_offloads"
             )
             return
 

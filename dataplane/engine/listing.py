@@ -79,8 +79,8 @@ def read_routes(
             yield text, route
         elif route.local and not (route.local.num_addresses == 1 and route.local[0] in own):
             log.warning(
-                "%s: Linux keeps %s for itself, but no port has it, so this line is ignored; "
-                "add the address to a port, or remove the line",
+                "%s: %s is a local address of the Linux host and of no port, so this line is "
+                "ignored; add the address to a port, or remove the line",
                 ": ".join(filter(None, (origin, entry.place()))),
                 route.local,
             )

@@ -37,6 +37,7 @@ class Port(BoundedModel):
     vlan: Annotated[Whole, Field(ge=1, le=4094)] | None = None
     table: Table = MAIN_TABLE
     offloads: bool = True
+    srh_offloads: bool | None = None
     hotplug: bool = False
     neighbours: Mapping[Address, Mac] = Field(default_factory=dict)
     ingress: tuple[Any, ...] = ()

@@ -26,6 +26,7 @@ class Offloads(IntEnum):
     NONE = lib.DP_NO_OFFLOADS
     HARDWARE = lib.DP_OFFLOADS_IN_HARDWARE
     SOFTWARE = lib.DP_OFFLOADS_IN_SOFTWARE
+    WITH_SRH = lib.DP_OFFLOADS_WITH_SRH
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Link:
     mtu: int = DEFAULT_MTU
     up: bool = True
     offloads: Offloads = Offloads.NONE
+    guesses_gso_size: bool = False
 
 
 def link_local(mac: bytes) -> IPv6Interface:
@@ -110,10 +112,11 @@ class Worker:
         return self._reasons[text]
 
     def set_link(self, name: str, link: Link) -> None:
+        settings = self.ports[name]
         for port in self.port_of_each(name):
-            port.mtu = min(self.ports[name].mtu or link.mtu, 65535)
-            port.up = link.up
-            port.offloads = link.offloads if self.ports[name].offloads else Offloads.NONE
+            port.mtu = min(settings.mtu or link.mtu, 65535)
+            port.up, port.guesses_gso_size = link.up, link.guesses_gso_size
+            port.offloads = link.offloads if settings.offloads else Offloads.NONE
             lib.dp_port_changed(port)
 
     def set_mac(self, name: str, mac: str) -> None:

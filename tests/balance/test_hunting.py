@@ -252,7 +252,7 @@ def test_a_fresh_balancer_misleads_no_connection_while_it_learns_who_is_down(mod
 @pytest.mark.parametrize("mode", ["maglev", "6lb"])
 def test_the_log_names_seg6_enabled_for_a_silent_server_without_an_agent(mode, caplog):
     Router(Rack(mode).config(health=True)).advance(4, raw=True)
-    assert "probes get no answer" in caplog.text
+    assert "health checks get no answer" in caplog.text
     assert ("seg6_enabled=1" in caplog.text) == (mode == "maglev")
 
 

@@ -193,6 +193,8 @@ def test_a_service_with_no_server_up_refuses_promptly(make_farm, mode):
     farm = make_farm(mode, 2, health=QUICK)
     for expected in ("refusing", "silent"):
         farm.await_health(expected, expected)
+        # A solicitation that was sent as its link came up is repeated only after a second.
+        wait_until(lambda: not any(one.counters().held for one in farm.lab.routers.values()))
         with farm.client.socket() as attempt, pytest.raises(ConnectionRefusedError):
             attempt.settimeout(0.9)
             attempt.connect((farm.vip, PORT))

@@ -39,5 +39,5 @@ def test_a_router_names_what_the_host_would_do_to_its_packets(make_lab, caplog):
         namespace.sysctl({NETFILTER: 1})
     except OSError:  # this kernel's bridges have no netfilter
         return
-    assert f"{NETFILTER}=0" in warnings()
-    assert not warnings(offloads=False)
+    assert f"{NETFILTER}=0" in warnings(srh_offloads=True)
+    assert not warnings()

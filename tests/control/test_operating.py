@@ -112,7 +112,7 @@ def test_looking_at_a_router(lab, tmp_path, workers):
     assert site.ask("show", "routes") == {"routes": KEYS["routes"]}
     assert site.ask("show", "services")["services"][0]["sid"] == SERVER
     assert site.ask("where", "[2001:db8::7]:9", f"[{VIP}]:80")["candidates"] == [SERVER]
-    assert "0 flows at the balancer" in site.run("show", "flows").stdout
+    assert "has 0 balanced flows" in site.run("show", "flows").stdout
     received = site.ask("show", "ports")["ports"][0]["received_bytes"]
     page = site.box.run("curl -s http://127.0.0.1:9464/metrics").stdout
     samples = {

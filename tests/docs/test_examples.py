@@ -89,7 +89,8 @@ def test_toml(page, tmp_path, monkeypatch):
         elif "ports" in keys:
             Router(Config.load(file))
         else:  # a part of a router's file
-            router(ports={name: {} for name in keys.get("meter", {}).get("ports", ())}, **keys)
+            ports = {name: {} for name in keys.get("meter", {}).get("ports", ())}
+            router(*keys.pop("routes", ()), ports=ports, **keys)
 
 
 def test_the_plugins_route_lines():

@@ -40,6 +40,27 @@ def losses(router):
     return {reason: n for reason, n in router.counters().drops.items() if reason not in chatter}
 
 
+def test_tcp_with_an_inserted_srh_passes_a_linux_router(net):
+    net.plug("a")
+    net.plug("b", "switch")
+    net.veth("r", "out", "switch", "in")
+    net.sysctl("b", {f"net.ipv6.conf.{name}.seg6_enabled": 1 for name in ("all", "eth0")})
+    net.sysctl("switch", {"net.ipv6.conf.all.disable_ipv6": 0, "net.ipv6.conf.all.forwarding": 1})
+    net.run("b", "ip address add 2001:db8:b::3/64 dev eth0 nodad")
+    net.run(
+        "switch",
+        "ip address add 2001:db8:b::1/64 dev b nodad",
+        "ip address add 2001:db8:c::2/64 dev in nodad",
+        "ip route add 2001:db8:a::/64 via 2001:db8:c::1",
+    )
+    routes = [f"{B} encap seg6 mode inline segs 2001:db8:b::3", "::/0 via 2001:db8:c::2"]
+    router = net.router({"a": {}, "out": {"addresses": ["2001:db8:c::1/64"]}}, routes=routes)
+    assert_bulk_tcp(net.a, net.b, B, size=5 * MEGABYTE)
+    assert mean_size(router, "a", "received") > 1600
+    (link,) = json.loads(net.run("switch", "ip -j -s link show dev b"))
+    assert link["stats64"]["tx"]["dropped"] == 0
+
+
 def test_tcp_that_gro_has_merged_behind_an_srh_leaves_with_right_checksums(net):
     net.line()
     net.veth("r", "out", "r", "in")
@@ -50,7 +71,8 @@ def test_tcp_that_gro_has_merged_behind_an_srh_leaves_with_right_checksums(net):
         "ethtool -K b tx off",  # the kernel finishes what a NIC would
     )
     insert = [f"{B} encap seg6 mode inline segs fc00::e", "fc00::/16 via 2001:db8:c::2"]
-    net.router({"a": {}, "out": {"addresses": ["2001:db8:c::1/64"]}}, routes=insert)
+    out = {"addresses": ["2001:db8:c::1/64"], "srh_offloads": True}
+    net.router({"a": {}, "out": out}, routes=insert)
     end = ["fc00::e encap seg6local action End", "::/0 via 2001:db8:c::1"]
     middle = net.router({"b": {}, "in": {"addresses": ["2001:db8:c::2/64"]}}, routes=end)
     assert_bulk_tcp(net.a, net.b, B, size=5 * MEGABYTE)

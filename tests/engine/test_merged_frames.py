@@ -117,7 +117,7 @@ def test_gro_behind_an_srh_has_its_checksum_corrected():
     merged = bytearray(offloaded(srv6("fc00::e", FAR) / TCP() / DATA, 1000))
     at = len(merged) - len(DATA) - 4
     merged[at : at + 2] = offloaded(ip6("fc00::e") / TCP() / DATA)[at - 40 :][:2]
-    tested = with_offloads(router("fc00::e encap seg6local action End"), Offloads.SOFTWARE)
+    tested = with_offloads(router("fc00::e encap seg6local action End"), Offloads.WITH_SRH)
     sent = only(process_offloaded(tested, bytes(merged)), "out0")
     assert sent[at - 10 :] == offloaded(ip6(FAR) / TCP() / DATA)[at - 40 :]
 
@@ -149,6 +149,22 @@ def test_a_nic_is_left_only_plain_tcp_to_finish(network, is_plain, size):
         assert [one[14 + len(network) :] for one in sent] == [frame[10 + 14 + len(network) :]]
     else:
         assert sent == on_wire
+
+
+@pytest.mark.parametrize(("offloads", "count"), [(Offloads.SOFTWARE, 4), (Offloads.WITH_SRH, 1)])
+def test_a_veth_gets_gso_frames_with_an_srh_only_if_it_asks(offloads, count):
+    tested = with_offloads(router("fd00::/16 encap seg6 mode inline segs fc00::1"), offloads)
+    frame = offloaded(ip6("fd00::1") / TCP() / bytes(4000), 1000)
+    assert len(process_offloaded(tested, frame)["out0"]) == count
+
+
+@pytest.mark.parametrize("guessed", [True, False])
+def test_segments_whose_size_is_a_guess_are_cut_to_fit(guessed):
+    tested = router("fd00::/16 encap seg6 mode inline segs fc00::1")
+    tested._set_link("in0", Link(OUT_MAC, guesses_gso_size=guessed))
+    sent = process_offloaded(tested, offloaded(ip6("fd00::1") / TCP() / bytes(4000), 1440))
+    assert [len(one) for one in sent.get("out0", ())] == [1514, 1514, 1314] * guessed
+    assert drops(tested) == ({} if guessed else {"too_big": 1})
 
 
 def test_accurate_ecn_keeps_cwr_in_every_segment():
@@ -206,7 +222,7 @@ def test_big_tcp_leaves_as_its_segments_would(headers, kind, segment):
 def test_big_tcp_stays_merged_and_has_room_for_an_srh():
     tested = router("2001:db8:99::/48 encap seg6 mode inline segs fc00::1,fc00::2")
     frames = [big_tcp(ip6(plen=0, nh=6), TCPV6)] * 70  # their pieces are more than one batch
-    sent = process_offloaded(with_offloads(tested, Offloads.SOFTWARE), *frames)["out0"]
+    sent = process_offloaded(with_offloads(tested, Offloads.WITH_SRH), *frames)["out0"]
     assert len(sent) == 4 * 70 > lib.DP_BATCH
     pieces = [Ether(frame) for frame in sent[-4:]]
     assert all(piece.plen == len(piece[SRH]) for piece in pieces)

@@ -1,6 +1,7 @@
 """Captures as tcpdump and Wireshark's tools write them."""
 
 import gzip
+import os
 import subprocess
 import sys
 
@@ -42,7 +43,8 @@ def replayed(path, outgoing=False, **port):
 
 def edited(path, *options):
     need("editcap")
-    subprocess.run(["editcap", *options, path, path.with_name("edited")], check=True)
+    plain = os.environ | {"LD_PRELOAD": ""}  # editcap hangs with a sanitizer's library
+    subprocess.run(["editcap", *options, path, path.with_name("edited")], check=True, env=plain)
     return path.with_name("edited")
 
 

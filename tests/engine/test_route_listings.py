@@ -149,7 +149,7 @@ def test_the_own_lines_of_an_older_kernel_add_no_route(caplog):
 
 def test_an_address_that_only_linux_had_is_named(caplog):
     pasted("# lo\n\nlocal 10.0.0.1 dev lo table local proto kernel scope host src 10.0.0.1\n")
-    assert "routes[0], line 3: Linux keeps 10.0.0.1/32 for itself" in caplog.text
+    assert "routes[0], line 3: 10.0.0.1/32 is a local address" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,7 @@ class Target:
             length, skip = len(frame), VIRTIO_BYTES if kind & VIRTIO else 0
             if not kind & RAW:
                 frame = frame[:skip] + with_right_checksums(bytearray(frame[skip:]))
-            batch.append(bytes(VIRTIO_BYTES - skip) + frame)
+            batch.append(bytes(VIRTIO_BYTES - skip) + frame.ljust(skip, b"\0"))
             if kind & FLAP:
                 router.set_link("vm", bool(length & UP))
                 self._refuse(bool(length & REFUSING))

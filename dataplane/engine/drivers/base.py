@@ -62,7 +62,7 @@ class Driver(ABC):
             (flags,) = self._device.ask(SIOCGIFFLAGS, "H")
             (mtu,) = self._device.ask(SIOCGIFMTU, "i")
             up = bool(flags & IFF_UP and flags & IFF_RUNNING)
-            return Link(self.mac, mtu, up, self._offloads())
+            return Link(self.mac, mtu, up, self._offloads(), self._guesses_gso_size())
         except OSError:
             return self._link_when_absent()
 
@@ -84,6 +84,15 @@ class Driver(ABC):
 
     @abstractmethod
     def _offloads(self) -> Offloads: ...
+
+    def _software_offloads(self) -> Offloads:
+        """Only a lab knows its far ends, and has no Linux router among them."""
+        given = self._settings.srh_offloads
+        with_srh = self._far_end is not None if given is None else given
+        return Offloads.WITH_SRH if with_srh else Offloads.SOFTWARE
+
+    def _guesses_gso_size(self) -> bool:
+        return False
 
     def _link_when_absent(self) -> Link:
         return Link(self.mac, up=False)

@@ -22,8 +22,8 @@ def claim_addresses(dev: str, port: Port, namespace: Namespace, resources: ExitS
     for address in [*dict.fromkeys(own.ip for own in port.addresses)][:_MOST_CLAIMS]:
         if holder := _claim(f"{dev}/{port.vlan or 0}/{address}", namespace, resources):
             raise InputError(
-                f"{holder} already has {address} on {dev}, and two would double its packets; "
-                "stop that router, or use another address"
+                f"{holder} already has {address} on {dev}, so each packet would be forwarded "
+                "twice; stop that router, or use another address"
             )
 
 
@@ -31,7 +31,7 @@ def claim_mac(dev: str, mac: str, port: Port, namespace: Namespace, resources: E
     """Ports without addresses may share a MAC."""
     if port.addresses and (holder := _claim(f"{dev}/{port.vlan or 0}/{mac}", namespace, resources)):
         log.warning(
-            "%s also takes the frames for %s on %s, so both forward or refuse each packet; "
+            "%s also takes the frames for %s on %s, so each packet may be forwarded twice; "
             "stop that router, or give this port a `mac` of its own",
             *(holder, mac, dev),
         )

@@ -41,7 +41,11 @@ class PacketDriver(ExistingDriver):
             return Offloads.NONE
         if self._settings.hotplug and not self._device.ethtool(ETHTOOL_GTSO, words=2)[1]:
             return Offloads.NONE
-        return Offloads.SOFTWARE if self._device.driver() in ("veth", "tun") else Offloads.HARDWARE
+        is_virtual = self._device.driver() in ("veth", "tun")
+        return self._software_offloads() if is_virtual else Offloads.HARDWARE
+
+    def _guesses_gso_size(self) -> bool:
+        return "rx-lro" in self._device.features()
 
     def _open_member(self) -> None:
         self._queues = [] if self._spreads else [self._open_queue(self._resources)]

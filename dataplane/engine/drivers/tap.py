@@ -57,7 +57,7 @@ class TapDriver(Driver):
         (self._mtu,) = self._device.ask(SIOCGIFMTU, "i")
 
     def _offloads(self) -> Offloads:
-        return Offloads.SOFTWARE
+        return self._software_offloads()
 
     def _link_when_absent(self) -> Link:
         # It may have moved to another namespace, where it still works.

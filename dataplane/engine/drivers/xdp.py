@@ -61,6 +61,9 @@ class XdpDriver(ExistingDriver):
             self._queues, self._counted = (), 0
         super().follow()
 
+    def _guesses_gso_size(self) -> bool:
+        return True
+
     def _offloads(self) -> Offloads:
         return Offloads.NONE
 
