@@ -18,11 +18,15 @@ HEADERS = [
     "core/watch.h",
     "core/worker.h",
     "core/workers.h",
+    "core/steps.h",
     "core/python.h",
     "rib/table.h",
+    "rib/lines.h",
     "ip/ip.h",
     "ports/memory.h",
     "ports/live.h",
+    "ports/threads.h",
+    "ports/signals.h",
     "srv6/hmac.h",
     "srv6/insert.h",
     "srv6/tunnel.h",
@@ -53,6 +57,7 @@ HEADERS = [
     "graph/placement.h",
     "meter/meter.h",
 ]
+STEP_TYPE = r"(\*|\b(void|bool|int|unsigned|size_t|u?int\d+_t|dp_function))\s*$"
 
 
 def declarations(header: str) -> str:
@@ -60,12 +65,33 @@ def declarations(header: str) -> str:
     return re.sub(r"^#.*$", "", text, flags=re.MULTILINE)
 
 
+def step_functions(declared: str) -> str:
+    """C for `dp_step_functions`: see core/steps.h."""
+    source, rows = [], []
+    prototypes = re.findall(r"^(\w[\w *]*?)(dp_\w+)\(([^()]*)\);", declared, re.MULTILINE)
+    for result, name, listed in prototypes:
+        kinds = [
+            re.sub(r"\w+(\[\w*\])?$", lambda last: "*" if last[1] else "", one.strip())
+            for one in listed.split(",")
+        ]
+        if len(kinds) > 6 or not all(re.search(STEP_TYPE, one) for one in (result, *kinds)):
+            continue
+        call = f"{name}({', '.join(f'({kind})a[{n}]' for n, kind in enumerate(kinds))})"
+        body = f"{call}; return 0;" if result.strip() == "void" else f"return (uint64_t){call};"
+        source.append(f"static uint64_t step_{name}(const uint64_t *a) {{ {body} }}")
+        rows.append(f'{{"{name}", step_{name}}}')
+    table = f"const struct dp_step_function dp_step_functions[] = {{{', '.join(rows)}}};"
+    return "\n".join([*source, table])
+
+
+DECLARED = "\n".join(declarations(header) for header in HEADERS)
 ffi = FFI()
-ffi.cdef("\n".join(declarations(header) for header in HEADERS))
+ffi.cdef(DECLARED)
+ffi.cdef("extern const struct dp_step_function dp_step_functions[...];")
 ffi.cdef('extern "Python" void dp_python_call(void *handle, struct dp_batch *batch);')
 ffi.set_source(
     "dataplane.engine._native",
-    "\n".join(f'#include "{header}"' for header in HEADERS),
+    "\n".join(f'#include "{header}"' for header in HEADERS) + "\n" + step_functions(DECLARED),
     sources=sorted(str(path) for path in ROOT.rglob("*.c")),
     depends=sorted(str(path) for path in ROOT.rglob("*.h")),
     include_dirs=[str(ROOT)],

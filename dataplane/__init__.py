@@ -2,13 +2,13 @@
 
 from dataplane.control.client import Client
 from dataplane.control.config import Config
-from dataplane.engine.cfunction import CFunction
-from dataplane.engine.live import LiveRouter
-from dataplane.engine.memory import Router
-from dataplane.engine.plugins import Action, Drop, Send, behaviour, section
-from dataplane.engine.routes import NextHop, Route
-from dataplane.engine.settings import Port
-from dataplane.engine.setup import Setup
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, Drop, Send, behaviour, section
+from dataplane.engine.port import Port
+from dataplane.engine.rib.routes import NextHop, Route
+from dataplane.engine.rib.setup import Setup
+from dataplane.engine.runtime.live import LiveRouter
+from dataplane.engine.runtime.memory import Router
 from dataplane.inputs import InputError
 
 __all__ = [

@@ -6,7 +6,6 @@ import re
 import shlex
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import lru_cache
 from ipaddress import (
     IPv4Address,
     IPv4Interface,
@@ -16,12 +15,14 @@ from ipaddress import (
     IPv6Network,
 )
 from pathlib import Path
-from typing import Annotated, Self, TypeVar
+from typing import Annotated, ClassVar, TypeVar
+from weakref import WeakKeyDictionary
 
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 T = TypeVar("T")
+M = TypeVar("M", bound=pydantic.BaseModel)
 IPAddress = IPv4Address | IPv6Address
 IPNetwork = IPv4Network | IPv6Network
 MAX_ITEMS = 65536
@@ -222,34 +223,37 @@ Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value,
 Mtu = Annotated[Whole, Field(ge=68, le=65535)]
 
 
-@lru_cache(maxsize=256)
-def _keys_of(model: type[pydantic.BaseModel]) -> tuple[tuple[str, str], ...]:
-    fields = model.model_fields.items()
-    return tuple((str(one.validation_alias or name), name) for name, one in fields)
+_KEYS = WeakKeyDictionary[type, dict[str, str]]()  # weak, since a plugin's models go with it
 
 
 class Model(pydantic.BaseModel):
     """Settings that are checked when made, and cannot change."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", populate_by_name=True)
+    __other_keys__: ClassVar[tuple[str, ...]] = ()  # that a validator takes out
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _name_unknown_keys(cls, data: object) -> object:
         if isinstance(data, Mapping) and cls.model_config.get("extra") == "forbid":
-            for key in data.keys() - cls.model_fields.keys() - cls._keys().keys():
-                raise InputError(f"unknown key {key!r:.100}; {suggest(str(key), cls._keys())}")
+            known = [*keys_of(cls), *cls.__other_keys__]
+            for key in data.keys() - cls.model_fields.keys() - {*known}:
+                raise InputError(f"unknown key {key!r:.100}; {suggest(str(key), known)}")
         return data
 
-    @classmethod
-    def _keys(cls) -> dict[str, str]:
-        """Its fields, by the names that files give them."""
-        return dict(_keys_of(cls))
 
-    @classmethod
-    def _checked(cls, data: object) -> Self:
-        with explained():
-            return cls.model_validate(data)
+def keys_of(model: type[Model] | Model) -> Mapping[str, str]:
+    """A model's fields, by the names that files give them."""
+    kind = model if isinstance(model, type) else type(model)
+    if kind not in _KEYS:
+        fields = kind.model_fields.items()
+        _KEYS[kind] = {str(one.validation_alias or name): name for name, one in fields}
+    return _KEYS[kind]
+
+
+def checked(model: type[M], data: object) -> M:
+    with explained():
+        return model.model_validate(data)
 
 
 class BoundedModel(Model):

@@ -6,7 +6,7 @@ from typing import Any
 import pytest
 
 from dataplane.control.config import Config
-from dataplane.engine.memory import Router
+from dataplane.engine.runtime.memory import Router
 
 __all__ = ["Output", "run_packets"]
 
@@ -36,7 +36,7 @@ class Output(dict[str, list[Any]]):
         self.drops = router.counters().drops
 
     def __missing__(self, port: str) -> list[Any]:
-        self.router._worker.port_index(port)
+        self.router.core.workers.port_index(port)
         return []
 
 

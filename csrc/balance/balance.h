@@ -25,6 +25,7 @@ void dp_flows_free(struct dp_flows *flows);
 struct dp_fragments;
 struct dp_fragments *dp_fragments_new(void);
 void dp_fragments_free(struct dp_fragments *fragments);
+size_t dp_fragments_held(const struct dp_fragments *fragments);
 
 enum dp_mode { DP_MAGLEV, DP_SHELL, DP_SIXLB, DP_CHAIN };
 
@@ -111,6 +112,10 @@ struct dp_service {
     uint32_t server_count;
     const uint16_t *history;
     struct dp_server *servers; /* by id */
+    /* By worker, `traffic_stride` apart. Each has that of the servers by id, and then that of the
+     * packets that went along a list of servers. */
+    struct dp_traffic *traffic;
+    uint32_t traffic_stride;
     struct dp_hash_key key;
     const uint16_t *by_sid; /* the listed ids, in the order of their SIDs */
     uint32_t listed_count;
@@ -148,13 +153,21 @@ struct dp_server_state {
     bool drained, missing;
 };
 void dp_service_mark(struct dp_service *service, const char *marks);
-void dp_service_read(const struct dp_service *service, struct dp_server_state *states);
+
+/* It also clears `changed`. Returns `unjudged`. */
+uint32_t dp_service_read(struct dp_service *service, struct dp_server_state *states);
+
+/* Says whether the history is known to have every owner. Call it after dp_service_mark. */
+void dp_service_set_unsure(struct dp_service *service, bool unsure);
+
+/* Gives `request`, and clears it. */
+uint8_t dp_service_take_request(struct dp_service *service);
 
 struct dp_placement {
     uint32_t bucket;
     uint16_t pinned; /* the server in the flow table, or DP_NO_SERVER */
 };
 
-struct dp_placement dp_balance_where(const struct dp_worker *worker, struct dp_flows **tables,
-                                     const struct dp_service *service, const char client[16],
-                                     uint16_t port);
+void dp_balance_where(const struct dp_worker *worker, struct dp_flows **tables,
+                      const struct dp_service *service, const char client[16], uint16_t port,
+                      struct dp_placement *placement);

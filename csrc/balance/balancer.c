@@ -205,9 +205,14 @@ void dp_balance_any(struct dp_worker *worker, struct dp_frame **frames, size_t c
         const struct dp_server *server = mode == DP_MAGLEV  ? by_maglev(worker, arrival, now)
                                          : mode == DP_SHELL ? by_label(arrival)
                                                             : by_stickiness(worker, arrival, now);
-        if (!server)
+        if (!server) {
             dp_hunt(worker, arrival);
-        else if (dp_is_ipv6(arrival->frame))
+            continue;
+        }
+        const struct dp_service *service = arrival->service;
+        dp_count_traffic(dp_traffic_of(worker, service) + (server - service->servers),
+                         arrival->frame);
+        if (dp_is_ipv6(arrival->frame))
             dp_insert(worker, arrival->frame, &server->insertion, server->insertion.size, 1);
         else
             dp_encapsulate(worker, arrival->frame, &server->tunnel);
@@ -215,7 +220,7 @@ void dp_balance_any(struct dp_worker *worker, struct dp_frame **frames, size_t c
 }
 
 const struct dp_vip *dp_find_vip(const struct dp_worker *worker, const union dp_address *address) {
-    const struct dp_fib *fib = &worker->tables->main;
+    const struct dp_fib *fib = &worker->tables->fibs[0];
     const struct dp_action *action =
         &worker->actions[dp_is_mapped(address) ? dp_lpm_ipv4(&fib->ipv4, address->quads[3])
                                                : dp_lpm_ipv6(&fib->ipv6, address)];
@@ -224,9 +229,9 @@ const struct dp_vip *dp_find_vip(const struct dp_worker *worker, const union dp_
                : NULL;
 }
 
-struct dp_placement dp_balance_where(const struct dp_worker *worker, struct dp_flows **tables,
-                                     const struct dp_service *service, const char client[16],
-                                     uint16_t port) {
+void dp_balance_where(const struct dp_worker *worker, struct dp_flows **tables,
+                      const struct dp_service *service, const char client[16], uint16_t port,
+                      struct dp_placement *placement) {
     struct dp_ports ports = {htobe16(port), htobe16(service->port)};
     uint64_t hash =
         dp_service_hash(service, (const void *)client, (const void *)service->vip, ports);
@@ -234,6 +239,6 @@ struct dp_placement dp_balance_where(const struct dp_worker *worker, struct dp_f
         tables[dp_flow_owner(worker, service, (const void *)client, ports)];
     const struct dp_flow *flow = dp_flow_find(flows, dp_flow_home(flows, hash), hash);
     bool pinned = service->mode != DP_SHELL && dp_pinned(service, flow, dp_flow_clock(worker));
-    return (struct dp_placement){dp_choose(hash, service->buckets),
-                                 pinned ? flow->server : DP_NO_SERVER};
+    *placement = (struct dp_placement){dp_choose(hash, service->buckets),
+                                       pinned ? flow->server : DP_NO_SERVER};
 }

@@ -99,15 +99,19 @@ DP_INLINE const struct dp_server *of_flow(const struct dp_service *service, cons
 DP_INLINE void steer(struct dp_worker *worker, struct run *run, bool shell, size_t segments) {
     const struct dp_service service = shared_part(run->service);
     const uint16_t now = dp_flow_clock(worker);
+    struct dp_traffic *traffic = dp_traffic_of(worker, &service);
     for (size_t i = 0, count = run->count; i < count; i++) {
         void *place = (void *)run->places[i];
         const struct dp_server *server =
             dp_unlikely(!place) ? NULL
             : shell             ? dp_only_server(&service, place)
                                 : of_flow(&service, run, dp_flow_in(place, run->tags[i]), now);
-        if (dp_unlikely(!server))
+        if (dp_unlikely(!server)) {
             dp_balance_any(worker, &run->frames[i], 1);
-        else if (segments)
+            continue;
+        }
+        dp_count_traffic(&traffic[server - service.servers], run->frames[i]);
+        if (segments)
             dp_insert(worker, run->frames[i], &server->insertion, dp_srh_size(segments), 1);
         else
             dp_encapsulate(worker, run->frames[i], &server->tunnel);

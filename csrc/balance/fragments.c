@@ -20,6 +20,8 @@ struct dp_fragments {
 struct dp_fragments *dp_fragments_new(void) { return calloc(1, sizeof(struct dp_fragments)); }
 void dp_fragments_free(struct dp_fragments *fragments) { free(fragments); }
 
+size_t dp_fragments_held(const struct dp_fragments *fragments) { return fragments->held; }
+
 static void give_up(struct dp_worker *worker, struct dp_fragments *fragments,
                     struct datagram *datagram, const char *reason) {
     fragments->held -= datagram->early.count;
@@ -102,8 +104,8 @@ bool dp_fragment_ports(struct dp_worker *worker, struct dp_fragments *fragments,
         return false;
     }
     union dp_address source = dp_source(packet);
-    struct datagram *datagram =
-        find(worker, fragments, dp_hash(&worker->tables->path_key, &source, vip, identity(packet)));
+    struct datagram *datagram = find(
+        worker, fragments, dp_hash(&worker->tables->state_key, &source, vip, identity(packet)));
     if (own) {
         datagram->ports = *own;
         datagram->has_ports = true;

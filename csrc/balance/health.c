@@ -228,9 +228,24 @@ void dp_service_mark(struct dp_service *service, const char *marks) {
     }
 }
 
-void dp_service_read(const struct dp_service *service, struct dp_server_state *states) {
+void dp_service_set_unsure(struct dp_service *service, bool unsure) {
+    bool may_lack_owner =
+        unsure || (service->awaited_count && (service->pruned || service->depth == 1));
+    service->unsure = unsure;
+    service->sure_width = may_lack_owner ? 0 : service->width;
+}
+
+uint8_t dp_service_take_request(struct dp_service *service) {
+    uint8_t request = service->request;
+    service->request = 0;
+    return request;
+}
+
+uint32_t dp_service_read(struct dp_service *service, struct dp_server_state *states) {
+    service->changed = false;
     for (size_t id = 0; id < service->server_count; id++)
         states[id] =
             (struct dp_server_state){service->servers[id].health, service->servers[id].drained,
                                      service->servers[id].checks.missing};
+    return service->unjudged;
 }

@@ -86,6 +86,7 @@ void dp_hunt(struct dp_worker *worker, const struct dp_arrival *arrival) {
                    : arrival->role == DP_OPENS ? list_offer(worker, arrival, &list)
                                                : list_search(worker, arrival, &list);
     if (list.count) {
+        dp_count_traffic(&dp_traffic_of(worker, service)[service->server_count], frame);
         dp_send_along(worker, frame, service->balancer, list.sids, list.count, tag);
     } else if (tag & DP_UNSURE || dp_may_stray(worker, arrival) ||
                (service->mode == DP_MAGLEV && dp_risks_reset(arrival) && dp_is_held(arrival))) {

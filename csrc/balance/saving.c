@@ -4,16 +4,17 @@
 _Static_assert(sizeof(struct dp_saved_flow) == 16 && sizeof(struct dp_saved_connection) == 32,
                "state files have these");
 
-size_t dp_flows_save(const struct dp_worker *worker, const struct dp_flows *flows,
+size_t dp_flows_save(const struct dp_worker *worker, const struct dp_flows *flows, uint32_t *next,
                      struct dp_saved_flow *saved, struct dp_saved_connection *connections) {
     const struct dp_agents *agents = flows->owner;
     const uint16_t now = dp_flow_clock(worker);
-    size_t count = 0, seen = 0;
-    for (uint32_t bucket = 0; bucket < flows->bucket_count && seen < flows->count; bucket++) {
+    size_t count = 0;
+    uint32_t first = *next, end = first + DP_SAVED_AT_ONCE / DP_FLOW_WAYS;
+    *next = end < flows->bucket_count && flows->count ? end : flows->bucket_count;
+    for (uint32_t bucket = first; bucket < *next && flows->count; bucket++) {
         for (size_t way = 0; way < DP_FLOW_WAYS; way++) {
             const struct dp_flow *flow = &flows->buckets[bucket].flows[way];
             uint32_t tag = flows->buckets[bucket].tags[way];
-            seen += tag != 0;
             if (!tag || dp_flow_expired(flow, now))
                 continue;
             saved[count] = (struct dp_saved_flow){bucket, tag, flow->server,

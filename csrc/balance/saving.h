@@ -16,9 +16,11 @@ struct dp_saved_connection {
     uint8_t label, label_bits;
 };
 
-/* Both have room for the table's count, and `connections` is NULL unless the table is the agents'.
- * Returns how many there are. */
-size_t dp_flows_save(const struct dp_worker *worker, const struct dp_flows *flows,
+enum { DP_SAVED_AT_ONCE = 16384 };
+
+/* Copies up to that many, from `*bucket` on, which it advances. `connections` is NULL unless the
+ * table is the agents'. Returns how many there are. */
+size_t dp_flows_save(const struct dp_worker *worker, const struct dp_flows *flows, uint32_t *bucket,
                      struct dp_saved_flow *saved, struct dp_saved_connection *connections);
 
 /* Into a table of the same capacity. What has expired in `elapsed` seconds is left out. */

@@ -157,3 +157,8 @@ DP_INLINE const struct dp_server *dp_chain_tail(const struct dp_service *service
                ? &service->servers[service->history[service->width - 1]]
                : NULL;
 }
+
+DP_INLINE struct dp_traffic *dp_traffic_of(const struct dp_worker *worker,
+                                           const struct dp_service *service) {
+    return service->traffic + (size_t)worker->index * service->traffic_stride;
+}

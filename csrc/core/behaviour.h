@@ -101,5 +101,5 @@ DP_INLINE uint32_t dp_lookup_in(const struct dp_fib *fib, const struct dp_frame 
 DP_INLINE uint32_t dp_lookup(const struct dp_tables *tables, const struct dp_frame *frame) {
     if (dp_unlikely(frame->table) && !frame->outer)
         return dp_lookup_in(&tables->fibs[frame->table], frame);
-    return dp_lookup_in(&tables->main, frame);
+    return dp_lookup_in(&tables->fibs[0], frame);
 }

@@ -46,7 +46,7 @@ DP_INLINE size_t forward_run(struct dp_worker *worker, struct dp_frame **frames,
 }
 
 static void add_to_queue(struct dp_worker *worker, struct dp_frame *frame, const void *queue) {
-    (void)worker;
+    dp_count_traffic(&worker->traffic[worker->actions[frame->action].counter], frame);
     dp_queue_add((struct dp_queue *)queue, frame);
 }
 
@@ -68,6 +68,12 @@ DP_INLINE size_t behaviour_run(struct dp_worker *worker, struct dp_frame **frame
         out[done] = frame;
     }
     queue->count += done;
+    if (action->counter) {
+        struct dp_traffic sum = worker->traffic[action->counter];
+        for (size_t i = 0; i < done; i++)
+            dp_count_traffic(&sum, out[i]);
+        worker->traffic[action->counter] = sum;
+    }
     if (done)
         return done;
     DP_TRACE(worker, frames[0], "%s", action->label);
@@ -77,7 +83,7 @@ DP_INLINE size_t behaviour_run(struct dp_worker *worker, struct dp_frame **frame
     else if (frames[0]->flags & action->slow_path_flags)
         dp_to_wire(worker, frames[0], add_to_queue, queue);
     else
-        dp_queue_add(queue, frames[0]);
+        add_to_queue(worker, frames[0], queue);
     return 1;
 }
 
@@ -88,7 +94,7 @@ DP_INLINE bool wants_main_ipv6(const struct dp_frame *frame) {
 /* Packets to one SID or VIP come in trains, and its route lies deepest. */
 DP_INLINE void look_up(const struct dp_tables *tables, struct dp_frame **frames, size_t count,
                        bool fast_path) {
-    const struct dp_lpm lpm = dp_lpm_open(&tables->main.ipv6);
+    const struct dp_lpm lpm = dp_lpm_open(&tables->fibs[0].ipv6);
     uint64_t last[2] = {0, 0};
     uint32_t found = dp_lpm_walk(lpm, &(union dp_address){0});
     for (size_t i = 0; i < count; i++) {
@@ -139,10 +145,10 @@ DP_INLINE void dispatch(struct dp_worker *worker, struct dp_frame **frames, size
 
 void dp_route_fast_path(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
     const struct dp_tables *tables = worker->tables;
-    if (dp_lpm_is_large(&tables->main.ipv6)) {
+    if (dp_lpm_is_large(&tables->fibs[0].ipv6)) {
         for (size_t i = 0; i < count; i++)
             frames[i]->action = DP_LOOK_UP;
-        look_up_in_stages(&tables->main, frames, count, true);
+        look_up_in_stages(&tables->fibs[0], frames, count, true);
     } else {
         look_up(tables, frames, count, true);
     }
@@ -154,10 +160,10 @@ static void apply_pending(struct dp_worker *worker) {
     while (worker->pending.count) {
         struct dp_frame *frames[DP_BATCH];
         size_t count = take_batch(&worker->pending, frames);
-        if (dp_lpm_is_large(&tables->main.ipv6))
-            look_up_in_stages(&tables->main, frames, count, true);
-        if (dp_lpm_is_large(&tables->main.ipv4))
-            look_up_in_stages(&tables->main, frames, count, false);
+        if (dp_lpm_is_large(&tables->fibs[0].ipv6))
+            look_up_in_stages(&tables->fibs[0], frames, count, true);
+        if (dp_lpm_is_large(&tables->fibs[0].ipv4))
+            look_up_in_stages(&tables->fibs[0], frames, count, false);
         look_up(tables, frames, count, false);
         dispatch(worker, frames, count, false);
     }
@@ -172,7 +178,9 @@ static bool run_behaviours(struct dp_worker *worker) {
             struct dp_frame *frames[DP_BATCH];
             size_t count = take_batch(&behaviour->queue, frames);
             behaviour->packets += count;
+            worker->running = behaviour->name;
             behaviour->function(worker, frames, count);
+            worker->running = NULL;
             apply_pending(worker);
         }
     }

@@ -224,7 +224,7 @@ static uint32_t lookup_onward(const struct dp_worker *worker, const struct dp_fr
                          : dp_lookup(worker->tables, frame);
     for (uint32_t action = found; actions[action].flags & DP_PASSES_ON;
          action = actions[action].next)
-        if (action == frame->action)
+        if (actions[action].label == left->label)
             return actions[action].next;
     return found;
 }

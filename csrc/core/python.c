@@ -2,6 +2,10 @@
 #include "core/behaviour.h"
 #include "core/parse.h"
 
+#include <sys/eventfd.h>
+
+enum { MAX_WAITING = 2048, MAX_WAITING_LARGE = 64 };
+
 static bool at_hook(const struct dp_frame *frame) {
     return frame->flags & (DP_INGRESS | DP_EGRESS);
 }
@@ -97,25 +101,95 @@ static void finish(struct dp_worker *worker, const struct dp_batch *batch, size_
     }
 }
 
+static void finish_batch(struct dp_worker *worker, struct dp_batch *batch) {
+    for (size_t i = 0; i < batch->count; i++)
+        if (batch->frames[i])
+            finish(worker, batch, i);
+    batch->count = 0;
+}
+
+/* Takes the frames of the first one's action, and returns how many others there are. */
+static size_t call_now(struct dp_worker *worker, const struct dp_python *python,
+                       struct dp_frame **frames, size_t count) {
+    struct dp_plugin *plugin = python->plugin;
+    uint32_t action = frames[0]->action;
+    size_t others = 0;
+    for (size_t i = 0; i < count; i++) {
+        if (frames[i]->action == action)
+            describe(worker, &plugin->batch, frames[i]);
+        else
+            frames[others++] = frames[i];
+    }
+    plugin->batch.options = python->options;
+    plugin->call(plugin->handle, &plugin->batch);
+    finish_batch(worker, &plugin->batch);
+    return others;
+}
+
+/* However many plugins are stuck, half of the buffers stay free for other traffic. */
+static void enqueue(struct dp_worker *worker, struct dp_plugin *plugin, struct dp_frame *frame) {
+    bool large = dp_is_large(&worker->pool, frame);
+    if (plugin->waiting.count == MAX_WAITING ||
+        (large && (plugin->waiting_large == MAX_WAITING_LARGE ||
+                   worker->pool.large.count < worker->pool.large_count / 4)) ||
+        worker->at_plugins >= worker->pool.small_count / 2) {
+        plugin->refused++;
+        dp_drop(worker, frame, plugin->busy);
+        return;
+    }
+    plugin->waiting_large += large;
+    worker->at_plugins++;
+    dp_list_add(&plugin->waiting, frame);
+    if (plugin->waiting.count == 1 && !plugin->batch.count)
+        eventfd_write(plugin->wake, 1);
+}
+
 void dp_python_behaviour(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
     while (count) {
-        uint32_t action = frames[0]->action;
         const struct dp_python *python = dp_argument(worker, frames[0]);
-        struct dp_batch *batch = python->batch;
-        size_t others = 0;
-        batch->count = 0;
-        for (size_t i = 0; i < count; i++) {
-            if (frames[i]->action == action)
-                describe(worker, batch, frames[i]);
-            else
-                frames[others++] = frames[i];
-        }
-        count = others;
-        python->call(python->handle, batch);
-        for (size_t i = 0; i < batch->count; i++)
-            if (batch->frames[i])
-                finish(worker, batch, i);
+        if (python->plugin->call)
+            count = call_now(worker, python, frames, count);
+        else
+            enqueue(worker, python->plugin, *frames++), count--;
     }
+}
+
+static struct dp_frame *dequeue(struct dp_worker *worker, struct dp_plugin *plugin) {
+    struct dp_frame *frame = dp_list_take(&plugin->waiting);
+    plugin->waiting_large -= dp_is_large(&worker->pool, frame);
+    worker->at_plugins--;
+    return frame;
+}
+
+void dp_python_take(struct dp_worker *worker, struct dp_plugin *plugin, size_t most) {
+    struct dp_batch *batch = &plugin->batch;
+    while (plugin->waiting.count && batch->count < most &&
+           (!batch->count || plugin->waiting.first->action == batch->frames[0]->action)) {
+        struct dp_frame *frame = dequeue(worker, plugin);
+        const struct dp_action *action = &worker->actions[frame->action];
+        const struct dp_python *python = action->argument;
+        if (!frame->action) {
+            dp_drop(worker, frame, "action_removed");
+        } else if (action->next_hop ||
+                   worker->behaviours[action->behaviour].function != dp_python_behaviour ||
+                   python->plugin != plugin) { /* its route has changed meanwhile */
+            dp_apply(worker, frame, frame->action);
+        } else {
+            batch->options = python->options;
+            describe(worker, batch, frame);
+        }
+    }
+    worker->at_plugins += batch->count;
+}
+
+void dp_python_finish(struct dp_worker *worker, struct dp_plugin *plugin) {
+    worker->at_plugins -= plugin->batch.count;
+    finish_batch(worker, &plugin->batch);
+}
+
+void dp_python_abandon(struct dp_worker *worker, struct dp_plugin *plugin) {
+    while (plugin->waiting.count)
+        dp_drop(worker, dequeue(worker, plugin), "action_removed");
 }
 
 void dp_python_emit(struct dp_worker *worker, const struct dp_frame *parent, const char *bytes,

@@ -5,6 +5,7 @@
 /* Frames of one action, as columns that NumPy views. Offsets count from the start of the pool. */
 struct dp_batch {
     size_t count;
+    uint64_t options;
     bool link; /* the frames start at their Ethernet header */
     struct dp_frame *frames[DP_BATCH];
     int64_t floor[DP_BATCH], start[DP_BATCH], end[DP_BATCH]; /* `start` may move down to `floor` */
@@ -13,14 +14,35 @@ struct dp_batch {
     uintptr_t reason[DP_BATCH]; /* set to a drop reason's address to drop the frame */
 };
 
-struct dp_python {
-    /* Sets a frame to NULL if it has dealt with it; the others go on as the columns say. */
+/* One for each behaviour. On a live router its frames wait here for the plugin's own thread. */
+struct dp_plugin {
+    struct dp_batch batch;
+    /* If set, it is called at once, with the batch. It sets a frame to NULL if it has dealt with
+     * it; the others go on as the columns say. */
     void (*call)(void *handle, struct dp_batch *batch);
     void *handle;
-    struct dp_batch *batch;
+    int wake; /* else this eventfd is written when the first frame waits */
+    struct dp_list waiting;
+    uint32_t waiting_large;
+    uint64_t refused; /* frames for which there was no room */
+    const char *busy; /* their drop reason */
+};
+
+/* The argument of an action. */
+struct dp_python {
+    struct dp_plugin *plugin;
+    uint64_t options; /* tells Python which action it is */
 };
 
 void dp_python_behaviour(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+
+/* Steps of a plugin's thread. The first fills the batch with up to `most` frames of one action.
+ * They are that thread's until it has passed them to the second, which also empties the batch. */
+void dp_python_take(struct dp_worker *worker, struct dp_plugin *plugin, size_t most);
+void dp_python_finish(struct dp_worker *worker, struct dp_plugin *plugin);
+
+/* Drops the frames that wait. */
+void dp_python_abandon(struct dp_worker *worker, struct dp_plugin *plugin);
 
 /* These two do for addresses what NumPy's indexing would, in less time. `headers` are offsets into
  * the pool, or 0 for a packet that lacks the header. */

@@ -1,7 +1,10 @@
-/* What a configuration compiles to. Workers only read it, and swap it whole between batches. */
+/* What a configuration compiles to. Workers only read it. Routes change while they run, and all the
+ * rest between their batches. */
 #pragma once
 #include "core/hash.h"
 #include "core/lpm.h"
+
+enum { DP_MAX_TABLES = 65536 };
 
 enum dp_action_flag {
     DP_INTERNAL = 1,  /* an ethertype that external ports refuse */
@@ -15,15 +18,20 @@ enum dp_action_flag {
 
 /* What to do with a frame. Action 0 is that of a destination without a route. */
 struct dp_action {
-    uint32_t next_hop; /* if not 0, the frame is forwarded there and meets no behaviour */
-    uint32_t next;
-    uint8_t behaviour;
+    uint16_t next_hop; /* if not 0, the frame is forwarded there and meets no behaviour */
     uint8_t flags;
-    uint16_t slow_path_flags; /* frame flags that need work before the behaviour sees the frame */
-    uint16_t port;            /* that it leads to, or DP_NO_PORT */
-    uint16_t table;           /* of its route, if it passes on */
+    uint8_t slow_path_flags; /* frame flags that need work before the behaviour sees the frame */
+    uint32_t next;
+    uint32_t behaviour : 8;
+    uint32_t counter : 24; /* its place in each worker's `traffic`, or 0 if it is not counted */
+    uint16_t port;         /* that it leads to, or DP_NO_PORT */
+    uint16_t table;        /* of its route, if it passes on */
     const void *argument;
-    const char *label;
+    const char *label; /* copies of an action share it; NULL if the number is free */
+};
+
+struct dp_traffic {
+    uint64_t packets, bytes;
 };
 
 struct dp_ethertype_action {
@@ -48,28 +56,17 @@ struct dp_addresses {
     uint32_t count, group_count;
 };
 
-/* A way by which an action's packets leave: a port, and a next hop's id or 0. */
-struct dp_exit {
-    uint16_t port, next_hop;
-};
-
 struct dp_tables {
-    struct dp_action *actions;
-    struct dp_fib main, *fibs; /* the latter by an id that outlives configurations */
-    struct dp_lpm internal;    /* gives 1 for addresses that external ports may not reach */
+    struct dp_lpm internal; /* gives 1 for addresses that external ports may not reach */
     struct dp_ethertype_action *ethertypes;
     size_t ethertype_count;
-    struct dp_hooks *hooks;         /* by port */
-    struct dp_addresses *addresses; /* likewise */
-    /* For the paths of multipath routes: by action, where its list starts in `exits`. A list ends
-     * with DP_NO_PORT, and an action with an empty one cannot fail. */
-    const uint32_t *first_exit;
-    const struct dp_exit *exits;
     /* The actions, or 0, for packets to the router by protocol, where ICMPv6 stands for its
      * errors and the routing header for an SRH with a tag; and for the ICMPv6 errors that pass
      * through. */
     uint32_t listeners[256], passing_errors;
     /* For ECMP. Each router has its own, so that tiers do not polarise. */
     struct dp_hash_key path_key;
-    uint64_t error_gap, error_burst; /* nanoseconds between ICMP errors, and how many may bunch */
+    struct dp_hash_key state_key;      /* for hash tables, so it never changes */
+    uint64_t error_gap, error_burst;   /* nanoseconds between ICMP errors, and how many may bunch */
+    struct dp_fib fibs[DP_MAX_TABLES]; /* the first is the main table */
 };

@@ -1,4 +1,4 @@
-#include "core/worker.h"
+#include "core/workers.h"
 
 #include <arpa/inet.h>
 #include <stdarg.h>
@@ -21,11 +21,14 @@ void dp_trace(struct dp_worker *worker, const struct dp_frame *frame, const char
     va_end(arguments);
 }
 
+static void stop_tracing(const struct dp_worker *worker, struct dp_frame *frame) {
+    (void)worker;
+    if (frame->flags & DP_TRACED)
+        frame->flags &= ~DP_TRACED;
+}
+
 void dp_trace_next(struct dp_worker *worker, uint32_t count) {
-    struct dp_pool *pool = &worker->pool;
-    if (dp_pool_in_use(pool))
-        for (size_t i = 0; i < pool->small_count + pool->large_count; i++)
-            pool->frames[i].flags &= ~DP_TRACED;
+    dp_visit_held(worker, stop_tracing);
     *worker->tracer = (struct dp_tracer){.wanted = count, .steps = worker->tracer->steps};
 }
 

@@ -1,22 +1,27 @@
 #include "core/worker.h"
+#include "core/workers.h"
 #include "ip/neighbour.h"
 #include "ip/presence.h"
 
 #include <stdlib.h>
 
 static bool queue_init(struct dp_queue *queue, const struct dp_pool *pool) {
-    queue->frames = malloc(((size_t)pool->small_count + pool->large_count) * sizeof *queue->frames);
+    if (!queue->frames)
+        queue->frames =
+            malloc(((size_t)pool->small_count + pool->large_count) * sizeof *queue->frames);
     return queue->frames;
 }
 
-struct dp_worker *dp_worker_new(size_t ports, uint32_t small_frames, uint32_t large_frames) {
+struct dp_worker *dp_worker_new(const struct dp_tables *tables, uint32_t small_frames,
+                                uint32_t large_frames) {
     struct dp_worker *worker = calloc(1, sizeof *worker);
     if (!worker)
         return NULL;
-    worker->ports = calloc(ports + 1, sizeof *worker->ports);
+    worker->tables = tables;
+    worker->ports = dp_map(DP_MAX_PORTS * sizeof *worker->ports);
     worker->next_hops = calloc(DP_MAX_NEXT_HOPS + 1, sizeof *worker->next_hops);
     worker->neighbours = calloc(1, sizeof *worker->neighbours);
-    worker->presence = calloc(ports + 1, sizeof *worker->presence);
+    worker->presence = dp_map(DP_MAX_PORTS * sizeof *worker->presence);
     worker->worker_count = 1;
     worker->tracer = &worker->own_tracer;
     worker->tracer->steps = calloc(DP_MAX_TRACE_STEPS, sizeof *worker->tracer->steps);
@@ -26,11 +31,6 @@ struct dp_worker *dp_worker_new(size_t ports, uint32_t small_frames, uint32_t la
                  worker->next_hops && worker->neighbours && worker->presence &&
                  worker->tracer->steps && worker->timers.heap &&
                  queue_init(&worker->pending, &worker->pool);
-    for (; whole && worker->port_count < ports; worker->port_count++) {
-        struct dp_port *port = &worker->ports[worker->port_count];
-        port->index = (uint16_t)worker->port_count;
-        whole = queue_init(&port->queue, &worker->pool);
-    }
     if (whole)
         return worker;
     dp_worker_free(worker);
@@ -38,28 +38,59 @@ struct dp_worker *dp_worker_new(size_t ports, uint32_t small_frames, uint32_t la
 }
 
 void dp_worker_free(struct dp_worker *worker) {
-    for (size_t i = 0; i < worker->port_count; i++)
+    for (size_t i = 0; worker->ports && i < DP_MAX_PORTS; i++)
         free(worker->ports[i].queue.frames);
-    for (size_t i = 0; i < worker->behaviour_count; i++)
+    for (size_t i = 0; i < DP_MAX_BEHAVIOURS; i++)
         free(worker->behaviours[i].queue.frames);
     dp_pool_destroy(&worker->pool);
     free(worker->pending.frames);
-    free(worker->ports);
+    dp_unmap(worker->ports, DP_MAX_PORTS * sizeof *worker->ports);
     free(worker->next_hops);
     free(worker->neighbours);
-    free(worker->presence);
+    dp_unmap(worker->presence, DP_MAX_PORTS * sizeof *worker->presence);
     free(worker->own_tracer.steps);
     free(worker->timers.heap);
     free(worker);
 }
 
-int dp_worker_add_behaviour(struct dp_worker *worker, dp_function function) {
-    struct dp_behaviour *behaviour = &worker->behaviours[worker->behaviour_count];
-    if (worker->behaviour_count == DP_MAX_BEHAVIOURS ||
-        !queue_init(&behaviour->queue, &worker->pool))
-        return -1;
-    behaviour->function = function;
-    return (int)worker->behaviour_count++;
+bool dp_behaviour_reserve(struct dp_worker *worker, size_t number) {
+    return queue_init(&worker->behaviours[number].queue, &worker->pool);
+}
+
+bool dp_port_reserve(struct dp_worker *worker, size_t index) {
+    return queue_init(&worker->ports[index].queue, &worker->pool);
+}
+
+void dp_behaviour_set(struct dp_worker *worker, size_t number, dp_function function,
+                      const char *name) {
+    struct dp_behaviour *behaviour = &worker->behaviours[number];
+    *behaviour = (struct dp_behaviour){function, name, behaviour->queue, 0};
+    if (number >= worker->behaviour_count)
+        worker->behaviour_count = number + 1;
+}
+
+void dp_port_open(struct dp_worker *worker, size_t index) {
+    struct dp_port *port = &worker->ports[index];
+    *port = (struct dp_port){.queue = port->queue, .index = (uint16_t)index, .open = true};
+    if (index >= worker->port_count)
+        worker->port_count = index + 1;
+}
+
+void dp_port_close(struct dp_worker *worker, size_t index) {
+    struct dp_port *port = &worker->ports[index];
+    dp_run(worker);
+    port->open = port->up = false;
+    port->driver = NULL;
+    port->hooks = (struct dp_hooks){0};
+    port->announced = (struct dp_addresses){0};
+    dp_port_changed(port);
+    dp_neighbours_forget(worker, port);
+    dp_timer_stop(&worker->timers, &worker->presence[index].announcing);
+    dp_timer_stop(&worker->timers, &worker->presence[index].reporting);
+    worker->presence[index] = (struct dp_presence_state){0};
+    worker->made += port->received;
+    worker->consumed += port->sent;
+    port->received = port->sent = 0;
 }
 
 void dp_port_changed(struct dp_port *port) {
@@ -68,19 +99,14 @@ void dp_port_changed(struct dp_port *port) {
     port->plain_mtu = !port->up || port->vlan || port->hooks.egress ? 0 : port->mtu;
 }
 
-void dp_worker_swap(struct dp_worker *worker, const struct dp_tables *tables) {
-    worker->tables = tables;
-    worker->actions = tables->actions;
-    for (size_t i = 0; i < worker->port_count; i++) {
-        worker->ports[i].hooks = tables->hooks[i];
-        dp_port_changed(&worker->ports[i]);
-    }
-    /* Held frames name actions of the old tables. */
-    struct dp_pool *pool = &worker->pool;
-    if (dp_pool_in_use(pool))
-        for (size_t i = 0; i < pool->small_count + pool->large_count; i++)
-            pool->frames[i].action = pool->frames[i].owner = 0;
+static void forget_actions(const struct dp_worker *worker, struct dp_frame *frame) {
+    if (frame->action != UINT32_MAX && !worker->actions[frame->action].label)
+        frame->action = 0;
+    if (!worker->actions[frame->owner].label)
+        frame->owner = 0;
 }
+
+void dp_forget_actions(struct dp_worker *worker) { dp_visit_held(worker, forget_actions); }
 
 uint64_t dp_advance(struct dp_worker *worker, uint64_t now) {
     struct dp_timers *timers = &worker->timers;
@@ -114,14 +140,6 @@ void dp_count_drop(struct dp_worker *worker, const char *reason) {
     }
     worker->drops[place].reason = reason;
     worker->drops[place].count++;
-}
-
-size_t dp_list_drops(const struct dp_worker *worker, struct dp_drop_count *drops) {
-    size_t count = 0;
-    for (size_t i = 0; i < DP_MAX_REASONS; i++)
-        if (worker->drops[i].count)
-            drops[count++] = worker->drops[i];
-    return count;
 }
 
 void dp_drop(struct dp_worker *worker, struct dp_frame *frame, const char *reason) {

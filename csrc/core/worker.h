@@ -22,6 +22,7 @@ typedef void (*dp_function)(struct dp_worker *worker, struct dp_frame **frames, 
 
 struct dp_behaviour {
     dp_function function;
+    const char *name;
     struct dp_queue queue;
     uint64_t packets;
 };
@@ -50,13 +51,14 @@ struct dp_port {
     uint8_t mac[6];
     uint16_t slow_path_flags; /* frame flags that keep a frame off the short way out */
     uint32_t plain_mtu;       /* of that way; 0 if no frame takes it */
-    bool up, external, any_mac;
+    bool open, up, external, any_mac;
     bool guesses_gso_size; /* it receives merged frames that do not tell their segments' size */
     uint8_t offloads;
     struct dp_hooks hooks;
     const char *name;
     const struct dp_port_address *addresses;
     size_t address_count;
+    struct dp_addresses announced;
     /* The driver's: passes each frame to dp_sent or dp_unsent. */
     void (*transmit)(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
                      size_t count);
@@ -84,14 +86,16 @@ struct dp_tracer {
 struct dp_worker {
     const struct dp_tables *tables;
     const struct dp_action *actions;
+    struct dp_traffic *traffic;
     struct dp_neighbour **next_hops; /* by an id that outlives configurations */
     uint64_t now;
     struct dp_pool pool;
     struct dp_queue pending; /* frames on their way to an action */
     struct dp_port *ports;
-    size_t port_count, behaviour_count;
+    size_t port_count, behaviour_count; /* some numbers below these may be free */
+    const char *running;                /* the name of the behaviour that is at work, or NULL */
     bool dispatching;
-    bool calling;   /* a behaviour has news for Python, so the driver's loop returns */
+    bool calling;   /* a behaviour has news for Python */
     bool replaying; /* nobody can answer, so neighbours are asked once and never doubted */
     /* received + made = sent + dropped + consumed + the frames still held */
     uint64_t made, consumed;
@@ -104,7 +108,8 @@ struct dp_worker {
     uint64_t passes; /* odd while its thread is at work, and even at a quiescent point */
     uint32_t posted; /* a bit for each worker that should be woken for its ring */
     uint64_t handed_out, handed_in;
-    uint64_t input_losses;                  /* see dp_input_losses */
+    uint64_t at_plugins;   /* frames that wait for a plugin's thread, or that it is working on */
+    uint64_t input_losses; /* see dp_input_losses */
     uint64_t errors_due[2], errors_limited; /* Packet Too Big has a budget of its own */
     uint16_t ipv4_id;
     struct dp_presence_state *presence; /* by port */
@@ -113,14 +118,25 @@ struct dp_worker {
     struct dp_drop_count drops[DP_MAX_REASONS];
 };
 
-struct dp_worker *dp_worker_new(size_t ports, uint32_t small_frames, uint32_t large_frames);
+struct dp_worker *dp_worker_new(const struct dp_tables *tables, uint32_t small_frames,
+                                uint32_t large_frames);
 void dp_worker_free(struct dp_worker *worker);
 
-/* The behaviour's number, or -1 if there is no room for it. */
-int dp_worker_add_behaviour(struct dp_worker *worker, dp_function function);
+/* Gives a behaviour's or a port's number a queue, unless it has had one. No other thread looks at
+ * a number that was never used, so these may be called while the worker runs. */
+bool dp_behaviour_reserve(struct dp_worker *worker, size_t number);
+bool dp_port_reserve(struct dp_worker *worker, size_t index);
 
-/* Between batches only. The old tables may be freed afterwards. */
-void dp_worker_swap(struct dp_worker *worker, const struct dp_tables *tables);
+/* The rest is for the worker's own thread, or for steps. */
+void dp_behaviour_set(struct dp_worker *worker, size_t number, dp_function function,
+                      const char *name);
+void dp_port_open(struct dp_worker *worker, size_t index);
+
+/* Its frames count as made and consumed from now on, so that the totals still add up. */
+void dp_port_close(struct dp_worker *worker, size_t index);
+
+/* Makes held frames forget the actions whose numbers are free. */
+void dp_forget_actions(struct dp_worker *worker);
 
 /* To be called after a change to a port's settings or link state. */
 void dp_port_changed(struct dp_port *port);
@@ -139,9 +155,6 @@ uint64_t dp_advance(struct dp_worker *worker, uint64_t now);
 /* `reason` must live as long as the worker; a literal does. */
 void dp_drop(struct dp_worker *worker, struct dp_frame *frame, const char *reason);
 void dp_count_drop(struct dp_worker *worker, const char *reason);
-
-/* Copies the reasons that are in use, and returns how many there are. */
-size_t dp_list_drops(const struct dp_worker *worker, struct dp_drop_count *drops);
 
 /* Ends a frame that has done its work, such as an ARP reply. */
 void dp_consume(struct dp_worker *worker, struct dp_frame *frame);
@@ -174,6 +187,11 @@ uint64_t dp_input_losses(const struct dp_worker *worker);
 
 DP_INLINE void dp_note_input_loss(struct dp_worker *worker) {
     __atomic_store_n(&worker->input_losses, worker->input_losses + 1, __ATOMIC_RELAXED);
+}
+
+DP_INLINE void dp_count_traffic(struct dp_traffic *traffic, const struct dp_frame *frame) {
+    traffic->packets++;
+    traffic->bytes += frame->length;
 }
 
 /* Hands what waits on the ports to their drivers. False if nothing did. */

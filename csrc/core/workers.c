@@ -8,9 +8,7 @@ enum { RING_BYTES = 2 << 20, LINE = 64 };
 /* Positions only grow. Each has a cache line to itself. */
 struct dp_ring {
     _Alignas(LINE) size_t written;
-    size_t records_written;
     _Alignas(LINE) size_t read;
-    size_t records_read;
     _Alignas(LINE) size_t read_as_seen; /* by the writer */
     _Alignas(LINE) uint8_t bytes[RING_BYTES];
 };
@@ -62,29 +60,11 @@ bool dp_grace_is_over(const struct dp_grace *grace) {
     return true;
 }
 
-static size_t waiting(const struct dp_ring *ring) {
-    size_t read = __atomic_load_n(&ring->records_read, __ATOMIC_ACQUIRE);
-    return __atomic_load_n(&ring->records_written, __ATOMIC_RELAXED) - read;
-}
-
-size_t dp_workers_backlog(const struct dp_workers *workers) {
-    size_t most = 0;
-    for (size_t i = 0; i < workers->count * workers->count; i++) {
-        size_t count = waiting(&workers->rings[i]);
-        most = count > most ? count : most;
-    }
-    return most;
-}
-
 uint64_t dp_input_losses(const struct dp_worker *worker) {
     uint64_t losses = worker->workers ? 0 : worker->input_losses;
     for (size_t i = 0; worker->workers && i < worker->worker_count; i++)
         losses += __atomic_load_n(&worker->workers->each[i]->input_losses, __ATOMIC_RELAXED);
     return losses;
-}
-
-void dp_workers_shed(struct dp_workers *workers, bool shedding) {
-    __atomic_store_n(&workers->shedding, shedding, __ATOMIC_RELAXED);
 }
 
 /* False if there is no room. The record is `head`, then `body`. */
@@ -102,7 +82,6 @@ static bool post(struct dp_worker *worker, size_t to, dp_on_news on_news, const 
     struct record *record = (void *)(ring->bytes + (gap ? 0 : at));
     *record = (struct record){on_news, size};
     memcpy(mempcpy(record + 1, head, head_size), body, body_size);
-    __atomic_store_n(&ring->records_written, ring->records_written + 1, __ATOMIC_RELAXED);
     __atomic_store_n(&ring->written, end, __ATOMIC_RELEASE);
     worker->posted |= 1u << to;
     return true;
@@ -111,8 +90,12 @@ static bool post(struct dp_worker *worker, size_t to, dp_on_news on_news, const 
 /* A behaviour may still want the Ethernet header, so the bytes in front travel too. */
 static void take_frame(struct dp_worker *worker, const void *news) {
     const struct dp_frame *model = news;
-    struct dp_frame *frame = dp_pool_take(&worker->pool, model->length);
     worker->handed_in++;
+    if (!model->action) {
+        dp_count_drop(worker, "action_removed");
+        return;
+    }
+    struct dp_frame *frame = dp_pool_take(&worker->pool, model->length);
     if (!frame) {
         dp_note_input_loss(worker);
         dp_count_drop(worker, "no_buffer");
@@ -127,15 +110,17 @@ static void take_frame(struct dp_worker *worker, const void *news) {
 
 void dp_hand_over(struct dp_worker *worker, struct dp_frame *frame, size_t to) {
     DP_TRACE(worker, frame, "handed over to worker %zu", to);
-    if ((__atomic_load_n(&worker->workers->shedding, __ATOMIC_RELAXED) &&
-         waiting(ring_between(worker->workers, worker->index, to)) >= DP_BATCH) ||
-        !post(worker, to, take_frame, frame, sizeof *frame, frame->data - frame->link_length,
+    if (!post(worker, to, take_frame, frame, sizeof *frame, frame->data - frame->link_length,
               frame->link_length + frame->length)) {
         dp_note_input_loss(worker);
         dp_drop(worker, frame, "handover_full");
         return;
     }
-    worker->behaviours[worker->actions[frame->action].behaviour].packets--;
+    /* The other worker counts it again. */
+    const struct dp_action *action = &worker->actions[frame->action];
+    worker->behaviours[action->behaviour].packets--;
+    worker->traffic[action->counter].packets--;
+    worker->traffic[action->counter].bytes -= frame->length;
     worker->handed_out++;
     dp_pool_give(&worker->pool, frame);
 }
@@ -149,6 +134,23 @@ void dp_tell_others(struct dp_worker *worker, dp_on_news on_news, const void *ne
     for (size_t to = 0; to < worker->worker_count; to++)
         if (to != worker->index)
             post(worker, to, on_news, news, size, "", 0);
+}
+
+void dp_visit_held(struct dp_worker *worker,
+                   void (*visit)(const struct dp_worker *worker, struct dp_frame *frame)) {
+    struct dp_pool *pool = &worker->pool;
+    if (dp_pool_in_use(pool))
+        for (size_t i = 0; i < pool->small_count + pool->large_count; i++)
+            visit(worker, &pool->frames[i]);
+    for (size_t from = 0; worker->workers && from < worker->worker_count; from++) {
+        struct dp_ring *ring = ring_between(worker->workers, from, worker->index);
+        for (size_t at = ring->read; at != ring->written;) {
+            struct record *record = (void *)(ring->bytes + at % RING_BYTES);
+            if (record->on_news == take_frame)
+                visit(worker, (struct dp_frame *)(record + 1));
+            at += record->size;
+        }
+    }
 }
 
 bool dp_collect(struct dp_worker *worker) {
@@ -167,7 +169,6 @@ bool dp_collect(struct dp_worker *worker) {
             }
             read += record->size;
         }
-        __atomic_store_n(&ring->records_read, ring->records_read + count, __ATOMIC_RELEASE);
         __atomic_store_n(&ring->read, read, __ATOMIC_RELEASE);
         dp_run(worker);
         found = true;

@@ -9,15 +9,10 @@ struct dp_workers {
     size_t count;
     struct dp_worker *each[DP_MAX_WORKERS];
     struct dp_ring *rings; /* by writer, then by reader */
-    bool shedding;         /* a ring takes no frame while a batch is waiting on it */
 };
 
 struct dp_workers *dp_workers_new(struct dp_worker **each, size_t count);
 void dp_workers_free(struct dp_workers *workers);
-
-/* The most records that wait on any one ring. For any thread. */
-size_t dp_workers_backlog(const struct dp_workers *workers);
-void dp_workers_shed(struct dp_workers *workers, bool shedding);
 
 /* Empties all rings, on this thread. No other may be running a worker. */
 void dp_workers_settle(struct dp_workers *workers);
@@ -44,6 +39,11 @@ void dp_hand_over(struct dp_worker *worker, struct dp_frame *frame, size_t to);
 /* Has every other worker call `on_news` with a copy of `news`. One whose ring is full misses it. */
 typedef void (*dp_on_news)(struct dp_worker *worker, const void *news);
 void dp_tell_others(struct dp_worker *worker, dp_on_news on_news, const void *news, size_t size);
+
+/* Shows `visit` at least the frames that the worker holds, and those on the rings towards it. For
+ * steps in which all workers take part. */
+void dp_visit_held(struct dp_worker *worker,
+                   void (*visit)(const struct dp_worker *worker, struct dp_frame *frame));
 
 /* Takes up to a batch from each ring, and runs it. False if all were empty. */
 bool dp_collect(struct dp_worker *worker);

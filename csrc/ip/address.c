@@ -34,7 +34,7 @@ const union dp_address *dp_address_for(const struct dp_worker *worker, const str
     const union dp_address *best = NULL;
     int best_score = 0;
     for (const struct dp_port *at = worker->ports; at < worker->ports + worker->port_count; at++) {
-        for (size_t i = 0; i < at->address_count; i++) {
+        for (size_t i = 0; (at->open || at == port) && i < at->address_count; i++) {
             const union dp_address *own = address_of(&at->addresses[i]);
             int score = 8 * (dp_is_link_local(own) == dp_is_link_local(peer)) +
                         4 * (at->table == table) + 2 * (at == port) +

@@ -55,8 +55,8 @@ DP_INLINE bool is_open(struct dp_worker *worker, const struct dp_exit *way) {
     return !neighbour->failed;
 }
 
-DP_INLINE bool is_up(struct dp_worker *worker, uint32_t action) {
-    const struct dp_exit *way = &worker->tables->exits[worker->tables->first_exit[action]];
+DP_INLINE bool is_up(struct dp_worker *worker, const struct dp_multipath *paths, uint32_t index) {
+    const struct dp_exit *way = &paths->exits[paths->paths[index].first_exit];
     if (way->port == DP_NO_PORT)
         return true;
     while (way->port != DP_NO_PORT && !is_open(worker, way))
@@ -69,19 +69,20 @@ static uint32_t choose_again(struct dp_worker *worker, const struct dp_multipath
                              uint64_t hash, uint32_t dead) {
     uint32_t alive = 0;
     for (uint32_t i = 0; i < paths->count; i++)
-        alive += is_up(worker, paths->actions[i]);
+        alive += is_up(worker, paths, i);
     uint32_t wanted = dp_choose(hash << 32, alive);
     for (uint32_t i = 0; i < paths->count; i++)
-        if (is_up(worker, paths->actions[i]) && !wanted--)
-            return paths->actions[i];
+        if (is_up(worker, paths, i) && !wanted--)
+            return paths->paths[i].action;
     return paths->backup ? paths->backup : dead;
 }
 
 DP_INLINE void multipath(struct dp_worker *worker, struct dp_frame *frame,
                          const struct dp_multipath *paths) {
     uint64_t hash = dp_flow_hash(&worker->tables->path_key, frame);
-    uint32_t action = paths->actions[dp_choose(hash, paths->count)];
+    uint32_t index = dp_choose(hash, paths->count), action = paths->paths[index].action;
     dp_apply(worker, frame,
-             dp_likely(is_up(worker, action)) ? action : choose_again(worker, paths, hash, action));
+             dp_likely(is_up(worker, paths, index)) ? action
+                                                    : choose_again(worker, paths, hash, action));
 }
 DP_BEHAVIOUR(dp_ip_multipath, multipath)

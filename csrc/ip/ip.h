@@ -31,11 +31,22 @@ struct dp_limit {
     uint32_t mtu, action;
 };
 
-/* An action appears as often as its weight. */
+/* Where a path's packets leave: a port, and a next hop's id or 0. */
+struct dp_exit {
+    uint16_t port, next_hop;
+};
+
+struct dp_path {
+    uint32_t action;
+    uint32_t first_exit; /* its list ends with DP_NO_PORT; with an empty one it cannot fail */
+};
+
+/* A path appears as often as its weight. */
 struct dp_multipath {
     uint32_t backup; /* the action for when all of them have failed, or 0 */
     uint32_t count;
-    uint32_t actions[];
+    const struct dp_exit *exits;
+    struct dp_path paths[];
 };
 
 void dp_ip_refuse(struct dp_worker *worker, struct dp_frame **frames, size_t count);
@@ -50,6 +61,35 @@ void dp_ip_arp(struct dp_worker *worker, struct dp_frame **frames, size_t count)
 void dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],
                      const char *mac);
 void dp_next_hop_clear(struct dp_worker *worker, uint32_t id);
+
+enum dp_neighbour_state {
+    DP_NEIGHBOUR_FREE,
+    DP_NEIGHBOUR_UNKNOWN,
+    DP_NEIGHBOUR_INCOMPLETE,
+    DP_NEIGHBOUR_STALE,
+    /* From here on, sending takes no further thought. */
+    DP_NEIGHBOUR_PROBE,
+    DP_NEIGHBOUR_REACHABLE,
+    DP_NEIGHBOUR_STATIC,
+};
+
+struct dp_neighbour_report {
+    uint8_t address[16], mac[6];
+    uint16_t port;
+    uint8_t state;
+    bool failed;
+    uint32_t waiting; /* frames */
+};
+
+/* Reports those in use among `count` entries of the cache from `first` on; returns how many. */
+size_t dp_list_neighbours(const struct dp_worker *worker, size_t first, size_t count,
+                          struct dp_neighbour_report *reports);
+
+/* Whether its neighbour has stopped answering. */
+bool dp_next_hop_has_failed(const struct dp_worker *worker, uint32_t id);
+
+/* The frames that wait for a MAC address. */
+size_t dp_neighbours_held(const struct dp_worker *worker);
 
 /* Has the first worker tell the port's link, a few times, which addresses the router has there. */
 void dp_announce(struct dp_worker *worker, struct dp_port *port);

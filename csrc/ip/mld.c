@@ -94,7 +94,7 @@ void dp_mld_receive(struct dp_worker *worker, struct dp_frame *frame) {
         dp_drop(worker, frame, "bad_mld_query");
         return;
     }
-    const struct dp_addresses *own = &worker->tables->addresses[frame->port];
+    const struct dp_addresses *own = &worker->ports[frame->port].announced;
     /* Half of what is allowed, and at most a second, which spares decoding the longer delays. */
     uint64_t milliseconds = be16toh(message->most_delay) / 2;
     struct query query = {.most_delay =

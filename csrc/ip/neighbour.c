@@ -268,3 +268,40 @@ void dp_next_hop_clear(struct dp_worker *worker, uint32_t id) {
     if (!neighbour->timer.place)
         forget(worker, neighbour);
 }
+
+void dp_neighbours_forget(struct dp_worker *worker, const struct dp_port *port) {
+    struct dp_neighbours *table = worker->neighbours;
+    for (struct dp_neighbour *at = table->entries; at < table->entries + table->used; at++) {
+        if (at->port != port || at->state == DP_NEIGHBOUR_FREE)
+            continue;
+        struct dp_list waiting = take_waiting(worker, at);
+        for (struct dp_frame *frame; (frame = dp_list_take(&waiting));)
+            dp_drop(worker, frame, "port_down");
+        forget(worker, at);
+    }
+}
+
+size_t dp_list_neighbours(const struct dp_worker *worker, size_t first, size_t count,
+                          struct dp_neighbour_report *reports) {
+    struct dp_neighbour_report *next = reports;
+    for (size_t i = first; i < first + count && i < worker->neighbours->used; i++) {
+        const struct dp_neighbour *one = &worker->neighbours->entries[i];
+        if (one->state == DP_NEIGHBOUR_FREE)
+            continue;
+        *next = (struct dp_neighbour_report){.port = one->port->index,
+                                             .state = one->state,
+                                             .failed = one->failed,
+                                             .waiting = one->waiting.count};
+        memcpy(next->address, &one->address, sizeof next->address);
+        memcpy(next++->mac, one->header.destination, sizeof reports->mac);
+    }
+    return (size_t)(next - reports);
+}
+
+bool dp_next_hop_has_failed(const struct dp_worker *worker, uint32_t id) {
+    return worker->next_hops[id] && worker->next_hops[id]->failed;
+}
+
+size_t dp_neighbours_held(const struct dp_worker *worker) {
+    return worker->neighbours->waiting[0] + worker->neighbours->waiting[1];
+}

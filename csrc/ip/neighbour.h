@@ -1,17 +1,6 @@
 /* The neighbour cache of RFC 4861 section 7.3, which serves ARP too. */
 #pragma once
-#include "core/worker.h"
-
-enum dp_neighbour_state {
-    DP_NEIGHBOUR_FREE,
-    DP_NEIGHBOUR_UNKNOWN,
-    DP_NEIGHBOUR_INCOMPLETE,
-    DP_NEIGHBOUR_STALE,
-    /* From here on, sending takes no further thought. */
-    DP_NEIGHBOUR_PROBE,
-    DP_NEIGHBOUR_REACHABLE,
-    DP_NEIGHBOUR_STATIC,
-};
+#include "ip/ip.h"
 
 struct dp_neighbour {
     uint8_t state, probes;
@@ -55,6 +44,9 @@ void dp_neighbour_seek(struct dp_worker *worker, struct dp_neighbour *neighbour)
 
 /* Forgets a MAC address that was learned. */
 void dp_neighbour_doubt(struct dp_worker *worker, struct dp_neighbour *neighbour);
+
+/* For a port that is closed. */
+void dp_neighbours_forget(struct dp_worker *worker, const struct dp_port *port);
 
 void dp_send_to_address(struct dp_worker *worker, struct dp_frame *frame, struct dp_port *port,
                         const union dp_address *address);

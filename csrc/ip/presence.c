@@ -43,7 +43,7 @@ static void send_apart(struct dp_worker *worker, struct dp_presence_state *state
 }
 
 static void report_some(struct dp_worker *worker, struct dp_presence_state *state) {
-    const struct dp_addresses *own = &worker->tables->addresses[state->port->index];
+    const struct dp_addresses *own = &state->port->announced;
     const union dp_address *groups = (const void *)own->groups;
     for (int i = 0; i < FRAMES_AT_ONCE && state->next_group < own->group_count; i++)
         state->next_group += (uint32_t)dp_mld_report(
@@ -72,7 +72,7 @@ void dp_report_groups(struct dp_worker *worker, struct dp_port *port, uint64_t m
 
 static void announce_some(struct dp_worker *worker, struct dp_presence_state *state) {
     struct dp_port *port = state->port;
-    const struct dp_addresses *own = &worker->tables->addresses[port->index];
+    const struct dp_addresses *own = &port->announced;
     /* At the start that address is made from the MAC, so nobody has it with another. */
     if (!state->next_address && state->mac_changed)
         dp_discovery_announce(worker, port, dp_link_local_of(port));

@@ -7,7 +7,7 @@ static struct dp_meter_pair *find(const struct dp_worker *worker, struct dp_mete
     union dp_address source = dp_source(packet), destination = dp_destination(packet);
     uint32_t size = 2 * meter->limit;
     uint32_t slot =
-        dp_choose(dp_hash(&worker->tables->path_key, &source, &destination, packet->port), size);
+        dp_choose(dp_hash(&worker->tables->state_key, &source, &destination, packet->port), size);
     for (; meter->slots[slot]; slot = (slot + 1) % size) {
         struct dp_meter_pair *pair = &meter->pairs[meter->slots[slot] - 1];
         if (pair->port == packet->port && !memcmp(pair->source, &source, sizeof source) &&

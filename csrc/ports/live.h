@@ -39,26 +39,24 @@ struct dp_xdp {
 /* `fd` is a bound XDP socket, whose rings and memory are filled in. */
 void dp_xdp_attach(struct dp_port *port, struct dp_xdp *xdp, int fd);
 
-/* The threads of a router's workers. */
-struct dp_threads;
-struct dp_threads *dp_threads_new(size_t count);
-void dp_threads_free(struct dp_threads *threads);
-
-/* Forwards until one of `fds` can be read, or CLOCK_MONOTONIC reaches `until`. Sleeps when idle. */
-void dp_live_run(struct dp_worker *worker, struct dp_threads *threads, const int *fds,
-                 size_t fd_count, uint64_t until);
-
-/* The most nanoseconds that the first worker has spent outside dp_live_run, since the last call. */
-uint64_t dp_threads_longest_pause(struct dp_threads *threads);
-
-/* All that a worker other than the first does, until it is stopped. */
-void dp_threads_work(struct dp_worker *worker, struct dp_threads *threads);
-
-/* For the first worker's thread: in between, the others stand still between two batches. */
-void dp_threads_pause(struct dp_threads *threads);
-void dp_threads_resume(struct dp_threads *threads, bool stop);
+/* The port is down from now on, and its driver's memory and descriptors are no longer used. */
+void dp_port_detach(struct dp_port *port);
 
 /* C only. */
+#include <poll.h>
+
+/* What a worker sleeps on: its ports, and then its thread's eventfd. */
+struct dp_poll {
+    struct pollfd fds[DP_MAX_PORTS + 1];
+    size_t count;
+    uint64_t wait;
+};
+
+/* Serves the timers, the ports that were found ready, and the rings; and says what to wait for. */
+void dp_live_pass(struct dp_worker *worker, struct dp_poll *poll);
+
+/* It does not touch the worker, so this is its quiescent point. */
+void dp_live_sleep(struct dp_poll *poll, int wake);
 
 /* A batch ends at this many GSO frames, so that it still fits the cache when it is sent. */
 enum { DP_LARGE_BATCH = 8 };

@@ -46,7 +46,7 @@ int64_t dp_table_prepare(struct dp_table *table);
 
 /* A change of one prefix may be published while workers run. To make several appear at once, call
  * this between their batches. */
-void dp_table_publish(struct dp_table *table); /* step */
+void dp_table_publish(struct dp_table *table);
 
 void dp_table_finish(struct dp_table *table);
 void dp_table_undo(struct dp_table *table);

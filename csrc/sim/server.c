@@ -19,7 +19,7 @@ static struct dp_exchange **find(const struct dp_worker *worker, struct dp_respo
                                  const struct dp_tuple *tuple) {
     const uint32_t chains = sizeof responder->exchanges / sizeof *responder->exchanges;
     struct dp_exchange **link =
-        &responder->exchanges[dp_choose(dp_tuple_hash(&worker->tables->path_key, tuple), chains)];
+        &responder->exchanges[dp_choose(dp_tuple_hash(&worker->tables->state_key, tuple), chains)];
     while (*link && memcmp(&(*link)->tuple, tuple, offsetof(struct dp_tuple, protocol)))
         link = &(*link)->next;
     return link;
@@ -69,7 +69,7 @@ static struct dp_exchange *open_exchange(struct dp_worker *worker, struct dp_res
         listens(responder, tuple->ports.destination) ? malloc(sizeof *exchange) : NULL;
     if (!exchange)
         return NULL;
-    uint32_t initial = (uint32_t)(dp_tuple_hash(&worker->tables->path_key, tuple) + worker->now);
+    uint32_t initial = (uint32_t)(dp_tuple_hash(&worker->tables->state_key, tuple) + worker->now);
     *exchange = (struct dp_exchange){.timer.fire = time_is_up,
                                      .responder = responder,
                                      .tuple = *tuple,

@@ -29,20 +29,29 @@ static size_t undo_insertions(const struct dp_worker *worker, struct dp_frame *q
     return size;
 }
 
-static const struct dp_origin *origin_of(const struct dp_frame *quote,
-                                         const struct dp_origins *known) {
+struct origin {
+    uint16_t table, port;
+};
+
+static const struct origin *origin_of(const struct dp_frame *quote, const struct dp_origins *known,
+                                      struct origin *origin) {
     if (!dp_is_ipv6(quote) || quote->flags & DP_FRAGMENT ||
         !dp_same(&dp_ipv6(quote)->source, (const void *)known->source))
         return NULL;
     const struct dp_srh *srh = dp_sound_srh(quote);
-    uint32_t place = dp_lpm_ipv6(&known->by_last_segment,
-                                 srh ? &srh->segments[0] : &dp_ipv6(quote)->destination);
-    return place ? &known->origins[place - 1] : NULL;
+    uint32_t found =
+        dp_lpm_ipv6(known->by_last_segment, srh ? &srh->segments[0] : &dp_ipv6(quote)->destination);
+    if (found < DP_FIRST_ORIGIN)
+        return NULL;
+    uint16_t port = (found - DP_FIRST_ORIGIN) % DP_ORIGIN_PORTS;
+    *origin = (struct origin){(uint16_t)((found - DP_FIRST_ORIGIN) / DP_ORIGIN_PORTS),
+                              port == DP_MAX_PORTS ? DP_NO_PORT : port};
+    return origin;
 }
 
 /* Describes the packet in a quoted tunnel as if it had just come from its sender. */
 static bool find_inner(const struct dp_frame *error, struct dp_frame quote,
-                       const struct dp_origin *origin, struct dp_frame *inner) {
+                       const struct origin *origin, struct dp_frame *inner) {
     bool bridged = origin->port != DP_NO_PORT;
     uint16_t vlan;
     dp_pull(&quote, quote.transport);
@@ -66,8 +75,8 @@ static void tunnel_error(struct dp_worker *worker, struct dp_frame *frame,
                          const struct dp_origins *known) {
     const struct dp_icmp *icmp = dp_transport(frame, sizeof *icmp);
     struct dp_frame quote, inner;
-    const struct dp_origin *origin =
-        dp_parse_error(frame, &quote) ? origin_of(&quote, known) : NULL;
+    const struct origin *origin =
+        dp_parse_error(frame, &quote) ? origin_of(&quote, known, &(struct origin){0}) : NULL;
     if (!origin || !find_inner(frame, quote, origin, &inner)) {
         dp_drop(worker, frame, "unhandled_icmp");
         return;

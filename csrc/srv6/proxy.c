@@ -54,7 +54,7 @@ static struct key key_of(const struct dp_frame *frame, bool with_ports, uint64_t
 /* The flow's way, or else the one of its set that was used longest ago. */
 static struct dp_proxy_flow *find(const struct dp_worker *worker,
                                   const struct dp_proxy_cache *cache, const struct key *key) {
-    uint64_t hash = dp_hash(&worker->tables->path_key, &key->source, &key->destination, key->rest);
+    uint64_t hash = dp_hash(&worker->tables->state_key, &key->source, &key->destination, key->rest);
     struct dp_proxy_flow *set = cache->flows + (size_t)dp_choose(hash, cache->set_count) * WAYS;
     struct dp_proxy_flow *oldest = set;
     for (struct dp_proxy_flow *flow = set; flow < set + WAYS; flow++) {

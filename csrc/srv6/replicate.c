@@ -29,7 +29,7 @@ static void send_to_hosts(struct dp_worker *worker, struct dp_frame *frame,
 static void use_context(struct dp_worker *worker, struct dp_frame *frame) {
     const struct dp_srh *srh = dp_routing(frame);
     uint32_t action =
-        srh->segments_left == 1 ? dp_lpm_ipv6(&worker->tables->main.ipv6, &srh->segments[0]) : 0;
+        srh->segments_left == 1 ? dp_lpm_ipv6(&worker->tables->fibs[0].ipv6, &srh->segments[0]) : 0;
     if (!(worker->actions[action].flags & DP_SID)) {
         dp_drop(worker, frame, "unknown_context");
         return;

@@ -8,16 +8,13 @@ struct dp_tunnel {
     uint16_t size;
 };
 
-/* Where the packets in a tunnel come from. */
-struct dp_origin {
-    uint16_t table;
-    uint16_t port; /* for Ethernet frames; else DP_NO_PORT */
-};
+/* Where the packets in a tunnel come from, as one number: DP_FIRST_ORIGIN + table * DP_ORIGIN_PORTS
+ * + port. The port is that of Ethernet frames, and else DP_MAX_PORTS. */
+enum { DP_SEVERAL_ORIGINS = 1, DP_FIRST_ORIGIN = 2, DP_ORIGIN_PORTS = 2048 };
 
 struct dp_origins {
     uint8_t source[16];
-    struct dp_lpm by_last_segment; /* gives a place in `origins` from 1, or 0 */
-    const struct dp_origin *origins;
+    const struct dp_lpm *by_last_segment;
 };
 
 void dp_srv6_encap(struct dp_worker *worker, struct dp_frame **frames, size_t count);

@@ -2,22 +2,22 @@
 
 import socket
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from ipaddress import IPv6Address, ip_network
-
-from pydantic import Field
+from typing import Any
 
 from dataplane.balance import queries, saving, scaling
 from dataplane.balance.pool import Compiled, Pool
-from dataplane.balance.settings import Flows, Health, Service
-from dataplane.engine import ip
-from dataplane.engine.cfunction import CFunction
-from dataplane.engine.native import CData, ffi, lib, packed
-from dataplane.engine.plugins import Action, behaviour, section
-from dataplane.engine.router import BaseRouter
-from dataplane.engine.setup import Setup
-from dataplane.engine.tables import hash_key
+from dataplane.balance.settings import Flows, Health, Service, services_of
+from dataplane.engine.native import CData, ffi, hash_key, lib, owned, packed
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour
+from dataplane.engine.rib import ip
+from dataplane.engine.rib.feature import Context, Feature, Metric
+from dataplane.engine.rib.settings import Settings
+from dataplane.engine.rib.setup import Setup
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import Address, InputError, IPAddress
 from dataplane.srv6.settings import own_address, settings_of, source_of
 from dataplane.srv6.srh import Srh
@@ -34,46 +34,116 @@ _MODES = {
 }
 
 
-class _State:
-    """What outlives a configuration."""
+class Balancer(Feature):
+    """The flow table, and each service's pool of servers."""
 
-    def __init__(self, capacity: int, workers: int) -> None:
-        tables = [lib.dp_flows_new(-(-capacity // workers)) for _ in range(workers)]
-        self._tables = [ffi.gc(table, lib.dp_flows_free) for table in tables if table]
-        fragments = lib.dp_fragments_new()
-        if not all(tables) or not fragments:
-            raise InputError("no memory for the flow table; lower flows.capacity")
-        self.capacity = capacity
-        self.flows: CData = ffi.new("struct dp_flows *[]", tables)
-        self.fragments: CData = ffi.gc(fragments, lib.dp_fragments_free)
-        self.prober: CData = ffi.new("struct dp_prober *")
+    name = "services"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
         self.pools: dict[str, Pool] = {}
         self.events: Counter[str] = Counter()
+        self.prober: CData = ffi.new("struct dp_prober *")
+        self.fragments: CData = owned(lib.dp_fragments_new(), lib.dp_fragments_free)
+        self._tables: list[CData] = []
+        self._capacity, self._has_started = 0, False
 
+    def flows(self, setup: Setup) -> CData:
+        """Each worker's table."""
+        capacity, count = (
+            (setup.settings("flows") or Flows()).capacity,
+            len(self.context.workers.each),
+        )
+        if capacity != self._capacity:
+            if self._has_started:
+                raise InputError(
+                    "flows.capacity cannot change while a router runs; start a new one"
+                )
+            tables = [lib.dp_flows_new(-(-capacity // count)) for _ in range(count)]
+            self._tables = [ffi.gc(table, lib.dp_flows_free) for table in tables if table]
+            self._capacity = capacity if all(tables) else 0
+            if not self._capacity:
+                raise InputError("no memory for the flow table; lower flows.capacity")
+            self._flows: CData = ffi.new("struct dp_flows *[]", tables)
+        return self._flows
 
-def _state(setup: Setup) -> _State:
-    capacity = (setup.settings("flows") or Flows()).capacity
-    states = setup.tables.worker.state
-    if "balance" not in states:
-        states["balance"] = _State(capacity, len(setup.tables.worker.workers))
-        if saved := setup.router._saved.get("services"):
-            saving.restore_flows(setup.tables.worker.workers, [*states["balance"].flows], saved)
-    state: _State = states["balance"]
-    if state.capacity != capacity:
-        raise InputError("flows.capacity cannot change while a router runs; start a new one")
-    return state
+    def prepare(self, setup: Setup, settings: tuple[Service, ...]) -> None:
+        self.flows(setup)
+        for vip in _by_vip(settings):
+            setup.own(vip, _Balance(vip=vip))
 
+    def commit(self, prepared: None, steps: Steps) -> None:
+        if not self._has_started and (saved := self.context.saved.get(self.name)):
+            saving.restore_flows(self.context.workers.each, self._tables, saved, steps)
+        self._has_started = True
+        self.context.unsaved.add(self.name)
 
-def ready_vips(router: BaseRouter) -> set[IPAddress]:
-    """Those with a service that has a server. It does not hold up the workers."""
-    state: _State | None = router._worker.state.get("balance")
-    pools = [*state.pools.values()] if state else []
-    return {now.service.vip for one in pools if (now := one.running) and one.can_serve()}
+    def attend(self) -> None:
+        for pool in [*self.pools.values()]:
+            pool.tend()
+
+    def commands(self) -> dict[str, Callable[..., Any]]:
+        return {"services.where": self._where, "services.servers": self.list_servers}
+
+    def gauges(self) -> dict[str, int]:
+        scales = any(one.running and one.running.service.scale for one in self.pools.values())
+        return {
+            "flows": sum(table.count for table in self._tables),
+            "flows_untracked": sum(table.untracked for table in self._tables),
+        } | {event: self.events[event] for event in scaling.EVENTS if scales}
+
+    def held(self, steps: Steps) -> Callable[[], int]:
+        count = steps.call(lib.dp_fragments_held, self.fragments)
+        return lambda: count.value
+
+    def metrics(self) -> Iterator[Metric]:
+        servers = {(one["service"], one["sid"]): one for one in self.list_servers()}
+        labels, traffic = ("service", "sid"), {n: pool.traffic() for n, pool in self.pools.items()}
+        up = {key: one["health"] == "up" for key, one in servers.items()}
+        yield Metric("server_up", "Whether a server passes its health checks", labels, up)
+        weights = {key: one["weight"] for key, one in servers.items()}
+        yield Metric("server_weight", "A server's weight", labels, weights)
+        for unit in ("packets", "bytes"):
+            sent = {(name, sid): getattr(traffic[name][sid], unit) for name, sid in servers}
+            text = f"{unit.title()} that were sent to"
+            yield Metric(f"server_{unit}", f"{text} a server", labels, sent, is_counter=True)
+            totals = {(name,): getattr(one[None], unit) for name, one in traffic.items()}
+            yield Metric(
+                f"service_{unit}", f"{text} a service", labels[:1], totals, is_counter=True
+            )
+
+    def save(self) -> Callable[[], saving.Saved]:
+        workers, tables = self.context.workers, self._tables
+        pools = {name: pool.save() for name, pool in self.pools.items()}
+        return lambda: {**saving.save_flows(workers, tables), "pools": pools}
+
+    @classmethod
+    def parts(cls, settings: tuple[Service, ...], other: Any) -> dict[str, object]:
+        shared = {*map(id, other or ())}
+        differing = [one for one in settings if id(one) not in shared]
+        return {
+            "services": [
+                dict(one) | {"backends": [b.sid for b in one.backends] * (one.mode == "chain")}
+                for one in differing
+            ]
+        } | {f"{b.sid} in {one}": b.weight for one in differing for b in one.backends}
+
+    def ready_vips(self) -> set[IPAddress]:
+        """Those with a service that has a server. It needs no lock."""
+        pools = [*self.pools.values()]
+        return {now.service.vip for one in pools if (now := one.running) and one.can_serve()}
+
+    def list_servers(self) -> list[dict[str, Any]]:
+        return queries.list_servers(self.pools)
+
+    def _where(self, client: str, service: str, protocol: str) -> dict[str, Any]:
+        workers = self.context.workers
+        return queries.find_flow(workers, self._flows, self.pools, client, service, protocol)
 
 
 def _probing(service: Service, setup: Setup) -> dict[str, object]:
     """Unless it is told, a router probes only where someone could answer."""
-    usual = service.health is None and service.protocol == "tcp" and setup.router._has_peers
+    usual = service.health is None and service.protocol == "tcp" and setup.context.has_peers
     health = service.health or Health()
     own = settings_of(setup).source if service.vip.version == 6 else None
     source = health.source or own or own_address(setup, service.vip.version)
@@ -84,8 +154,8 @@ def _probing(service: Service, setup: Setup) -> dict[str, object]:
             f"{service}: the router has no IPv{service.vip.version} address to probe from; "
             "set health.source, or health = false"
         )
-    setup.routing.add_default(ip_network(source), ip.Local())
-    setup.tables.listeners[socket.IPPROTO_TCP] = setup.compile(_Answer())
+    setup.add_default(ip_network(source), ip.Local())
+    setup.listen(socket.IPPROTO_TCP, _Answer())
     return {
         "interval": round(health.interval * 1e9),
         "port": health.port or service.port,
@@ -98,7 +168,7 @@ def _probing(service: Service, setup: Setup) -> dict[str, object]:
 def _servers(compiled: Compiled, setup: Setup) -> CData:
     task = _MODES[compiled.service.mode][1]
     sender = source_of(setup) if task == lib.DP_STEER else None
-    servers = setup.tables.new("struct dp_server[]", max(compiled.ids.values(), default=-1) + 1)
+    servers = setup.new("struct dp_server[]", max(compiled.ids.values(), default=-1) + 1)
     for sid, number in compiled.ids.items():
         server, srh = servers[number], Srh((sid,), tag=task << 8, sender=sender)
         server.listed, server.sid = True, list(sid.packed)
@@ -115,8 +185,10 @@ def _compile(service: Service, pool: Pool, c: CData, setup: Setup) -> Compiled:
     speaks = service.mode != "maglev" or "interval" in probing
     if speaks:
         own_source(setup)
-        setup.tables.listeners[socket.IPPROTO_ROUTING] = setup.compile(_Message())
+        setup.listen(socket.IPPROTO_ROUTING, _Message())
     servers = _servers(compiled, setup)
+    stride = len(servers) // 4 * 4 + 4  # with room for one more, in whole cache lines
+    traffic = setup.new("struct dp_traffic[]", stride * len(setup.context.workers.each))
     c[0] = {
         "port": service.port,
         "protocol": _PROTOCOLS[service.protocol],
@@ -127,14 +199,16 @@ def _compile(service: Service, pool: Pool, c: CData, setup: Setup) -> Compiled:
         "timeout": service.timeout or _TIMEOUTS[service.protocol],
         "servers": servers,
         "server_count": len(servers),
+        "traffic": traffic,
+        "traffic_stride": stride,
         "key": hash_key(service.key),
-        "by_sid": setup.tables.new("uint16_t[]", list(compiled.ids.values())),
+        "by_sid": setup.new("uint16_t[]", list(compiled.ids.values())),
         "listed_count": len(compiled.ids),
         "vip": list(packed(service.vip)),
         "balancer": list((source_of(setup) if speaks else IPv6Address(0)).packed),
-        "probing": probing | {"secret": pool.secret, "prober": _state(setup).prober},
+        "probing": probing | {"secret": pool.secret, "prober": setup.feature(Balancer).prober},
     }
-    compiled.c, compiled.memory = c, servers
+    compiled.c, compiled.traffic = c, traffic
     return compiled
 
 
@@ -151,70 +225,57 @@ class _Answer(Action):
 @behaviour("Balance", function=CFunction("dp_balance", parallel=True), offloads=True)
 class _Balance(Action):
     vip: Address
-    services: tuple[Service, ...] = Field(repr=False)
 
     def prepare(self, setup: Setup) -> CData:
-        state, worker = _state(setup), setup.tables.worker.c
-        rows = setup.tables.new("struct dp_service[]", len(self.services))
+        balancer, context = setup.feature(Balancer), setup.context
+        services = setup.ask(setup.tables.settings, _services_at, self.vip)
+        rows = setup.new("struct dp_service[]", len(services))
 
-        def start(pool: Pool, compiled: Compiled) -> None:
-            state.pools[str(compiled.service)] = pool
-            pool.install(compiled)
+        def start(pool: Pool, compiled: Compiled, steps: Steps) -> None:
+            balancer.pools[str(compiled.service)] = pool
+            pool.install(compiled, steps)
 
-        def stop(pool: Pool, compiled: Compiled) -> None:
-            lib.dp_service_stop(worker, compiled.c)
-            if pool.running is compiled:
-                pool.running = None
-                del state.pools[str(compiled.service)]
+        def stop(pool: Pool, compiled: Compiled, steps: Steps) -> None:
+            pool.retire(compiled, steps)
+            if not pool.running:
+                del balancer.pools[str(compiled.service)]
 
-        for index, service in enumerate(self.services):
-            saved = setup.router._saved.get("services", {}).get("pools", {}).get(str(service), {})
-            pool = state.pools.get(str(service)) or Pool(setup.router, state.events, saved)
-            compiled = _compile(service, pool, rows + index, setup)
-            compiled.memory = compiled.memory, rows
-            setup.when_installed.append(partial(start, pool, compiled))
-            setup.when_replaced.append(partial(stop, pool, compiled))
+        for index, service in enumerate(services):
+            saved = context.saved.get("services", {}).get("pools", {}).get(str(service), {})
+            pool = balancer.pools.get(str(service)) or Pool(context, balancer.events, saved)
+            compiled = setup.keep(_compile(service, pool, rows + index, setup))
+            setup.on_commit(partial(start, pool, compiled))
+            setup.on_retire(partial(stop, pool, compiled))
             if service.scale:
-                setup.every(1, pool.tend_paused)
-        return setup.tables.new("struct dp_vip *", (state.flows, state.fragments, len(rows), rows))
+                setup.every(1, pool.tend)
+            if pool.running and not service.backends:
+                setup.warn(f"{service} has no server, so it drops all that comes")
+        fields = balancer.flows(setup), balancer.fragments, len(rows), rows
+        return setup.new("struct dp_vip *", fields)
 
 
-def _by_vip(services: Iterable[Service]) -> dict[IPAddress, dict[str, Service]]:
-    grouped: dict[IPAddress, dict[str, Service]] = defaultdict(dict)
+def _by_vip(services: Iterable[Service]) -> dict[IPAddress, list[Service]]:
+    grouped: dict[IPAddress, list[Service]] = defaultdict(list)
+    seen = set()
     for service in services:
-        if str(service) in grouped[service.vip]:
+        if (key := (service.vip, service.port, service.protocol)) in seen:
             raise InputError(f"{service} is given twice; keep one")
-        grouped[service.vip][str(service)] = service
+        seen.add(key)
+        grouped[service.vip].append(service)
     return grouped
 
 
-@section("services")
-def install(setup: Setup, services: tuple[Service, ...]) -> None:
-    for vip, together in _by_vip(services).items():
-        setup.routing.own(vip, _Balance(vip=vip, services=tuple(together.values())))
-    state = _state(setup)
-
-    def tend() -> None:
-        for pool in [*state.pools.values()]:
-            pool.tend()
-
-    def save() -> Callable[[], saving.Saved]:
-        flows = saving.save_flows(setup.tables.worker.workers, [*state.flows])
-        pools = {name: pool.save() for name, pool in state.pools.items()}
-        return lambda: {**flows(), "pools": {name: finish() for name, finish in pools.items()}}
-
-    setup.when_called.append(tend)
-    setup.savers["services"] = save
-    setup.commands["services.where"] = partial(
-        queries.find_flow, setup.tables.worker.c, state.flows, state.pools
-    )
-    setup.commands["services.servers"] = partial(queries.list_servers, state.pools)
-    setup.gauges["flows"] = lambda: sum(table.count for table in state.flows)
-    setup.gauges["flows_untracked"] = lambda: sum(table.untracked for table in state.flows)
-    for event in scaling.EVENTS if any(service.scale for service in services) else ():
-        setup.gauges[event] = partial(state.events.__getitem__, event)
+def _services_at(settings: Settings, vip: IPAddress) -> list[Service]:
+    if _by_vip not in settings.derived:
+        settings.derived[_by_vip] = _by_vip(services_of(settings))
+    return [*settings.derived[_by_vip].get(vip, ())]
 
 
-@section("flows")
-def install_flows(setup: Setup, _flows: Flows) -> None:
-    _state(setup)
+class _FlowsSection(Feature):
+    name = "flows"
+
+    def prepare(self, setup: Setup, settings: Flows) -> None:
+        """The services and the agents read it."""
+
+
+install, install_flows = Balancer.section(), _FlowsSection.section()

@@ -9,7 +9,7 @@ from typing import Annotated, Self
 from pydantic import Field
 
 from dataplane.files.storage import check_version
-from dataplane.inputs import Address6, InputError, Model, Whole, suggest
+from dataplane.inputs import Address6, InputError, Model, Whole, checked, suggest
 
 VERSION = 1
 MAX_CHANGES = 256
@@ -52,7 +52,7 @@ class Journal:
         except (ValueError, TypeError, KeyError, RecursionError):
             raise InputError("it is no list of servers; fix it, or delete it") from None
         check_version(version, VERSION)
-        stored = _Stored._checked(keys)
+        stored = checked(_Stored, keys)
         if len(first := dict(stored.first)) < len(stored.first):
             raise InputError("first: a server is listed twice; list it once")
         return cls(first, stored.changes, stored.folded, stored.placing)

@@ -2,16 +2,18 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from ipaddress import IPv6Address
+from typing import NamedTuple
 
 from dataplane.balance import saving
 from dataplane.balance.scaling import Scaler
 from dataplane.balance.settings import Backend, Service
 from dataplane.balance.table import Ids, Layout, Weights, hashes_alike, lay_out
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.router import BaseRouter
+from dataplane.engine.rib.feature import Context
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError
 
 log = logging.getLogger("dataplane")
@@ -27,6 +29,16 @@ _NEWS = {
 _STOCK_HOST = "; without an agent it needs net.ipv6.conf.{all,INTERFACE}.seg6_enabled=1"
 
 
+class Traffic(NamedTuple):
+    """From clients; the bytes are those of IP packets."""
+
+    packets: int = 0
+    bytes: int = 0
+
+    def plus(self, packets: int, bytes: int) -> "Traffic":
+        return Traffic(self.packets + packets, self.bytes + bytes)
+
+
 @dataclass
 class Compiled:
     """A service in one configuration."""
@@ -37,7 +49,7 @@ class Compiled:
     layout: Layout
     marks: bytes  # by id, for the start
     c: CData = ffi.NULL
-    memory: object = None  # what `c` points into
+    traffic: CData = None  # that `c` counts in
 
     def server(self, sid: IPv6Address) -> CData:
         return self.c.servers[self.ids[sid]]
@@ -54,11 +66,11 @@ def _fatal_changes(old: Service, new: Service) -> list[str]:
 
 
 class Pool:
-    def __init__(self, router: BaseRouter, events: Counter[str], saved: saving.Saved) -> None:
+    def __init__(self, context: Context, events: Counter[str], saved: saving.Saved) -> None:
         self.running: Compiled | None = None
-        self.secret = router._random.getrandbits(32)
-        self.scaler = Scaler(router, events, self.refresh)
-        self._router = router
+        self.secret = context.random.getrandbits(32)
+        self.scaler = Scaler(context, events, self.refresh)
+        self._context = context
         self._saved = saved  # until it first runs
         self._ids = {
             IPv6Address(sid): number for number, sid in enumerate(saved.get("servers", ()))
@@ -66,11 +78,13 @@ class Pool:
         self._health: dict[IPv6Address, int] = {}  # of those that are down, as last logged
         self._drained: set[IPv6Address] = set()
         self._missing: set[IPv6Address] = set()  # down, but they may still have connections
+        self._earlier_traffic: dict[str | None, Traffic] = {}  # of former configurations
+        self._record: tuple[object, object, saving.Saved] = None, None, {}  # as last saved
         self._building = False
         self._unsure = True  # until its table has first followed every server's health
 
     def prepare(self, service: Service) -> Compiled:
-        """Changes nothing that packets would notice, and may run on any thread."""
+        """Changes nothing that packets would notice."""
         ids, running = self._assign_ids(service), self.running
         alike = running is not None and hashes_alike(running.service, service)
         if running and (keys := _fatal_changes(running.service, service)):
@@ -100,38 +114,48 @@ class Pool:
             return False
         return any(sid not in down for sid in running.layout.weights or running.ids)
 
-    def install(self, compiled: Compiled) -> None:
+    def install(self, compiled: Compiled, steps: Steps) -> None:
         former, self.running, self._saved = self.running, compiled, {}
         self.scaler.configure(compiled.service, compiled.listed)
-        self._apply(compiled, compiled.layout, compiled.marks)
-        lib.dp_service_start(self._router._worker.c, compiled.c, former.c if former else ffi.NULL)
-        if not (compiled.c.unjudged or self._health or (former and former.c.changed)):
-            self._become_sure(compiled)
-            if compiled.service.mode != "chain":
-                return
-        self.refresh()
+        self._apply(compiled, compiled.layout, compiled.marks, steps)
+        worker = self._context.workers.first
+        steps.call(lib.dp_service_start, worker, compiled.c, former.c if former else 0)
+        steps.then(partial(self._started, compiled, former))
 
-    def save(self) -> Callable[[], saving.Saved]:
+    def retire(self, compiled: Compiled, steps: Steps) -> None:
+        steps.call(lib.dp_service_stop, self._context.workers.first, compiled.c)
+        if self.running is compiled:
+            self.running = None
+        else:
+            steps.then(lambda: setattr(self, "_earlier_traffic", self._traffic_with(compiled)))
+
+    def traffic(self) -> dict[str | None, Traffic]:
+        """By a server's SID, and under None that of the whole service."""
         assert self.running
-        service, layout, ids = self.running.service, self.running.layout, self._ids.copy()
-        return lambda: {
-            "servers": [*map(str, sorted(ids, key=ids.__getitem__))],
-            "list": service._journal.serial if service._journal else 0,
-            **saving.save_history(service, layout),
-        }
+        return self._traffic_with(self.running)
+
+    def save(self) -> saving.Saved:
+        running = self.running
+        assert running
+        service, layout, ids = running.service, running.layout, self._ids
+        if self._record[0] is not running or self._record[1] is not layout:
+            record = {
+                "servers": [*map(str, sorted(ids, key=ids.__getitem__))],
+                "list": service._journal.serial if service._journal else 0,
+                **saving.save_history(service, layout),
+            }
+            self._record = running, layout, record
+        return self._record[2]
 
     def tend(self) -> None:
         """Follows up what the engine has heard from the servers."""
         running = self.running
         if running and (running.c.changed or running.service.scale):
-            request, running.c.request = running.c.request, 0
+            take = lib.dp_service_take_request
+            request = self._context.workers.call(take, running.c) if running.c.request else 0
             if running.c.changed:
                 self.refresh()
             self.scaler.act(request, running.server)
-
-    def tend_paused(self) -> None:
-        """For a timer, beside which the other workers go on."""
-        self._router._call(self.tend)
 
     def refresh(self) -> None:
         """Builds another table if other servers should take new flows. All that takes time for each
@@ -139,17 +163,34 @@ class Pool:
         running = self.running
         if running is None or self._building:
             return
-        running.c.changed = False
         states = ffi.new("struct dp_server_state[]", running.c.server_count)
-        lib.dp_service_read(running.c, states)
+        judged = not self._context.workers.call(lib.dp_service_read, running.c, states)
         if running.service.mode == "chain":
-            self._apply(running, *self._review(running, states))
-            self._become_sure(running)
+            self._put_in_force(running, *self._review(running, states), judged=True)
             return
-        self._building, judged = True, not running.c.unjudged
-        self._router._aside(
+        self._building = True
+        self._context.aside(
             lambda: self._review(running, states), lambda plan: self._swap(running, *plan, judged)
         )
+
+    def _started(self, compiled: Compiled, former: Compiled | None) -> None:
+        if not (compiled.c.unjudged or self._health or (former and former.c.changed)):
+            if self._unsure:
+                self._put_in_force(compiled, compiled.layout, compiled.marks, judged=True)
+            if compiled.service.mode != "chain":
+                return
+        self.refresh()
+
+    def _traffic_with(self, compiled: Compiled) -> dict[str | None, Traffic]:
+        stride, earlier = compiled.c.traffic_stride, self._earlier_traffic
+        words = ffi.unpack(ffi.cast("uint64_t *", compiled.traffic), 2 * len(compiled.traffic))
+        traffic = {None: earlier.get(None, Traffic()).plus(sum(words[::2]), sum(words[1::2]))}
+        return traffic | {
+            (name := str(sid)): earlier.get(name, Traffic()).plus(
+                *(sum(words[2 * number + field :: 2 * stride]) for field in (0, 1))
+            )
+            for sid, number in compiled.ids.items()
+        }
 
     def _catch_up(self, service: Service, history: Layout | None) -> Layout | None:
         """Goes through the fleet's lists that this history has not seen."""
@@ -185,17 +226,16 @@ class Pool:
         return layout, self._marks(service, running.ids, layout)
 
     def _swap(self, built_for: Compiled, layout: Layout, marks: bytes, judged: bool) -> None:
-        """A configuration that is being compiled starts from the present history, so that stays."""
         self._building = False
-        is_new = layout is not built_for.layout
-        if built_for is self.running and not (is_new and self._router._reconfiguring.locked()):
-            self._apply(built_for, layout, marks)
-            if judged:
-                self._become_sure(built_for)
-            if built_for.c.changed:
-                self.refresh()
-        elif self.running:
-            self.running.c.changed = True  # the next probe calls again
+        if built_for is self.running:
+            self._put_in_force(built_for, layout, marks, judged)
+        if built_for is not self.running or built_for.c.changed:
+            self.refresh()
+
+    def _put_in_force(self, running: Compiled, layout: Layout, marks: bytes, judged: bool) -> None:
+        self._unsure &= not judged
+        self._apply(running, layout, marks, steps := Steps())
+        self._context.workers.run(steps)
 
     def _marks(self, service: Service, ids: Ids, layout: Layout) -> bytes:
         marks, wanted = bytearray(max(ids.values(), default=-1) + 1), self._wanted(service)
@@ -205,22 +245,15 @@ class Pool:
             marks[number] |= lib.DP_MARK_AWAITED * (sid in self._missing)
         return bytes(marks)
 
-    def _apply(self, compiled: Compiled, layout: Layout, marks: bytes) -> None:
+    def _apply(self, compiled: Compiled, layout: Layout, marks: bytes, steps: Steps) -> None:
         c = compiled.c
-        compiled.layout, self._router._unsaved = layout, True
-        c.history, c.width = layout.history, layout.width
-        c.buckets, c.columns, c.depth = layout.buckets, layout.columns, layout.depth
-        c.pruned = layout.pruned
-        lib.dp_service_mark(c, marks)
-        self._show_certainty(c)
-
-    def _become_sure(self, running: Compiled) -> None:
-        self._unsure = False
-        self._show_certainty(running.c)
-
-    def _show_certainty(self, c: CData) -> None:
-        may_lack_owner = self._unsure or (c.awaited_count and (c.pruned or c.depth == 1))
-        c.unsure, c.sure_width = self._unsure, 0 if may_lack_owner else c.width
+        steps.keep(compiled.layout)
+        compiled.layout = layout
+        self._context.unsaved.add("services")
+        steps.set(c, history=layout.history, width=layout.width, pruned=layout.pruned)
+        steps.set(c, buckets=layout.buckets, columns=layout.columns, depth=layout.depth)
+        steps.call(lib.dp_service_mark, c, marks)
+        steps.call(lib.dp_service_set_unsure, c, self._unsure)
 
     def _down(self, ids: Ids) -> frozenset[int]:
         return frozenset(ids[sid] for sid in self._health if sid in ids)

@@ -6,8 +6,9 @@ from typing import Any
 
 from dataplane.balance.pool import HEALTH, Pool
 from dataplane.balance.settings import endpoint
-from dataplane.engine.native import CData, lib, packed
-from dataplane.engine.router import Commanded
+from dataplane.engine.native import CData, ffi, lib, packed
+from dataplane.engine.runtime.core import Commanded
+from dataplane.engine.workers.group import Workers
 from dataplane.inputs import InputError, parse_endpoint, suggest
 
 
@@ -53,22 +54,27 @@ class AgentState:
 def where(router: Commanded, client: str, service: str, protocol: str = "tcp") -> Placement:
     """Where a router would send a flow. Its ends are written like `[2001:db8::1]:80`."""
     return Placement(
-        **router._command("services.where", client=client, service=service, protocol=protocol)
+        **router.command("services.where", client=client, service=service, protocol=protocol)
     )
 
 
 def servers(router: Commanded) -> list[ServerState]:
     """The servers of a balancer's services."""
-    return [ServerState(**one) for one in router._command("services.servers")]
+    return [ServerState(**one) for one in router.command("services.servers")]
 
 
 def agents(router: Commanded) -> list[AgentState]:
     """A router's agents."""
-    return [AgentState(**one) for one in router._command("agents.list")]
+    return [AgentState(**one) for one in router.command("agents.list")]
 
 
 def find_flow(
-    worker: CData, flows: CData, pools: Mapping[str, Pool], client: str, service: str, protocol: str
+    workers: Workers,
+    flows: CData,
+    pools: Mapping[str, Pool],
+    client: str,
+    service: str,
+    protocol: str,
 ) -> dict[str, Any]:
     (address, port), (vip, vip_port) = parse_endpoint(client), parse_endpoint(service)
     name = f"{endpoint(vip, vip_port)}/{protocol.lower()}"
@@ -77,7 +83,9 @@ def find_flow(
         raise InputError(f"there is no service {name}; {suggest(name, pools)}")
     if address.version != vip.version:
         raise InputError(f"{address} cannot reach {vip}; give a client of the VIP's family")
-    found = lib.dp_balance_where(worker, flows, running.c, packed(address), port)
+    found, client_bytes = ffi.new("struct dp_placement *"), packed(address)
+    arguments = workers.first, flows, running.c, client_bytes, port, found
+    workers.call(lib.dp_balance_where, *arguments, worker=None)
     layout, sids = running.layout, {number: str(sid) for sid, number in running.ids.items()}
     cells = [layout.cell(found.bucket, column) for column in range(layout.columns)]
     current = [cell[0] for cell in cells[: layout.width]]

@@ -4,12 +4,16 @@ import base64
 import hashlib
 import logging
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from dataplane.balance.settings import Service
 from dataplane.balance.table import Layout, shape_of
 from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.rib.feature import Part
+from dataplane.engine.workers.group import Workers
+from dataplane.engine.workers.steps import Steps
 
 Saved = Mapping[str, Any]
 log = logging.getLogger("dataplane")
@@ -23,26 +27,30 @@ def _array(kind: str, text: str) -> CData:
     return ffi.from_buffer(f"{kind}[]", zlib.decompress(base64.b64decode(text)))
 
 
-def save_flows(workers: Sequence[CData], tables: Sequence[CData]) -> Callable[[], Saved]:
-    """Copies them, between batches. The function that it gives may run later."""
-    parts = []
-    for worker, table in zip(workers, tables, strict=True):
-        flows = ffi.new("struct dp_saved_flow[]", table.count)
-        more = ffi.new("struct dp_saved_connection[]", table.count) if table.owner else ffi.NULL
-        count = lib.dp_flows_save(worker, table, flows, more)
-        arrays = {"flows": flows} | ({"connections": more} if table.owner else {})
-        parts.append((arrays, count))
-    capacity = int(tables[0].capacity)
-    return lambda: {
-        "capacity": capacity,
-        "tables": [
-            {key: _text(ffi.buffer(one[0:count])) for key, one in arrays.items()}
-            for arrays, count in parts
-        ],
-    }
+def save_flows(workers: Workers, tables: Sequence[CData]) -> Saved:
+    """`tables` are those of the first workers. They are copied in slices, between batches."""
+    saved = []
+    for index, table in enumerate(tables):
+        kinds = {"flows": "flow"} | ({"connections": "connection"} if table.owner else {})
+        slices = [
+            ffi.new(f"struct dp_saved_{one}[]", lib.DP_SAVED_AT_ONCE) for one in kinds.values()
+        ]
+        copies, bucket = [bytearray() for _ in kinds], ffi.new("uint32_t *")
+        while bucket[0] < table.bucket_count:
+            steps, arguments = Steps(), (workers.each[index], table, bucket, *slices, 0)[:5]
+            count = steps.call(lib.dp_flows_save, *arguments)
+            workers.look(steps, index)
+            for copy, one in zip(copies, slices, strict=True):
+                copy.extend(ffi.buffer(one[0 : count.value]))
+        saved.append(
+            {key: Part(partial(_text, one)) for key, one in zip(kinds, copies, strict=True)}
+        )
+    return {"capacity": int(tables[0].capacity), "tables": saved}
 
 
-def restore_flows(workers: Sequence[CData], tables: Sequence[CData], saved: Saved) -> None:
+def restore_flows(
+    workers: Sequence[CData], tables: Sequence[CData], saved: Saved, steps: Steps
+) -> None:
     if (saved["capacity"], len(saved["tables"])) != (tables[0].capacity, len(tables)):
         log.warning(
             "the saved flows are left out, as the workers or the flows' capacity have changed"
@@ -54,7 +62,7 @@ def restore_flows(workers: Sequence[CData], tables: Sequence[CData], saved: Save
             _array("struct dp_saved_connection", part["connections"]) if table.owner else ffi.NULL
         )
         count = min(len(flows), len(more)) if table.owner else len(flows)
-        lib.dp_flows_restore(worker, table, flows, more, count, saved["elapsed"])
+        steps.call(lib.dp_flows_restore, worker, table, flows, more, count, saved["elapsed"])
 
 
 def _hashing(service: Service) -> list[object]:
@@ -64,7 +72,10 @@ def _hashing(service: Service) -> list[object]:
 def save_history(service: Service, layout: Layout) -> Saved:
     if shape_of(service)[2] == 1:
         return {}
-    return {"hashing": _hashing(service), "history": _text(ffi.buffer(layout.history))}
+    return {
+        "hashing": _hashing(service),
+        "history": Part(lambda: _text(ffi.buffer(layout.history))),
+    }
 
 
 def restore_history(service: Service, saved: Saved) -> Layout | None:

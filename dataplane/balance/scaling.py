@@ -8,7 +8,7 @@ from ipaddress import IPv6Address
 from dataplane.balance.settings import Hook, Service
 from dataplane.engine.native import CData, lib
 from dataplane.engine.processes import run_hook
-from dataplane.engine.router import BaseRouter
+from dataplane.engine.rib.feature import Context
 
 log = logging.getLogger("dataplane")
 EVENTS = ("instances_started", "instances_stopped", "scale_hooks_failed")
@@ -18,12 +18,10 @@ _REST = 5  # seconds after a hook has failed, before a dead instance is replaced
 class Scaler:
     """One hook runs at a time. What is asked meanwhile is asked again after the next window."""
 
-    def __init__(
-        self, router: BaseRouter, events: Counter[str], changed: Callable[[], None]
-    ) -> None:
+    def __init__(self, context: Context, events: Counter[str], changed: Callable[[], None]) -> None:
         self.leaving: IPv6Address | None = None  # it drains
         self.newcomers: dict[IPv6Address, float] = {}  # by when each is due to be seen up
-        self._router = router
+        self._context = context
         self._events = events
         self._changed = changed
         self._service: Service | None = None
@@ -53,7 +51,7 @@ class Scaler:
         running = [sid for sid in usable if sid in self._instances]
         spare = [sid for sid in usable if sid not in self._instances]
         # One that has just been started gets its time to come up.
-        now = self._router.time
+        now = self._context.workers.now / 1e9
         up = [
             sid
             for sid in running
@@ -83,7 +81,7 @@ class Scaler:
 
     def _started(self, sid: IPv6Address, patience: float) -> None:
         self._events["instances_started"] += 1
-        self.newcomers[sid] = self._router.time + patience
+        self.newcomers[sid] = self._context.workers.now / 1e9 + patience
         self._join(sid)
 
     def _join(self, sid: IPv6Address) -> None:
@@ -97,7 +95,7 @@ class Scaler:
             try:
                 if callable(hook):
                     hook(str(sid))
-                elif not self._router._simulated:
+                elif not self._context.simulated:
                     variables = {
                         "DATAPLANE_SID": sid,
                         "DATAPLANE_VIP": service.vip,
@@ -115,10 +113,10 @@ class Scaler:
                 succeeded()
             else:
                 self._events["scale_hooks_failed"] += 1
-                self._resting_until = self._router.time + _REST
+                self._resting_until = self._context.workers.now / 1e9 + _REST
                 log.error(
                     "%s: the hook for %s has failed: %s", service, sid, str(error) or repr(error)
                 )
 
         self._in_hook = True
-        self._router._aside(work, then)
+        self._context.aside(work, then)

@@ -8,7 +8,7 @@ from pydantic import Field, PlainValidator, model_validator
 
 from dataplane.balance.journal import Journal, Weight
 from dataplane.engine.native import lib
-from dataplane.engine.settings import Settings
+from dataplane.engine.rib.settings import Settings
 from dataplane.inputs import (
     AbsolutePath,
     Address,
@@ -19,6 +19,7 @@ from dataplane.inputs import (
     Model,
     Name,
     Whole,
+    checked,
     split_words,
 )
 
@@ -67,7 +68,7 @@ class Health(Model):
 def _health(given: object) -> object:
     if given is None or given is False:
         return given
-    return Health() if given is True else Health._checked(given)
+    return Health() if given is True else checked(Health, given)
 
 
 class Scale(Model):

@@ -16,6 +16,7 @@ from typing import Self
 from dataplane.balance.settings import Agent
 from dataplane.engine.drivers import Namespace, OwnNamespace
 from dataplane.engine.native import CData, ffi, lib, packed
+from dataplane.engine.workers.steps import Steps
 
 log = logging.getLogger("dataplane")
 _NETLINK_SOCK_DIAG, _CLONE_NEWNET = 4, 0x40000000
@@ -89,14 +90,22 @@ class Signal:
     def __init__(self, agent: Agent, namespace: Namespace | None) -> None:
         fields = {"vip": list(packed(agent.vip)), "port": agent.port}
         self.c: CData = ffi.new("struct dp_signal *", fields)
+        self._next: CData = ffi.new("struct dp_signal *", fields)  # no worker reads this one
         self._agent = agent
         self._namespace = namespace or OwnNamespace()
         self._identity: object = None
         self._opened: object = None
         self._complaint = ""
 
-    def follow(self) -> None:
-        """Opens it, again if another file has taken its name. Between batches only."""
+    def follow(self, steps: Steps) -> None:
+        """Opens it, again if another file has taken its name."""
+        before = self._opened
+        self._reopen()
+        if self._opened is not before:
+            steps.store(self.c, self._next[0])
+            steps.keep(before)
+
+    def _reopen(self) -> None:
         agent = self._agent
         path = agent.file or agent.netns
         if path and agent.load == "apache" and _shared_memory_of(path).exists():
@@ -105,14 +114,14 @@ class Signal:
             status = path.stat() if path else None
             identity = (status.st_dev, status.st_ino) if status else "own"
             if identity != self._identity:
-                self.c.read, self._identity = ffi.NULL, None
+                self._next.read, self._identity = ffi.NULL, None
                 self._opened = self._open(path) if agent.file and path else self._open_queue()
                 self._identity = identity
-            if agent.load == "counter" and not _NUMBER.match(os.pread(self.c.fd, 31, 0)):
+            if agent.load == "counter" and not _NUMBER.match(os.pread(self._next.fd, 31, 0)):
                 raise ValueError("it holds no number")
             self._complaint = ""
         except (OSError, ValueError) as error:
-            self.c.read, self._identity, self._opened = ffi.NULL, None, None
+            self._next.read, self._identity, self._opened = ffi.NULL, None, None
             complaint = getattr(error, "strerror", None) or str(error)
             if complaint != self._complaint:
                 log.warning(
@@ -125,21 +134,25 @@ class Signal:
             self._complaint = complaint
 
     def _use(self, reader: str, lifetime: int) -> None:
-        self.c.lifetime, self.c.stale_at, self.c.read = lifetime, 0, ffi.addressof(lib, reader)
+        self._next.lifetime, self._next.stale_at, self._next.read = (
+            lifetime,
+            0,
+            ffi.addressof(lib, reader),
+        )
 
     def _open(self, path: Path) -> object:
         if not stat.S_ISREG(path.stat().st_mode):
             raise ValueError("it is no regular file")
         file = path.open("rb", buffering=0)
         if self._agent.load == "counter":
-            self.c.fd = file.fileno()
+            self._next.fd = file.fileno()
             self._use("dp_read_counter", 0)
             return file
         with file:
             board = mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
-        offset, self.c.count, self.c.stride = _find_workers(board)
+        offset, self._next.count, self._next.stride = _find_workers(board)
         view = ffi.from_buffer("uint8_t[]", board)
-        self.c.statuses = view + offset
+        self._next.statuses = view + offset
         self._use("dp_read_scoreboard", _LIFETIME)
         return view
 
@@ -151,6 +164,6 @@ class Signal:
             if netns
             else self._namespace.socket(*kind)
         )
-        self.c.fd = opened.fileno()
+        self._next.fd = opened.fileno()
         self._use("dp_read_accept_queue", _LIFETIME)
         return opened

@@ -34,9 +34,9 @@ from dataplane.bench.packets import (
     packet,
     tcp,
 )
-from dataplane.engine.batch import Batch
 from dataplane.engine.native import lib
-from dataplane.engine.plugins import Drop, behaviour
+from dataplane.engine.plugins.batch import Batch
+from dataplane.engine.plugins.declarations import Drop, behaviour
 
 FLOWS = 1000
 END, SEGMENTS, STEERED = "fc00:9::e", ("fc00:1::1", "fc00:2::1"), "fd00:5::1"

@@ -1,6 +1,7 @@
 """Times our engine on one case."""
 
 import os
+import random
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +11,11 @@ import numpy as np
 from dataplane.bench.cases import Case
 from dataplane.bench.packets import DESTINATION, GATEWAY, PORTS, PREFIXES, SOURCE, TRANSPORT, Rows
 from dataplane.control.config import Config
-from dataplane.engine.memory import Router
 from dataplane.engine.native import ffi, lib
+from dataplane.engine.rib.feature import Context
+from dataplane.engine.rib.settings import Settings
+from dataplane.engine.runtime.memory import Router
+from dataplane.engine.workers.group import Workers
 
 
 class BenchError(OSError):
@@ -19,7 +23,9 @@ class BenchError(OSError):
 
 
 class MultiWorkerRouter(Router):
-    _has_workers = True
+    def _make_context(self, config: Settings) -> Context:
+        workers = Workers(config.workers, live=False)
+        return Context(workers, random.SystemRandom(), False, False, {}, {})
 
 
 def _shares(frames: Rows, workers: int) -> list[Rows]:
@@ -42,19 +48,19 @@ class Ours:
         routes = [*(f"{prefix} via {GATEWAY}" for prefix in PREFIXES), *case.routes]
         self._case, self._cores, self._most = case, cores, most
         self.router = MultiWorkerRouter(Config(ports=PORTS, routes=routes, **case.sections))
-        self._worker = self.router._worker
-        self._shares = _shares(case.frames, len(self._worker.workers))
+        self._workers = self.router.core.workers
+        self._shares = _shares(case.frames, len(self._workers.each))
         self._bytes = [ffi.from_buffer(share) for share in self._shares]
         self._loads = [
             ffi.new("struct dp_load *", (data, share.shape[1], len(share), 0))
             for data, share in zip(self._bytes, self._shares, strict=True)
         ]
         if case.preparation is not None:
-            self.router._receive("out0", [row.tobytes() for row in case.preparation])
+            self.router.receive_frames("out0", [row.tobytes() for row in case.preparation])
 
     def measure(self, packets: int) -> float:
         """Nanoseconds a packet. Workers run at once on as many each, so the slowest counts."""
-        workers = self._worker.workers
+        workers = self._workers.each
         batches = max(1, min(packets, self._most) // lib.DP_BATCH // len(workers))
 
         together = threading.Barrier(len(workers))
@@ -63,7 +69,7 @@ class Ours:
             if len(workers) > 1:
                 os.sched_setaffinity(0, {self._cores[index]})
                 together.wait()
-            port = self._worker.port_of_each("in0")[index]
+            port = workers[index].ports + self._workers.port_index("in0")
             return int(lib.dp_measure(workers[index], port, self._loads[index], batches))
 
         with ThreadPoolExecutor(len(workers)) as threads:
@@ -77,7 +83,7 @@ class Ours:
         expected = counters.ports["in0"].received * case.copies
         if counters.drops or counters.ports["out0"].sent != expected:
             raise BenchError(f"frames were lost: {counters.drops}")
-        sent = iter(self.router._by_port(raw=True)["out0"])
+        sent = iter(self.router.take_by_port(raw=True)["out0"])
         for load, share in zip(self._loads, self._shares, strict=True):
             for index in range(load.next - lib.DP_BATCH, load.next):
                 copies = [next(sent) for _ in range(case.copies)]

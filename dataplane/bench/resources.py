@@ -18,6 +18,7 @@ from dataplane.bench.ours import BenchError, Ours
 from dataplane.bench.packets import SERVICE_PORT, VIP
 from dataplane.engine.native import lib
 from dataplane.experiments import PROGRAM
+from dataplane.inputs import checked
 from dataplane.lab import Lab, Topology
 
 _IDLE_SECONDS, _CHANGES, _SERVERS, _STREAM_RATE = 5, 20, 1000, 5000
@@ -54,7 +55,7 @@ def _flows(count: int) -> Row:
 
 def _idle() -> Row:
     """Of `dataplane run` with a service of 48 servers, which it probes."""
-    topology = Topology._checked({"hosts": ["a", "b"], "links": [("a", "b")]})
+    topology = checked(Topology, {"hosts": ["a", "b"], "links": [("a", "b")]})
     with Lab(topology) as lab, tempfile.NamedTemporaryFile("w", suffix=".toml") as config:
         print(_IDLE_ROUTER, file=config, flush=True)
         process = lab.hosts["a"].start(
@@ -81,10 +82,12 @@ def _idle() -> Row:
 
 def _rebuild() -> Row:
     """Takes one of 1,000 servers out and in again, under a stream of datagrams. A pause is all the
-    time that the worker spends on a change, or waits for the GIL."""
+    time that the worker spends on a change."""
     keys = {"hosts": ["a", "b"], "routers": ["r"], "links": [("a", "r"), ("r", "b")]}
-    with Lab(Topology._checked(keys)) as lab:
+    with Lab(checked(Topology, keys)) as lab:
         router, pauses, builds = lab.routers["r"], [], []
+        threads = router.core.workers.threads
+        assert threads
         counter = lab.hosts["b"].start([*PROGRAM, "count", 9])
         lab.hosts["b"].wait_for_port(9)
         sender = lab.hosts["a"].start([*PROGRAM, "number", lab.address("b"), 9, _STREAM_RATE])
@@ -94,9 +97,7 @@ def _rebuild() -> Row:
             start = time.perf_counter()
             router.reconfigure(lab.config("r", services=[service]))
             builds.append(time.perf_counter() - start)
-            pauses.append(
-                router._call(lambda: lib.dp_threads_longest_pause(router._threads.c)) / 1e3
-            )
+            pauses.append(lib.dp_threads_longest_pause(threads.c) / 1e3)
         for process in (sender, counter):
             process.send_signal(signal.SIGTERM)
             process.wait(10)

@@ -1,5 +1,6 @@
 """Times routers between two veths: a generator on one core, and the router on another."""
 
+import os
 import socket
 import statistics
 import struct
@@ -17,8 +18,9 @@ from dataplane.bench.vpp import Vpp
 from dataplane.control.config import Config
 from dataplane.engine.drivers.existing import SOL_PACKET
 from dataplane.engine.drivers.packet import PACKET_VNET_HDR
-from dataplane.engine.live import LiveRouter
 from dataplane.engine.native import ffi, lib, mac_bytes
+from dataplane.engine.runtime.live import LiveRouter
+from dataplane.inputs import checked
 from dataplane.lab import Lab, Topology
 
 T = TypeVar("T")
@@ -39,7 +41,7 @@ class _Bed:
         hosts = {"source": {}, "router": {"sysctls": sysctls}, "sink": {}}
         links = [("source", "router"), ("router", "sink")]
         self.lab = lab = resources.enter_context(
-            Lab(Topology._checked({"hosts": hosts, "links": links}))
+            Lab(checked(Topology, {"hosts": hosts, "links": links}))
         )
         (self.source, self.inward), (self.outward, self.sink) = lab._addressing.pairs
         for far, near in ((self.source, self.inward), (self.sink, self.outward)):
@@ -156,6 +158,7 @@ class _Ours(_Side):
             }
             for end in (bed.inward, bed.outward)
         }
+        self._core = core
         config = Config(ports=ports, routes=[f"{_SUNK} via {_NOBODY}"])
         places = dict.fromkeys(ports, bed.lab._namespaces["router"])
         with on_core(core):
@@ -165,13 +168,14 @@ class _Ours(_Side):
 class _Loop(_Ours):
     @contextmanager
     def running(self, seconds: float) -> Iterator[None]:
-        worker, nanoseconds = self._router._worker.c, round((seconds + 0.05) * 1e9)
+        workers, nanoseconds = self._router.core.workers, round((seconds + 0.05) * 1e9)
 
         def pass_through() -> None:
-            lib.dp_pass_through(worker, mac_bytes(_NOBODYS_MAC), nanoseconds)
+            os.sched_setaffinity(0, {self._core})  # since the step may run on this thread
+            workers.call(lib.dp_pass_through, workers.first, mac_bytes(_NOBODYS_MAC), nanoseconds)
 
         with ThreadPoolExecutor(1) as thread:
-            done = thread.submit(self._router._call, pass_through)
+            done = thread.submit(pass_through)
             time.sleep(0.01)
             yield
             done.result()

@@ -12,7 +12,8 @@ from pathlib import Path
 from dataplane.bench.cases import Case
 from dataplane.bench.ours import BenchError
 from dataplane.bench.packets import GATEWAY, IN_MAC, NEIGHBOURS, OUT_MAC, OWN, PREFIXES
-from dataplane.engine.capture import PcapWriter
+from dataplane.engine.observe.capture import PcapWriter
+from dataplane.inputs import checked
 from dataplane.lab import Lab, Topology
 from dataplane.lab.host import Host
 
@@ -104,7 +105,7 @@ class GeneratedLoad:
     """VPP, fed by its packet generator."""
 
     def __init__(self, case: Case, core: int, resources: ExitStack) -> None:
-        lab = resources.enter_context(Lab(Topology._checked({"hosts": ["vpp"]})))
+        lab = resources.enter_context(Lab(checked(Topology, {"hosts": ["vpp"]})))
         self._vpp = vpp = Vpp(lab.hosts["vpp"], core, "lb", resources)
         self._copies, self.version = case.copies, vpp.version
         capture, script = vpp.folder / "load.pcap", vpp.folder / "case.cli"

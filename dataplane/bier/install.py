@@ -9,12 +9,16 @@ from pydantic import Field
 from dataplane.bier.bift import deterministic_tables, forwarding_masks, split_by_set
 from dataplane.bier.reliable.install import Attachment
 from dataplane.bier.settings import Bier, Ingress
-from dataplane.engine import ip
-from dataplane.engine.cfunction import CFunction
-from dataplane.engine.native import CData, build_lpm, lib, words
-from dataplane.engine.plugins import Action, behaviour, section
-from dataplane.engine.routes import Route
-from dataplane.engine.setup import Setup
+from dataplane.engine.native import CData, lib, words
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour
+from dataplane.engine.rib import ip
+from dataplane.engine.rib.feature import Feature
+from dataplane.engine.rib.graph import Claims
+from dataplane.engine.rib.ports import Ports
+from dataplane.engine.rib.prefixes import fixed_table
+from dataplane.engine.rib.routes import Route
+from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import InputError, IPNetwork, located
 
 _ALL_GROUPS = (ip_network("ff00::/8"), ip_network("224.0.0.0/4"))
@@ -25,11 +29,29 @@ _LINK_SCOPE = (
 )
 
 
+def _bits(bitstring: int, length: int, setup: Setup) -> CData:
+    return setup.keep(words(bitstring.to_bytes(length // 8)))
+
+
+def _port_list(names: Iterable[str], setup: Setup) -> tuple[CData, int]:
+    indexes = sorted({setup.port_index(name) for name in names})
+    return setup.new("uint16_t[]", indexes), len(indexes)
+
+
+class Sinks(Feature):
+    """A simulated host claims an action here, which gets the packets for this router's bit."""
+
+    name = "bier sinks"
+
+    def start(self, setup: Setup) -> None:
+        self.actions: Claims[None, int] = Claims()
+
+
 class _Domain:
     """The `struct dp_bier` that forwarding and every ingress group share."""
 
     def __init__(self, setup: Setup, settings: Bier) -> None:
-        self._setup, self._tables, self.settings = setup, setup.tables, settings
+        self._setup, self.settings = setup, settings
         self._length = settings.bitstring_length
         self.core: set[str] = set()
         paths = self._paths()
@@ -38,29 +60,28 @@ class _Domain:
             for number in range(max(paths, default=-1) + 1)
         ]
         groups, egress = self._egress()
-        self.c = self._tables.new(
+        self.c = self._setup.new(
             "struct dp_bier *",
             {
                 "bift_id": settings.bift_id,
                 "set_count": len(sets),
-                "sets": self._tables.new("struct dp_bier_set[]", sets),
+                "sets": self._setup.new("struct dp_bier_set[]", sets),
                 "id": settings.id or 0,
                 "words": self._length // 64,
                 "length_code": self._length.bit_length() - 6,
                 "vectors": lib.dp_best_vectors(),
-                "ipv6_groups": self._tables.keep(build_lpm(groups, 6))[0],
-                "ipv4_groups": self._tables.keep(build_lpm(groups, 4))[0],
-                "egress": self._tables.new("struct dp_port_list[]", egress),
+                "ipv6_groups": setup.keep(fixed_table(groups, 6)).lpm[0],
+                "ipv4_groups": setup.keep(fixed_table(groups, 4)).lpm[0],
+                "egress": self._setup.new("struct dp_port_list[]", egress),
             },
         )
-        self.reliable = Attachment(setup, settings, self.c) if settings.reliable else None
-
-    def bits(self, bitstring: int) -> CData:
-        return self._tables.keep(words(bitstring.to_bytes(self._length // 8)))
-
-    def port_list(self, names: Iterable[str]) -> tuple[CData, int]:
-        indexes = sorted({self._tables.worker.port_index(name) for name in names})
-        return self._tables.new("uint16_t[]", indexes), len(indexes)
+        self.reliable = None
+        if settings.reliable:
+            mtus = [
+                setup.ask_ports(Ports.attachment, name).mtu for name in self.core or setup.ports
+            ]
+            self.reliable = Attachment(setup, settings, self.c, min(*mtus, settings.mtu or 65535))
+        self.c.sink, *_ = setup.claimed(setup.feature(Sinks).actions, None) or [0]
 
     def _paths(self) -> dict[int, dict[int, list[int]]]:
         """By set and bit position, the next hops; in an order that the file's does not change."""
@@ -70,11 +91,11 @@ class _Domain:
         neighbours = []
         for index, neighbour in enumerate(self.settings.neighbours):
             with located(f"neighbours[{index}]"):
-                dev = self._setup.routing.port_towards(neighbour.via, neighbour.dev)
+                dev = self._setup.port_towards(neighbour.via, neighbour.dev)
             neighbours.append((neighbour.via.packed, dev, neighbour))
             self.core.add(dev)
         for _, dev, neighbour in sorted(neighbours, key=lambda row: row[:2]):
-            next_hop = self._tables.next_hop(neighbour.via, dev)
+            next_hop = self._setup.next_hop(neighbour.via, dev)
             for one in neighbour.ids:
                 number, position = divmod(one - 1, self._length)
                 if next_hop not in paths[number][position]:
@@ -86,24 +107,28 @@ class _Domain:
         for table in deterministic_tables(paths):
             masks = forwarding_masks(table, self._length)
             row_of = {next_hop: row for row, next_hop in enumerate(masks)}
-            rows = [(self.bits(mask), next_hop) for next_hop, mask in masks.items()]
+            rows = [
+                (_bits(mask, self._length, self._setup), next_hop)
+                for next_hop, mask in masks.items()
+            ]
             places = [row_of[table.get(position, 0)] for position in range(self._length)]
             bifts.append(
                 (
-                    self._tables.new("struct dp_bift_row[]", rows),
-                    self._tables.new("uint16_t[]", places),
+                    self._setup.new("struct dp_bift_row[]", rows),
+                    self._setup.new("uint16_t[]", places),
                 )
             )
-        return {"bifts": self._tables.new("struct dp_bift[]", bifts), "count": len(bifts)}
+        return {"bifts": self._setup.new("struct dp_bift[]", bifts), "count": len(bifts)}
 
     def _egress(self) -> tuple[dict[IPNetwork, int], list[tuple[CData, int]]]:
         groups: dict[IPNetwork, int] = {}
-        lists = [self.port_list([])]
+        lists = [_port_list([], self._setup)]
         if self.settings.egress is None:
             ports = self._setup.ports
             lists.append(
-                self.port_list(
-                    name for name in ports.keys() - self.core if not ports[name].external
+                _port_list(
+                    (name for name in ports.keys() - self.core if not ports[name].external),
+                    self._setup,
                 )
             )
             groups = dict.fromkeys(_ALL_GROUPS, 1)
@@ -112,12 +137,18 @@ class _Domain:
                 if egress.group in groups:
                     raise InputError(f"{egress.group} is listed twice; merge the ports")
                 groups[egress.group] = len(lists)
-                lists.append(self.port_list(egress.ports))
+                lists.append(_port_list(egress.ports, self._setup))
         return groups | dict.fromkeys(_LINK_SCOPE, len(lists)), [*lists, lists[0]]
 
 
 def domain_of(setup: Setup) -> _Domain:
-    return setup.tables.shared("bier", lambda: _Domain(setup, setup.settings("bier")))
+    return setup.shared("bier", _build_domain)
+
+
+def _build_domain(setup: Setup) -> _Domain:
+    if (settings := setup.settings("bier")) is None:
+        raise InputError("it needs a [bier] section; add one")
+    return _Domain(setup, settings)
 
 
 @behaviour("BIER", function=CFunction("dp_bier_forward", parallel=True))
@@ -132,27 +163,25 @@ class _Ingress(Action):
     settings: Ingress = Field(repr=False)
 
     def prepare(self, setup: Setup) -> CData:
-        domain, tables = domain_of(setup), setup.tables
+        domain = domain_of(setup)
         ids, fields = set(self.settings.ids), {}
         if domain.reliable and self.settings.reliable and ids != {domain.settings.id}:
-            fields = domain.reliable.group(self.group, ids - {domain.settings.id or 0})
+            fields = domain.reliable.group(self.group, ids - {domain.settings.id or 0}, setup)
             ids &= {domain.settings.id}
-        sets = split_by_set(ids, domain.settings.bitstring_length)
-        receivers = [(number, domain.bits(bits)) for number, bits in sets.items()]
+        sets = split_by_set(ids, length := domain.settings.bitstring_length)
+        receivers = [(number, _bits(bits, length, setup)) for number, bits in sets.items()]
         sources = self.settings.ports
         if sources is None:
             sources = tuple(name for name, port in setup.ports.items() if not port.external)
-        allowed = {tables.worker.port_index(name) for name in sources}
-        return tables.new(
+        allowed = {setup.port_index(name) for name in sources}
+        return setup.new(
             "struct dp_bier_group *",
             {
                 "bier": domain.c,
-                "receivers": tables.new("struct dp_bier_receivers[]", receivers),
+                "receivers": setup.new("struct dp_bier_receivers[]", receivers),
                 "count": len(receivers),
-                "from_port": tables.new(
-                    "bool[]", [at in allowed for at in range(len(setup.ports))]
-                ),
-                "core": tables.new("struct dp_port_list *", domain.port_list(domain.core)),
+                "from_port": setup.new("bool[]", [at in allowed for at in range(lib.DP_MAX_PORTS)]),
+                "core": setup.new("struct dp_port_list *", _port_list(domain.core, setup)),
                 "mtu": domain.settings.mtu or 0,
                 "ttl": domain.settings.ttl,
             }
@@ -160,17 +189,20 @@ class _Ingress(Action):
         )
 
 
-@section("bier")
-def install(setup: Setup, settings: Bier) -> None:
-    setup.take_ethertype(lib.DP_ETHERTYPE_BIER, _Forward(), lib.DP_INTERNAL)
-    domain = domain_of(setup)
-    if domain.reliable:
-        mtus = [setup.tables.worker.port(name).mtu for name in domain.core or setup.ports]
-        domain.reliable.attach(min(*mtus, settings.mtu or 65535))
-    for index, ingress in enumerate(settings.ingress):
-        with located(f"ingress[{index}]"):
-            action = _Ingress(group=str(ingress.group), settings=ingress)
-            setup.route(Route(ingress.group, action=action))
-    if settings.ingress:
-        for prefix in set(_LINK_SCOPE) - ip.SPECIAL.keys():
-            setup.routing.add_default(prefix, ip.LINK_SCOPE_ONLY)
+class _Bier(Feature):
+    name = "bier"
+
+    def prepare(self, setup: Setup, settings: Bier) -> None:
+        setup.take_ethertype(lib.DP_ETHERTYPE_BIER, _Forward(), lib.DP_INTERNAL)
+        if reliable := domain_of(setup).reliable:
+            reliable.add_route(setup)
+        for index, ingress in enumerate(settings.ingress):
+            with located(f"ingress[{index}]"):
+                action = _Ingress(group=str(ingress.group), settings=ingress)
+                setup.route(Route(ingress.group, action=action))
+        if settings.ingress:
+            for prefix in set(_LINK_SCOPE) - ip.SPECIAL.keys():
+                setup.add_default(prefix, ip.LINK_SCOPE_ONLY)
+
+
+install = _Bier.section()

@@ -42,6 +42,8 @@ for command in (
     live.trace,
     live.capture,
     changes.reload,
+    changes.batch,
+    changes.forget,
     migrate.migrate,
     transfers.send,
     transfers.receive,
@@ -51,8 +53,8 @@ for command in (
     bench.bench,
 ):
     app.command()(command)
-app.add_typer(changes.routes, name="route")
-app.add_typer(changes.servers, name="server")
+for name, group in changes.GROUPS.items():
+    app.add_typer(group, name=name)
 app.add_typer(labs.app, name="lab")
 app.add_typer(sims.app, name="sim")
 app.add_typer(plans.app, name="plan")

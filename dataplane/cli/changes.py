@@ -2,16 +2,20 @@
 
 import logging
 import shlex
+from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from dataplane import Client, balance
-from dataplane.cli.live import Control
+from dataplane.cli.live import Control, print_route
 from dataplane.cli.output import Json, print_json
-from dataplane.control.client import Changes
+from dataplane.engine.runtime.reports import Changes
+from dataplane.files.storage import read_text
+from dataplane.inputs import located
 
-routes = typer.Typer(help="Change a running router's routes.", no_args_is_help=True)
+routes = typer.Typer(help="Look up or change a running router's routes.", no_args_is_help=True)
 servers = typer.Typer(help="Change a running balancer's servers.", no_args_is_help=True)
 log = logging.getLogger("dataplane")
 _PASTED = {"ignore_unknown_options": True}  # as the -6 of `ip -6 route add`
@@ -20,6 +24,7 @@ Sid = Annotated[str, typer.Argument(metavar="SID", help="The server's.")]
 Service = Annotated[
     str | None, typer.Option(metavar="VIP:PORT", help="Needed if there are several.")
 ]
+Keep = Annotated[bool, typer.Option("--keep", help="Make it outlast reloads and restarts.")]
 
 
 def _print(changes: Changes, as_json: bool) -> None:
@@ -36,16 +41,55 @@ def reload(control: Control, as_json: Json = False) -> None:
     _print(Client(control).reload(), as_json)
 
 
-@routes.command(context_settings=_PASTED)
-def add(words: Line, control: Control, as_json: Json = False) -> None:
-    """Add a route, until the next reload."""
-    _print(Client(control).add_route(_line(words)), as_json)
+def batch(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A change on each line; - reads standard input.")
+    ],
+    control: Control,
+    keep: Keep = False,
+    as_json: Json = False,
+) -> None:
+    """Apply many changes to a running router, all of them or none."""
+    with located(file):
+        text = read_text(Path("/dev/stdin") if str(file) == "-" else file)
+    Client(control).apply(text, keep=keep)
+    count = sum(line.lstrip()[:1] not in ("", "#") for line in text.splitlines())
+    print_json({"applied": count}) if as_json else print(f"Changes applied: {count}")
+
+
+def forget(control: Control, as_json: Json = False) -> None:
+    """Stop keeping the changes made with --keep, so that the next reload undoes them."""
+    lines = Client(control).command("forget")
+    text = "\n".join(f"no longer kept: {line}" for line in lines) or "No change was kept."
+    print_json({"forgotten": lines}) if as_json else print(text)
+
+
+@routes.command()
+def get(
+    address: Annotated[str, typer.Argument(metavar="ADDRESS")],
+    control: Control,
+    table: str = "main",
+    as_json: Json = False,
+) -> None:
+    """Show the route that a packet to an address takes."""
+    route = Client(control).get_route(address, table=table)
+    if as_json:
+        print_json({"address": address, "route": route})
+    else:
+        print_route(route) if route else print(f"No route leads to {address}.")
+    raise typer.Exit(0 if route else 1)
 
 
 @routes.command(context_settings=_PASTED)
-def replace(words: Line, control: Control, as_json: Json = False) -> None:
-    """The same, in place of one with that prefix, table and metric."""
-    _print(Client(control).add_route(_line(words), replace=True), as_json)
+def add(words: Line, control: Control, keep: Keep = False, as_json: Json = False) -> None:
+    """Add a route."""
+    _print(Client(control).add_route(_line(words), keep=keep), as_json)
+
+
+@routes.command(context_settings=_PASTED)
+def replace(words: Line, control: Control, keep: Keep = False, as_json: Json = False) -> None:
+    """Add a route in place of the one with its prefix, table and metric."""
+    _print(Client(control).add_route(_line(words), replace=True, keep=keep), as_json)
 
 
 @routes.command("remove")
@@ -54,10 +98,11 @@ def remove_route(
     control: Control,
     table: str = "main",
     metric: Annotated[int | None, typer.Option(help="Needed if it has several routes.")] = None,
+    keep: Keep = False,
     as_json: Json = False,
 ) -> None:
-    """Remove a route, until the next reload."""
-    _print(Client(control).remove_route(prefix, table=table, metric=metric), as_json)
+    """Remove a route."""
+    _print(Client(control).remove_route(prefix, table=table, metric=metric, keep=keep), as_json)
 
 
 @servers.command("set")
@@ -66,23 +111,66 @@ def set_server(
     control: Control,
     weight: Annotated[int, typer.Option(help="At 0 it drains.")],
     service: Service = None,
+    keep: Keep = False,
     as_json: Json = False,
 ) -> None:
-    """Add a server or change its weight: in etcd for a fleet, else until the next reload."""
-    _print(Client(control).set_server(sid, weight, service=service), as_json)
+    """Add a server or change its weight. In a fleet, that is done in etcd."""
+    _print(Client(control).set_server(sid, weight, service=service, keep=keep), as_json)
 
 
 @servers.command("remove")
 def remove_server(
-    sid: Sid, control: Control, service: Service = None, as_json: Json = False
+    sid: Sid, control: Control, service: Service = None, keep: Keep = False, as_json: Json = False
 ) -> None:
-    """Remove a server, likewise. That ends its connections, so drain it first."""
+    """Remove a server. That ends its connections, so drain it first."""
     client = Client(control)
     before = balance.servers(client)
-    changes = client.remove_server(sid, service=service)
+    changes = client.remove_server(sid, service=service, keep=keep)
     _print(changes, as_json)
     for one in before:
         if not one.drained and f"{one.sid} in {one.service}" in changes.removed:
             log.warning(
                 "%s was not known to have drained, so any connections that it has are lost", one.sid
             )
+
+
+def _words_command(name: str, example: str) -> Callable[..., None]:
+    def command(
+        words: Annotated[list[str], typer.Argument(metavar="WORDS...", help=f"Like: {example}")],
+        control: Control,
+        keep: Keep = False,
+        as_json: Json = False,
+    ) -> None:
+        line = f"{name} {_line(words)}"
+        _print(Changes(**Client(control).command("change", line=line, keep=keep)), as_json)
+
+    return command
+
+
+def _group(noun: str, what: str, **examples: str) -> typer.Typer:
+    """Commands that are a line of a batch each."""
+    group = typer.Typer(help=f"Add or remove {what} while a router runs.", no_args_is_help=True)
+    for verb, example in examples.items():
+        group.command(verb, help=f"{verb.title()} {what}.")(
+            _words_command(f"{noun} {verb}", example)
+        )
+    return group
+
+
+GROUPS = {
+    "route": routes,
+    "server": servers,
+    "service": _group(
+        "service", "a service", add="[2001:db8::80]:80 mode 6lb", remove="[2001:db8::80]:80"
+    ),
+    "port": _group("port", "a port", add="eth2 addresses 2001:db8:c::1/64", remove="eth2"),
+    "address": _group(
+        "address", "an address", add="192.0.2.1/24 dev eth0", remove="192.0.2.1/24 dev eth0"
+    ),
+    "neighbour": _group(
+        "neighbour",
+        "a static neighbour",
+        add="192.0.2.2 lladdr 02:00:00:00:00:02 dev eth0",
+        remove="192.0.2.2 dev eth0",
+    ),
+}

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -83,8 +84,9 @@ def node(
         suppress(KeyboardInterrupt),
     ):
         logging.getLogger("dataplane").info("forwarding as the node %s", settings.name)
-        router._thread.join()
-        raise OSError("the router has stopped by itself")
+        while not (fault := router.find_fault()):
+            time.sleep(1)
+        raise OSError(f"the router has stopped forwarding: {fault}")
     (print_json if as_json else print_counters)(router.counters())
 
 

@@ -4,15 +4,14 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext, suppress
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from dataplane import Client, InputError, balance
+from dataplane import Client, InputError
 from dataplane.cli.output import Json, print_json, print_table
-from dataplane.engine.reports import Counters
+from dataplane.engine.observe.counters import Counters
 
 Control = Annotated[
     Path,
@@ -27,28 +26,32 @@ Filter = Annotated[
 ]
 
 
-class _Subject(StrEnum):
-    ports = "ports"
-    routes = "routes"
-    services = "services"
-    flows = "flows"
-    drops = "drops"
+def _route_lines(route: dict[str, Any]) -> Iterator[str]:
+    head = ("* " if route["active"] else "  ") + route["prefix"]
+    head += "" if route["table"] == "main" else f" table {route['table']}"
+    head += "" if route["metric"] is None else f" metric {route['metric']}"
+    tail = f" [{route['origin']}]"
+    if route["packets"] is not None:
+        tail += f" {route['packets']} packets, {route['bytes']} bytes"
+    paths = [(one["path"], one["weight"], "" if one["up"] else " (down)") for one in route["paths"]]
+    if len(paths) == 1:
+        yield f"{head} {paths[0][0]}{paths[0][2]}{tail}"
+        return
+    yield head + tail
+    yield from (f"      nexthop {path} weight {weight}{state}" for path, weight, state in paths)
 
 
-def _records(client: Client, subject: _Subject) -> list[dict[str, object]]:
-    counters = client.counters()
-    if subject == "ports":
-        return [{"port": name, **vars(one)} for name, one in counters.ports.items()]
-    if subject == "drops":
-        return [{"reason": name, "frames": count} for name, count in counters.drops.items()]
-    if subject == "services":
-        return [*map(vars, balance.servers(client))] if "flows" in counters.features else []
-    return [*map(vars, balance.agents(client))] if "agent_flows" in counters.features else []
+def print_route(route: dict[str, Any]) -> None:
+    print(*_route_lines(route), sep="\n")
 
 
 def show(
     subject: Annotated[
-        _Subject, typer.Argument(metavar="WHAT", help="ports, routes, services, flows or drops.")
+        str,
+        typer.Argument(
+            metavar="WHAT",
+            help="ports, routes, sids, neighbours, services, flows, drops or changes.",
+        ),
     ],
     control: Control,
     as_json: Json = False,
@@ -56,29 +59,21 @@ def show(
     """Show what a running router has."""
     client = Client(control)
     if subject == "routes":
-        print_json({"routes": client.routes()}) if as_json else print(*client.routes(), sep="\n")
+        if as_json:
+            print_json({"routes": client.routes(), "table": [*client.table()]})
+        for route in () if as_json else client.table():
+            print_route(route)
         return
-    records, features = _records(client, subject), client.counters().features
-    totals = {
-        key: features.get(key, 0)
-        for key in ("flows", "flows_untracked", "agent_flows")
-        if subject == "flows"
-    }
+    report = client.command("show", topic="neighbours" if subject == "neighbors" else subject)
     if as_json:
-        print_json(totals | {"agents" if totals else subject.value: records})
+        print_json(report["document"])
         return
-    if totals:
-        print(
-            "This router has {flows} balanced flows, and {agent_flows} at its own agents; "
-            "{flows_untracked} packets found no room".format(**totals)
-        )
-    if records:
-        heads = [key.replace("_", " ") for key in records[0]]
-        print_table(
-            heads, ([*one.values()] for one in records), 1 if subject in ("ports", "drops") else 2
-        )
-    elif not totals:
-        print("No service has a server." if subject == "services" else f"There are no {subject}.")
+    if report["heading"]:
+        print(report["heading"])
+    for number, rows in enumerate(filter(None, report["tables"])):
+        print(end="\n" * bool(number))
+        heads = [key.replace("_", " ") for key in rows[0]]
+        print_table(heads, ([*one.values()] for one in rows), report["words"])
 
 
 def _rates(
@@ -89,7 +84,7 @@ def _rates(
 
     ports = {
         name: {
-            key: rate(getattr(before.ports[name], key), count)
+            key: rate(getattr(before.ports.get(name), key, 0), count)
             for key, count in vars(one).items()
             if key != "up"
         }
@@ -177,7 +172,7 @@ def capture(
     client, text, to_pipe = Client(control), " ".join(words or ()), str(out) == "-"
     if to_pipe and sys.stdout.isatty():
         raise InputError("--out -: that is a terminal; pipe it into `wireshark -k -i -`")
-    client._command("filter", filter=text)  # before a file is made
+    client.command("filter", filter=text)  # before a file is made
     try:
         file = (
             nullcontext(sys.stdout.buffer) if to_pipe else out.open("wb" if out.is_fifo() else "xb")

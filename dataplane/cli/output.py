@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dataplane.engine.reports import Counters
+from dataplane.engine.observe.counters import Counters
 
 if TYPE_CHECKING:
     from dataplane.balance.latency import Latency

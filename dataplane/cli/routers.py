@@ -1,34 +1,20 @@
 """Commands on one router's file."""
 
 import logging
-import signal
-from contextlib import ExitStack, suppress
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from typing import Annotated
 
 import typer
 
-from dataplane import Config, InputError, LiveRouter, Router
+from dataplane import Config, InputError, Router
 from dataplane.cli.output import Json, print_counters, print_json, quiet_stdout
-from dataplane.control.changes import Operator
-from dataplane.control.fleet.lists import SharedLists
-from dataplane.control.fleet.settings import fleet_of
-from dataplane.control.server import serve
-from dataplane.control.systemd import notify_ready
-from dataplane.engine.replay import replay as replay_captures
-from dataplane.engine.reports import Trace
+from dataplane.control import daemon
+from dataplane.engine.observe.watching import Trace
+from dataplane.engine.runtime.replay import replay as replay_captures
 from dataplane.inputs import parse_address
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The router's TOML file.")]
 log = logging.getLogger("dataplane")
-
-
-def _reload(operator: Operator) -> None:
-    try:
-        operator.reload()
-    except (InputError, MemoryError) as error:
-        log.error("nothing has changed: %s", str(error) or "out of memory")
 
 
 def run(
@@ -48,43 +34,8 @@ def run(
 ) -> None:
     """Run a live router until SIGINT or SIGTERM, then report its counters. SIGHUP reloads it."""
     log.setLevel(logging.INFO)
-    stop = {signal.SIGINT, signal.SIGTERM}
     with quiet_stdout(as_json):
-        hangups = SimpleQueue[int]()
-        signal.signal(signal.SIGHUP, lambda number, _: hangups.put(number))
-        settings = Config.load(config)
-        for number in stop:
-            signal.signal(number, signal.default_int_handler)
-        fleet = fleet_of(settings)
-        lists = SharedLists(fleet.etcd) if fleet.etcd else None
-        first = lists.applied_to(settings) if lists else settings
-        with LiveRouter(first, state=state) as router, ExitStack() as servers:
-            operator = Operator(router, settings, lambda: Config.load(config), lists, first)
-            if lists:
-                servers.enter_context(lists.followed(operator.follow))
-            if control:
-                servers.enter_context(serve(router, control, operator.commands()))
-            if metrics:
-                from dataplane.control.metrics import serve_metrics
-
-                servers.enter_context(serve_metrics(router, metrics))
-            if fleet.bird:
-                from dataplane.control.fleet.announcing import announcing
-
-                servers.enter_context(announcing(router, fleet.bird))
-            try:
-                ports = router.counters().ports
-                names = (name if port.up else f"{name} (down)" for name, port in ports.items())
-                log.info("forwarding on %s", ", ".join(names))
-                notify_ready()
-                while router._thread.is_alive():
-                    with suppress(Empty):
-                        hangups.get(timeout=1)
-                        _reload(operator)
-                raise OSError("the router has stopped by itself")
-            except KeyboardInterrupt:
-                for number in stop:
-                    signal.signal(number, signal.SIG_IGN)
+        router = daemon.run(config, control, state, metrics)
     (print_json if as_json else print_counters)(router.counters())
 
 

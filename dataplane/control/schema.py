@@ -5,7 +5,8 @@ from typing import Any
 import pydantic
 from pydantic.json_schema import GenerateJsonSchema
 
-from dataplane.control.config import VERSION, _Core, built_in
+from dataplane.control.config import VERSION, _Core
+from dataplane.features import built_in
 
 _BOUNDS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum"}
 

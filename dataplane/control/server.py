@@ -1,7 +1,9 @@
 """The control socket of a running router. A request is a line of JSON, and so is its reply."""
 
-import dataclasses
+import functools
+import inspect
 import json
+import logging
 import math
 import os
 import select
@@ -10,51 +12,125 @@ import socketserver
 import stat
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
-from dataplane.control.client import MAX_REQUEST_BYTES, VERSION, check_size
-from dataplane.engine.capture import pcapng_packet, pcapng_start
-from dataplane.engine.router import BaseRouter
-from dataplane.engine.watching import capturing, parse_filter
+import pydantic
+
+from dataplane.control.client import MAX_REQUEST_BYTES, VERSION, check_batch_size, check_size
+from dataplane.control.operator import Operator
+from dataplane.engine.observe.capture import pcapng_packet, pcapng_start
+from dataplane.engine.observe.watching import capturing
 from dataplane.files.storage import check_version
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, checked, explained
 
 _SECONDS, _POLL_SECONDS = 10, 0.02
-Commands = Mapping[str, Callable[..., Any]]
+log = logging.getLogger("dataplane")
+
+
+class _Malformed(InputError):
+    def __init__(self, cause: object) -> None:
+        super().__init__(f"a malformed request: {cause!s:.200}")
+
+
+class _Request(pydantic.BaseModel):
+    version: Any
+    command: str
+    arguments: dict[str, Any]
+    keep_open: bool = False  # for further requests
+
+
+class _Server(socketserver.ThreadingUnixStreamServer):
+    daemon_threads, request_queue_size = True, 128
+
+    def __init__(self, path: Path, operator: Operator) -> None:
+        super().__init__(str(path), _Handler, bind_and_activate=False)
+        self.operator, self.tracing = operator, threading.Lock()
+        self.connections: set[socket.socket] = set()
+
+
+@functools.cache
+def _arguments_of(function: Callable[..., Any]) -> type[pydantic.BaseModel]:
+    hints = get_type_hints(function)
+    fields: dict[str, Any] = {
+        name: (hints[name], ... if one.default is one.empty else one.default)
+        for name, one in inspect.signature(function).parameters.items()
+        if name != "self"
+    }
+    return pydantic.create_model("arguments", __config__={"extra": "forbid"}, **fields)
+
+
+def _checked(command: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    try:
+        return vars(checked(_arguments_of(getattr(command, "__func__", command)), arguments))
+    except InputError as error:
+        raise _Malformed(error) from None
 
 
 class _Handler(socketserver.StreamRequestHandler):
     timeout = _SECONDS
-    router: BaseRouter
-    commands: Commands
-    tracing: threading.Lock
+    server: _Server
 
     def handle(self) -> None:
-        with suppress(OSError):
+        self.router, self._keeps_open = self.server.operator.router, False
+        self.server.connections.add(self.connection)
+        try:
+            with suppress(OSError):
+                self._answer()
+                while self._keeps_open and self._awaits_request():
+                    self._answer()
+        finally:
+            self.server.connections.discard(self.connection)
+
+    def _awaits_request(self) -> bool:
+        self.connection.settimeout(None)
+        has_more = bool(self.rfile.peek(1))  # type: ignore[attr-defined]
+        self.connection.settimeout(_SECONDS)
+        return has_more
+
+    def _answer(self) -> None:
+        self._keeps_open, name = False, "?"
+        line = self.rfile.readline(MAX_REQUEST_BYTES + 1)
+        try:
+            check_size(line)
             try:
-                check_size(line := self.rfile.readline(MAX_REQUEST_BYTES + 1))
-                request = json.loads(line)
-                check_version(request["version"], VERSION)
-                self._reply(result=self._run(request["command"], request["arguments"]))
-            except (InputError, MemoryError) as error:
-                self._reply(error=str(error) or "out of memory")
-            except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-                self._reply(error=f"a malformed request: {error!r:.200}")
+                with explained():
+                    request = _Request.model_validate_json(line)
+            except InputError as error:
+                raise _Malformed(error) from None
+            check_version(request.version, VERSION)
+            self._keeps_open, name = request.keep_open, request.command
+            result = self._run(name, request.arguments)
+        except (InputError, MemoryError) as error:
+            self._reply(error=str(error) or "out of memory")
+        except (ConnectionError, TimeoutError):
+            raise
+        except Exception as error:
+            log.exception("an internal error in the command %r", name)
+            self._reply(error=f"an internal error: {error!r:.200}; the router's log has more")
+        else:
+            self._reply(result=result)
 
     def _run(self, name: str, arguments: dict[str, Any]) -> Any:
-        own: Commands = {
-            "counters": lambda: dataclasses.asdict(self.router.counters()),
-            "filter": lambda filter: parse_filter(filter, self.router._worker),
-            "trace": self._trace,
-            "capture": self._capture,
-            **self.commands,
-        }
-        return own[name](**arguments) if name in own else self.router._command(name, **arguments)
+        own = {"trace": self._trace, "capture": self._capture, "batch": self._batch}.get(name)
+        command, is_features = (own, False) if own else self.server.operator.find(name)
+        assert callable(command)
+        arguments = _checked(command, arguments)
+        return self.router.command(name, **arguments) if is_features else command(**arguments)
+
+    def _batch(self, size: int, keep: bool) -> None:
+        """The request is followed by that many bytes of lines. Fewer change nothing."""
+        keeps_open, self._keeps_open = self._keeps_open, False
+        check_batch_size(size)
+        if len(data := self.rfile.read(size)) < size:
+            raise InputError("the batch ends early, so nothing has changed")
+        self._keeps_open = keeps_open
+        self.server.operator.apply(data.decode(errors="replace"), keep)
 
     def _reply(self, data: bytes = b"", **keys: Any) -> None:
+        keys |= {"keep_open": True} if self._keeps_open else {}
         self.wfile.write(json.dumps({"version": VERSION} | keys).encode() + b"\n" + data)
 
     def _ticks(self, seconds: float | None) -> Iterator[None]:
@@ -67,27 +143,29 @@ class _Handler(socketserver.StreamRequestHandler):
             yield
 
     def _trace(self, count: int, filter: str, seconds: float) -> list[tuple[str, ...]]:
-        """While a router looks for frames to trace, all take its slower way."""
-        if not self.tracing.acquire(blocking=False):
+        """While a router looks for frames to trace, all take the slow path."""
+        if not self.server.tracing.acquire(blocking=False):
             raise InputError("another trace is running; end that first")
         try:
             self.router.trace(count, filter)
             for _ in self._ticks(seconds):
-                if self.router._worker.c.tracer.started >= count:
+                if self.router.core.workers.first.tracer.started >= count:
                     break
             time.sleep(_POLL_SECONDS)  # for frames that wait for a neighbour
             return [one.steps for one in self.router.traces()]
         finally:
             self.router.trace(0)
-            self.tracing.release()
+            self.server.tracing.release()
 
     def _capture(self, filter: str, count: int | None, seconds: float | None) -> None:
         """Each line is followed by as many bytes of pcapng as it says."""
         self.connection.settimeout(None)
-        total, data = 0, pcapng_start(self.router._worker.names)
-        with capturing(self.router, filter) as capture:
+        names = dict(self.router.core.workers.names)
+        total, data = 0, pcapng_start([names.get(n, "") for n in range(max(names) + 1)])
+        with capturing(self.router.core.context, filter) as capture:
             for _ in self._ticks(seconds):
-                frames = capture.take()[: None if count is None else count - total]
+                frames = [one for one in capture.take() if one[1] in names]
+                frames = frames[: None if count is None else count - total]
                 total += len(frames)
                 if data := data + b"".join(pcapng_packet(*one) for one in frames):
                     self._reply(
@@ -112,12 +190,9 @@ def _clear_stale(path: Path) -> None:
 
 
 @contextmanager
-def serve(router: BaseRouter, path: Path, commands: Commands | None = None) -> Iterator[None]:
+def serve(operator: Operator, path: Path) -> Iterator[None]:
     """Only the router's own user, and root, can connect."""
-    shared = {"router": router, "commands": commands or {}, "tracing": threading.Lock()}
-    handler = type("Handler", (_Handler,), shared)
-    with socketserver.ThreadingUnixStreamServer(str(path), handler, False) as server:
-        server.daemon_threads, server.request_queue_size = True, 128
+    with _Server(path, operator) as server:
         try:
             _clear_stale(path)
             os.fchmod(server.fileno(), 0o600)
@@ -132,4 +207,7 @@ def serve(router: BaseRouter, path: Path, commands: Commands | None = None) -> I
             yield
         finally:
             server.shutdown()
+            for connection in [*server.connections]:
+                with suppress(OSError):
+                    connection.shutdown(socket.SHUT_RDWR)
             path.unlink(missing_ok=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 from dataplane.deploy.replication import Routes, link_route, link_sid, port_towards
 from dataplane.engine.native import lib
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, checked
 from dataplane.planning.aggregation import Aggregation
 from dataplane.topology import Topology
 from dataplane.topology.addressing import Addressing
@@ -55,7 +55,7 @@ def network_for(topology: Topology, plan: Aggregation, streams: bool = False) ->
         for index, path in enumerate(paths * streams)
     ]
     keys = {"routers": routers, "streams": sent} if streams else {"routers": routers}
-    network = Topology._checked(dict(extended) | keys)
+    network = checked(Topology, dict(extended) | keys)
     network._path = topology._path
     return network
 

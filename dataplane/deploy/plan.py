@@ -41,4 +41,4 @@ class Plan:
     def config(self, router: str, **changes: Any) -> Config:
         path = self.topology._path
         origin = f"{path}: routers.{router}" if path else f"routers.{router}"
-        return Config._from_keys(self.keys[router] | changes, self.folder, origin)
+        return Config.from_keys(self.keys[router] | changes, self.folder, origin)

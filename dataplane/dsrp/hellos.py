@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 
 from dataplane.dsrp.channel import VERSION
 from dataplane.dsrp.messages import Word
-from dataplane.engine.plugins import behaviour
+from dataplane.engine.plugins.declarations import behaviour
 
 ETHERTYPE = 0x88B6  # IEEE 802's second for local experiments
 INTERVAL, _DEAD_SECONDS = 0.2, 1.5
@@ -62,7 +62,7 @@ class Hellos:
     def _send(self, port: str, to: bytes, is_echo: bool, clock: int) -> None:
         header = (
             to
-            + bytes.fromhex(self._router._worker.macs[port].replace(":", ""))
+            + bytes.fromhex(self._router.core.workers.macs[port].replace(":", ""))
             + ETHERTYPE.to_bytes(2)
         )
         self._router.send(

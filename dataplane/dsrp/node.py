@@ -15,9 +15,10 @@ from dataplane.dsrp import messages as m
 from dataplane.dsrp.channel import KEEPALIVE_SECONDS, ProtocolError
 from dataplane.dsrp.line import Line, Sockets
 from dataplane.dsrp.settings import NodeSettings, Service
-from dataplane.engine.live import LiveRouter
-from dataplane.engine.plugins import section
-from dataplane.engine.setup import Setup
+from dataplane.engine.plugins.declarations import section
+from dataplane.engine.rib.settings import changed
+from dataplane.engine.rib.setup import Setup
+from dataplane.engine.runtime.live import LiveRouter
 from dataplane.files.storage import read_text
 from dataplane.inputs import InputError, located, parse_seconds
 from dataplane.planning.services.catalogue import MAX_CHAIN
@@ -38,7 +39,7 @@ class Node:
         self, settings: NodeSettings, router: LiveRouter, sockets: Sockets = socket.socket
     ) -> None:
         self._settings, self._router, self._sockets = settings, router, sockets
-        self._base = router._setup._settings
+        self._base = router.core.settings
         self._hellos = hellos.Hellos(settings.name, settings.links, router)
         self._macs: dict[str, str] = {}  # by port
         self._connections: Sequence[m.State] = ()
@@ -47,7 +48,7 @@ class Node:
         with located(settings._path):
             for port in settings.links:
                 with located("links"):
-                    router._worker.port_index(port)
+                    router.core.workers.port_index(port)
             self._apply(())
         self._thread = threading.Thread(target=self._run, name="dsrp", daemon=True)
         self._thread.start()
@@ -94,7 +95,7 @@ class Node:
             neighbours = {**ports[name].neighbours, IPv6Address(_NEXT_HOP): mac}
             ports[name] = ports[name].model_copy(update={"neighbours": neighbours})
         sections = {**base.sections, "dsrp": (attach, [*self._routes(connections)])}
-        self._router.reconfigure(base._with(ports=ports, sections=sections))
+        self._router.reconfigure(changed(base, ports=ports, sections=sections))
         self._connections = connections
 
     def _install(self, connections: Sequence[m.State]) -> dict[str, str]:

@@ -18,6 +18,7 @@ from dataplane.inputs import (
     Name,
     Prefix6,
     Seconds,
+    checked,
     located,
     parse_endpoint,
 )
@@ -33,7 +34,7 @@ class _File(Model):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         with located(path):
-            settings = cls._checked(parse_toml(read_text(Path(path)), VERSION))
+            settings = checked(cls, parse_toml(read_text(Path(path)), VERSION))
         settings._path = Path(path)
         return settings
 

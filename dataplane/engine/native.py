@@ -1,20 +1,60 @@
 """The C engine's handle, and conversions to what it takes."""
 
-from collections.abc import Mapping
-from typing import Any
+import hashlib
+from ipaddress import IPv4Network, IPv6Address, IPv6Network
+from typing import Any, NamedTuple, Self
 
 from dataplane.engine._native import ffi, lib
 from dataplane.inputs import IPAddress, IPNetwork
 
-__all__ = ["CData", "build_lpm", "ffi", "lib", "lookup", "mac_bytes", "packed", "words"]
+__all__ = [
+    "CData",
+    "Key",
+    "ffi",
+    "hash_key",
+    "lib",
+    "mac_bytes",
+    "owned",
+    "packed",
+    "unpacked",
+    "words",
+]
 
 CData = Any
 _LOW = (1 << 64) - 1
 
 
+class Key(NamedTuple):
+    """A prefix as C has it. An IPv4 address fills the top of `high`."""
+
+    version: int
+    high: int
+    low: int
+    length: int
+
+    @classmethod
+    def of(cls, prefix: IPNetwork | IPAddress) -> Self:
+        if isinstance(prefix, IPNetwork):
+            address, length = prefix.network_address, prefix.prefixlen
+        else:
+            address, length = prefix, prefix.max_prefixlen
+        bits = int(address) << (128 - address.max_prefixlen)
+        return cls(address.version, bits >> 64, bits & _LOW, length)
+
+    def network(self) -> IPNetwork:
+        if self.version == 4:
+            return IPv4Network((self.high >> 32, self.length))
+        return IPv6Network((self.high << 64 | self.low, self.length))
+
+
 def packed(address: IPAddress) -> bytes:
     """16 bytes for either family; IPv4 as ::ffff:a.b.c.d."""
     return address.packed if address.version == 6 else bytes(10) + b"\xff\xff" + address.packed
+
+
+def unpacked(address: CData) -> IPAddress:
+    found = IPv6Address(bytes(address))
+    return found.ipv4_mapped or found
 
 
 def mac_bytes(mac: str) -> bytes:
@@ -26,27 +66,13 @@ def words(data: bytes) -> CData:
     return ffi.new("uint64_t[]", memoryview(data).cast("Q").tolist())
 
 
-def _halves(address: IPAddress) -> tuple[int, int]:
-    bits = int(address) << (128 - address.max_prefixlen)
-    return bits >> 64, bits & _LOW
+def owned(pointer: CData, free: CData) -> CData:
+    if not pointer:
+        raise MemoryError("no memory for a router")
+    return ffi.gc(pointer, free)
 
 
-def build_lpm(values: Mapping[IPNetwork, int], version: int) -> CData:
-    """A longest-prefix table of the prefixes of one family. A value of 0 leaves one out."""
-    lpm = ffi.new("struct dp_lpm *")
-    if not (table := lib.dp_table_new(lpm, ffi.NULL, 0)):
-        raise MemoryError("no memory for a routing table")
-    owner = ffi.gc(lpm, lambda _: lib.dp_table_free(table))
-    rows = (
-        [(*_halves(prefix.network_address), prefix.prefixlen, value)]
-        for prefix, value in values.items()
-        if prefix.version == version
-    )
-    if not all(lib.dp_table_set(table, row) for row in rows) or lib.dp_table_prepare(table) < 0:
-        raise MemoryError("no memory for a routing table")
-    lib.dp_table_publish(table)
-    return owner
-
-
-def lookup(lpm: CData, address: IPAddress) -> int:
-    return int(lib.dp_lpm_find(lpm, *_halves(address)))
+def hash_key(secret: str) -> tuple[list[int]]:
+    """A `struct dp_hash_key`. Its derivation is fixed: see docs/balance.md."""
+    digest = hashlib.blake2b(secret.encode(), digest_size=48).digest()
+    return ([int.from_bytes(digest[at : at + 8], "little") for at in range(0, 48, 8)],)

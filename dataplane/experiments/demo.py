@@ -11,7 +11,7 @@ from pathlib import Path
 
 from dataplane import balance
 from dataplane.deploy.plan import Plan
-from dataplane.engine.router import BaseRouter
+from dataplane.engine.runtime.router import BaseRouter
 from dataplane.experiments import PROGRAM
 from dataplane.experiments.balancing.readiness import await_servers
 from dataplane.lab.lab import Lab

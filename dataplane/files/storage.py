@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -142,6 +142,15 @@ def write_text(path: Path, text: str, private: bool = False) -> None:
             aside.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot write it ({error.strerror}); choose another") from None
+
+
+def remove_leftovers(path: Path) -> None:
+    """Removes what `write_text` has left of that file when its process was killed."""
+    target = Path(os.path.realpath(path))
+    with suppress(OSError):
+        for file in target.parent.iterdir():
+            if re.fullmatch(re.escape(f".{target.name:.200}.") + "[0-9]+", file.name):
+                file.unlink()
 
 
 def check_version(found: object, version: int) -> None:

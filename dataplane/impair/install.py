@@ -1,17 +1,18 @@
 """The [impair.PORT] sections."""
 
 import random
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from dataplane.conditions import Conditions
-from dataplane.engine.cfunction import CFunction
-from dataplane.engine.native import CData, lib
-from dataplane.engine.plugins import Action, behaviour, section
-from dataplane.engine.setup import Setup
+from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour
+from dataplane.engine.rib.feature import Context, Feature
+from dataplane.engine.rib.setup import Setup
+from dataplane.engine.workers.steps import Steps
 from dataplane.impair.channel import channel_fields
 from dataplane.inputs import Lower, Name, Whole, located
 
@@ -23,31 +24,58 @@ class Impairment(Conditions):
     seed: Annotated[Whole, Field(ge=0)] | None = None
 
 
+_States = dict[tuple[str, str, Impairment], CData]  # by port, direction and settings
+
+
 @behaviour("impair", function=CFunction("dp_impair"))
 class _Impair(Action):
     state: Any = Field(repr=False)
 
     def prepare(self, setup: Setup) -> CData:
-        return self.state
+        return setup.keep(self.state)
 
 
-def _next_arrival(state: CData) -> int:
-    return int(state.timer.deadline) if state.waiting.count else 0
+class _Impairments(Feature):
+    name = "impair"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._running: _States = {}
+
+    def prepare(self, setup: Setup, ports: Mapping[Name, Impairment]) -> _States:
+        states: _States = {}
+        for name, settings in ports.items():
+            seeds = self.context.random if settings.seed is None else random.Random(settings.seed)
+            # It is the wire, so it comes before all other hooks on the way in, and after them out.
+            for direction, hooks, stage in (("in", "ingress", -2), ("out", "egress", 2)):
+                if settings.direction not in (direction, "both"):
+                    continue
+                key, channel = (
+                    (name, direction, settings),
+                    channel_fields(settings, seeds.getrandbits(64)),
+                )
+                states[key] = self._running.get(key) or ffi.new(
+                    "struct dp_impairment *", {"channel": channel}
+                )
+                with located(name):
+                    setup.hook(name, hooks, _Impair(state=states[key]), stage)
+        return states
+
+    def commit(self, prepared: _States, steps: Steps) -> None:
+        for key in [key for key in self._running if key not in prepared]:
+            steps.call_last(lib.dp_impairment_end, self.context.workers.first, self._running[key])
+        self._running = prepared
+
+    def close(self, steps: Steps) -> None:
+        self.commit({}, steps)
+
+    def held(self, steps: Steps) -> Callable[[], int]:
+        lists = [steps.read(state, "waiting") for state in self._running.values()]
+        return lambda: sum(one.count for one in lists)
+
+    def next_release(self) -> int:
+        states = self._running.values()
+        return min((int(one.timer.deadline) for one in states if one.waiting.count), default=0)
 
 
-@section("impair")
-def install(setup: Setup, ports: Mapping[Name, Impairment]) -> None:
-    tables = setup.tables
-    for name, settings in ports.items():
-        with located(name):
-            ingress, egress = tables.hooks[tables.worker.port_index(name)]
-        seeds = setup.router._random if settings.seed is None else random.Random(settings.seed)
-        # It is the wire, so it comes before all other hooks on the way in, and after them out.
-        for direction, add in (("in", partial(ingress.insert, 0)), ("out", egress.append)):
-            if settings.direction in (direction, "both"):
-                channel = channel_fields(settings, seeds.getrandbits(64))
-                state = tables.new("struct dp_impairment *", {"channel": channel})
-                action = setup.compile_apart(_Impair(state=state), 0)
-                setup.when_compiled.append(partial(add, action))
-                setup.delays.append(partial(_next_arrival, state))
-                setup.when_replaced.append(partial(lib.dp_impairment_end, tables.worker.c, state))
+install = _Impairments.section()

@@ -5,8 +5,8 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
-from dataplane.control.changes import Operator
 from dataplane.control.config import Config
+from dataplane.control.operator import Operator
 from dataplane.control.server import serve
 from dataplane.deploy.plan import Plan
 from dataplane.inputs import InputError, located
@@ -39,6 +39,6 @@ def control_sockets(lab: Lab, file: Path, folder: Path) -> Iterator[None]:
         raise InputError(f"{folder}: cannot make it ({error.strerror}); choose another") from None
     with ExitStack() as servers:
         for name, router in lab.routers.items():
-            operator = Operator(router, lab._configs[name], partial(_reread, lab, file, name))
-            servers.enter_context(serve(router, folder / name, operator.commands()))
+            operator = Operator(router, partial(_reread, lab, file, name))
+            servers.enter_context(serve(operator, folder / name))
         yield

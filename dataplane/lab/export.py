@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from dataplane.inputs import checked
 from dataplane.lab.deployment import Deployment
 from dataplane.planning.multicast import Plan, Workload
 from dataplane.topology import Command, Topology
@@ -41,7 +42,7 @@ def save_lab(topology: Topology, workload: Workload, plan: Plan, path: Path) -> 
         for name, one in services.items()
         for node in one.nodes
     )
-    commands = (*map(Command._checked, programs), *lab.commands)
+    commands = (*(checked(Command, one) for one in programs), *lab.commands)
     notes = (
         f"# {tree.id!a}: from {deployment.host(sessions[tree.id].source)} "
         f"to {deployment.group(tree.id)}\n"

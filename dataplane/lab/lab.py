@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from dataplane.control.config import Config
 from dataplane.deploy.plan import Plan
-from dataplane.engine.live import LiveRouter
+from dataplane.engine.runtime.live import LiveRouter
 from dataplane.inputs import InputError, check_known, located, suggest
 from dataplane.lab.host import Host
 from dataplane.lab.links import impair_links
@@ -69,7 +69,7 @@ class Lab:
             impair_links(plan)
         self._addressing = plan.addressing
         self._plugged = {name: one.routers[0] for name, one in topology.workloads.items()}
-        self._configs = configs = {name: plan.config(name) for name in topology.routers}
+        configs = {name: plan.config(name) for name in topology.routers}
         # Each port takes three descriptors, and the usual soft limit is 1024.
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

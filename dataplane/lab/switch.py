@@ -8,8 +8,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-from dataplane.engine.live import LiveRouter
-from dataplane.engine.settings import Settings
+from dataplane.engine.rib.settings import Settings, changed
+from dataplane.engine.runtime.live import LiveRouter
 from dataplane.inputs import InputError, located
 from dataplane.lab.host import Host
 from dataplane.lab.namespaces import Namespace
@@ -139,4 +139,4 @@ class SwitchedRouter(LiveRouter):
         ports = dict(config.ports)
         for name, number in self._switch.design.ports.items():
             ports[name] = ports[name].model_copy(update={"interface": host_interface(number)})
-        return config._with(ports=ports)
+        return changed(config, ports=ports)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from dataplane.deploy.plan import Plan
-from dataplane.engine.memory import Router
-from dataplane.engine.packets import dissect, frame_bytes
+from dataplane.engine.plugins.packets import dissect, frame_bytes
+from dataplane.engine.runtime.memory import Router
 
 
 class WiredRouters:

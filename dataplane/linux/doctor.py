@@ -9,8 +9,8 @@ from pathlib import Path
 from dataplane.control.config import Config
 from dataplane.engine.drivers import OwnNamespace, tags, xdp
 from dataplane.engine.drivers.device import Device
+from dataplane.engine.drivers.host import find_hazards, find_obstacles
 from dataplane.engine.drivers.netlink import LinkInfo, read_links
-from dataplane.engine.host import find_hazards, find_obstacles
 from dataplane.inputs import InputError, IPAddress
 
 # From Linux's headers, with the drivers that need each.

@@ -1,16 +1,17 @@
 """The [meter] section."""
 
 from dataclasses import dataclass
-from ipaddress import IPv6Address
 from typing import Annotated, Any
 
 from pydantic import Field
 
-from dataplane.engine.cfunction import CFunction
-from dataplane.engine.native import CData, ffi
-from dataplane.engine.plugins import Action, behaviour, section
-from dataplane.engine.router import Commanded
-from dataplane.engine.setup import Setup
+from dataplane.engine.native import CData, ffi, lib, unpacked
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour
+from dataplane.engine.rib.feature import Feature
+from dataplane.engine.rib.setup import Setup
+from dataplane.engine.runtime.core import Commanded
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import BoundedModel, Name, Whole, located
 
 
@@ -34,45 +35,59 @@ class Traffic:
 
 def read(router: Commanded, *, reset: bool = False) -> list[Traffic]:
     """With `reset`, the meter then starts afresh, which also makes room for other pairs."""
-    return [Traffic(*row) for row in router._command("meter.read", reset=reset)]
+    return [Traffic(*row) for row in router.command("meter.read", reset=reset)]
+
+
+class _Counts:
+    def __init__(self, limit: int) -> None:
+        self.pairs: CData = ffi.new("struct dp_meter_pair[]", limit)
+        self.slots: CData = ffi.new("uint32_t[]", 2 * limit)
+        self.c: CData = ffi.new("struct dp_meter *", (self.pairs, self.slots, 0, limit))
 
 
 @behaviour("meter", function=CFunction("dp_meter"), offloads=True)
 class _Count(Action):
-    state: Any = Field(repr=False)
+    counts: Any = Field(repr=False)
 
     def prepare(self, setup: Setup) -> CData:
-        return self.state
+        return setup.keep(self.counts).c
 
 
-def _text(address: CData) -> str:
-    found = IPv6Address(bytes(address))
-    return str(found.ipv4_mapped or found)
+class _Meter(Feature):
+    name = "meter"
+    _counts: _Counts | None = None
 
+    def prepare(self, setup: Setup, settings: Meter) -> _Counts:
+        counts = self._counts
+        if not counts or counts.c.limit != settings.pairs:
+            counts = _Counts(settings.pairs)
+        for name in dict.fromkeys(settings.ports):
+            with located("ports"):
+                setup.hook(name, "ingress", _Count(counts=counts), stage=-1)
+        return counts
 
-@section("meter")
-def install(setup: Setup, settings: Meter) -> None:
-    state, limit = setup.tables.worker.state, settings.pairs
-    kept = state.get("meter")
-    if not kept or kept[0].limit != limit:
-        arrays = ffi.new("struct dp_meter_pair[]", limit), ffi.new("uint32_t[]", 2 * limit)
-        kept = ffi.new("struct dp_meter *", (*arrays, 0, limit)), arrays
-    meter, names = kept[0], [*setup.tables.worker.names]
-    for name in dict.fromkeys(settings.ports):
-        with located("ports"):
-            ingress, _ = setup.tables.hooks[setup.tables.worker.port_index(name)]
-        ingress.insert(0, setup.compile_apart(_Count(state=meter), 0))
+    def commit(self, prepared: _Counts, steps: Steps) -> None:
+        self._counts = prepared
 
-    def rows(reset: bool) -> list[tuple[str, str, str, int, int]]:
-        pairs = meter.pairs[0 : meter.count]
-        found = [
-            (names[one.port], _text(one.source), _text(one.destination), one.packets, one.bytes)
-            for one in pairs
-        ]
+    def commands(self) -> dict[str, Any]:
+        return {"meter.read": self._read}
+
+    def gauges(self) -> dict[str, int]:
+        return {"unmetered": self._counts.c.unmetered} if self._counts else {}
+
+    def _read(self, reset: bool) -> list[tuple[str, str, str, int, int]]:
+        workers, counts, steps = self.context.workers, self._counts, Steps()
+        assert counts
+        pairs, count = steps.read(counts.pairs), steps.read(counts.c, "count")
         if reset:
-            meter.count, meter.slots[0 : 2 * limit] = 0, [0] * (2 * limit)
-        return found
+            steps.set(counts.c, count=0)
+            steps.call(lib.dp_clear, counts.slots, ffi.sizeof(counts.slots))
+        workers.run(steps, 0)
+        return [
+            (workers.names[one.port], str(source), str(destination), one.packets, one.bytes)
+            for one in pairs[0 : count[0]]
+            for source, destination in [map(unpacked, (one.source, one.destination))]
+        ]
 
-    setup.when_installed.append(lambda: state.update(meter=kept))
-    setup.commands["meter.read"] = rows
-    setup.gauges["unmetered"] = lambda: meter.unmetered
+
+install = _Meter.section()

@@ -6,17 +6,21 @@ A location is one host while the workload runs, and two while it migrates: the t
 import logging
 import secrets
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address, ip_network
 from typing import Any
 
-from dataplane.engine.cfunction import CFunction
-from dataplane.engine.native import CData, build_lpm, ffi, lib
-from dataplane.engine.plugins import Action, behaviour
-from dataplane.engine.routes import Route
-from dataplane.engine.setup import Setup
-from dataplane.engine.worker import Worker
+from pydantic import Field
+
+from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour
+from dataplane.engine.rib.prefixes import fixed_table
+from dataplane.engine.rib.routes import Route
+from dataplane.engine.rib.setup import Setup
+from dataplane.engine.workers.group import Workers
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError, located, parse_ipv6, suggest
 from dataplane.mobility.settings import Mobility
 from dataplane.srv6.keys import Keyring, keyring_of
@@ -47,35 +51,33 @@ class _Location:
     paths: dict[object, tuple[CData, object]] = field(default_factory=dict)  # with what they own
 
 
-def _compiled(setup: Setup) -> dict[IPv6Address, _Location]:
-    return setup.tables.shared("locations", dict)
-
-
 @behaviour("locate", function=CFunction("dp_mobility_steer"), offloads=True)
 class _Steer(Action):
     workload: IPv6Address
+    c: Any = Field(repr=False)
 
     def prepare(self, setup: Setup) -> CData:
         watch_errors(setup)
-        return _compiled(setup)[self.workload].c
+        return setup.keep(self.c)
 
 
 @behaviour("marker", function=CFunction("dp_mobility_answer"))
 class _Answer(Action):
+    locations: tuple[tuple[IPv6Address, Any], ...] = Field(repr=False)
+
     def prepare(self, setup: Setup) -> CData:
-        tables = setup.tables
-        locations = _compiled(setup)
-        places = {ip_network(address): place for place, address in enumerate(locations, 1)}
-        pointers = tables.new("struct dp_location *[]", [one.c for one in locations.values()])
-        return tables.new("struct dp_gateway *", (tables.keep(build_lpm(places, 6))[0], pointers))
+        places = {ip_network(one): place for place, (one, _) in enumerate(self.locations, 1)}
+        pointers = setup.new("struct dp_location *[]", [c for _, c in self.locations])
+        table = setup.keep(fixed_table(places, 6))
+        return setup.new("struct dp_gateway *", (table.lpm[0], pointers))
 
 
 class Locations:
     """A move outlasts a configuration, unless that names another host than the one before it."""
 
-    def __init__(self, worker: Worker, buffers: CData) -> None:
+    def __init__(self, workers: Workers, buffers: CData) -> None:
         self.events: Counter[str] = Counter()
-        self._worker = worker.c
+        self._workers = workers
         self._buffers = buffers
         self._running: dict[IPv6Address, _Location] = {}
         self._settings = Mobility()
@@ -85,7 +87,8 @@ class Locations:
     def buffers(self) -> Iterator[tuple[IPv6Address, CData]]:
         return ((address, location.c.buffer) for address, location in self._running.items())
 
-    def compile(self, setup: Setup, settings: Mobility) -> None:
+    def compile(self, setup: Setup, settings: Mobility) -> Callable[[Steps], None]:
+        """Gives what puts it in force."""
         keyring = keyring_of(setup)
         if settings.hmac:
             with located("hmac"):
@@ -93,42 +96,43 @@ class Locations:
         for host in settings.hosts.values():
             for sid in filter(None, (host.forward, host.buffer)):
                 setup.protect(sid)
-        locations = _compiled(setup)
+        locations: dict[IPv6Address, _Location] = {}
         for address, host_name in settings.locations.items():
             with located(f"locations.{address}"):
                 locations[address] = self._carry_over(address, host_name, settings)
-                setup.route(Route(address, action=_Steer(workload=address)))
-            setup.tables.internal[ip_network(address)] = False
+                action = _Steer(workload=address, c=locations[address].c)
+                setup.route(Route(address, action=action))
+            setup.expose(address)
         if locations:
             own_source(setup)
-            setup.tables.listeners[lib.DP_PROTOCOL_MARKER] = setup.compile(_Answer())
+            pairs = tuple((address, one.c) for address, one in locations.items())
+            setup.listen(lib.DP_PROTOCOL_MARKER, _Answer(locations=pairs))
         source = list(source_of(setup).packed) if locations else []
+        keys = settings.hmac, settings_of(setup).hmac_keys
 
-        def install() -> None:
-            self._settings, self._keyring = settings, keyring
-            self._keys = (settings.hmac, settings_of(setup).hmac_keys)
+        def commit(steps: Steps) -> None:
+            self._settings, self._keyring, self._keys = settings, keyring, keys
             for address, location in locations.items():
-                location.c.source = source
-                self._place(location, settings.locations[address])
-            self.keep_only(locations)
+                steps.set(location.c, source=source)
+                self._place(location, settings.locations[address], steps)
+            self.keep_only(locations, steps)
 
-        setup.when_installed.append(install)
-        for command in (self.show, self.probe, self.answer, self.give_up):
-            setup.commands[f"mobility.{command.__name__}"] = command
+        return commit
 
-    def keep_only(self, locations: dict[IPv6Address, _Location]) -> None:
+    def keep_only(self, locations: dict[IPv6Address, _Location], steps: Steps) -> None:
         for address in self._running.keys() - locations.keys():
-            lib.dp_location_end(self._worker, self._running[address].c)
+            steps.call_last(lib.dp_location_end, self._workers.first, self._running[address].c)
+            steps.keep(self._running[address])
         self._running = locations
 
     def report_overdue(self) -> None:
         for address, location in self._running.items():
-            if self._worker.now - location.since >= self._settings.overdue * 1e9:
+            if self._workers.now - location.since >= self._settings.overdue * 1e9:
                 self.give_up(str(address))
 
     def show(self, address: str) -> dict[str, Any]:
         location = self._find(address)
-        seconds = (self._worker.now - location.since) / 1e9
+        seconds = (self._workers.now - location.since) / 1e9
         return {"hosts": location.hosts, "seconds": seconds, "known": [*self._settings.hosts]}
 
     def probe(
@@ -150,18 +154,17 @@ class Locations:
         probed = self._path(location, along or expected)
         following = self._path(location, then) if then else ffi.NULL
         if then:
-            location.hosts, location.since, location.overdue = tuple(then), self._worker.now, False
+            location.hosts, location.since, location.overdue = tuple(then), self._workers.now, False
         if event in EVENTS:
             self.events[event] += 1
         token = secrets.randbits(53)
-        lib.dp_location_probe(
-            self._worker, location.c, probed, following, token, round(PATIENCE * 1e9)
-        )
+        arguments = location.c, probed, following, token, round(PATIENCE * 1e9)
+        self._workers.call(lib.dp_location_probe, self._workers.first, *arguments)
         return token
 
     def answer(self, address: str, token: int) -> list[str] | None:
         """What the two hosts said of the workload, or None until that is known."""
-        c = self._find(address).c
+        c = self._snapshot(self._find(address))
         if c.token != token:
             return ["silent", "silent"]
         return None if c.probed else [_PRESENCE.get(said, "silent") for said in c.presence]
@@ -195,14 +198,14 @@ class Locations:
                 raise InputError(f"it has moved to {name}; keep that host in `hosts`")
         return location
 
-    def _place(self, location: _Location, host: str) -> None:
+    def _place(self, location: _Location, host: str, steps: Steps) -> None:
         if location.configured != host or not set(location.hosts) <= self._settings.hosts.keys():
-            location.configured, location.hosts, location.since = host, (host,), self._worker.now
-        self._prune(location)
+            location.configured, location.hosts, location.since = host, (host,), self._workers.now
+        c = self._prune(location)
         path = self._path(location, location.hosts)
-        if path != (location.c.next_path or location.c.path):
-            location.c.next_path = path
-            lib.dp_location_end(self._worker, location.c)
+        if path != (c.next_path or c.path):
+            steps.set(location.c, next_path=path)
+            steps.call_last(lib.dp_location_end, self._workers.first, location.c)
 
     def _path(self, location: _Location, names: Sequence[str]) -> CData:
         hosts = self._settings.hosts
@@ -221,7 +224,14 @@ class Locations:
             location.paths[segments, self._keys] = path, (srh, self._keyring)
         return location.paths[segments, self._keys][0]
 
-    @staticmethod
-    def _prune(location: _Location) -> None:
-        used = (location.c.path, location.c.next_path, location.c.probed)
+    def _snapshot(self, location: _Location) -> CData:
+        copy = (steps := Steps()).read(location.c)
+        self._workers.run(steps, 0)
+        return copy
+
+    def _prune(self, location: _Location) -> CData:
+        """Gives a snapshot of it."""
+        c = self._snapshot(location)
+        used = (c.path, c.next_path, c.probed)
         location.paths = {key: path for key, path in location.paths.items() if path[0] in used}
+        return c

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from dataplane.engine.router import Commanded
+from dataplane.engine.runtime.core import Commanded
 from dataplane.inputs import InputError, parse_ipv6, suggest
 
 _POLL = 0.001
@@ -70,7 +70,7 @@ class _Workload:
             self._call(gateway, "give_up")
 
     def _call(self, gateway: Commanded, name: str, **arguments: Any) -> Any:
-        return gateway._command(f"mobility.{name}", address=self.address, **arguments)
+        return gateway.command(f"mobility.{name}", address=self.address, **arguments)
 
     def _await(self, gateway: Commanded, name: str, **arguments: Any) -> Any:
         deadline = time.monotonic() + _LONGEST_ANSWER

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from dataplane.engine.worker import SMALL_FRAMES
+from dataplane.engine.workers.group import SMALL_FRAMES
 from dataplane.inputs import Address6, BoundedModel, InputError, Model, Name, Whole, suggest
 from dataplane.srv6.settings import KeyId
 

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 
 from dataplane.bier.bift import split_by_set
 from dataplane.bier.settings import MAX_BIFT_ID, Bier
+from dataplane.engine.rib.settings import section_of
 from dataplane.inputs import InputError, IPAddress
 from dataplane.p4.board import Board, address_number, mac_number
 from dataplane.p4.design import Design
@@ -15,7 +16,7 @@ def _neighbours(board: Board, settings: Bier) -> _Neighbours:
     """Those that the board can send to, with the ids that only they lead to."""
     behind: _Neighbours = defaultdict(set)
     for one in settings.neighbours:
-        port = board.router._setup.routing.port_towards(one.via, one.dev)
+        port = board.tables.ports.subject.towards(one.via, one.dev)
         behind[port, one.via].update(one.ids)
         board.check_neighbour(port, one.via)
     counts = Counter(one for ids in behind.values() for one in ids)
@@ -47,7 +48,7 @@ def _add_copies(design: Design, board: Board, settings: Bier, neighbours: _Neigh
 
 
 def fill(design: Design, board: Board, former: Design | None) -> None:
-    settings: Bier = board.router._setup.settings("bier") or Bier()
+    settings: Bier = section_of(board.config, "bier") or Bier()
     length, target = settings.bitstring_length, design.target
     if length > target.longest_bitstring:
         raise InputError(

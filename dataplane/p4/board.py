@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 from ipaddress import IPv6Address, IPv6Network
 from typing import NamedTuple
 
-from dataplane.engine.memory import Router
-from dataplane.engine.native import build_lpm, lib, lookup, mac_bytes, packed
-from dataplane.engine.settings import Port, Settings
-from dataplane.engine.tables import Entry
-from dataplane.engine.worker import DEFAULT_MTU
+from dataplane.engine.native import Key, mac_bytes, packed
+from dataplane.engine.port import DEFAULT_MTU, Port
+from dataplane.engine.rib.entry import Entry
+from dataplane.engine.rib.sets import ANYCAST
+from dataplane.engine.rib.settings import Settings, changed
+from dataplane.engine.runtime.memory import Router
 from dataplane.inputs import MAIN_TABLE, InputError, IPAddress, located
 from dataplane.p4.targets import Target
 
@@ -31,20 +32,19 @@ class Board:
         self.notes: list[str] = []
         with located(config.origin):
             self.numbers = _number_ports(config.ports, target)
-        self.config = config._with(ports=dict(self._with_macs(config.ports)))
+        self.config = changed(config, ports=dict(self._with_macs(config.ports)))
         self.router = Router(self.config)
-        self.router._worker.c.replaying = True  # so every server counts as up
-        self.tables = tables = self.router._setup.tables
+        self.router.core.workers.first.replaying = True  # so every server counts as up
+        self.tables = tables = self.router.core.tables
         with located(config.origin):
             self.ports = {name: one for name, one in self.config.ports.items() if self._fits(name)}
         self.routes: dict[IPv6Network, Entry] = {
-            prefix: tables.entries[action]
-            for prefix, action in tables.routes[0].items()
+            prefix: tables.entry(one.value)
+            for one in tables.by_id[0].prefixes[6].listed()
             # The board knows no neighbour at a subnet's anycast address, so the host gets that.
-            if isinstance(prefix, IPv6Network) and not tables.entries[action].flags & lib.DP_ANYCAST
+            if self.router.core.rib.members(one.value)[0].template.rank != ANYCAST
+            and isinstance(prefix := one.key.network(), IPv6Network)
         }
-        self._lpm = build_lpm(tables.routes[0], 6)
-        self._next_hops = {number: key for key, number in tables.worker.next_hops.items()}
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -66,14 +66,13 @@ class Board:
         return (self.ports[port].mtu or DEFAULT_MTU) + ETHERNET_SIZE
 
     def route_to(self, address: IPv6Address) -> Entry:
-        return self.tables.entries[lookup(self._lpm, address)]
+        return self.tables.entry(self.tables.by_id[0].prefixes[6].match(Key.of(address))[1])
 
     def hop_of(self, route: Entry) -> Hop | None:
         """Of a route that only forwards."""
-        names = self.tables.worker.names
+        names = self.tables.workers.names
         if route.next_hop:
-            port, via = self._next_hops[route.next_hop]
-            return Hop(names[port], via)
+            return Hop(names[route.port], self.tables.next_hops.units[route.next_hop].state)
         return Hop(names[route.port], None) if route.on_link else None
 
     def knows(self, port: str, neighbour: IPAddress) -> bool:
@@ -107,17 +106,17 @@ class Board:
             yield name, port.model_copy(update={"mac": mac})
 
     def _fits(self, name: str) -> bool:
-        port, index, target = (
+        port, hooks, target = (
             self.config.ports[name],
-            self.tables.worker.port_index(name),
+            self.tables.workers.port(name).hooks,
             self.target,
         )
         limits = {
             "a TAP is no port of the board": name not in self.numbers,
             "the board reads no VLAN tags": port.vlan is not None,
             "the board has the main routing table only": port.table != MAIN_TABLE,
-            "the board runs no hooks or impairments": any(self.tables.hooks[index]),
-            "the board runs no agents or proxies": index in self.tables.diverts,
+            "the board runs no hooks or impairments": hooks.ingress or hooks.egress,
+            "the board runs no agents or proxies": hooks.divert,
             f"{target.title} takes an mtu of at most {target.largest_mtu}": (port.mtu or 0)
             > target.largest_mtu,
         }

@@ -2,7 +2,8 @@
 
 from dataplane.balance.install import _Balance
 from dataplane.bier.install import _Ingress
-from dataplane.engine import ip
+from dataplane.engine.rib import ip
+from dataplane.engine.rib.settings import section_of
 from dataplane.inputs import InputError
 from dataplane.p4 import bier, shell, srv6
 from dataplane.p4.board import Board
@@ -33,11 +34,10 @@ def left_to_host(other: ProgramName, program: ProgramName) -> str:
 
 
 def _choose(board: Board, wanted: ProgramName | None) -> ProgramName:
-    setup = board.router._setup
     uses: dict[ProgramName, object] = {
-        "shell": setup.settings("services"),
+        "shell": section_of(board.config, "services"),
         "srv6": any(srv6.is_ours(route.action) for route in board.routes.values()),
-        "bier": setup.settings("bier"),
+        "bier": section_of(board.config, "bier"),
     }
     used = [name for name, found in uses.items() if found]
     if not wanted and len(used) > 1:

@@ -8,7 +8,7 @@ from typing import Annotated, Self
 from pydantic import Field
 
 from dataplane.files.storage import check_version, read_text
-from dataplane.inputs import InputError, Model, Whole, located
+from dataplane.inputs import InputError, Model, Whole, checked, located
 from dataplane.p4.tables import Entries, Row, Table, tables_of
 from dataplane.p4.targets import TARGETS, ProgramName, Target, TargetName
 
@@ -77,7 +77,7 @@ class Design:
             except (ValueError, TypeError, RecursionError):
                 raise InputError(_DAMAGED) from None
             check_version(keys.pop("version", None), VERSION)
-            stored = _Stored._checked(keys)
+            stored = checked(_Stored, keys)
             design = cls(stored.program, TARGETS[stored.target], stored.ports, stored.settings)
             design.replicas, design.services = stored.replicas, stored.services
             design.key_digests = stored.key_digests

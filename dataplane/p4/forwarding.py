@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from ipaddress import IPv6Network
 
+from dataplane.engine.rib.tables import EXPOSED
 from dataplane.p4.board import Board, address_number, mac_number
 from dataplane.p4.tables import Entries, Row
 
@@ -40,7 +41,9 @@ def _routes(board: Board) -> dict[Row, Row]:
 
 
 def _edge(board: Board) -> Entries:
-    inside = board.tables.internal if any(one.external for one in board.ports.values()) else {}
+    has_edge = any(one.external for one in board.ports.values())
+    claims = board.tables.internal.counts.items() if has_edge else ()
+    inside = {key.network(): max(values) != EXPOSED for key, values in claims}
     prefixes: dict[IPv6Network, Row] = {_EVERYWHERE: (1,)}
     addresses: dict[Row, Row] = {}
     for prefix, guarded in inside.items():

@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import replace
 
+from dataplane.balance.install import Balancer
 from dataplane.balance.pool import Compiled
 from dataplane.balance.settings import Service
 from dataplane.balance.table import Layout, lay_out
@@ -42,8 +43,9 @@ def _limit(service: Service, first: Service) -> tuple[str, str] | None:
 
 
 def _fitting(board: Board) -> list[Compiled]:
-    state, fitting = board.tables.worker.state.get("balance"), list[Compiled]()
+    state, fitting = board.tables.context.feature(Balancer), list[Compiled]()
     for pool in state.pools.values() if state else ():
+        assert pool.running
         service = pool.running.service
         if limit := _limit(service, fitting[0].service if fitting else service):
             board.leave(f"services: {service}", *limit)

@@ -2,6 +2,7 @@
 
 from ipaddress import IPv6Network
 
+from dataplane.engine.rib.settings import section_of
 from dataplane.p4.board import Board
 from dataplane.p4.design import Design
 from dataplane.p4.forwarding import prefix_rows
@@ -9,7 +10,7 @@ from dataplane.p4.numbering import number_sids, pack
 from dataplane.p4.tables import Row
 from dataplane.p4.targets import LIST_LENGTH
 from dataplane.srv6 import End, Insert
-from dataplane.srv6.settings import settings_of
+from dataplane.srv6.settings import Srv6
 
 
 def is_ours(action: object) -> bool:
@@ -23,7 +24,7 @@ def _limit(action: object, board: Board) -> str | None:
         return "the board writes no TLVs or HMAC"
     if isinstance(action, End) and action.flavors:
         return "the board's End has no flavours"
-    if isinstance(action, End) and settings_of(board.router._setup).require_hmac:
+    if isinstance(action, End) and (section_of(board.config, "srv6") or Srv6()).require_hmac:
         return "the board checks no HMAC, which srv6.require_hmac asks for"
     return None
 

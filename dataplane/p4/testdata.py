@@ -3,7 +3,7 @@
 import io
 from collections.abc import Iterable, Sequence
 
-from dataplane.engine.capture import PcapWriter
+from dataplane.engine.observe.capture import PcapWriter
 from dataplane.p4.samples import Sample
 from dataplane.p4.targets import SUME
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 from pydantic import PrivateAttr
 
 from dataplane.files.storage import check_version, parse_json, read_text, write_text
-from dataplane.inputs import Model, located
+from dataplane.inputs import Model, checked, located
 
 
 class Document(Model):
@@ -22,7 +22,7 @@ class Document(Model):
         with located(path):
             keys = parse_json(read_text(Path(path)))
             check_version(keys.pop("version", 1), cls._VERSION)
-            document = cls._checked(keys)
+            document = checked(cls, keys)
         document._path = Path(path)
         return document
 

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from dataplane.control.config import Config
 from dataplane.deploy.plan import Plan
-from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, ffi, lib, packed
-from dataplane.engine.plugins import Action, behaviour, section
-from dataplane.engine.setup import Setup
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour, section
+from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import InputError, IPAddress
 from dataplane.sim.streams import Streams, install_streams
 from dataplane.topology import Requests
@@ -64,23 +64,23 @@ class _Client(Action):
 class _Server(Action):
     def prepare(self, setup: Setup) -> CData:
         _, ports, cores = setup.settings("server")
-        fields = (setup.tables.new("uint16_t[]", ports), len(ports), cores)
-        return setup.tables.keep(
+        fields = (setup.new("uint16_t[]", ports), len(ports), cores)
+        return setup.keep(
             ffi.gc(ffi.new("struct dp_responder *", fields), lib.dp_responder_destroy)
         )
 
 
 @section("client")
 def _install_client(setup: Setup, client: Any) -> None:
-    setup.tables.listeners[socket.IPPROTO_TCP] = setup.compile(_Client())
-    if not lib.dp_client_start(setup.tables.worker.c, client.c):
+    setup.listen(socket.IPPROTO_TCP, _Client())
+    if not lib.dp_client_start(setup.context.workers.first, client.c):
         raise MemoryError("no memory for a client")
 
 
 @section("server")
 def _install_server(setup: Setup, server: Any) -> None:
     for vip in server[0]:
-        setup.routing.own(vip, _Server())
+        setup.own(vip, _Server())
 
 
 def host_config(name: str, plan: Plan, client: Client | None, streams: Streams) -> Config:

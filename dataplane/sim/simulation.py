@@ -10,8 +10,11 @@ from numpy.typing import NDArray
 
 from dataplane.control.config import Config
 from dataplane.deploy.plan import Plan
-from dataplane.engine.memory import Router
 from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.rib.feature import Context
+from dataplane.engine.rib.settings import Settings
+from dataplane.engine.runtime.memory import Router
+from dataplane.engine.workers.group import Workers
 from dataplane.impair.channel import channel_fields
 from dataplane.inputs import InputError, check_known, located, suggest
 from dataplane.sim.hosts import Client, host_config
@@ -44,12 +47,14 @@ def _check(topology: Topology) -> None:
 
 
 class _Node(Router):
-    _has_peers = _simulated = True
-
     def __init__(self, config: Config, seed: str) -> None:
-        self._random = random.Random(seed)
+        self._seed = seed
+        self.wiring: object = None  # what its ports point to
         super().__init__(config)
-        lib.dp_node_prepare(self._worker.c)
+        lib.dp_node_prepare(self.core.workers.first)
+
+    def _make_context(self, _config: Settings) -> Context:
+        return Context(Workers(1, live=False), random.Random(self._seed), True, True, {}, {})
 
     def advance(self, seconds: float, *, raw: bool = False) -> dict[str, list[Any]]:
         raise RuntimeError("a simulation's routers share one clock; call the simulation's run()")
@@ -66,10 +71,9 @@ class Simulation:
         self._plan = plan = Plan(topology)
         addressing = plan.addressing
         for_links, *for_streams = np.random.default_rng(seed).spawn(1 + len(topology.requests))
-        self.routers: Mapping[str, Router] = {
-            name: _Node(plan.config(name), f"{seed} {name}") for name in topology.routers
-        }
-        hosts: dict[str, Router] = {}
+        routers = {name: _Node(plan.config(name), f"{seed} {name}") for name in topology.routers}
+        self.routers: Mapping[str, Router] = routers
+        hosts: dict[str, _Node] = {}
         with located(topology._path):
             self._clients = {
                 stream.client: Client(
@@ -83,9 +87,9 @@ class Simulation:
                     config = host_config(name, plan, self._clients.get(name), self._streams)
                     hosts[name] = _Node(config, f"{seed} {name}")
                 if name in plan.host_keys:  # one engine stands for the kernel too
-                    hosts[name]._worker.c.ports.any_mac = True
+                    hosts[name].core.workers.first.ports.any_mac = True
         self.hosts: Mapping[str, Router] = hosts
-        self._nodes = {**self.routers, **hosts}
+        self._nodes = routers | hosts
         self._join([end for pair in addressing.pairs for end in pair], for_links)
 
     @property
@@ -128,22 +132,29 @@ class Simulation:
     def _advance(self, seconds: float) -> None:
         end, nodes = self._c.now + round(seconds * 1e9), self._nodes.values()
         while True:
-            lib.dp_sim_run(self._c, min(end, *(node._next_timer() for node in nodes)))
+            lib.dp_sim_run(
+                self._c, min(end, *(node.core.context.timers.next_due() for node in nodes))
+            )
             if self._c.in_flight > MAX_BYTES_IN_FLIGHT:
                 raise InputError(
                     f"over {MAX_BYTES_IN_FLIGHT >> 20} MB are on the links at once; "
                     "lower the rates, delays or queues"
                 )
             for node in nodes:
-                if node._worker.c.calling or node._next_timer() <= self._c.now:
-                    node._advance(self._c.now)
-                node._raise_interrupt()
+                if (
+                    node.core.workers.first.calling
+                    or node.core.context.timers.next_due() <= self._c.now
+                ):
+                    node.advance_to(self._c.now)
+                node.raise_interrupt()
             if self._c.now == end:
                 return
 
     def _join(self, ends: list[Attachment], rng: np.random.Generator) -> None:
         self._c: CData = ffi.new("struct dp_sim *", {"most_in_flight": MAX_BYTES_IN_FLIGHT})
-        rows = [{"worker": node._worker.c, "sim": self._c} for node in self._nodes.values()]
+        rows = [
+            {"worker": node.core.workers.first, "sim": self._c} for node in self._nodes.values()
+        ]
         nodes, places = (
             ffi.new("struct dp_node[]", rows),
             {name: n for n, name in enumerate(self._nodes)},
@@ -156,10 +167,10 @@ class Simulation:
             peer, link = self._plan.addressing.peer(end), end.link
             fields = {
                 "to": nodes + places[peer.node],
-                "port": self._nodes[peer.node]._worker.port(peer.name),
+                "port": self._nodes[peer.node].core.workers.port(peer.name),
                 "channel": channel_fields(link, int(rng.integers(2**63))),
             }
             self._wires.append(ffi.gc(ffi.new("struct dp_wire *", fields), lib.dp_wire_destroy))
-            lib.dp_wire_attach(self._nodes[end.node]._worker.port(end.name), self._wires[-1])
-        for node in self._nodes.values():  # its ports point to these
-            node._worker.state["wires"] = self._c, nodes, heap, self._wires
+            lib.dp_wire_attach(self._nodes[end.node].core.workers.port(end.name), self._wires[-1])
+        for node in self._nodes.values():
+            node.wiring = self._c, nodes, heap, self._wires

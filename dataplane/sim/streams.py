@@ -5,11 +5,11 @@ import socket
 from dataclasses import dataclass
 from typing import Any
 
-from dataplane.bier.install import domain_of
-from dataplane.engine.cfunction import CFunction
+from dataplane.bier.install import Sinks
 from dataplane.engine.native import CData, ffi, lib, packed
-from dataplane.engine.plugins import Action, behaviour, section
-from dataplane.engine.setup import Setup
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour, section
+from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import InputError, IPAddress
 from dataplane.topology import Stream
 from dataplane.topology.addressing import Addressing
@@ -106,17 +106,16 @@ class Streams:
 class _Sink(Action):
     def prepare(self, setup: Setup) -> CData:
         _, tallies, _, streams = setup.settings("streams")
-        return setup.tables.new("struct dp_sink *", (tallies, len(tallies), streams))
+        return setup.new("struct dp_sink *", (tallies, len(tallies), streams))
 
 
 @section("streams")
 def install_streams(setup: Setup, streams: Any) -> None:
     senders, _, groups, _ = streams
-    setup.tables.listeners[socket.IPPROTO_UDP] = sink = setup.compile(_Sink())
-    if setup.settings("bier"):
-        domain_of(setup).c.sink = sink
+    setup.listen(socket.IPPROTO_UDP, _Sink())
+    setup.claim(setup.feature(Sinks).actions, None, setup.compile(_Sink()))
     for group in groups:
-        setup.routing.own(group, _Sink())
+        setup.own(group, _Sink())
     for sender in senders:
-        if not lib.dp_stream_start(setup.tables.worker.c, sender):
+        if not lib.dp_stream_start(setup.context.workers.first, sender):
             raise InputError("it has too many streams; use fewer")

@@ -5,10 +5,11 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
-from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.plugins import Action, behaviour
-from dataplane.engine.setup import Setup
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour
+from dataplane.engine.rib.ports import Ports
+from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import (
     Address6,
     InputError,
@@ -32,42 +33,42 @@ Bits = Annotated[Whole, Field(ge=8, le=120, multiple_of=8)]
 
 def _endpoint(setup: Setup, payloads: int = _EITHER) -> CData:
     fields = {"keyring": keyring_of(setup).c, "payloads": payloads}
-    return setup.tables.new("struct dp_endpoint *", fields)
+    return setup.new("struct dp_endpoint *", fields)
 
 
 def _use_table(endpoint: CData, table: int, setup: Setup) -> CData:
-    endpoint.way, endpoint.table = lib.DP_BY_TABLE, setup.tables.worker.table_id(table)
+    endpoint.way, endpoint.table = lib.DP_BY_TABLE, setup.table_id(table)
     return endpoint
 
 
 def port_of(neighbour: IPAddress, oif: str | None, setup: Setup) -> str | None:
     """The port on whose link a next hop is. The route's `dev` only settles doubts."""
-    ports, dev = setup.routing.ports_with(neighbour, 0), setup.site.dev
+    ports, dev = setup.ask_ports(Ports.on_link, neighbour), setup.site.dev
     if not oif and (dev in ports or (neighbour.is_link_local and not ports)):
         oif = dev
     if oif or ports:
-        return setup.routing.port_towards(neighbour, oif or ports[0], onlink=True)
+        return setup.port_towards(neighbour, oif or ports[0], onlink=True)
     if neighbour.is_link_local:
         raise InputError(f"{neighbour} could be on any link; add `oif PORT`")
     return None
 
 
 def _use_adjacency(endpoint: CData, neighbour: IPAddress, oif: str | None, setup: Setup) -> CData:
-    tables, entry = setup.tables, setup.entry
-    endpoint.way = lib.DP_BY_ADJACENCY
+    tables, endpoint.way = setup.tables, lib.DP_BY_ADJACENCY
 
-    def found(action: int) -> None:
-        ends = [end for end in tables.behind(action) if end.overhead or not end.leads_to]
-        if action and not all(end.next_hop for end in ends):
+    def check() -> None:
+        entries = [unit.entry for unit in tables.behind(action)]
+        ends = [end for end in entries if end.overhead or not end.leads_to]
+        if entries[0].leads_to != (0,) and not all(end.next_hop for end in ends):
             raise InputError(f"{neighbour} is reached through no neighbour; add `oif PORT`")
-        endpoint.adjacency = action
-        entry.leads_to.append(action)
 
     if port := port_of(neighbour, oif, setup):
-        endpoint.table = tables.worker.port(port).table
-        found(tables.forward(neighbour, port))
+        endpoint.table = tables.table(setup.ask_ports(Ports.table_of, port)).id
+        action = setup.forward(neighbour, port)
     else:
-        tables.look_up_later(neighbour, found)
+        setup.check(action := setup.look_up(neighbour), check)
+    endpoint.adjacency = action
+    setup.lead_to(action)
     return endpoint
 
 
@@ -224,5 +225,5 @@ class EndDX2(Action):
 
     def prepare(self, setup: Setup) -> CData:
         endpoint = _endpoint(setup)
-        endpoint.port = setup.entry.port = setup.tables.worker.port_index(self.oif)
+        endpoint.port = setup.entry.port = setup.port_index(self.oif)
         return endpoint

@@ -4,10 +4,10 @@ from typing import Annotated, ClassVar
 
 from pydantic import Field
 
-from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, ffi
-from dataplane.engine.plugins import Action, behaviour
-from dataplane.engine.setup import Setup
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour, with_traits
+from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import Whole
 from dataplane.srv6.keys import keyring_of
 from dataplane.srv6.settings import KeyId
@@ -30,14 +30,13 @@ class Policy(Action):
         return Srh(self.segments, self.tag, self.tlvs, key)
 
 
+@with_traits(ipv6_only=True)
 @behaviour("seg6.inline", function=CFunction("dp_srv6_insert", parallel=True), offloads=True)
 class Insert(Policy):
     """`encap seg6 mode inline`: inserts an SRH, with the packet's destination as last segment."""
 
-    _ipv6_only = True
-
     def prepare(self, setup: Setup) -> CData:
-        insertion = setup.tables.new("struct dp_insertion *")
+        insertion = setup.new("struct dp_insertion *")
         fill_insertion(insertion, self._srh(setup), setup)
         return insertion
 
@@ -49,7 +48,7 @@ class Encap(Policy):
     _reduced: ClassVar[bool] = False
 
     def prepare(self, setup: Setup) -> CData:
-        tunnel = setup.tables.new("struct dp_tunnel *")
+        tunnel = setup.new("struct dp_tunnel *")
         fill_tunnel(tunnel, self._srh(setup), setup, self._reduced)
         return tunnel
 
@@ -61,20 +60,20 @@ class EncapRed(Encap):
     _reduced = True
 
 
+@with_traits(takes_a_port=True)
 @behaviour("seg6.l2encap", function=CFunction("dp_srv6_l2encap", parallel=True))
 class L2Encap(Encap):
     """`encap seg6 mode l2encap`: H.Encaps.L2 (section 5.3), on a route or a port's ingress."""
-
-    _takes_a_port = True
 
     def prepare(self, setup: Setup) -> CData:
         tunnel = super().prepare(setup)
         setup.entry.overhead += _ETHERNET_SIZE
         if setup.site.hook:
-            setup.promiscuous.add(str(setup.site.dev))
+            setup.claim(setup.tables.promiscuous, str(setup.site.dev), True)
         return tunnel
 
 
+@with_traits(takes_a_port=True)
 @behaviour("seg6.l2encap.red", function=CFunction("dp_srv6_l2encap", parallel=True))
 class L2EncapRed(L2Encap):
     """`encap seg6 mode l2encap.red`: H.Encaps.L2.Red (section 5.4)."""

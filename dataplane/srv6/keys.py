@@ -5,7 +5,7 @@ import functools
 from contextlib import suppress
 
 from dataplane.engine.native import CData, ffi
-from dataplane.engine.setup import Setup
+from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import InputError
 from dataplane.srv6.settings import HmacKey, Srv6, settings_of
 
@@ -51,4 +51,4 @@ class Keyring:
 
 
 def keyring_of(setup: Setup) -> Keyring:
-    return setup.tables.shared("keyring", lambda: Keyring(settings_of(setup)))
+    return setup.shared("keyring", lambda own: Keyring(settings_of(own)))

@@ -5,27 +5,39 @@ from typing import Annotated, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
-from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.plugins import Action, behaviour
-from dataplane.engine.setup import Setup
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour
+from dataplane.engine.rib.feature import Context, Feature
+from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import Address6, InputError, IPAddress, Name, Whole, parse_ipv4
 from dataplane.srv6.endpoints import port_of
 from dataplane.srv6.keys import keyring_of
 from dataplane.srv6.settings import settings_of
 
 
+class _Proxies(Feature):
+    """A port's cache outlives a configuration, and so do the packets that are in the service."""
+
+    name = "proxy"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._caches: dict[tuple[str, int], CData] = {}
+
+    def cache(self, port: str, capacity: int) -> CData:
+        if (port, capacity) not in self._caches:
+            if not (cache := lib.dp_proxy_cache_new(capacity)):
+                raise InputError("no memory for the proxy's flows; lower srv6.proxy_flows")
+            self._caches[port, capacity] = ffi.gc(cache, lib.dp_proxy_cache_free)
+        return self._caches[port, capacity]
+
+    def gauges(self) -> dict[str, int]:
+        return {"proxy_evictions": sum(one.evicted for one in self._caches.values())}
+
+
 def _cache(port: str, setup: Setup) -> CData:
-    """It outlives a configuration, and so do the packets that are in the service."""
-    capacity = settings_of(setup).proxy_flows
-    caches = setup.tables.worker.state.setdefault("proxy", {})
-    if (port, capacity) not in caches:
-        cache = lib.dp_proxy_cache_new(capacity)
-        if not cache:
-            raise InputError("no memory for the proxy's flows; lower srv6.proxy_flows")
-        caches[port, capacity] = ffi.gc(cache, lib.dp_proxy_cache_free)
-    setup.gauges["proxy_evictions"] = lambda: sum(one.evicted for one in [*caches.values()])
-    return caches[port, capacity]
+    return setup.feature(_Proxies).cache(port, settings_of(setup).proxy_flows)
 
 
 @behaviour("End.AD-return", function=CFunction("dp_srv6_proxy_return"), offloads=True)
@@ -57,15 +69,15 @@ class EndAD(Action):
         return self
 
     def prepare(self, setup: Setup) -> CData:
-        tables = setup.tables
         services: list[IPAddress] = [address for address in (self.nh6, self.nh4) if address]
         ports = [self._port(address, setup) for address in services]
-        actions = [tables.forward(*pair) for pair in zip(services, ports, strict=True)]
+        actions = [setup.forward(*pair) for pair in zip(services, ports, strict=True)]
         iif = self.iif or ports[0]
         setup.divert(iif, _Return(iif=iif))
-        setup.entry.leads_to += actions
+        for action in actions:
+            setup.lead_to(action)
         fields = (keyring_of(setup).c, _cache(iif, setup), actions[0], actions[-1], self.label or 0)
-        return tables.new("struct dp_proxy *", fields)
+        return setup.new("struct dp_proxy *", fields)
 
     def _port(self, service: IPAddress, setup: Setup) -> str:
         port = port_of(service, self.oif, setup)

@@ -4,10 +4,10 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dataplane.engine.cfunction import CFunction
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.plugins import Action, behaviour
-from dataplane.engine.setup import Setup
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour, with_traits
+from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import MAIN_TABLE, InputError, Name, Table, Whole
 from dataplane.srv6.keys import keyring_of
 from dataplane.srv6.srh import Segments, Srh
@@ -18,6 +18,7 @@ Branch = Annotated[
 ]
 
 
+@with_traits(repeated=("branch",))
 @behaviour("End.Replicate", function=CFunction("dp_srv6_replicate", parallel=True), sid=True)
 class EndReplicate(Action):
     """Sends a copy down each branch: to its last address, through any that stand before that.
@@ -26,7 +27,6 @@ class EndReplicate(Action):
     `oif`, and routes the rest. `threshold` is the least hop limit that it accepts.
     """
 
-    _repeated = ("branch",)
     branches: tuple[Branch, ...] = Field(
         default=(), validation_alias="branch", max_length=lib.DP_MAX_BRANCHES
     )
@@ -46,25 +46,24 @@ class EndReplicate(Action):
         return self
 
     def prepare(self, setup: Setup) -> CData:
-        tables = setup.tables
-        branches = tables.new("struct dp_branch[]", len(self.branches))
+        branches = setup.new("struct dp_branch[]", len(self.branches))
         for branch, (*path, sid) in zip(branches, self.branches, strict=True):
             branch.sid = list(sid.packed)
             if path:
                 fill_tunnel(ffi.addressof(branch, "path"), Srh(tuple(path)), setup, reduced=True)
             else:
                 aim(ffi.addressof(branch, "path"), sid, 0, setup)
-        ports = [tables.worker.port_index(name) for name in self.oif]
-        return tables.new(
+        ports = [setup.port_index(name) for name in self.oif]
+        return setup.new(
             "struct dp_replication *",
             {
                 "keyring": keyring_of(setup).c,
                 "threshold": self.threshold,
                 "leaf": bool(self.oif or self.table),
-                "table": tables.worker.table_id(self.table or MAIN_TABLE),
+                "table": setup.table_id(self.table or MAIN_TABLE),
                 "branches": branches,
                 "branch_count": len(branches),
-                "ports": tables.new("uint16_t[]", ports),
+                "ports": setup.new("uint16_t[]", ports),
                 "port_count": len(ports),
             },
         )

@@ -5,10 +5,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dataplane.engine.plugins import section
-from dataplane.engine.setup import Setup
+from dataplane.engine.rib.feature import Feature
+from dataplane.engine.rib.ports import Ports
+from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import (
-    MAIN_TABLE,
     Address6,
     BoundedModel,
     InputError,
@@ -63,23 +63,23 @@ def settings_of(setup: Setup) -> Srv6:
 
 
 def own_address(setup: Setup, version: int) -> IPAddress | None:
-    """The first address that the router has in the main table; inside the domain, if it can be."""
-    ports = sorted(setup.ports.values(), key=lambda port: port.external)
-    own = (one.ip for port in ports if port.table == MAIN_TABLE for one in port.subnets())
-    return next((address for address in own if address.version == version), None)
+    return setup.ask_ports(Ports.own_address, version)
 
 
 def source_of(setup: Setup) -> IPv6Address:
     """The source address of the router's tunnels."""
-    source = settings_of(setup).source or setup.tables.shared(
-        "source", lambda: own_address(setup, 6)
-    )
+    source = settings_of(setup).source or own_address(setup, 6)
     if not isinstance(source, IPv6Address):
         raise InputError("the router has no IPv6 address to send from; set srv6.source")
     return source
 
 
-@section("srv6")
-def install(setup: Setup, settings: Srv6) -> None:
-    for prefix in settings.domain:
-        setup.protect(prefix)
+class _Domain(Feature):
+    name = "srv6"
+
+    def prepare(self, setup: Setup, settings: Srv6) -> None:
+        for prefix in settings.domain:
+            setup.protect(prefix)
+
+
+install = _Domain.section()

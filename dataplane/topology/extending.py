@@ -7,7 +7,7 @@ from pathlib import Path
 import tomli_w
 
 from dataplane.files.storage import write_text
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, checked
 from dataplane.topology.model import VERSION, Link, Topology
 
 Site = tuple[str, str | None]  # a router, and the name of a service or None
@@ -40,7 +40,7 @@ def with_hosts(topology: Topology, sites: Iterable[Site]) -> tuple[Topology, dic
         "links": links,
         "terminals": (),
     }
-    extended = Topology._checked(dict(topology) | keys)
+    extended = checked(Topology, dict(topology) | keys)
     extended._path = topology._path
     return extended, hosts
 

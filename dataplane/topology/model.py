@@ -31,6 +31,7 @@ from dataplane.inputs import (
     Name,
     Prefix,
     Whole,
+    checked,
     explained,
     has_control_characters,
     located,
@@ -212,24 +213,21 @@ class Topology(Model):
     streams: tuple[Stream, ...] = ()
     terminals: tuple[str, ...] = ()  # of a Steiner tree problem
     _path: Path | None = PrivateAttr(None)
+    __other_keys__ = ("shape",)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """From a lab's TOML file, GraphML, GML, node-link JSON, or a SteinLib or PACE file."""
         with located(path):
             keys = read_graph(Path(path)) or parse_toml(read_text(Path(path)), VERSION)
-            topology = cls._checked(keys)
+            topology = checked(cls, keys)
         topology._path = Path(path)
         return topology
 
     @classmethod
     def from_networkx(cls, graph: Any) -> Self:
         """Its nodes become routers, named by their ids as text."""
-        return cls._checked(keys_of(graph))
-
-    @classmethod
-    def _keys(cls) -> dict[str, str]:
-        return super()._keys() | {"shape": "shape"}
+        return checked(cls, keys_of(graph))
 
     @model_validator(mode="before")
     @classmethod

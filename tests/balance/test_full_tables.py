@@ -8,6 +8,8 @@ from scapy.layers.inet6 import IPv6ExtHdrFragment, fragment6
 
 from dataplane import Router
 from dataplane.balance import saving
+from dataplane.balance.install import Balancer
+from dataplane.engine.workers.steps import Steps
 
 from support import arriving, config, drops, ip6
 from support.rack import SIDS, VIP, Rack
@@ -77,10 +79,11 @@ def test_a_restart_does_not_make_unproven_flows_established():
     before, after = Router(settings(OLD)), Router(settings(OLD))
     send(before, range(1000), "S", "A")
     send(before, range(10_000, 16_000), "A")
-    places = [
-        (one._worker.workers, [*one._worker.state["balance"].flows]) for one in (before, after)
-    ]
-    saving.restore_flows(*places[1], saving.save_flows(*places[0])() | {"elapsed": 1})
+    tables = [one.core.context.feature(Balancer)._tables for one in (before, after)]
+    saved = saving.save_flows(before.core.workers, tables[0]) | {"elapsed": 1}
+    saved["tables"] = [{"flows": one["flows"].text()} for one in saved["tables"]]
+    saving.restore_flows(after.core.workers.each, tables[1], saved, steps := Steps())
+    after.core.workers.run(steps)
     assert after.counters().features["flows"] == CAPACITY
     send(after, range(1000, 3000), "S", "A")
     assert kept(after, range(3000)) == 3000

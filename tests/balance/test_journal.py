@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dataplane import Config, InputError, Router, balance
+from dataplane.balance.fleet.lists import _listed
 from dataplane.balance.journal import MAX_CHANGES, Journal
-from dataplane.control.fleet.lists import _listed
 
 SIDS = [IPv6Address(f"fc00::{number}") for number in range(1, 13)]
 SERVICE = balance.Service(vip="2001:db8:f::1", port=80, mode="shell", buckets=251, backends=[])

@@ -10,7 +10,15 @@ from scapy.layers.inet import TCP
 from dataplane import balance
 
 from support.farm import PORT, QUICK, Busy, exchange
-from support.traffic import assert_bulk_tcp, connect, sniff_one, tcp_counter, wait_until, wire
+from support.traffic import (
+    assert_bulk_tcp,
+    connect,
+    sniff_one,
+    stalled,
+    tcp_counter,
+    wait_until,
+    wire,
+)
 
 pytestmark = pytest.mark.live
 AGENT_MODES = ["6lb", "shell", "chain"]
@@ -267,6 +275,7 @@ def test_a_balancer_that_has_stalled_does_not_take_its_servers_for_dead(make_far
     farm.listen()
     farm.await_health("up", "up")
     caplog.clear()
-    farm.balancer._call(lambda: time.sleep(1))
+    with stalled(farm.balancer):
+        time.sleep(1)
     farm.open()
     assert "is down" not in caplog.text

@@ -23,8 +23,8 @@ def services(count, servers, **health):
 
 def probes(router, seconds):
     """The time, and the SID and VIP, of each."""
-    router._advance(router._worker.c.now + round(seconds * 1e9))
-    return [(time / 1e9, frame[38:54] + frame[62:78]) for time, _, frame in router._take()]
+    router.advance_to(router.core.workers.first.now + round(seconds * 1e9))
+    return [(time / 1e9, frame[38:54] + frame[62:78]) for time, _, frame in router.take_frames()]
 
 
 def answers(out):
@@ -69,7 +69,7 @@ def test_probes_are_spread_over_the_router_and_keep_their_interval(count, server
 def test_probes_do_not_pile_up_behind_a_stall():
     router = Router(services(100, 10, fall=100))
     probes(router, 1.5)
-    router._worker.c.now += 5 * 10**9
+    router.core.workers.first.now += 5 * 10**9
     sent = probes(router, 0.99)
     assert len({target for _, target in sent}) == len(sent) == 1000
     assert max(Counter(time for time, _ in sent).values()) <= 32
@@ -98,7 +98,7 @@ def test_a_dead_server_is_found_after_three_probes(router):
 
 
 def test_probes_that_find_no_buffer_are_not_blamed_on_the_server(router):
-    pool = router._worker.c.pool.small
+    pool = router.core.workers.first.pool.small
     free, pool.count = pool.count, 0
     router.advance(20)
     pool.count = free
@@ -107,7 +107,7 @@ def test_probes_that_find_no_buffer_are_not_blamed_on_the_server(router):
 
 def test_answers_that_the_router_may_have_lost_count_for_less(router):
     def overflow():
-        router._worker.c.input_losses += 1000
+        router.core.workers.first.input_losses += 1000
 
     assert 25 < seconds_until_silent(router, overflow) < 35
 
@@ -117,7 +117,7 @@ def test_a_few_lost_frames_delay_the_verdict_only_a_little(router):
 
     def lose_one():
         router.process("in0", traffic)
-        router._worker.c.input_losses += 1
+        router.core.workers.first.input_losses += 1
 
     assert 4 < seconds_until_silent(router, lose_one) <= 7
 
@@ -126,7 +126,7 @@ def test_an_answer_that_waits_out_our_stall_is_no_miss():
     router = Router(services(1, 3, fall=1))
     serve(router, 3)
     unread = answers(router.advance(1, raw=True))
-    router._worker.c.now += 5 * 10**9
+    router.core.workers.first.now += 5 * 10**9
     router.advance(0, raw=True)
     assert health(router) == {"up"}
     router.process("out0", unread)

@@ -16,8 +16,8 @@ from support.traffic import tcp_counter
 def restart(lab, name, state, config=None):
     old = lab.routers[name]
     old.close()
-    places = dict.fromkeys(old._setup.ports, lab._namespaces[name])
-    new = LiveRouter(config or old._setup._settings, state=state, _namespaces=places)
+    places = dict.fromkeys(old.core.settings.ports, lab._namespaces[name])
+    new = LiveRouter(config or old.core.settings, state=state, _namespaces=places)
     lab.routers[name] = lab._resources.enter_context(new)
 
 

@@ -217,7 +217,7 @@ int main(void) {
     for (size_t size = 1; size < 400; size += 1 + size / 8)
         test_a_changing_table_equals_a_linear_search(size, 600);
     test_a_changing_table_equals_a_linear_search(9000, 200);
-    struct dp_worker *worker = dp_worker_new(1, 16, 2);
+    struct dp_worker *worker = dp_worker_new(NULL, 16, 2);
     test_timers_fire_in_order(worker);
     test_the_pool_is_counted(worker);
     test_flows_fill_their_capacity_and_are_found(worker);

@@ -145,7 +145,7 @@ def test_changing_a_router_loses_no_packet(lab, tmp_path):
         (lambda: client.remove_server("fd00::1"), "not its server"),
         (lambda: client.set_server(SERVER, 1, service=f"[{VIP}]:81"), "name one service"),
         (lambda: client.add_route("x" * 2**20), "at most 1 MB"),
-        (lambda: client._command("route.add", line=5, replace=False), "malformed"),
+        (lambda: client.command("route.add", line=5, replace=False), "malformed"),
     ):
         with pytest.raises(InputError, match=message):
             change()

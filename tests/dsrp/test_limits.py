@@ -5,6 +5,7 @@ from dataplane.dsrp import ControllerSettings, NodeSettings
 from dataplane.dsrp import messages as m
 from dataplane.dsrp.channel import ProtocolError
 from dataplane.dsrp.controller import Controller, Party
+from dataplane.inputs import checked
 
 PEER = {"address": "[::1]:7400", "secret": "s" * 16}
 CONTROLLER = {"system": "a", "listen": PEER["address"], "secret": PEER["secret"]}
@@ -33,7 +34,7 @@ NODE = {
 )
 def test_settings_beyond_a_limit_are_refused(kind, keys, message):
     with pytest.raises(InputError, match=message):
-        kind._checked(keys)
+        checked(kind, keys)
 
 
 def test_a_controller_takes_only_so_many_nodes_and_connections():

@@ -6,7 +6,7 @@ import pytest
 from scapy.utils import PcapNgWriter, RawPcapWriter
 
 from dataplane import InputError
-from dataplane.engine.capture import read_capture
+from dataplane.engine.observe.capture import read_capture
 
 from support import arriving, ip6, need
 

@@ -118,5 +118,5 @@ def test_answers_that_the_router_may_have_lost_itself_are_asked_for_longer():
     before = link.after(2)
     link.dead.add(A)
     for _ in range(11):
-        link.router._worker.c.input_losses += 1
+        link.router.core.workers.first.input_losses += 1
         assert link.second() == before

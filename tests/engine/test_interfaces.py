@@ -12,7 +12,7 @@ from scapy.layers.l2 import ARP, Dot1AD, Dot1Q, Ether
 from dataplane import InputError
 
 from support import DATAPLANE, cannot_run, need
-from support.traffic import MEGABYTE, assert_bulk_tcp, udp, wait_until, wire
+from support.traffic import MEGABYTE, assert_bulk_tcp, stalled, udp, wait_until, wire
 from support.wiring import A4, B4, OWN, OWN4, A, B, Wiring
 
 pytestmark = pytest.mark.live
@@ -306,7 +306,8 @@ def test_a_router_that_falls_behind_knows_that_it_may_have_lost_frames(net):
     net.line()
     router = net.router()
     assert net.reaches(B)
-    assert router._worker.c.input_losses == 0
-    router._call(flood)
-    wait_until(lambda: router._worker.c.input_losses > 0)
+    assert router.core.workers.first.input_losses == 0
+    with stalled(router):
+        flood()
+    wait_until(lambda: router.core.workers.first.input_losses > 0)
     assert router.counters().ports["a"].missed > 0

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from dataplane import Config, InputError, Route, Router, behaviour
+from dataplane import Config, InputError, Route, behaviour
 from dataplane.bier import Socket
-from dataplane.engine.capture import PcapWriter, map_capture, read_capture
+from dataplane.engine.observe.capture import PcapWriter, map_capture, read_capture
 from dataplane.files.storage import MAX_FILE_BYTES, parse_json, parse_toml
 from dataplane.inputs import parse_rate, parse_seconds, split_words
 
@@ -181,14 +181,14 @@ def test_what_lies_beyond_a_limit_is_refused_briefly(name):
 
 
 def test_routes_are_counted(monkeypatch):
-    settings = config("fd00::/64 dev in0")
-    monkeypatch.setattr("dataplane.engine.setup.MAX_ROUTES", 2)
-    with pytest.raises(InputError, match="routes: a router has at most 2;"):
-        Router(settings)
+    running = router()
+    monkeypatch.setattr("dataplane.engine.rib.transaction.MAX_ROUTES", 20)
+    with pytest.raises(InputError, match="a routing table has at most 20 prefixes;"):
+        running.apply([f"route add fd00:{number}::/64 dev in0" for number in range(20)])
 
 
 def test_a_refused_reload_uses_up_no_routing_tables(monkeypatch):
-    monkeypatch.setattr("dataplane.engine.worker.MAX_TABLES", 3)
+    monkeypatch.setattr("dataplane.engine.rib.tables.MAX_TABLES", 3)
     running = router()
     with pytest.raises(InputError, match="at most 3 routing tables"):
         running.reconfigure(config(*(f"::/0 dev in0 table {number}" for number in (1, 2, 3))))

@@ -15,8 +15,8 @@ from scapy.packet import Raw
 from scapy.utils import rdpcap, wrpcap
 
 from dataplane.engine.native import lib
-from dataplane.engine.replay import replay
-from dataplane.engine.worker import Link, Offloads
+from dataplane.engine.port import Link, Offloads
+from dataplane.engine.runtime.replay import replay
 
 from support import (
     FAR,
@@ -109,7 +109,7 @@ def test_a_merged_frame_that_holds_no_such_packet_is_dropped():
 
 def with_offloads(tested, offloads):
     """A memory port shows what it is given, so checksums that it is to finish stay unfinished."""
-    tested._set_link("out0", Link(OUT_MAC, offloads=offloads))
+    tested.core.ports.set_link("out0", Link(OUT_MAC, offloads=offloads))
     return tested
 
 
@@ -161,7 +161,7 @@ def test_a_veth_gets_gso_frames_with_an_srh_only_if_it_asks(offloads, count):
 @pytest.mark.parametrize("guessed", [True, False])
 def test_segments_whose_size_is_a_guess_are_cut_to_fit(guessed):
     tested = router("fd00::/16 encap seg6 mode inline segs fc00::1")
-    tested._set_link("in0", Link(OUT_MAC, guesses_gso_size=guessed))
+    tested.core.ports.set_link("in0", Link(OUT_MAC, guesses_gso_size=guessed))
     sent = process_offloaded(tested, offloaded(ip6("fd00::1") / TCP() / bytes(4000), 1440))
     assert [len(one) for one in sent.get("out0", ())] == [1514, 1514, 1314] * guessed
     assert drops(tested) == ({} if guessed else {"too_big": 1})

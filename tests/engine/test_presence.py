@@ -23,11 +23,19 @@ from scapy.layers.inet6 import (
 )
 from scapy.layers.l2 import ARP, Ether
 
+from dataplane.engine.native import lib
+from dataplane.engine.port import Link
+
 from support import CLIENT, CLIENT4, CLIENT_MAC, IN_MAC, SRH, drops, ip6, only, router
 
 OWN, LINK_LOCAL, ANYCAST = "2001:db8:a::1", "fe80::ff:fe00:1", "2001:db8:a::"
 VIP, VIP4, SID = "2001:db8:a::80", "192.0.2.80", "2001:db8:a::e"
 GROUPS = ["ff02::2", *(f"ff02::1:ff00:{low}" for low in ("0", "1", "e", "80"))]
+
+
+def announce(tested):
+    workers = tested.core.workers
+    lib.dp_announce(workers.first, workers.port("in0"))
 
 
 def balancer(**keys):
@@ -106,7 +114,7 @@ def test_many_groups_are_reported_in_frames_that_fit():
 def test_addresses_are_announced_three_times_and_counted_apart():
     tested = balancer()
     assert tested.advance(10) == {}  # only a live router does it by itself
-    tested._worker.announce("in0")
+    announce(tested)
     for seconds in (0.5, 1, 1):
         frames = tested.advance(seconds)["in0"]
         assert reported(frames) == GROUPS
@@ -126,7 +134,7 @@ def test_addresses_are_announced_three_times_and_counted_apart():
 
 def test_an_external_port_announces_no_sid():
     tested = balancer(in0={"external": True})
-    tested._worker.announce("in0")
+    announce(tested)
     adverts = [one.tgt for one in tested.advance(0)["in0"] if ICMPv6ND_NA in one]
     assert adverts == [OWN, VIP]
 
@@ -210,8 +218,8 @@ def test_a_sid_obeys_only_the_options_that_are_meant_for_it():
 
 def test_a_new_mac_is_in_every_frame_and_the_link_local_address_stays():
     tested, mac = router(), "02:00:00:00:00:99"
-    tested._worker.set_mac("in0", mac)
-    tested._worker.announce("in0")
+    tested.core.ports.set_link("in0", Link(mac))
+    announce(tested)
     frames = tested.advance(0)["in0"] + tested.process("out0", ip6(CLIENT, "fd00::1"))["in0"]
     assert {one[Ether].src for one in frames} == {mac}
     assert {one.tgt for one in frames if ICMPv6ND_NA in one} == {OWN, LINK_LOCAL}

@@ -11,9 +11,9 @@ from scapy.layers.l2 import CookedLinux, Dot1Q, Ether
 from scapy.utils import wrpcap
 
 from dataplane import InputError
-from dataplane.engine.capture import PcapWriter, read_capture
-from dataplane.engine.memory import Router
-from dataplane.engine.replay import replay
+from dataplane.engine.observe.capture import PcapWriter, read_capture
+from dataplane.engine.runtime.memory import Router
+from dataplane.engine.runtime.replay import replay
 
 from support import CLIENT_MAC, IN_MAC, ROOT, arriving, config, dataplane, ip4, ip6, need
 from support.traffic import wait_until
@@ -148,6 +148,6 @@ def test_the_largest_merged_frame_reaches_the_engine_whole(tmp_path, monkeypatch
     frame, given = bytes(Ether(src=CLIENT_MAC, dst=IN_MAC)).ljust(512 << 10), []
     with open(tmp_path / "a", "wb") as file:
         PcapWriter(file, nanoseconds=False).write(0, frame)
-    monkeypatch.setattr(Router, "_receive", lambda _, port, frames: given.extend(frames))
+    monkeypatch.setattr(Router, "receive_frames", lambda _, port, frames: given.extend(frames))
     replayed(tmp_path / "a")
     assert given == [frame]

@@ -5,7 +5,7 @@ from scapy.layers.inet import UDP
 from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6ND_NS, ICMPv6NDOptSrcLLAddr
 
 from dataplane import Config, InputError, NextHop, Route, Router, behaviour, srv6
-from dataplane.control.changes import Operator
+from dataplane.control.operator import Operator
 from dataplane.deploy.plan import Plan
 from dataplane.topology import Topology
 
@@ -272,7 +272,7 @@ def test_a_table_that_nothing_looks_up_is_named(others, port, warns, caplog):
 
 def test_commands_see_a_listing_route_by_route():
     first = pasted("broadcast 192.0.2.255 dev in0\n10/8\n\tnexthop dev in0\n11/8 dev out0\n")
-    commands = Operator(Router(first), first, lambda: first).commands()
+    commands = Operator(Router(first))._commands
     assert commands["routes"]() == ["10/8 nexthop dev in0", "11/8 dev out0"]
     commands["route.remove"]("10/8", "main", None)
     assert commands["routes"]() == ["11/8 dev out0"]

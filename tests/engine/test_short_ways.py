@@ -9,7 +9,6 @@ from scapy.layers.inet6 import IPv6ExtHdrHopByHop
 
 from dataplane.bench import cases
 from dataplane.bench.ours import Ours
-from dataplane.bier.install import domain_of
 from dataplane.engine.native import lib
 
 from support import arriving, ip4, ip6, router, srv6
@@ -87,7 +86,7 @@ def test_a_flow_keeps_its_order_though_its_packets_take_different_ways(target):
 
 def test_a_large_table_is_looked_up_in_stages_with_the_same_result():
     side = Ours(cases.large_table(6000))
-    assert side.router._setup.tables._c.main.ipv6.used > 1 << 15
+    assert side.router.core.workers.tables.fibs[0].ipv6.large
     for _ in range(8):
         assert side.measure(256)
 
@@ -96,7 +95,7 @@ def test_so_is_one_of_ipv4():
     draw = random.Random(1)
     nets = {IPv4Network((draw.randrange(11 << 16, 100 << 16) << 8, 24)) for _ in range(20_000)}
     tested = router(*(f"{net} via 192.0.2.2" for net in nets))
-    assert tested._setup.tables._c.main.ipv4.used > 1 << 15
+    assert tested.core.workers.tables.fibs[0].ipv4.large
     some = [net[7] for net in list(nets)[:100]]
     others = [
         one for one in (address + 256 for address in some) if IPv4Network((one - 7, 24)) not in nets
@@ -110,5 +109,5 @@ def test_so_is_one_of_ipv4():
 @pytest.mark.parametrize("peerstrings", [0, 2])
 def test_each_kind_of_vector_code_replicates_rightly(vectors, peerstrings):
     side = Ours(cases.bier(peerstrings))
-    domain_of(side.router._setup).c.vectors = vectors
+    side.router.core.tables.graph.units["bier"].scope.value.c.vectors = vectors
     assert side.measure(256)  # which checks every byte

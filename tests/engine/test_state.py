@@ -36,7 +36,7 @@ def test_a_failure_that_passes_does_not_fail_the_stop(lab, tmp_path, caplog):
     (folder := tmp_path / "away").mkdir()
     with start(lab, folder / "state.json") as router:
         shutil.rmtree(folder)
-        router._unsaved = True
+        router.core.context.unsaved.add("services")
         wait_until(lambda: "cannot write it" in caplog.text)
         folder.mkdir()
     assert (folder / "state.json").exists()

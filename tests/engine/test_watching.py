@@ -3,7 +3,7 @@ from scapy.layers.inet import ICMP, TCP, UDP
 from scapy.layers.inet6 import ICMPv6EchoRequest
 
 from dataplane import InputError
-from dataplane.engine import watching
+from dataplane.engine.observe import watching
 
 from support import FAR, arriving, ip4, ip6, router, srv6
 
@@ -36,7 +36,7 @@ PACKETS = {
 def test_a_filter_chooses_the_same_frames_for_a_trace_and_a_capture(text, names):
     tested, frames = router(), {bytes(arriving(one)): name for name, one in PACKETS.items()}
     tested.trace(10, text)
-    with watching.capturing(tested, text) as capture:
+    with watching.capturing(tested.core.context, text) as capture:
         tested.process("in0", [*frames])
         received = [frames[data] for _, _, sent, data in capture.take() if not sent]
     assert received == names.split()
@@ -45,7 +45,7 @@ def test_a_filter_chooses_the_same_frames_for_a_trace_and_a_capture(text, names)
 
 def test_a_filter_reads_nothing_beyond_a_cut_frame():
     tested, whole = router(), bytes(arriving(PACKETS["tunnel"]))
-    with watching.capturing(tested, "host 198.18.0.1 port 53") as capture:
+    with watching.capturing(tested.core.context, "host 198.18.0.1 port 53") as capture:
         tested.process("in0", [whole[:length] for length in range(1, len(whole))])
         assert capture.take() == []
 
@@ -53,10 +53,13 @@ def test_a_filter_reads_nothing_beyond_a_cut_frame():
 def test_a_full_capture_counts_what_it_misses_and_loses_no_frame(monkeypatch):
     monkeypatch.setattr(watching, "_BUFFER", 1000)
     tested = router()
-    with watching.capturing(tested, "") as capture:
+    with watching.capturing(tested.core.context, "") as capture:
         assert len(tested.process("in0", [PACKETS["tcp"]] * 20)["out0"]) == 20
         assert (len(capture.take()), capture.missed) == (10, 30)
-        with pytest.raises(InputError, match="another capture"), watching.capturing(tested, ""):
+        with (
+            pytest.raises(InputError, match="another capture"),
+            watching.capturing(tested.core.context, ""),
+        ):
             pass
         tested.process("in0", PACKETS["tcp"])
         assert [sent for _, _, sent, _ in capture.take()] == [False, True]

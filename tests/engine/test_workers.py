@@ -46,14 +46,17 @@ def three_workers(*routes, **keys):
 
 
 def at(router, worker, packets, port="in0"):
-    mac = router._worker.macs[port]
+    mac = router.core.workers.macs[port]
     frames = [one if isinstance(one, bytes) else bytes(arriving(one, mac)) for one in packets]
-    c_port, lengths = router._worker.port_of_each(port)[worker], list(map(len, frames))
-    lib.dp_memory_receive(
-        router._worker.workers[worker], c_port, b"".join(frames), lengths, len(frames), False
+    c_port, lengths = (
+        router.core.workers.ports_at(router.core.workers.port_index(port))[worker],
+        list(map(len, frames)),
     )
-    router._worker.settle()
-    return router._by_port(raw=False)
+    lib.dp_memory_receive(
+        router.core.workers.each[worker], c_port, b"".join(frames), lengths, len(frames), False
+    )
+    router.core.workers.settle()
+    return router.take_by_port(raw=False)
 
 
 def services(sids=SIDS, vip=VIP, **keys):
@@ -144,29 +147,14 @@ def test_a_full_ring_is_counted_and_a_swap_loses_nothing_that_is_on_it():
 
     router = three_workers("fd00::/8 action Pass", plugins=[let_pass])
     frame = bytes(arriving(ip6("fd00::1") / UDP() / bytes(1000)))
-    port, count = router._worker.port_of_each("in0")[1], 3000
+    port, count = router.core.workers.ports_at(router.core.workers.port_index("in0"))[1], 3000
     lib.dp_memory_receive(
-        router._worker.workers[1], port, frame * count, [len(frame)] * count, count, False
+        router.core.workers.each[1], port, frame * count, [len(frame)] * count, count, False
     )
     waiting = router.counters().held
     router.reconfigure(config("blackhole fd00::/8", workers=3))
     assert len(router.advance(0, raw=True)["out0"]) == waiting > 1500
     assert drops(router) == {"handover_full": count - waiting}
-
-
-def test_a_ring_that_sheds_takes_one_batch():
-    router = three_workers(
-        "fd00::/8 action Pass", plugins=[behaviour("Pass")(lambda packet: packet)]
-    )
-    frame, worker = bytes(arriving(ip6("fd00::1") / UDP())), router._worker
-    port = worker.port_of_each("in0")[1]
-    for shedding, waiting in ((True, 256), (False, 556), (True, 556)):
-        lib.dp_workers_shed(worker.rings, shedding)
-        lib.dp_memory_receive(worker.workers[1], port, frame * 300, [len(frame)] * 300, 300, False)
-        assert lib.dp_workers_backlog(worker.rings) == waiting
-    worker.settle()
-    assert lib.dp_workers_backlog(worker.rings) == 0
-    assert drops(router) == {"handover_full": 900 - 556}
 
 
 def test_wrong_settings_are_named():
@@ -215,31 +203,31 @@ def test_the_kernel_gives_each_flow_to_its_owner(make_lab, vip):
 
 
 @pytest.mark.live
-def test_a_reload_waits_for_a_plugin_s_backlog_with_the_others_at_work(make_lab):
-    go, while_paused = Event(), []
+def test_a_reload_loses_none_of_the_frames_that_wait_for_a_plugin(make_lab):
+    go, seen = Event(), []
 
     @behaviour("Slow", batch=True)
     def slow(batch):
         go.wait(20)
-        time.sleep(0.01)
-        while_paused.append(len(batch) * (not lab.routers["r"]._threads._working))
+        seen.append(len(batch))
+        batch.drop(True, "seen")
 
     links = [("a", "r"), ("r", "b")]
     lab = make_lab(hosts=["a", "b"], routers={"r": {"workers": 2}}, links=links, plugins=[slow])
     router, routes = lab.routers["r"], [*lab.config("r").routes, "fd00::/8 action Slow"]
     router.reconfigure(lab.config("r", routes=routes))
     with udp(lab.hosts["a"], "::", 0) as near:
-        for number in range(6000):
+        for number in range(500):
             near.sendto(b"", ("fd00::1", 1 + number))
-    wait_until(lambda: lib.dp_workers_backlog(router._worker.rings) > 1000)
-    go.set()
+    wait_until(lambda: router.counters().features.get("held_by_plugins") == 500)
     router.reconfigure(lab.config("r"))
-    assert sum(while_paused) <= lib.DP_BATCH
-    assert "handover_full" not in router.counters().drops
+    time.sleep(0.5)
+    go.set()
+    wait_until(lambda: router.counters().drops.get("seen") == sum(seen) == 500)
 
 
 @pytest.mark.live
-def test_the_others_forward_while_a_timer_runs(make_lab):
+def test_all_workers_forward_while_a_timer_runs(make_lab):
     armed, running, done = Event(), Event(), Event()
 
     @section("dawdle")
@@ -258,7 +246,7 @@ def test_the_others_forward_while_a_timer_runs(make_lab):
         assert running.wait(5)
         for near in flows:
             near.sendto(b"during", (lab.address("b"), 9))
-        assert far.recv(9) == b"during"
+            assert far.recv(9) == b"during"
 
 
 @pytest.mark.live
@@ -271,7 +259,7 @@ def test_xdp_follows_a_raised_mtu(make_lab):
     for name in "ab":
         lab.hosts[name].run("ip link set eth0 mtu 3000")
         inside.run(f"ip link set dev {name} mtu 3000")
-    wait_until(lambda: all(lab.routers["r"]._worker.port(name).mtu == 3000 for name in "ab"))
+    wait_until(lambda: all(lab.routers["r"].core.workers.port(name).mtu == 3000 for name in "ab"))
     lab.hosts["a"].run("ping -M do -s 2900 -c 1 -w 10 {b.ipv4}")
     assert_bulk_tcp(lab.hosts["a"], lab.hosts["b"], lab.address("b"))
 

@@ -3,8 +3,8 @@ import pytest
 from scapy.layers.inet6 import UDP
 
 from dataplane import InputError, behaviour
-from dataplane.engine.capture import PcapWriter, read_capture
-from dataplane.engine.replay import replay
+from dataplane.engine.observe.capture import PcapWriter, read_capture
+from dataplane.engine.runtime.replay import replay
 from dataplane.impair import Impairment
 
 from support import arriving, config, drops, ip6, router

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from dataplane import Client, InputError, mobility
+from dataplane.control.operator import Operator
 from dataplane.control.server import serve
 from dataplane.experiments.migration import migration
 
@@ -153,7 +154,7 @@ def test_the_command_runs_its_hook_and_reports(lab, tmp_path):
         done = dataplane("migrate", VM, "--control", control, "--json", *words, status=status)
         return json.loads(done.stdout) if status < 2 else done.stderr
 
-    with serve(lab.routers["gateway"], control), losing_nothing(lab):
+    with serve(Operator(lab.routers["gateway"]), control), losing_nothing(lab):
         assert control.stat().st_mode & 0o777 == 0o600
         assert "rolled back" in migrate("--to", "m2", "--hook", "false", status=1)["error"]
         assert "m2" in migrate("--to", "m3", status=2)
@@ -166,7 +167,7 @@ def test_the_command_runs_its_hook_and_reports(lab, tmp_path):
 def test_undo_runs_although_the_gateway_is_lost(lab, tmp_path):
     undone = []
     with ExitStack() as control:
-        control.enter_context(serve(lab.routers["gateway"], tmp_path / "control"))
+        control.enter_context(serve(Operator(lab.routers["gateway"]), tmp_path / "control"))
 
         def hook():
             control.close()
@@ -184,7 +185,7 @@ def test_an_interrupted_command_ends_the_children_of_its_hook(lab, tmp_path):
     hook = f"sh -c 'flock {lock} sh -c \"echo started; sleep 60\"; true'"
     words = [*DATAPLANE, "migrate", VM, "--control", control, "--to", "m2", "--hook", hook]
     with (
-        serve(lab.routers["gateway"], control),
+        serve(Operator(lab.routers["gateway"]), control),
         subprocess.Popen(words, stdout=subprocess.PIPE) as run,
     ):
         assert run.stdout.readline() == b"started\n"

@@ -8,8 +8,8 @@ import logging
 import struct
 import sys
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ import numpy as np
 from scapy.layers.inet import TCP, UDP
 from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6NDOptDstLLAddr
 
-from dataplane import Router, Setup, section
+from dataplane import InputError, Router, Setup, section
 from dataplane.bier import Socket
 from dataplane.bier.layers import Feedback, Report, Shim
 from dataplane.engine.native import ffi, lib
@@ -57,6 +57,22 @@ VIRTIO_BYTES = 10
 NO_DEVICE = ffi.new("struct dp_driver *")
 SERVER, SINK = "fd09::1", "fd09::2"
 Step = tuple[int, bytes]
+CHANGES = (
+    "route remove fd01::/16",
+    "route replace fd01::/16 via fd77::1 count\nroute add fd77::/16 via 2001:db8:b::9",
+    "route replace fd00::/16 action Touch",
+    "route replace fc00:1::/32 nexthop via 2001:db8:b::2 nexthop via 2001:db8:b::7",
+    "route remove fd02::/16",
+    f"route remove {BUFFERING}/48",
+    "neighbour remove 2001:db8:b::2 dev out0",
+    "address remove 2001:db8:a::1/64 dev in0",
+    "address add 2001:db8:c::1/64 dev vm",
+    "port add more addresses 2001:db8:d::1/64\nroute replace fd01::/16 via 2001:db8:d::2",
+    "route remove fd01::/16\nport remove more",
+    f"server set fc00:9::1 service [{VIP}]:80/tcp",
+    f"server remove fd00::1 service [{VIP}]:80/tcp",
+    f"service remove [{VIP}]:80/udp",
+)
 
 
 def steps_of(data: bytes) -> Iterator[Step]:
@@ -86,14 +102,21 @@ class Target:
     """`act` does something that the router's user would, which ends with the input."""
 
     def __init__(
-        self, router: Router, seeds: list[list[Step]], act: Callable[[ExitStack], None]
+        self,
+        router: Router,
+        seeds: list[list[Step]],
+        act: Callable[[ExitStack], None],
+        changes: Sequence[str] = ("",),
     ) -> None:
-        self._router, self._act = router, act
+        self._router, self._act, self._config = router, act, router.core.settings
+        self._changes = changes
         self.seeds = [*map(input_of, seeds)]
 
     def play(self, data: bytes) -> None:
         with ExitStack() as ending:
             self._take(with_a_cut(data), ending)
+        if self._router.core.history.passing:
+            self._router.reconfigure(self._config)
         self._refuse(False)
         assert_none_leaked(self._router)
 
@@ -112,16 +135,21 @@ class Target:
                 self._refuse(bool(length & REFUSING))
                 if length & ACTING:
                     self._act(ending)
+            if kind & (FLAP | TRACE) == FLAP | TRACE:
+                with suppress(InputError):
+                    router.apply(self._changes[length % len(self._changes)])
             if kind & TRACE:
                 router.trace(1)
             if not kind & JOIN:
-                router._receive(PORTS[kind & PORT], batch, virtio=True)
-                router._advance(router._worker.c.now + (length % 64 * BEAT if kind & TICK else 0))
+                router.receive_frames(PORTS[kind & PORT], batch, virtio=True)
+                router.advance_to(
+                    router.core.workers.first.now + (length % 64 * BEAT if kind & TICK else 0)
+                )
                 router._logs[0].used, batch = 0, []
 
     def _refuse(self, refusing: bool) -> None:
         """The port gives its frames back, as one does whose interface has just gone."""
-        port = self._router._worker.port("vm")
+        port = self._router.core.workers.port("vm")
         if refusing:
             lib.dp_tap_attach(port, NO_DEVICE, -1)
         else:
@@ -162,9 +190,9 @@ def main_target() -> Target:
     router = everything()
 
     def move(_: ExitStack) -> None:
-        now = router._command("mobility.show", address=MOVING)["hosts"]
+        now = router.command("mobility.show", address=MOVING)["hosts"]
         then = ["far"] if "near" in now else ["near"]
-        router._command("mobility.probe", address=MOVING, expected=now, along=then, then=then)
+        router.command("mobility.probe", address=MOVING, expected=now, along=then, then=then)
 
     advertisement, to_workload, by_two_hosts, to_moving, *others = _frames(
         ip6("ff02::1", WORKLOAD, hlim=255)
@@ -186,12 +214,19 @@ def main_target() -> Target:
         [*resolving, (TICK, frame), _flapping(frame, UP | REFUSING), (TICK, frame)]
         for frame in (to_workload, by_two_hosts)
     ]
-    return Target(router, [*map(_everywhere, steps), *refused, *_connections()], move)
+    # Each change comes between two frames, while earlier ones may be held.
+    changing = [
+        [(0, frame), (FLAP | TRACE, bytes(number)), (TICK, frame)]
+        for number in range(len(CHANGES))
+        for frame in (to_workload, *_frames(ip6(VIP) / TCP(dport=80), ip6("fd01::1") / TCP()))
+    ]
+    seeds = [*map(_everywhere, steps), *refused, *_connections(), *changing]
+    return Target(router, seeds, move, CHANGES)
 
 
 @section("streams")
 def _install_sink(setup: Setup, _: Any) -> None:
-    setup.routing.own(ip_address(SINK), streams._Sink())
+    setup.own(ip_address(SINK), streams._Sink())
 
 
 def rest_target() -> Target:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dataplane import Router
 from dataplane.engine.native import lib
+from dataplane.engine.rib.settings import section_of
 
 from support import assert_accounted
 from support.everything import (
@@ -33,14 +34,20 @@ def resident_bytes() -> int:
 
 
 def reconfigure(router: Router, number: int, chance: random.Random) -> None:
-    running = router._setup._settings
-    routes = [line for line in running._source["routes"] if not line.startswith("blackhole")]
-    services = [
-        one | {"backends": [b | {"weight": chance.choice([0, 1, 1])} for b in one["backends"]]}
-        for one in running._source.get("services", ())
+    running = router.core.settings
+    services = section_of(running, "services") or ()
+    weights = [
+        f"server set {one.sid} service {service} weight {chance.choice([0, 1, 1])}"
+        for service in services
+        for one in service.backends
     ]
-    routes.append(f"blackhole fd99:{number % 65536:x}::/32")
-    router.reconfigure(running._changed({"services": services, "routes": routes}))
+    if number % 10 == 0:
+        router.reconfigure(running)
+    route = f"fd99:{number % 65536:x}::/32"
+    router.apply(
+        [*weights, f"route replace {route} encap seg6 mode encap segs fc00:1::{number % 999}"]
+    )
+    router.apply(f"route remove {route}")
 
 
 def soak(
@@ -55,8 +62,8 @@ def soak(
     tenth = max(1, count // (10 * ROUND * len(PORTS)))
     for number in range(1, 10 * tenth + 1):
         for name, (data, lengths) in zip(PORTS, chance.sample(bursts, len(PORTS)), strict=True):
-            port = router._worker.port(name)
-            lib.dp_memory_receive(router._worker.c, port, data, lengths, ROUND, False)
+            port = router.core.workers.port(name)
+            lib.dp_memory_receive(router.core.workers.first, port, data, lengths, ROUND, False)
             router._logs[0].used = 0
             router.advance(0.1, raw=True)
         reconfigure(router, number, chance)

@@ -8,6 +8,7 @@ import pytest
 from proof.fuzz import TARGETS
 
 from dataplane import Action, CFunction
+from dataplane.engine.plugins.declarations import declaration_of
 
 from support import ROOT
 
@@ -23,11 +24,11 @@ def behaviours_in_c() -> set[str]:
         if re.search(r"^@behaviour\(.*function=", path.read_text(), re.MULTILINE | re.DOTALL):
             importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     return {
-        action._declaration.name
+        declaration_of(action).name
         for action in actions()
         if action.__module__.startswith("dataplane.")
         and "_declaration" in vars(action)
-        and isinstance(action._declaration.function, CFunction)
+        and isinstance(declaration_of(action).function, CFunction)
     }
 
 
@@ -43,7 +44,7 @@ def test_the_seeds_reach_every_behaviour_in_c() -> None:
 
 def test_a_leaked_frame_is_noticed() -> None:
     target = TARGETS["main"]()
-    worker = target._router._worker.c
+    worker = target._router.core.workers.first
     worker.pool.small.count -= 1
     worker.made += 1
     with pytest.raises(AssertionError, match="leaked"):

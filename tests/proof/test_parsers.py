@@ -12,15 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dataplane import Client, Config, InputError, Router
-from dataplane.control.changes import Operator
+from dataplane.control.operator import Operator
 from dataplane.control.server import serve
 from dataplane.deploy.plan import Plan
+from dataplane.inputs import checked
 from dataplane.topology import Topology
 
 from support import ROOT, config
 from support.everything import everything
 
-LINES = everything()._setup._settings._source["routes"]
+LINES = (_ROUTER := everything()).core.rib.lines()
 WORDS = sorted({word for line in LINES for word in line.split()})
 ODD = [
     "",
@@ -105,8 +106,8 @@ def test_route_lines(line, at, replaced, word):
 def test_routers_and_topologies(path, data):
     def read(keys):
         if "ports" in keys:
-            return Router(Config._from_keys(keys, path.parent, ""))
-        return Plan(Topology._checked(keys))
+            return Router(Config.from_keys(keys, path.parent, ""))
+        return Plan(checked(Topology, keys))
 
     keys = tomllib.loads(path.read_text())
     del keys["version"]
@@ -146,7 +147,7 @@ def control(tmp_path_factory):
     file, path = ROOT / "examples/router.toml", tmp_path_factory.mktemp("c") / "s"
     loaded = Config.load(file)
     router = Router(loaded)
-    with serve(router, path, Operator(router, loaded, file, None, loaded).commands()):
+    with serve(Operator(router, lambda: Config.load(file)), path):
         yield path
 
 
@@ -161,4 +162,5 @@ def test_every_control_request_gets_an_answer(control, command, data):
         with connection.makefile("rb") as replies:
             reply = json.loads(replies.readline())
     assert len(reply.keys() & {"result", "error"}) == 1
+    assert "internal error" not in reply.get("error", "")
     assert Client(control).counters().ports

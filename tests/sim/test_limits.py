@@ -1,6 +1,7 @@
 import pytest
 
 from dataplane import InputError
+from dataplane.inputs import checked
 from dataplane.sim import Simulation
 from dataplane.topology import Topology
 
@@ -32,7 +33,7 @@ REQUESTS = {"client": "a", "vip": "2001:db8:f::1", "port": 80, "service_time": 0
 )
 def test_a_simulation_beyond_a_limit_is_refused(keys, message):
     with pytest.raises(InputError, match=message):
-        Simulation(Topology._checked(PAIR | keys))
+        Simulation(checked(Topology, PAIR | keys))
 
 
 @pytest.mark.parametrize(

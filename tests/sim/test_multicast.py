@@ -8,6 +8,7 @@ import pytest
 from dataplane import InputError
 from dataplane.bier import models
 from dataplane.experiments.multicast import measuring
+from dataplane.inputs import checked
 from dataplane.sim import Simulation
 from dataplane.topology import Topology
 
@@ -90,7 +91,7 @@ def test_a_fat_tree_has_k_ports_on_every_router():
 )
 def test_wrong_shapes_and_streams_are_named(keys, message):
     with pytest.raises(InputError, match=message):
-        Topology._checked(keys)
+        checked(Topology, keys)
 
 
 def test_a_labs_plugins_reach_the_engines_in_its_hosts(tmp_path):

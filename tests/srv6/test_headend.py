@@ -240,7 +240,6 @@ def test_a_port_carries_all_its_frames_through_a_tunnel(vlan):
         ("::/1 via 2001:db8:b::2 vrf red", "vrf"),
         ("fc00::/16 encap seg6 mode encap segs fc00::1", "loop"),
         ("fc00::1 encap seg6local action End.BPF endpoint obj x.o", "End.BPF"),
-        ("fc00::1 encap seg6local action End count", "count"),
         ("fc00::1 encap seg6local action End flavors replace-csid", "flavors"),
         ("fc00::1 encap seg6local action End lblen 48", "lblen"),
         ("fc00::1 encap seg6local action End nh6 fe80::1", "nh6"),

@@ -198,8 +198,8 @@ class Cluster:
                 server.agent.advance(STEP, raw=True)
             for frames in self.balancer.advance(STEP, raw=True).values():
                 self.in_flight += frames
-            for other in self.balancer._worker.workers[1:]:
-                lib.dp_advance(other, self.balancer._worker.c.now)
+            for other in self.balancer.core.workers.each[1:]:
+                lib.dp_advance(other, self.balancer.core.workers.first.now)
             self.settle()
 
     def settle(self):
@@ -218,12 +218,12 @@ class Cluster:
 
     def _to_balancer(self, port, frame):
         """By any of its workers."""
-        index, worker = self.random.randrange(self.workers), self.balancer._worker
-        c_port = worker.port_of_each(port)[index]
-        lib.dp_memory_receive(worker.workers[index], c_port, frame, [len(frame)], 1, False)
+        index, worker = self.random.randrange(self.workers), self.balancer.core.workers
+        c_port = worker.ports_at(worker.port_index(port))[index]
+        lib.dp_memory_receive(worker.each[index], c_port, frame, [len(frame)], 1, False)
         worker.settle()
         self.balancer._answer_call()
-        for frames in self.balancer._by_port(raw=True).values():
+        for frames in self.balancer.take_by_port(raw=True).values():
             self.in_flight += frames
 
     def _take(self, segment):

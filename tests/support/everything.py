@@ -82,6 +82,7 @@ def everything(**in0):
         "fd00::/16 encap seg6 mode inline segs fc00::e,fc00:1::1",
         "fd01::/16 nexthop via 2001:db8:b::2 nexthop via 2001:db8:b::3",
         "fd02::/16 action Touch",
+        "::/0 via 2001:db8:b::2 count",
         *(f"{sid}/48 encap seg6local action {action}" for sid, action in SIDS.items()),
         *(f"{to} encap seg6 mode {mode} segs fc00:1::1 hmac 7" for to, mode in TUNNELS.items()),
         srv6={"hmac_keys": [{"id": 7, "secret": "x"}]},
@@ -239,7 +240,7 @@ OTHER_FRAMES = [
 def assert_none_leaked(tested: Router) -> None:
     """A frame that was lost counts as held for ever, so time passes until none is. Only the
     impaired link, which is the one egress hook, may never be empty."""
-    c, hook = tested._worker.c, tested._worker.port("out0").hooks.egress
+    c, hook = tested.core.workers.first, tested.core.workers.port("out0").hooks.egress
     link = ffi.cast("struct dp_impairment *", c.actions[hook].argument)
 
     def held() -> int:

@@ -6,7 +6,7 @@ from scapy.layers.inet import IP, TCP
 from scapy.layers.inet6 import IPv6
 
 from dataplane import Config, Router, balance
-from dataplane.engine.packets import dissect
+from dataplane.engine.plugins.packets import dissect
 
 from support import CLIENT, CLIENT4, GATEWAY_MAC, OUT_MAC, arriving, config
 

@@ -4,8 +4,12 @@ import hashlib
 import random
 import socket
 import struct
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+from dataplane.engine.native import ffi
 
 MEGABYTE = 1 << 20
 
@@ -105,3 +109,21 @@ def member(host, group):
         request = socket.inet_aton(group) + bytes(4)
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
     return sock
+
+
+@contextmanager
+def stalled(router):
+    """Its workers stand still meanwhile, as if their host had stalled."""
+    begun, ended, workers = threading.Event(), threading.Event(), router.core.workers
+    wait = ffi.callback("uint64_t (const uint64_t *)", lambda _: begun.set() or ended.wait(30))
+    step = ffi.new("struct dp_step *", {"function": wait})
+    thread = threading.Thread(
+        target=workers.threads.run, args=(2 ** len(workers.each) - 1, step, 1)
+    )
+    thread.start()
+    try:
+        assert begun.wait(30)
+        yield
+    finally:
+        ended.set()
+        thread.join()

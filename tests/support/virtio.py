@@ -25,5 +25,5 @@ def offloaded(packet, size=0, flags=NEEDS_CHECKSUM):
 
 
 def process_offloaded(router, *frames):
-    router._receive("in0", frames, virtio=True)
+    router.receive_frames("in0", frames, virtio=True)
     return router.advance(0, raw=True)

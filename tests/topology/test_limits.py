@@ -4,6 +4,7 @@ import pytest
 
 from dataplane import InputError
 from dataplane.deploy.plan import Plan
+from dataplane.inputs import checked
 from dataplane.topology import Topology
 
 
@@ -32,7 +33,7 @@ from dataplane.topology import Topology
 )
 def test_a_network_beyond_a_limit_is_refused(keys, message):
     with pytest.raises(InputError, match=message):
-        Plan(Topology._checked(keys))
+        Plan(checked(Topology, keys))
 
 
 @pytest.mark.parametrize(

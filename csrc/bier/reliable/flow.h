@@ -51,7 +51,8 @@ struct dp_sequence {
             bool has_unasked;
             uint64_t lateness; /* of packets that were overtaken, lately */
             uint64_t spacing, release_at, report_at;
-            uint64_t quickest, quickest_until; /* repair from the source, lately */
+            uint64_t quickest, quickest_until;           /* repair from the source, lately */
+            uint16_t chosen[DP_MAX_PEERS], chosen_count; /* by a policy in Python */
             uint64_t peers[2][DP_BIER_MAX_WORDS];
             struct dp_merit merits[DP_BIER_MAX_WORDS * 64];
         };
@@ -144,7 +145,8 @@ uint64_t dp_accept_nack(struct dp_worker *worker, struct dp_sequence *flow, uint
                         uint32_t first, uint64_t wanted);
 
 /* peers.c: the ids to ask, nearest first. */
-size_t dp_choose_peers(struct dp_sequence *flow, uint16_t peers[DP_MAX_PEERS]);
+size_t dp_choose_peers(struct dp_worker *worker, struct dp_sequence *flow,
+                       uint16_t peers[DP_MAX_PEERS]);
 void dp_note_peer(struct dp_sequence *flow, uint16_t peer, size_t asked, size_t brought);
 
 /* delivery.c: hands on what is in order, and returns when it will go on. */

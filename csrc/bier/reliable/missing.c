@@ -16,7 +16,7 @@ static void send(struct dp_worker *worker, struct dp_sequence *flow, struct nack
     if (!nack->wanted)
         return;
     uint16_t peers[DP_MAX_PEERS];
-    size_t count = nack->by_peers ? dp_choose_peers(flow, peers) : 0;
+    size_t count = nack->by_peers ? dp_choose_peers(worker, flow, peers) : 0;
     for (size_t i = 0; i < count; i++)
         dp_note_peer(flow, peers[i], dp_count_bits(&nack->wanted, 1), 0);
     struct dp_nack message = {.first = htobe32(nack->first), .wanted = htobe64(nack->wanted)};

@@ -4,6 +4,8 @@
 /* A peer's counts are halved when one gets here, so that old merits fade. */
 enum { MOST_COUNT = 8192 };
 
+_Static_assert(DP_BIER_MAX_WORDS * 64 == 4096, "a question has a merit for each bit");
+
 /* Bit positions count from 0 here. */
 static size_t list_bits(const uint64_t *bits, size_t words, uint16_t *positions) {
     size_t count = 0;
@@ -42,7 +44,8 @@ static uint32_t first_id_of_set(const struct dp_sequence *flow) {
     return dp_bit_of(bier->id, bier->words).set * bier->words * 64 + 1;
 }
 
-size_t dp_choose_peers(struct dp_sequence *flow, uint16_t peers[DP_MAX_PEERS]) {
+size_t dp_choose_peers(struct dp_worker *worker, struct dp_sequence *flow,
+                       uint16_t peers[DP_MAX_PEERS]) {
     const struct dp_reliable_settings *settings = dp_settings(flow);
     size_t words = flow->reliable->words, count = 0;
     if (settings->policy == DP_NO_PEERS)
@@ -57,11 +60,20 @@ size_t dp_choose_peers(struct dp_sequence *flow, uint16_t peers[DP_MAX_PEERS]) {
     }
     if (settings->policy == DP_BY_HOOK) {
         struct dp_question *question = &flow->reliable->question;
-        *question =
-            (struct dp_question){.near = strings[0], .far = strings[1], .merits = flow->merits};
-        settings->hook.call(settings->hook.handle, NULL);
-        memcpy(peers, question->peers, sizeof question->peers);
-        return question->count;
+        if (!question->open) {
+            question->open = true;
+            question->flow = flow;
+            question->flow_id = flow->id;
+            memcpy(question->near, strings[0], words * sizeof **strings);
+            memcpy(question->far, strings[1], words * sizeof **strings);
+            memcpy(question->merits, flow->merits, words * 64 * sizeof *flow->merits);
+            if (settings->ask)
+                settings->ask(settings->handle, NULL);
+            else
+                worker->calling = true;
+        }
+        memcpy(peers, flow->chosen, sizeof flow->chosen);
+        return flow->chosen_count;
     }
     for (size_t i = 0; i < flow->peerstrings; i++) {
         uint16_t positions[DP_BIER_MAX_WORDS * 64];
@@ -70,6 +82,15 @@ size_t dp_choose_peers(struct dp_sequence *flow, uint16_t peers[DP_MAX_PEERS]) {
             peers[count++] = (uint16_t)(first_id_of_set(flow) + pick(flow, positions, known));
     }
     return count;
+}
+
+void dp_reliable_choose(struct dp_reliable *reliable, const uint16_t *peers, size_t count) {
+    struct dp_question *question = &reliable->question;
+    struct dp_sequence *flow = question->flow;
+    if (question->open && !flow->sender && flow->id == question->flow_id)
+        for (flow->chosen_count = 0; flow->chosen_count < count; flow->chosen_count++)
+            flow->chosen[flow->chosen_count] = peers[flow->chosen_count];
+    question->open = false;
 }
 
 void dp_note_peer(struct dp_sequence *flow, uint16_t peer, size_t asked, size_t brought) {

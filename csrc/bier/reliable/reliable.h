@@ -33,7 +33,10 @@ struct dp_reliable_settings {
     uint8_t retries; /* 0 for no limit */
     double epsilon;
     uint64_t aggregation, retry, source_hold, peer_hold, timeout, repair_gap;
-    struct dp_python hook; /* of a policy in Python; it has no batch */
+    /* A policy in Python. If this is set, it is called to answer the question at once. If not, the
+     * worker sets `calling`, and a NACK visits the peers that were last chosen for its flow. */
+    void (*ask)(void *handle, struct dp_batch *unused);
+    void *handle;
 };
 
 /* What a source has heard from one destination. */
@@ -68,10 +71,11 @@ struct dp_merit {
 
 /* A policy in Python is asked through this. */
 struct dp_question {
-    const uint64_t *near, *far;    /* peerstrings */
-    const struct dp_merit *merits; /* by bit position */
-    uint16_t peers[DP_MAX_PEERS];
-    size_t count;
+    bool open;                /* all below is then Python's to read */
+    struct dp_sequence *flow; /* which may have ended before the answer comes */
+    uint32_t flow_id;
+    uint64_t near[DP_BIER_MAX_WORDS], far[DP_BIER_MAX_WORDS]; /* peerstrings */
+    struct dp_merit merits[4096];                             /* by bit position */
 };
 
 struct dp_reliable_counts {
@@ -105,6 +109,9 @@ struct dp_reliable {
 struct dp_reliable *dp_reliable_new(uint32_t flows, uint32_t window, uint32_t shared,
                                     uint32_t slot_size, uint8_t words);
 void dp_reliable_free(struct dp_reliable *reliable);
+
+/* Closes the question. */
+void dp_reliable_choose(struct dp_reliable *reliable, const uint16_t *peers, size_t count);
 
 /* Ends every flow. */
 void dp_reliable_stop(struct dp_worker *worker, struct dp_reliable *reliable);

@@ -135,6 +135,8 @@ void dp_sender_changed(struct dp_worker *worker, struct dp_sender *sender) {
 }
 
 void dp_sender_readdressed(struct dp_worker *worker, struct dp_sender *sender) {
+    if (!sender->flow)
+        return;
     sender->first = sender->sent;
     sender->flow->began = worker->now;
     dp_sender_changed(worker, sender);

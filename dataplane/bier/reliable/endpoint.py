@@ -6,10 +6,17 @@ from dataclasses import dataclass
 
 from dataplane.bier.bift import split_by_set
 from dataplane.engine.native import CData, ffi, lib, words
-from dataplane.engine.worker import Worker
+from dataplane.engine.rib.feature import Context, Feature
+from dataplane.engine.rib.ports import Ports
+from dataplane.engine.rib.setup import Setup
+from dataplane.engine.workers.group import Workers
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError
 
-STATE_KEY = "reliable"
+_COUNTS = (
+    *("sent", "delivered", "given_up", "nacks_sent", "nacks_passed_on"),
+    *("repairs_as_source", "repairs_as_peer", "recovered_from_source", "recovered_from_peers"),
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,7 @@ class Sender:
         self._length = length
         self._addressed: dict[str, tuple[frozenset[int], list[CData]]] = {}
 
-    def address(self, field: str, ids: Iterable[int]) -> bool:
+    def address(self, field: str, ids: Iterable[int], steps: Steps) -> bool:
         """Sets `everyone` or `listening`. Returns whether that has changed."""
         ids = frozenset(ids)
         if field in self._addressed and self._addressed[field][0] == ids:
@@ -39,8 +46,8 @@ class Sender:
         sets = split_by_set(ids, self._length)
         strings = [words(bits.to_bytes(self._length // 8)) for bits in sets.values()]
         rows = ffi.new("struct dp_bier_receivers[]", list(zip(sets, strings, strict=True)))
-        setattr(self.c, field, rows)
-        setattr(self.c, f"{field}_count", len(rows))
+        steps.set(self.c, **{field: rows, f"{field}_count": len(rows)})
+        steps.keep(self._addressed.get(field))
         self._addressed[field] = (ids, [rows, *strings])
         return True
 
@@ -49,19 +56,19 @@ class Sender:
 
 
 class Endpoint:
-    """Only the thread that forwards may change it."""
+    """Hold the router's lock to use it."""
 
-    def __init__(self, worker: Worker, shape: Shape, seed: int) -> None:
-        self.worker, self.shape = worker, shape
-        mtu = max(worker.port(name).mtu for name in worker.names)
+    def __init__(self, workers: Workers, shape: Shape, mtu: int, seed: int) -> None:
+        self.workers, self.shape, self.is_stopped = workers, shape, False
         reliable = lib.dp_reliable_new(
             shape.flows, shape.window, shape.cache, -(-mtu // 64) * 64, shape.bitstring_length // 64
         )
         if not reliable:
             raise InputError("reliable: there is no memory for it; lower cache, flows or window")
         self.c: CData = ffi.gc(reliable, lib.dp_reliable_free)
-        self.c.random, self.c.started = seed, worker.c.now
-        self.groups: dict[str, Sender] = {}
+        self.c.random, self.c.started = seed, workers.now
+        self._groups: dict[str, tuple[Sender, object]] = {}  # each with its latest user
+        self.ask_policy: Callable[[], object] | None = None
         self.reviews: list[Callable[[], None]] = []
         self.reachable: frozenset[int] = frozenset()
         self.max_size = 0  # of a socket's datagram
@@ -69,6 +76,8 @@ class Endpoint:
         self.version = 0  # of the news
 
     def answer_call(self) -> None:
+        if self.ask_policy and self.c.question.open:
+            self.ask_policy()
         for review in self.reviews:
             review()
         self.tell_sockets()
@@ -78,17 +87,65 @@ class Endpoint:
             self.version += 1
             self.news.notify_all()
 
-    def keep_groups(self, groups: dict[str, tuple[Sender, set[int]]]) -> None:
-        for name in self.groups.keys() - groups.keys():
-            lib.dp_sender_close(self.worker.c, self.groups[name].c)
-        self.groups = {name: sender for name, (sender, _) in groups.items()}
-        for sender, ids in groups.values():
-            sender.address("listening", ids)
-            if sender.address("everyone", ids) and sender.c.flow:
-                lib.dp_sender_readdressed(self.worker.c, sender.c)
+    def group_sender(self, name: str) -> Sender:
+        return (
+            self._groups[name][0] if name in self._groups else Sender(self.shape.bitstring_length)
+        )
 
-    def stop(self) -> None:
-        lib.dp_reliable_stop(self.worker.c, self.c)
-        self.c.settings = ffi.NULL
-        self.groups.clear()
-        self.tell_sockets()
+    def start_group(
+        self, name: str, sender: Sender, ids: set[int], user: object, steps: Steps
+    ) -> None:
+        self._groups[name] = sender, user
+        sender.address("listening", ids, steps)
+        if sender.address("everyone", ids, steps):
+            steps.call_last(lib.dp_sender_readdressed, self.workers.first, sender.c)
+
+    def end_group(self, name: str, user: object, steps: Steps) -> None:
+        """Does nothing if the group has another user now."""
+        if name in self._groups and self._groups[name][1] is user:
+            steps.call(lib.dp_sender_close, self.workers.first, self._groups.pop(name)[0].c)
+
+    def stop(self, steps: Steps) -> None:
+        steps.call(lib.dp_reliable_stop, self.workers.first, self.c)
+        steps.set(self.c, settings=ffi.NULL)
+        steps.keep(self._groups)
+        steps.then(self.tell_sockets)
+        self._groups, self.is_stopped = {}, True
+
+
+class Reliability(Feature):
+    name = "reliable"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.settings: CData = ffi.new("struct dp_reliable_settings *")
+        self.endpoint: Endpoint | None = None
+
+    def endpoint_for(self, shape: Shape, setup: Setup) -> Endpoint:
+        """The one that runs, or else a new one."""
+        if not self.endpoint:
+            mtu = max(setup.ask_ports(Ports.attachment, name).mtu for name in setup.ports)
+            return Endpoint(self.context.workers, shape, mtu, self.context.random.getrandbits(64))
+        for key, value in vars(self.endpoint.shape).items():
+            if getattr(shape, key) != value:
+                raise InputError(
+                    f"{key}: reliable multicast runs with {value}, which cannot change; "
+                    "start a new router"
+                )
+        return self.endpoint
+
+    def close(self, steps: Steps) -> None:
+        if self.endpoint:
+            self.endpoint.stop(steps)
+        self.endpoint = None
+
+    def attend(self) -> None:
+        if self.endpoint:
+            self.endpoint.answer_call()
+
+    def gauges(self) -> dict[str, int]:
+        if not self.endpoint:
+            return {}
+        c = self.endpoint.c
+        counts = {f"reliable_{name}": getattr(c.counts, name) for name in _COUNTS}
+        return counts | {"reliable_flows": c.flow_count, "reliable_cached": c.cached}

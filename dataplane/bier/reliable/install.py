@@ -1,16 +1,15 @@
 """Compiles the [bier.reliable] section."""
 
-from functools import partial
-
-from dataplane.bier.reliable.endpoint import STATE_KEY, Endpoint, Sender, Shape
+from dataplane.bier.reliable.endpoint import Reliability, Shape
 from dataplane.bier.reliable.policies import policy_fields
 from dataplane.bier.reliable.settings import Reliable
 from dataplane.bier.settings import Bier
-from dataplane.engine.cfunction import CFunction
-from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.plugins import Action, behaviour
-from dataplane.engine.routes import Route
-from dataplane.engine.setup import Setup
+from dataplane.engine.native import CData, lib
+from dataplane.engine.plugins.cfunction import CFunction
+from dataplane.engine.plugins.declarations import Action, behaviour
+from dataplane.engine.rib.routes import Route
+from dataplane.engine.rib.setup import Setup
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError, located
 
 _REPAIRS = {
@@ -19,33 +18,17 @@ _REPAIRS = {
     "multicast": lib.DP_REPAIR_MULTICAST,
 }
 _TIMES = ("aggregation", "retry", "source_hold", "peer_hold", "timeout")
-_COUNTS = (
-    "sent",
-    "delivered",
-    "given_up",
-    "nacks_sent",
-    "nacks_passed_on",
-    "repairs_as_source",
-    "repairs_as_peer",
-    "recovered_from_source",
-    "recovered_from_peers",
-)
-
-
-def _shared(setup: Setup) -> CData:
-    return setup.tables.shared(STATE_KEY, lambda: ffi.new("struct dp_reliable_settings *"))
 
 
 @behaviour("reliable", function=CFunction("dp_reliable_receive"))
 class _Receive(Action):
     def prepare(self, setup: Setup) -> CData:
-        return _shared(setup)
+        return setup.feature(Reliability).settings
 
 
 @behaviour("reliable-feedback", function=CFunction("dp_reliable_feedback"), sid=True)
-class _Feedback(Action):
-    def prepare(self, setup: Setup) -> CData:
-        return _shared(setup)
+class _Feedback(_Receive):
+    pass
 
 
 def _sid_fields(setup: Setup, settings: Reliable) -> dict[str, object]:
@@ -54,89 +37,63 @@ def _sid_fields(setup: Setup, settings: Reliable) -> dict[str, object]:
         return {"sid": list(low.to_bytes(16)), "id_at": 16 - (low ^ high).bit_length() // 8}
     count = max(settings.sids) + 1
     table = b"".join(int(settings.sids.get(one, 0)).to_bytes(16) for one in range(count))
-    return {"sids": setup.tables.new("uint8_t[]", table), "sid_count": count}
+    return {"sids": setup.new("uint8_t[]", table), "sid_count": count}
 
 
 class Attachment:
     """Ties the router's endpoint to one configuration."""
 
-    def __init__(self, setup: Setup, bier: Bier, c_bier: CData) -> None:
+    def __init__(self, setup: Setup, bier: Bier, c_bier: CData, core_mtu: int) -> None:
         assert bier.reliable and bier.id
-        self._setup, self._bier, self._c_bier, self._settings = setup, bier, c_bier, bier.reliable
-        self._groups: dict[str, tuple[Sender, set[int]]] = {}
-        shape = Shape(
-            bier.id,
-            bier.bitstring_length,
-            *(getattr(bier.reliable, key) for key in ("flows", "window", "cache")),
-        )
-        worker = setup.tables.worker
-        self._endpoint: Endpoint = worker.state.get(STATE_KEY) or Endpoint(
-            worker, shape, setup.router._random.getrandbits(64)
-        )
-        for key, value in vars(self._endpoint.shape).items():
-            if getattr(shape, key) != value:
-                raise InputError(
-                    f"{key}: reliable multicast runs with {value}, which cannot change; "
-                    "start a new router"
-                )
-        self._overhead = lib.DP_SHIM_SIZE + bier.reliable.peerstrings * bier.bitstring_length // 8
-
-    def group(self, name: str, ids: set[int]) -> dict[str, object]:
-        """The fields that make a `struct dp_bier_group` reliable."""
-        sender = self._endpoint.groups.get(name) or Sender(self._bier.bitstring_length)
-        self._groups[name] = (sender, ids)
-        return {
-            "reliable": self._endpoint.c,
-            "sender": sender.c,
-            "overhead": self._overhead,
-            "most_payload": self._endpoint.c.slot_size,
-        }
-
-    def attach(self, core_mtu: int) -> None:
-        setup, settings, endpoint = self._setup, self._settings, self._endpoint
-        own_id = endpoint.shape.id
-        with located("reliable"):
-            fields = policy_fields(setup, settings.policy, endpoint.c, own_id)
-            setup.route(Route(str(settings._sid(own_id)), action=_Feedback()))
-        fields |= _sid_fields(setup, settings)
-        fields |= {key: round(getattr(settings, key) * 1e9) for key in _TIMES}
-        c = _shared(setup)
-        c[0] = fields | {
-            "bier": self._c_bier,
-            "reliable": endpoint.c,
-            "peerstrings": settings.peerstrings,
-            "repair_mode": _REPAIRS[settings.repair],
-            "peer_tries": settings.peer_tries,
-            "ttl": self._bier.ttl,
-            "retries": settings.retries or 0,
-            "epsilon": settings.epsilon,
-            "repair_gap": 10**9 // settings.repair_rate,
-        }
-        self._c_bier.reliable = setup.compile(_Receive())
-        headers = lib.DP_BIER_HEADER + self._bier.bitstring_length // 8 + self._overhead
-        reachable = {own_id}.union(*(one.ids for one in self._bier.neighbours))
-
-        def begin() -> None:
-            endpoint.worker.state[STATE_KEY] = endpoint
-            endpoint.c.settings = c
-            endpoint.reachable = frozenset(reachable)
-            endpoint.max_size = min(core_mtu - headers, endpoint.c.slot_size)
-            endpoint.keep_groups(self._groups)
-
-        def end() -> None:
-            if endpoint.c.settings == c:  # the next configuration lacks the section
-                del endpoint.worker.state[STATE_KEY]
-                endpoint.stop()
-
+        settings, self._feature = bier.reliable, setup.feature(Reliability)
+        self._sid, self._length = settings._sid(bier.id), bier.bitstring_length
+        shape = Shape(bier.id, self._length, settings.flows, settings.window, settings.cache)
+        self._endpoint = endpoint = self._feature.endpoint_for(shape, setup)
+        self._overhead = lib.DP_SHIM_SIZE + settings.peerstrings * self._length // 8
+        headers = lib.DP_BIER_HEADER + self._length // 8 + self._overhead
         if core_mtu - headers < 68:
             raise InputError(
                 f"reliable: its {headers} bytes of headers leave no room in an MTU of {core_mtu}; "
                 "use fewer peerstrings, or shorter bitstrings"
             )
-        setup.when_installed.append(begin)
-        setup.when_replaced.append(end)
-        setup.when_called.append(endpoint.answer_call)
-        for name in _COUNTS:
-            setup.gauges[f"reliable_{name}"] = partial(getattr, endpoint.c.counts, name)
-        setup.gauges["reliable_flows"] = lambda: int(endpoint.c.flow_count)
-        setup.gauges["reliable_cached"] = lambda: int(endpoint.c.cached)
+        with located("reliable"):
+            fields, ask_policy = policy_fields(setup, settings.policy, endpoint.c, bier.id)
+        fields |= _sid_fields(setup, settings)
+        fields |= {key: round(getattr(settings, key) * 1e9) for key in _TIMES}
+        fields |= {
+            "bier": c_bier,
+            "reliable": endpoint.c,
+            "peerstrings": settings.peerstrings,
+            "repair_mode": _REPAIRS[settings.repair],
+            "peer_tries": settings.peer_tries,
+            "ttl": bier.ttl,
+            "retries": settings.retries or 0,
+            "epsilon": settings.epsilon,
+            "repair_gap": 10**9 // settings.repair_rate,
+        }
+        c_bier.reliable = setup.compile(_Receive())
+
+        def commit(steps: Steps) -> None:
+            steps.store(self._feature.settings, fields)
+            steps.set(endpoint.c, settings=self._feature.settings)
+            self._feature.endpoint, endpoint.ask_policy = endpoint, ask_policy
+            endpoint.reachable = frozenset({shape.id}.union(*(one.ids for one in bier.neighbours)))
+            endpoint.max_size = min(core_mtu - headers, endpoint.c.slot_size)
+
+        setup.on_commit(commit)
+
+    def add_route(self, setup: Setup) -> None:
+        setup.route(Route(str(self._sid), action=_Feedback()))
+
+    def group(self, name: str, ids: set[int], setup: Setup) -> dict[str, object]:
+        """The fields that make a `struct dp_bier_group` reliable."""
+        endpoint, user = self._endpoint, object()
+        sender = setup.keep(endpoint.group_sender(name))
+        setup.on_commit(lambda steps: endpoint.start_group(name, sender, ids, user, steps))
+        setup.on_retire(lambda steps: endpoint.end_group(name, user, steps))
+        return {
+            "reliable": endpoint.c,
+            "sender": sender.c,
+            "overhead": self._overhead,
+            "most_payload": endpoint.c.slot_size,
+        }

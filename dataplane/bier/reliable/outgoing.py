@@ -7,6 +7,7 @@ from enum import IntEnum
 from dataplane.bier.reliable.endpoint import Endpoint, Sender
 from dataplane.bier.reliable.rate import SERIAL, RateControl
 from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.workers.steps import Steps
 
 _REPORTS_A_SECOND, _LEAST_REPORT_MS = 10_000, 10
 _STALL_SECONDS = 10  # at the end, when waiting holds up nobody
@@ -37,7 +38,7 @@ class Receipt:
 
 
 class Outgoing:
-    """Only the thread that forwards may use it."""
+    """Hold the router's lock to use it. It decides on a snapshot of the sender and its members."""
 
     def __init__(
         self,
@@ -48,34 +49,38 @@ class Outgoing:
         most_rate: float,
         patience: float,
     ) -> None:
-        self._endpoint, self._worker = endpoint, endpoint.worker.c
+        self._endpoint, self._workers = endpoint, endpoint.workers
         self._sender = Sender(endpoint.shape.bitstring_length)
-        self._members = ffi.new("struct dp_member[]", [{"id": one} for one in sorted(ids)])
-        c = self._c = self._sender.c
-        c.members, c.member_count, c.port = self._members, len(ids), port
+        self._shared_members = ffi.new("struct dp_member[]", [{"id": one} for one in sorted(ids)])
+        c = self._sender.c
+        c.members, c.member_count, c.port = self._shared_members, len(ids), port
         c.flags = lib.DP_LOSSLESS if lossless else 0
         c.report_ms = max(_LEAST_REPORT_MS, len(ids) * 1000 // _REPORTS_A_SECOND)
         self._patience = round(max(patience, 5 * c.report_ms / 1000) * 1e9)
         self.control = RateControl(most_rate, c.report_ms / 1000, lossless)
-        self._polled_since = self._worker.now
-        self._progress = dict.fromkeys(ids, (0, self._worker.now))  # how far, and since when
-        self._sender.address("everyone", ids)
-        self._sender.address("listening", ids)
-        if not lib.dp_sender_open(self._worker, endpoint.c, c):
+        self._polled_since = now = self._workers.now
+        self._progress = dict.fromkeys(ids, (0, now))  # how far, and since when
+        steps = Steps()
+        self._sender.address("everyone", ids, steps)
+        self._sender.address("listening", ids, steps)
+        is_open = steps.call(lib.dp_sender_open, self._workers.first, endpoint.c, c)
+        self._run(steps)
+        if not is_open.value:
             raise OSError("the table of reliable flows is full; finish some, or raise `flows`")
         endpoint.reviews.append(self._review_if_due)
 
     @property
     def unsent(self) -> int:
+        self._run(Steps())
         return int(self._c.end - self._c.sent) & SERIAL
 
     def write(self, datagrams: Sequence[bytes]) -> int:
         """For how many there was room."""
-        lengths = [len(one) for one in datagrams]
-        taken = lib.dp_sender_write(
-            self._worker, self._c, b"".join(datagrams), lengths, len(lengths)
-        )
-        self._poll()
+        lengths, steps = ffi.new("uint16_t[]", [len(one) for one in datagrams]), Steps()
+        arguments = self._sender.c, b"".join(datagrams), lengths, len(lengths)
+        written = steps.call(lib.dp_sender_write, self._workers.first, *arguments)
+        self._poll(steps)
+        taken = written.value
         if (
             not taken
             and self._c.sent == self._c.end
@@ -86,11 +91,12 @@ class Outgoing:
 
     def end(self) -> bool:
         """Whether there is nobody left to wait for."""
-        self._c.flags |= lib.DP_ENDED
-        self._poll()
+        (steps := Steps()).set(self._sender.c, flags=self._c.flags | lib.DP_ENDED)
+        self._poll(steps)
         return all(self._state(member) != "receiving" for member in self._members)
 
     def receipts(self) -> dict[int, Receipt]:
+        self._run(Steps())
         return {
             one.id: Receipt(
                 self._state(one),
@@ -104,18 +110,26 @@ class Outgoing:
 
     def close(self) -> None:
         self._endpoint.reviews.remove(self._review_if_due)
-        lib.dp_sender_close(self._worker, self._c)
+        self._workers.call(lib.dp_sender_close, self._workers.first, self._sender.c)
 
-    def _poll(self) -> None:
+    def _run(self, steps: Steps) -> None:
+        """Runs them, and takes a snapshot."""
+        self._c, self._members = steps.read(self._sender.c), steps.read(self._shared_members)
+        clock = steps.read(self._workers.first, "now")
+        self._workers.run(steps, 0)
+        self._now = clock[0]
+
+    def _poll(self, steps: Steps) -> None:
         if not self._c.polling:
-            self._polled_since = self._worker.now
-            self._c.polling = True
-            self._steer()
+            self._polled_since = self._workers.now
+            self._steer(True, steps)
+        self._run(steps)
 
     def _review_if_due(self) -> None:
-        c, now = self._c, self._worker.now
-        if not c.polling or c.review_at or not c.flow:
+        if not self._c.polling or self._sender.c.review_at or not self._sender.c.flow:
             return
+        self._run(Steps())
+        c, now, steps = self._c, self._now, Steps()
         live = [member for member in self._members if self._is_live(member)]
         for member in live:
             if member.delivered != self._progress[member.id][0] or self._owes_nothing(member):
@@ -123,20 +137,25 @@ class Outgoing:
         # One that is stuck is waited for only if that holds up no other.
         moving = [one for one in live if self._stalled_for(one) <= self._patience] or live
         if moving:
-            c.floor = max(moving, key=lambda one: (c.sent - one.delivered) & SERIAL).delivered
-        self._sender.address("listening", (member.id for member in live))
+            slowest = max(moving, key=lambda one: (c.sent - one.delivered) & SERIAL)
+            steps.set(self._sender.c, floor=slowest.delivered)
+        self._sender.address("listening", (member.id for member in live), steps)
         self.control.update(now / 1e9, c.sent_bytes, [member for member in moving if member.heard])
-        c.polling = bool(
+        polling = bool(
             c.sent != c.end or c.flags & lib.DP_ENDED or not all(map(self._owes_nothing, live))
         )
-        self._steer()
+        self._steer(polling, steps)
+        self._run(steps)
 
-    def _steer(self) -> None:
-        c = self._c
-        c.byte_time = 8e9 / self.control.rate
-        c.round_trip_ms = round(self.control.round_trip * 1000)
-        c.review_at = self._worker.now + c.report_ms * 10**6 if c.polling else 0
-        lib.dp_sender_changed(self._worker, c)
+    def _steer(self, polling: bool, steps: Steps) -> None:
+        steps.set(
+            self._sender.c,
+            polling=polling,
+            byte_time=8e9 / self.control.rate,
+            round_trip_ms=round(self.control.round_trip * 1000),
+            review_at=self._workers.now + self._c.report_ms * 10**6 if polling else 0,
+        )
+        steps.call(lib.dp_sender_changed, self._workers.first, self._sender.c)
 
     def _owes_nothing(self, member: CData) -> bool:
         at_the_end = self._c.flags & lib.DP_ENDED and self._c.sent == self._c.end
@@ -149,7 +168,7 @@ class Outgoing:
             heard = max(heard, self._polled_since)
         elif not heard:
             return False
-        return bool(not member.verdict and self._worker.now - heard <= self._patience)
+        return bool(not member.verdict and self._now - heard <= self._patience)
 
     def _may_yet_read(self, member: CData) -> bool:
         """Its application may take its time. Packets that cannot reach it never will."""
@@ -157,7 +176,7 @@ class Outgoing:
         return self._state(member) == "receiving" or (has_all and self._is_live(member))
 
     def _stalled_for(self, member: CData) -> int:
-        return int(self._worker.now - max(self._progress[member.id][1], self._polled_since))
+        return int(self._now - max(self._progress[member.id][1], self._polled_since))
 
     def _state(self, member: CData) -> str:
         if member.verdict == Verdict.COMPLETE and member.lost:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
-from dataplane.engine.bridge import Guard
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.plugins import Choice
-from dataplane.engine.setup import Setup
+from dataplane.engine.plugins.declarations import Choice
+from dataplane.engine.plugins.threads import PluginThread
+from dataplane.engine.rib.setup import Setup
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError, suggest
 
 BUILT_IN = {
@@ -35,32 +37,52 @@ def peer_policy(name: str) -> Callable[[Callable[[Peers], Iterable[int]]], Choic
     return lambda function: Choice(_KIND + name, function)
 
 
-def policy_fields(setup: Setup, name: str, reliable: CData, own_id: int) -> dict[str, object]:
-    """Those of a `struct dp_reliable_settings`."""
+def policy_fields(
+    setup: Setup, name: str, reliable: CData, own_id: int
+) -> tuple[dict[str, object], Callable[[], object] | None]:
+    """Those of a `struct dp_reliable_settings`; and on a live router, what has the policy answer an
+    open question."""
     if name.strip().lower() in BUILT_IN:
-        return {"policy": BUILT_IN[name.strip().lower()]}
-    choice = setup._settings.registry.choice(_KIND + name)
+        return {"policy": BUILT_IN[name.strip().lower()]}, None
+    choice = setup.registry().choice(_KIND + name)
     if choice is None:
         raise InputError(
             f"policy: there is no {name!r} (a plugin's file must be listed in `plugins`); "
             + suggest(name, BUILT_IN)
         )
-    length, question = reliable.words * 64, reliable.question
+    length = reliable.words * 64
     first = (own_id - 1) // length * length + 1
 
     def ids(string: CData) -> tuple[int, ...]:
         bits = f"{int.from_bytes(ffi.buffer(string, length // 8)):b}"[::-1]
         return tuple(first + position for position, bit in enumerate(bits) if bit == "1")
 
-    def ask() -> None:
+    def choose(question: CData) -> CData:
         near, far = ids(question.near), ids(question.far)
         merits = {one: question.merits[one - first] for one in (*near, *far)}
         asked = {one: merit.asked for one, merit in merits.items()}
         repairs = {one: merit.brought for one, merit in merits.items()}
         chosen = [one for one in choice.function(Peers(near, far, asked, repairs)) if one != own_id]
-        question.peers = chosen
-        question.count = len(chosen)
+        if len(chosen) > lib.DP_MAX_PEERS:
+            raise ValueError(f"a policy returns at most {lib.DP_MAX_PEERS} peers")
+        return ffi.new("uint16_t[]", chosen)
 
-    guard = Guard(choice.name, setup.tables.worker)
-    handle = setup.tables.keep(ffi.new_handle(lambda: guard.run(ask)))
-    return {"policy": lib.DP_BY_HOOK, "hook": (lib.dp_python_call, handle)}
+    def answer() -> None:
+        question = (steps := Steps()).read(reliable, "question")
+        workers.look(steps, 0)
+        if not question.open:
+            return
+        peers = ffi.new("uint16_t[]", 0)
+        try:
+            peers = choose(question)
+        finally:
+            (steps := Steps()).call(lib.dp_reliable_choose, reliable, peers, len(peers))
+            workers.look(steps, 0)
+
+    workers, name = setup.context.workers, choice.name
+    thread = setup.plugin_thread(name, choice.function.__module__, partial(PluginThread, name))
+    ask = partial(thread.submit, answer, name)
+    if workers.threads:
+        return {"policy": lib.DP_BY_HOOK}, ask
+    handle = setup.keep(ffi.new_handle(ask))
+    return {"policy": lib.DP_BY_HOOK, "ask": lib.dp_python_call, "handle": handle}, None

@@ -3,19 +3,18 @@
 import errno
 import math
 import struct
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from dataplane.bier.ids import format_ids, parse_ids
-from dataplane.bier.reliable.endpoint import STATE_KEY, Endpoint
+from dataplane.bier.reliable.endpoint import Reliability
 from dataplane.bier.reliable.outgoing import Outgoing, Receipt, Verdict
-from dataplane.engine.live import LiveRouter
 from dataplane.engine.native import ffi, lib
-from dataplane.engine.router import BaseRouter
+from dataplane.engine.runtime.router import BaseRouter
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError, parse_rate
 
 T = TypeVar("T")
@@ -69,12 +68,14 @@ class Socket:
             raise InputError(
                 f"a patience of {patience} s is out of range; use more than 0, up to 1e6"
             )
-        if STATE_KEY not in router._worker.state:
+        feature = router.core.context.feature(Reliability)
+        if not (feature and feature.endpoint):
             raise InputError(
                 "the router is no end of reliable flows; add a [bier.reliable] section"
             )
         self._router = router
-        self._endpoint: Endpoint = router._worker.state[STATE_KEY]
+        self._context, self._endpoint = router.core.context, feature.endpoint
+        self._workers = self._context.workers
         self._options = (lossless, math.inf if rate is None else parse_rate(rate), patience)
         self._timeout: float | None = None
         self._flows: dict[tuple[frozenset[int], int], Outgoing] = {}
@@ -98,7 +99,9 @@ class Socket:
         def claim() -> None:
             if self._port or self._endpoint.c.bound[byte] >> bit & 1:
                 raise OSError(errno.EADDRINUSE, f"port {port} is in use, or the socket has one")
-            self._endpoint.c.bound[byte] |= 1 << bit
+            bound, steps = self._endpoint.c.bound + byte, Steps()
+            steps.store(bound, bound[0] | 1 << bit)
+            self._workers.run(steps, 0)
             self._port, self._buffer = port, ffi.new("uint8_t[]", _READ_BYTES)
 
         self._do(claim)
@@ -139,11 +142,12 @@ class Socket:
             while self._flows:
                 self._flows.popitem()[1].close()
             if self._port:
-                lib.dp_reliable_unbind(self._endpoint.worker.c, self._endpoint.c, self._port)
+                self._call(lib.dp_reliable_unbind, self._port)
 
         if not self._closed:
             self._closed = True
-            self._router._call(release)
+            with self._context.lock:
+                release()
 
     def __enter__(self) -> Self:
         return self
@@ -194,32 +198,24 @@ class Socket:
         return bool(self._unread and self._unread[0].flow == last.flow and self._unread[0].data)
 
     def _fetch(self) -> bytes | None:
-        endpoint = self._endpoint
-        size = lib.dp_reliable_read(
-            endpoint.worker.c, endpoint.c, self._port, self._buffer, len(self._buffer)
-        )
+        size = self._call(lib.dp_reliable_read, self._port, self._buffer, len(self._buffer))
         return bytes(ffi.buffer(self._buffer, size)) or None
 
     def _answer(self, source: int, flow: int, verdict: Verdict) -> None:
-        self._do(lambda: lib.dp_reliable_answer(self._endpoint.c, source, flow, verdict))
+        c = self._endpoint.c
+        self._do(lambda: self._workers.call(lib.dp_reliable_answer, c, source, flow, verdict))
+
+    def _call(self, function: Any, *arguments: Any) -> int:
+        return self._workers.call(function, self._workers.first, self._endpoint.c, *arguments)
 
     def _do(self, work: Callable[[], T]) -> T:
-        router = self._router
-
-        def checked() -> T:
-            stopped = isinstance(router, LiveRouter) and not router._running
-            if self._closed or stopped or not self._endpoint.c.settings:
+        with self._context.lock:
+            if self._closed or not self._context.running or self._endpoint.is_stopped:
                 raise OSError(
                     errno.EBADF, "the socket is closed, or its router no longer serves it"
                 )
-            router._between_batches("a socket's methods")
+            self._workers.check_between_batches("a socket's methods")
             return work()
-
-        return router._call(checked)
-
-    def _may_block(self) -> bool:
-        router = self._router
-        return isinstance(router, LiveRouter) and threading.current_thread() is not router._thread
 
     def _wait(self, attempt: Callable[[], T | None]) -> T:
         endpoint, timeout = self._endpoint, self._timeout
@@ -228,7 +224,7 @@ class Socket:
             version = endpoint.version
             if (result := self._do(attempt)) is not None:
                 return result
-            if timeout == 0 or not self._may_block():
+            if timeout == 0 or not self._workers.threads:
                 raise BlockingIOError(errno.EAGAIN, "try again when some time has passed")
             if (left := deadline - time.monotonic()) <= 0:
                 raise TimeoutError("timed out")

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from dataplane.bier.reliable.outgoing import Receipt
 from dataplane.bier.reliable.sockets import Socket
 from dataplane.bier.transfer import records
-from dataplane.engine.router import BaseRouter
+from dataplane.engine.runtime.router import BaseRouter
 
 # A file can be read again for those who miss it, so its first pass hardly waits for them.
 _FIRST_PATIENCE, _PASSES = 1, 3

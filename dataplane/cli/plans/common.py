@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from dataplane.cli.output import print_table, quiet_stdout
-from dataplane.inputs import InputError, check_known, explained, located, suggest
+from dataplane.inputs import InputError, check_known, checked, explained, located, suggest
 
 if TYPE_CHECKING:
     from dataplane.topology import Topology
@@ -81,7 +81,7 @@ def load_topology(
         with explained("shape"):
             made = Shape.model_validate(keys)
         check(made.nodes or 0)
-        return Topology._checked({"shape": keys})
+        return checked(Topology, {"shape": keys})
 
 
 def check_outputs(

@@ -19,7 +19,7 @@ from dataplane.cli.plans.common import (
     rounded,
     tracked,
 )
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, checked
 from dataplane.planning.words import counted
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ def _draw_route(topology: "Topology", chain: tuple[str, ...], route: "Route", pa
         "links": links,
         "services": visits,
     }
-    draw(topology, Tree._checked(keys), route.path[0], chain, path)
+    draw(topology, checked(Tree, keys), route.path[0], chain, path)
 
 
 def _report_listed(

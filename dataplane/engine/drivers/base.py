@@ -5,15 +5,15 @@ import platform
 import re
 import socket
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 from dataplane.engine.drivers import claims
 from dataplane.engine.drivers.device import IFF_RUNNING, IFF_UP, SIOCGIFFLAGS, SIOCGIFMTU, Device
 from dataplane.engine.drivers.namespace import Namespace
 from dataplane.engine.native import CData
-from dataplane.engine.settings import Port
-from dataplane.engine.worker import Link, Offloads
+from dataplane.engine.port import Link, Offloads, Port
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError
 
 KERNEL = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
@@ -48,9 +48,11 @@ class Driver(ABC):
         control = resources.enter_context(namespace.socket(socket.AF_INET, socket.SOCK_DGRAM))
         self._device = Device(control, self.interface)
         self._workers = workers
+        self._claims = claims.AddressClaims(self.interface, namespace) if exclusive else None
         try:
-            if exclusive:
-                claims.claim_addresses(self.interface, port, namespace, resources)
+            if self._claims:
+                resources.callback(self._claims.close)
+                self._claims.update(port)
             self._open()
             if exclusive:
                 claims.claim_mac(self.interface, port.mac or self.mac, port, namespace, resources)
@@ -66,14 +68,19 @@ class Driver(ABC):
         except OSError:
             return self._link_when_absent()
 
-    def follow(self) -> None:  # noqa: B027
-        """Takes up an interface that has come, come back or changed."""
+    def reconfigure(self, settings: Port) -> None:
+        if self._claims:
+            self._claims.update(settings)
+        self._settings = settings
+
+    def follow(self, run: Callable[[Steps], object]) -> None:  # noqa: B027
+        """Takes up an interface that has come, come back or changed. `run` runs steps."""
 
     def set_promiscuous(self, wanted: bool) -> None:  # noqa: B027
         """Asks for the frames to other MAC addresses too."""
 
     @abstractmethod
-    def attach(self, ports: Sequence[CData]) -> None:
+    def attach(self, ports: Sequence[CData], steps: Steps) -> None:
         """`ports` has this port of each worker."""
 
     def missed(self) -> int:

@@ -11,20 +11,38 @@ import struct
 from contextlib import ExitStack, suppress
 
 from dataplane.engine.drivers.namespace import Namespace
-from dataplane.engine.settings import Port
-from dataplane.inputs import InputError
+from dataplane.engine.port import Port
+from dataplane.inputs import InputError, IPAddress
 
 _MOST_CLAIMS = 8  # of one port's addresses, since each takes a descriptor
 log = logging.getLogger("dataplane")
 
 
-def claim_addresses(dev: str, port: Port, namespace: Namespace, resources: ExitStack) -> None:
-    for address in [*dict.fromkeys(own.ip for own in port.addresses)][:_MOST_CLAIMS]:
-        if holder := _claim(f"{dev}/{port.vlan or 0}/{address}", namespace, resources):
-            raise InputError(
-                f"{holder} already has {address} on {dev}, so each packet would be forwarded "
-                "twice; stop that router, or use another address"
-            )
+class AddressClaims:
+    def __init__(self, dev: str, namespace: Namespace) -> None:
+        self._dev, self._namespace = dev, namespace
+        self._held: dict[IPAddress, ExitStack] = {}
+
+    def update(self, port: Port) -> None:
+        """If it raises, it has given nothing up."""
+        wanted = [*dict.fromkeys(own.ip for own in port.addresses)][:_MOST_CLAIMS]
+        with ExitStack() as undo:
+            new = {one: undo.enter_context(ExitStack()) for one in wanted if one not in self._held}
+            for address, resources in new.items():
+                key = f"{self._dev}/{port.vlan or 0}/{address}"
+                if holder := _claim(key, self._namespace, resources):
+                    raise InputError(
+                        f"{holder} already has {address} on {self._dev}, so each packet would be "
+                        "forwarded twice; stop that router, or use another address"
+                    )
+            undo.pop_all()
+        for address in self._held.keys() - set(wanted):
+            self._held.pop(address).close()
+        self._held |= new
+
+    def close(self) -> None:
+        while self._held:
+            self._held.popitem()[1].close()
 
 
 def claim_mac(dev: str, mac: str, port: Port, namespace: Namespace, resources: ExitStack) -> None:

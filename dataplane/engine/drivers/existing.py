@@ -4,15 +4,17 @@ import errno
 import logging
 import socket
 import struct
+import threading
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from dataplane.engine.drivers.base import Driver, made_up_mac
 from dataplane.engine.drivers.device import SIOCGIFMTU
-from dataplane.engine.native import CData, mac_bytes
-from dataplane.engine.worker import Link
+from dataplane.engine.native import CData, ffi, lib, mac_bytes
+from dataplane.engine.port import Link
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError
 
 # From Linux's headers.
@@ -30,12 +32,12 @@ class ExistingDriver(Driver):
     _promiscuous = False
     _mac_is_listed = False  # in the interface's filter, as a second address
 
-    def attach(self, ports: Sequence[CData]) -> None:
+    def attach(self, ports: Sequence[CData], steps: Steps) -> None:
         self._ports = ports
-        self._attach_sockets()
+        self._attach_sockets(steps)
 
     def missed(self) -> int:
-        with suppress(OSError):  # once closed, the count stands
+        with self._reading, suppress(OSError):  # once closed, the count stands
             self._missed += self._read_missed()
         return self._missed
 
@@ -43,19 +45,20 @@ class ExistingDriver(Driver):
         link = super().link()
         return link if self._is_bound() else replace(link, up=False)
 
-    def follow(self) -> None:
+    def follow(self, run: Callable[[Steps], object]) -> None:
         if self._is_bound():
             with suppress(OSError):
                 self._follow_mac()
             return
-        self.missed()
+        self._detach(run)
         try:
             self._bind()
         except OSError:  # it is not there, or has gone again
             pass
         except InputError as error:
             log.warning("%s", error)
-        self._attach_sockets()
+        self._attach_sockets(steps := Steps())
+        run(steps)
 
     def set_promiscuous(self, wanted: bool) -> None:
         if wanted != self._promiscuous and self._is_bound():
@@ -69,7 +72,7 @@ class ExistingDriver(Driver):
         """It binds the member last. If it fails, they must still be fit to be attached."""
 
     @abstractmethod
-    def _attach_sockets(self) -> None: ...
+    def _attach_sockets(self, steps: Steps) -> None: ...
 
     @abstractmethod
     def _read_missed(self) -> int:
@@ -78,6 +81,8 @@ class ExistingDriver(Driver):
     def _open(self) -> None:
         self.mac = self._settings.mac or made_up_mac(self.interface)
         self._missed: int = 0
+        self._reading = threading.Lock()
+        self._unbound: CData = ffi.new("struct dp_driver *")  # stands in while there is no socket
         self._binding = self._resources.enter_context(ExitStack())
         self._open_member()
         try:
@@ -85,6 +90,14 @@ class ExistingDriver(Driver):
         except OSError as error:
             if not self._settings.hotplug or error.errno != errno.ENODEV:
                 raise
+
+    def _detach(self, run: Callable[[Steps], object]) -> None:
+        """Lets the sockets be closed."""
+        self.missed()
+        steps = Steps()
+        for port in self._ports:
+            steps.call(lib.dp_packet_attach, port, self._unbound, -1, 0)
+        run(steps)
 
     def _open_member(self) -> None:
         self._member = self._packet_socket(self._resources)

@@ -12,7 +12,8 @@ from dataplane.engine.drivers.device import IFF_UP, SIOCGIFFLAGS
 from dataplane.engine.drivers.existing import SOL_PACKET, ExistingDriver
 from dataplane.engine.drivers.spread import ignore_outgoing, join_fanout
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.worker import Offloads
+from dataplane.engine.port import Offloads
+from dataplane.engine.workers.steps import Steps
 
 # From Linux's headers.
 PACKET_RX_RING, PACKET_STATISTICS, PACKET_COPY_THRESH, PACKET_VERSION = 5, 6, 7, 10
@@ -31,6 +32,8 @@ class _Queue:
 class PacketDriver(ExistingDriver):
     """With several workers each has a socket, among which the kernel spreads the flows. Such
     sockets are slow to make and cannot be bound again, so a hotplug port keeps to one."""
+
+    _c: CData = None
 
     @property
     def _spreads(self) -> bool:
@@ -71,22 +74,17 @@ class PacketDriver(ExistingDriver):
         self._member.bind((self.interface, 0))
         self._queues = queues
 
-    def _attach_sockets(self) -> None:
+    def _attach_sockets(self, steps: Steps) -> None:
+        # A socket that is bound again goes on where it was in its ring.
+        slot = self._c[0].slot if self._c and not self._spreads else 0
         self._c = ffi.new("struct dp_driver[]", len(self._ports))
         for index, port in enumerate(self._ports):
             queue = self._queues[index % len(self._queues)] if self._queues else None
             fd, ring = (queue.socket.fileno(), queue.ring) if queue else (-1, ffi.NULL)
-            lib.dp_packet_attach(port, self._c + index, fd, ring)
-            self._c[index].bypasses_qdisc = self._settings.hotplug
+            steps.call(lib.dp_packet_attach, port, self._c + index, fd, ring)
+            steps.set(self._c + index, bypasses_qdisc=self._settings.hotplug, slot=slot)
             if index >= len(self._queues):
-                self._c[index].receive = ffi.NULL
-
-    def follow(self) -> None:
-        # A socket that is bound again goes on where it was in its ring.
-        slot = self._c[0].slot
-        super().follow()
-        if not self._spreads:
-            self._c[0].slot = slot
+                steps.set(self._c + index, receive=ffi.NULL)
 
     def _read_missed(self) -> int:
         answers = (one.socket.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8) for one in self._queues)

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from dataplane.engine.drivers.base import Driver, made_up_mac
 from dataplane.engine.drivers.device import IFF_UP, SIOCGIFFLAGS, SIOCGIFMTU
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.worker import Link, Offloads
+from dataplane.engine.port import Link, Offloads
+from dataplane.engine.workers.steps import Steps
 
 # From Linux's headers.
 SIOCSIFFLAGS, SIOCSIFMTU, TUNSETIFF, TUNSETOFFLOAD = 0x8914, 0x8922, 0x400454CA, 0x400454D0
@@ -20,12 +21,14 @@ TUN_CHECKSUM_AND_TSO = 0x0F
 class TapDriver(Driver):
     """The interface is the kernel's end of the cable, so the router's end has a MAC of its own."""
 
-    def attach(self, ports: Sequence[CData]) -> None:
+    _c: CData = None
+
+    def attach(self, ports: Sequence[CData], steps: Steps) -> None:
         self._c = ffi.new("struct dp_driver[]", len(ports))
         for index, port in enumerate(ports):
-            lib.dp_tap_attach(port, self._c + index, self._fds[index % len(self._fds)])
+            steps.call(lib.dp_tap_attach, port, self._c + index, self._fds[index % len(self._fds)])
             if index >= len(self._fds):
-                self._c[index].receive = ffi.NULL
+                steps.set(self._c + index, receive=ffi.NULL)
 
     def _open_queue(self, flags: int) -> int:
         fd = self._namespace.open_tun()
@@ -61,7 +64,7 @@ class TapDriver(Driver):
 
     def _link_when_absent(self) -> Link:
         # It may have moved to another namespace, where it still works.
-        return Link(self.mac, self._mtu, self._c[0].fd >= 0, self._offloads())
+        return Link(self.mac, self._mtu, not self._c or self._c[0].fd >= 0, self._offloads())
 
     def _explain(self, error: OSError) -> str:
         if isinstance(error, PermissionError):

@@ -6,6 +6,7 @@ import mmap
 import socket
 import struct
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,7 +14,8 @@ from dataplane.engine.drivers import bpf, tags
 from dataplane.engine.drivers.existing import ExistingDriver
 from dataplane.engine.drivers.namespace import checked, libc
 from dataplane.engine.native import CData, ffi, lib
-from dataplane.engine.worker import Link, Offloads
+from dataplane.engine.port import Link, Offloads
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError
 
 # From Linux's headers.
@@ -55,11 +57,11 @@ class XdpDriver(ExistingDriver):
         link = super().link()
         return replace(link, mtu=min(link.mtu, self._largest or link.mtu))
 
-    def follow(self) -> None:
+    def follow(self, run: Callable[[Steps], object]) -> None:
         if super().link().mtu > self._largest:  # it needs larger chunks
-            self.missed()
+            self._detach(run)
             self._queues, self._counted = (), 0
-        super().follow()
+        super().follow(run)
 
     def _guesses_gso_size(self) -> bool:
         return True
@@ -95,12 +97,11 @@ class XdpDriver(ExistingDriver):
         self._member.bind((self.interface, 0))
         self._queues = tuple(queues)
 
-    def _attach_sockets(self) -> None:
-        self._closed = ffi.new("struct dp_driver *")
+    def _attach_sockets(self, steps: Steps) -> None:
         for port in self._ports:
-            lib.dp_packet_attach(port, self._closed, -1, ffi.NULL)
+            steps.call(lib.dp_packet_attach, port, self._unbound, -1, 0)
         for port, (sock, c) in zip(self._ports, self._queues, strict=False):
-            lib.dp_xdp_attach(port, c, sock.fileno())
+            steps.call(lib.dp_xdp_attach, port, c, sock.fileno())
 
     def _read_missed(self) -> int:
         answers = (sock.getsockopt(SOL_XDP, XDP_STATISTICS, 48) for sock, _ in self._queues)

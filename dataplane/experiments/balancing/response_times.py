@@ -5,6 +5,7 @@ from typing import Any
 from dataplane.balance.latency import Latency
 from dataplane.balance.models import Hunting
 from dataplane.experiments.figure import Figure, Panel
+from dataplane.inputs import checked
 from dataplane.sim.simulation import Simulation
 from dataplane.topology import Topology
 
@@ -40,7 +41,7 @@ def farm(count: int, stream: dict[str, Any], **service: Any) -> Topology:
         ],
         "requests": [{"client": "client", "vip": VIP, "port": 80} | stream],
     }
-    return Topology._checked(keys)
+    return checked(Topology, keys)
 
 
 def measure(load: float, seed: int, **service: Any) -> Latency:

@@ -14,6 +14,7 @@ from dataplane.dsrp import Client, Node, NodeSettings
 from dataplane.dsrp.messages import Query
 from dataplane.experiments import SERVICES
 from dataplane.experiments.services import READY_PORT
+from dataplane.inputs import checked
 from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
 from dataplane.lab.waiting import wait_until
@@ -51,7 +52,7 @@ class Systems:
         with ExitStack() as resources:
             self._folder = Path(resources.enter_context(tempfile.TemporaryDirectory()))
             self.lab = resources.enter_context(
-                Lab(Topology._checked(dict(extended) | {"hosts": hosts}))
+                Lab(checked(Topology, dict(extended) | {"hosts": hosts}))
             )
             resources.callback(self._close_nodes)
             for name in names:
@@ -110,7 +111,7 @@ class Systems:
             },
         }
         self.nodes[router] = Node(
-            NodeSettings._checked(keys), lab.routers[router], lab.hosts["management"].socket
+            checked(NodeSettings, keys), lab.routers[router], lab.hosts["management"].socket
         )
 
     def _close_nodes(self) -> None:

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dataplane.bier.reliable.endpoint import STATE_KEY
+from dataplane.bier.reliable.endpoint import Reliability
 from dataplane.engine.native import lib
 from dataplane.experiments.figure import Panel
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, checked
 from dataplane.sim.simulation import Simulation
 from dataplane.topology import Topology
 
@@ -97,13 +97,13 @@ def _topology(run: Run) -> Topology:
         "bier": {"bitstring_length": run.bitstring_length, "reliable": reliable},
         "streams": [stream | {"seconds": run.seconds}, *run.background],
     }
-    return Topology._checked(keys | dict(run.network))
+    return checked(Topology, keys | dict(run.network))
 
 
 def measure(run: Run) -> Outcome:
     simulation = Simulation(_topology(run), run.seed)
     nodes, step = {**simulation.routers, **simulation.hosts}, run.seconds / _STEPS
-    ports = [nodes[node]._worker.port(name) for node, name in run.watched]
+    ports = [nodes[node].core.workers.port(name) for node, name in run.watched]
     outcome = Outcome([[] for _ in ports])
     sizes, packets, received = [0] * len(ports), 0, 0
     for number in range(_STEPS):
@@ -118,13 +118,19 @@ def measure(run: Run) -> Outcome:
         due = max(1, (now.sent - packets) * len(now.received))
         outcome.delivery.append(round((sum(now.received.values()) - received) / due, 4))
         packets, received = now.sent, sum(now.received.values())
-    everywhere = [node._worker.port(name) for node in nodes.values() for name in node._worker.names]
+    everywhere = [
+        node.core.workers.port(name)
+        for node in nodes.values()
+        for name in node.core.workers.indexes
+    ]
     outcome.gigabits = round(sum(one.sent_bytes for one in everywhere) * 8 / run.seconds / 1e9, 2)
     simulation.run(_LAST_REPAIRS)
     delivery = simulation.streams()[0]
     outcome.packets, outcome.ratio = delivery.sent, round(delivery.ratio, 5)
     counts = {
-        name: host._worker.state[STATE_KEY].c.counts for name, host in simulation.hosts.items()
+        name: feature.endpoint.c.counts
+        for name, host in simulation.hosts.items()
+        if (feature := host.core.context.feature(Reliability)) and feature.endpoint
     }
     outcome.source_repairs = counts["source"].repairs_as_source
     outcome.peer_repairs = {name: counts[name].repairs_as_peer for name in delivery.received}
@@ -137,7 +143,7 @@ def measure(run: Run) -> Outcome:
     )
     for pair in simulation._plan.addressing.pairs:
         upper = next(end for end in pair if end.node == end.link.ends[0])
-        outcome.downstream += nodes[upper.node]._worker.port(upper.name).sent
+        outcome.downstream += nodes[upper.node].core.workers.port(upper.name).sent
     return outcome
 
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataplane.experiments import PROGRAM
+from dataplane.inputs import checked
 from dataplane.lab.host import Process
 from dataplane.lab.lab import Lab
 from dataplane.lab.waiting import wait_until
@@ -113,7 +114,7 @@ def by_uftp(file: Path) -> Copies | None:
     daemon = shutil.which("uftpd") or shutil.which("uftpd", path="/usr/sbin")
     if not sender or not daemon:
         return None
-    group = Group._checked({"group": _GROUP, "sources": ["source"], "receivers": RECEIVERS})
+    group = checked(Group, {"group": _GROUP, "sources": ["source"], "receivers": RECEIVERS})
     plain = {"hosts": dict.fromkeys(TOPOLOGY.hosts, HostNode()), "groups": (group,)}
     folders = _folders(file, "uftp")
     with Lab(TOPOLOGY.model_copy(update=plain)) as lab:

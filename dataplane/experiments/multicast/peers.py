@@ -14,6 +14,7 @@ from dataplane.experiments.multicast.measuring import (
     sweep,
 )
 from dataplane.experiments.multicast.repair import HALF
+from dataplane.inputs import checked
 from dataplane.topology import Topology
 
 LOSSES = [0.001, 0.01, 0.025, 0.035, 0.05, 0.1]
@@ -88,7 +89,7 @@ def figure_6_12(seed: int, seconds: float = SECONDS) -> Figure:
 
 def figure_6_13(seed: int, seconds: float = SECONDS) -> Figure:
     def network(loss: float) -> Keys:
-        topology, ideal = Topology._checked(_datacentre(loss)), {"h1", "h11", "h21", "h31"}
+        topology, ideal = checked(Topology, _datacentre(loss)), {"h1", "h11", "h21", "h31"}
         links = [
             link.model_copy(update={"loss": 0}) if ideal & set(link.ends) else link
             for link in topology.links

@@ -2,7 +2,7 @@
 
 import random
 
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, checked
 from dataplane.planning.placement.cluster import Cluster, Demand, Task, check_machines
 from dataplane.topology import Topology
 
@@ -34,6 +34,6 @@ def sample(machines: int, tasks: int, *, seed: int = 1) -> tuple[Topology, Clust
         demands=tuple(demands),
         loopback=1000e9,
     )
-    return Topology._checked(
-        {"hosts": [*racks], "routers": ["core", *routers], "links": links}
+    return checked(
+        Topology, {"hosts": [*racks], "routers": ["core", *routers], "links": links}
     ), cluster

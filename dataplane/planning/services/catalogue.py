@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from dataplane.inputs import Finite, InputError, Model, check_known, located
+from dataplane.inputs import Finite, InputError, Model, check_known, checked, located
 from dataplane.planning.documents import Document
 from dataplane.planning.graph import Id, Network
 from dataplane.topology import Topology
@@ -102,5 +102,5 @@ def sample(*, seed: int = 1) -> tuple[Topology, Catalogue]:
             5, 20
         )
     links = [{"ends": ends, "cost": cost, "delay": cost / 1000} for ends, cost in costs.items()]
-    topology = Topology._checked({"routers": [*itertools.chain(*systems.values())], "links": links})
-    return topology, Catalogue._checked({"services": offer(topology, seed), "systems": systems})
+    topology = checked(Topology, {"routers": [*itertools.chain(*systems.values())], "links": links})
+    return topology, checked(Catalogue, {"services": offer(topology, seed), "systems": systems})

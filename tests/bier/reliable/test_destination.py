@@ -5,6 +5,7 @@ import pytest
 from dataplane import InputError
 from dataplane.bier import peer_policy
 from dataplane.bier.layers import BIER, Nack, Shim
+from dataplane.bier.reliable.endpoint import Reliability
 
 from support import OUT_MAC, arriving, drops
 from support.multicast import (
@@ -92,7 +93,7 @@ def test_a_heartbeat_shows_that_the_last_packets_are_lost():
 
 def test_whoever_was_there_asks_for_the_first_packets_and_a_latecomer_does_not():
     router = end()
-    router._worker.state["reliable"].c.started = 10**9
+    router.core.context.feature(Reliability).endpoint.c.started = 10**9
     router.advance(3)
     out = feed(router, data(2, age=1_000_000))
     assert (delivered(out), asked(out)) == ([], [0, 1])

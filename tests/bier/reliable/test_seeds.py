@@ -8,6 +8,7 @@ from itertools import pairwise
 import pytest
 
 from dataplane.bier import Socket
+from dataplane.engine.rib.settings import changed
 from dataplane.sim import Simulation
 from dataplane.topology import Topology
 
@@ -56,9 +57,9 @@ def network(draw, unlimited, **keys):
 def restart(simulation, name):
     """Whatever it knew is gone."""
     host = simulation.hosts[name]
-    settings = host._setup._settings
+    settings = host.core.settings
     sections = {key: item for key, item in settings.sections.items() if key != "bier"}
-    host.reconfigure(settings._with(sections=sections))
+    host.reconfigure(changed(settings, sections=sections))
     host.reconfigure(settings)
 
 

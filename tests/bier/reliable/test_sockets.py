@@ -72,7 +72,7 @@ def test_a_busy_host_or_a_longer_way_is_no_narrow_link(used, delay):
 def test_it_slows_down_when_a_link_narrows():
     simulation = tree((2,), rate=100e6, queue=50_000)
     bulk = Bulk(simulation, 10**6).run(0.6)
-    port = simulation.routers["core"]._worker.port("source")
+    port = simulation.routers["core"].core.workers.port("source")
     for wire in simulation._wires[2:]:
         wire.channel.byte_time *= 10
     bulk.run(3)
@@ -122,7 +122,7 @@ def test_a_lossless_sender_learns_that_nobody_is_there():
 
 def test_a_sender_gives_up_on_a_receiver_that_only_its_heartbeats_reach():
     simulation = tree((1,), reliable={"window": 64})
-    port = simulation.routers["core"]._worker.port("h1")
+    port = simulation.routers["core"].core.workers.port("h1")
     port.mtu = 1300
     lib.dp_port_changed(port)
     with pytest.raises(ConnectionError):
@@ -147,11 +147,11 @@ def test_a_stream_reports_its_gaps():
 def test_a_source_numbers_across_the_wrap():
     bulk = Bulk(tree((2,), loss=0.05), 600)
     endpoint, flow = bulk.sender._endpoint, bulk.sender._flow(bulk.to)
-    lib.dp_reliable_stop(endpoint.worker.c, endpoint.c)
-    flow._c.end = 2**32 - 300
-    for member in flow._members:
-        member.delivered = flow._c.end
-    lib.dp_sender_open(endpoint.worker.c, endpoint.c, flow._c)
+    lib.dp_reliable_stop(endpoint.workers.first, endpoint.c)
+    flow._sender.c.end = 2**32 - 300
+    for member in flow._shared_members:
+        member.delivered = flow._sender.c.end
+    lib.dp_sender_open(endpoint.workers.first, endpoint.c, flow._sender.c)
     assert goodput(bulk.run())
 
 

@@ -6,6 +6,7 @@ from scapy.packet import Raw
 
 from dataplane import InputError
 from dataplane.bier.layers import BIER, Shim
+from dataplane.bier.reliable.endpoint import Reliability
 
 from support import arriving, config, drops, router
 from support.multicast import GROUP, OWN, bits, datagram, end, from_host, nack, sent
@@ -97,7 +98,7 @@ def test_a_storm_of_nacks_meets_the_repair_rate(kind):
         router.process("out0", storm * 5)
         router.advance(0.001, raw=True)
     assert 900 < router.counters().features["reliable_repairs_as_source"] <= 1000 + 65
-    assert router._worker.state["reliable"].c.repairs_used <= 8192
+    assert router.core.context.feature(Reliability).endpoint.c.repairs_used <= 8192
 
 
 def test_an_external_port_reaches_neither_the_sid_nor_a_flow():

@@ -1,0 +1,78 @@
+/* Applies many route lines to tables, at no cost in Python for each. */
+#include "rib/lines.h"
+
+static struct dp_transition *transition_for(const struct dp_bulk *bulk, uint32_t kind,
+                                            uint32_t from) {
+    for (size_t place = ((uint64_t)kind << 32 | from) * DP_GOLDEN >> 40;; place++) {
+        struct dp_transition *entry = &bulk->transitions[place & (bulk->transition_count - 1)];
+        if (!entry->kind || (entry->kind == kind && entry->from == from))
+            return entry;
+    }
+}
+
+void dp_bulk_learn(const struct dp_bulk *bulk, uint32_t kind, uint32_t from, uint32_t to) {
+    *transition_for(bulk, kind, from) = (struct dp_transition){kind, from, to, 0};
+}
+
+static struct dp_prefix prefix_in(const struct dp_line *line) {
+    return (struct dp_prefix){line->high, line->low, line->length, 0};
+}
+
+size_t dp_bulk_apply(const struct dp_bulk *bulk, size_t first) {
+    for (; first < bulk->count; first++) {
+        struct dp_table *table = bulk->tables[bulk->kinds[first]];
+        struct dp_prefix prefix = prefix_in(&bulk->lines[first]);
+        uint32_t number = table ? dp_tree_touch(&table->tree, &prefix) : 0;
+        if (!number)
+            break;
+        struct dp_tree_node *node = &table->tree.nodes[number];
+        struct dp_transition *transition = transition_for(bulk, bulk->kinds[first], node->value);
+        if (!transition->kind)
+            break;
+        transition->uses++;
+        node->value = transition->to;
+    }
+    return first;
+}
+
+void dp_rib_annotate(const struct dp_bulk *bulk, uint32_t first_order) {
+    for (size_t i = 0; i < bulk->count; i++) {
+        const struct dp_line *line = &bulk->lines[i];
+        struct dp_table *table = bulk->tables[bulk->kinds[i]];
+        for (uint32_t number = table ? table->tree.root : 0; number;) {
+            struct dp_tree_node *node = &table->tree.nodes[number];
+            if (node->length < line->length) {
+                number = node->children[dp_bit_at(line->high, line->low, node->length)];
+                continue;
+            }
+            if (node->length == line->length && node->high == line->high && node->low == line->low)
+                node->order = first_order + (uint32_t)i, node->spelling = line->spelling;
+            break;
+        }
+    }
+}
+
+static bool map(struct dp_tree_node *nodes, uint32_t number, const uint32_t *images) {
+    if (!number)
+        return false;
+    struct dp_tree_node *node = &nodes[number];
+    bool changed = images[node->value] != node->value;
+    node->value = images[node->value];
+    changed |= map(nodes, node->children[0], images);
+    changed |= map(nodes, node->children[1], images);
+    node->dirty |= changed;
+    return changed;
+}
+
+void dp_table_map(struct dp_table *table, const uint32_t *images) {
+    map(table->tree.nodes, table->tree.root, images);
+}
+
+struct dp_prefix dp_table_search(const struct dp_table *table, uint32_t value) {
+    for (uint32_t number = 1; number < table->tree.used; number++) {
+        const struct dp_tree_node *node = &table->tree.nodes[number];
+        if (node->value == value)
+            return (struct dp_prefix){node->high, node->low, node->length, value};
+    }
+    return (struct dp_prefix){0};
+}

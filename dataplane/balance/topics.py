@@ -1,0 +1,35 @@
+"""`dataplane show services` and `show flows`."""
+
+from dataplane.balance.agent import Agents
+from dataplane.balance.install import Balancer
+from dataplane.engine.runtime.core import Core
+from dataplane.engine.runtime.extensions import Report, topic
+
+
+@topic("services")
+def services(core: Core) -> Report:
+    balancer = core.context.feature(Balancer)
+    traffic = {name: pool.traffic() for name, pool in balancer.pools.items()} if balancer else {}
+    servers = [
+        one | traffic[one["service"]][one["sid"]]._asdict()
+        for one in (balancer.list_servers() if balancer else ())
+    ]
+    totals = [
+        {"service": name, "mode": pool.running.service.mode, **traffic[name][None]._asdict()}
+        for name, pool in (balancer.pools.items() if balancer else ())
+        if pool.running
+    ]
+    heading = "" if servers else "No service has a server."
+    return Report({"services": servers, "totals": totals}, [servers, totals], heading, words=2)
+
+
+@topic("flows")
+def flows(core: Core) -> Report:
+    features, agents = core.counters().features, core.context.feature(Agents)
+    totals = {key: features.get(key, 0) for key in ("flows", "flows_untracked", "agent_flows")}
+    rows = agents.list_agents() if agents else []
+    heading = (
+        "This router has {flows} balanced flows, and {agent_flows} at its own agents; "
+        "{flows_untracked} packets found no room".format(**totals)
+    )
+    return Report(totals | {"agents": rows}, [rows], heading, words=2)

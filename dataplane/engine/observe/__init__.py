@@ -1,0 +1,1 @@
+"""Counters, traces, captures, and the tables in force."""

@@ -1,0 +1,1 @@
+"""Routes, and all else that a configuration compiles to, changed by transactions."""

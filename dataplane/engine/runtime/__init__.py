@@ -1,0 +1,1 @@
+"""Routers: on interfaces with their control thread, and in memory."""

@@ -1,0 +1,1 @@
+"""The C workers, their threads, and how Python reaches their state."""
