@@ -14,6 +14,30 @@ static const char *next_frame(struct dp_load *load) {
     return frame;
 }
 
+static size_t fill(struct dp_worker *worker, struct dp_port *port, struct dp_load *load,
+                   struct dp_frame **frames) {
+    size_t count = 0;
+    while (count < DP_BATCH && (frames[count] = dp_driver_take(worker, port, load->length)))
+        memcpy(frames[count++]->data, next_frame(load), load->length);
+    return count;
+}
+
+uint64_t dp_forward_for(struct dp_threads *threads, struct dp_worker *worker, struct dp_port *port,
+                        struct dp_load *load, uint64_t nanoseconds) {
+    uint64_t total = 0;
+    for (uint64_t end = dp_clock() + nanoseconds;
+         dp_clock() < end && dp_threads_enter(threads, worker); dp_threads_leave(threads, worker)) {
+        for (size_t i = 0; i < worker->port_count; i++)
+            worker->ports[i].transmit = dp_sent;
+        struct dp_frame *frames[DP_BATCH];
+        size_t count = fill(worker, port, load, frames);
+        dp_receive(worker, port, frames, count);
+        dp_run(worker);
+        total += count;
+    }
+    return total;
+}
+
 uint64_t dp_measure(struct dp_worker *worker, struct dp_port *port, struct dp_load *load,
                     size_t batches) {
     void (*log)(struct dp_worker *, struct dp_port *, struct dp_frame **, size_t) = port->transmit;
@@ -22,9 +46,7 @@ uint64_t dp_measure(struct dp_worker *worker, struct dp_port *port, struct dp_lo
         for (size_t i = 0; i < worker->port_count; i++)
             worker->ports[i].transmit = batches ? dp_sent : log;
         struct dp_frame *frames[DP_BATCH];
-        size_t count = 0;
-        while (count < DP_BATCH && (frames[count] = dp_driver_take(worker, port, load->length)))
-            memcpy(frames[count++]->data, next_frame(load), load->length);
+        size_t count = fill(worker, port, load, frames);
         uint64_t start = dp_clock();
         dp_advance(worker, began + total);
         dp_receive(worker, port, frames, count);

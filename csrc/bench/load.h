@@ -1,6 +1,6 @@
 /* What the benchmark needs beside the engine. */
 #pragma once
-#include "core/worker.h"
+#include "ports/threads.h"
 
 /* Frames of one length, offered round and round. */
 struct dp_load {
@@ -20,3 +20,8 @@ uint64_t dp_generate(int fd, int probe_fd, struct dp_load *load, double rate, ui
 /* Passes frames from a live router's first port to its second for that long, with the drivers and
  * nothing else. They get that MAC address. */
 void dp_pass_through(struct dp_worker *worker, const char mac[6], uint64_t nanoseconds);
+
+/* Stands in for a worker's thread for that long, and returns how many frames it has received. What
+ * it sends is discarded. */
+uint64_t dp_forward_for(struct dp_threads *threads, struct dp_worker *worker, struct dp_port *port,
+                        struct dp_load *load, uint64_t nanoseconds);

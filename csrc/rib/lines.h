@@ -32,13 +32,18 @@ struct dp_bulk {
     const struct dp_line *lines;
     const uint32_t *kinds; /* by line */
     size_t count;
+    uint32_t *order;                   /* the lines' numbers: see dp_bulk_sort */
     struct dp_table **tables;          /* by kind; NULL if Python must see each line of it */
     struct dp_transition *transitions; /* a hash table, which always has a free entry */
     size_t transition_count;           /* a power of two */
 };
 
-/* Applies lines from `first` on, until one needs a transition that is not known or memory runs out.
- * Returns the number of that line, or `count`. */
+/* Fills `order`. Lines that go by address find the tree's nodes in the cache, and those for one
+ * prefix keep their order. False if memory ran out. */
+bool dp_bulk_sort(const struct dp_bulk *bulk);
+
+/* Applies the lines in `order` from `first` on, until one needs a transition that is not known or
+ * memory runs out. Returns that line's place in `order`, or `count`. */
 size_t dp_bulk_apply(const struct dp_bulk *bulk, size_t first);
 void dp_bulk_learn(const struct dp_bulk *bulk, uint32_t kind, uint32_t from, uint32_t to);
 

@@ -44,10 +44,16 @@ def _shares(frames: Rows, workers: int) -> list[Rows]:
 class Ours:
     """`most` bounds the packets of a run, for a case that is very slow."""
 
-    def __init__(self, case: Case, cores: Sequence[int] = (), most: int = 10**10) -> None:
+    def __init__(
+        self,
+        case: Case,
+        cores: Sequence[int] = (),
+        most: int = 10**10,
+        make: type[Router] = MultiWorkerRouter,
+    ) -> None:
         routes = [*(f"{prefix} via {GATEWAY}" for prefix in PREFIXES), *case.routes]
         self._case, self._cores, self._most = case, cores, most
-        self.router = MultiWorkerRouter(Config(ports=PORTS, routes=routes, **case.sections))
+        self.router = make(Config(ports=PORTS, routes=routes, **case.sections))
         self._workers = self.router.core.workers
         self._shares = _shares(case.frames, len(self._workers.each))
         self._bytes = [ffi.from_buffer(share) for share in self._shares]
@@ -76,6 +82,13 @@ class Ours:
             times = list(threads.map(run, range(len(workers)))) if len(workers) > 1 else [run(0)]
         self._verify()
         return float(max(times) / (len(workers) * batches * lib.DP_BATCH))
+
+    def forward_for(self, seconds: float) -> int:
+        """The packets that a router with threads forwards in that time, with all its waiting."""
+        workers = self._workers
+        assert workers.threads
+        arguments = workers.first, workers.port("in0"), self._loads[0], round(seconds * 1e9)
+        return int(lib.dp_forward_for(workers.threads.c, *arguments))
 
     def _verify(self) -> None:
         """The counters of the whole run, and every byte of its last batch."""

@@ -69,10 +69,10 @@ def bench(
     as_json: Json = False,
 ) -> None:
     """Measure speed and memory, beside VPP where it is installed."""
-    from dataplane.bench import compare, resources, veth
+    from dataplane.bench import compare, resources, routes, veth
     from dataplane.lab import NamespaceError
 
-    names = [*compare.MATCHES, *veth.NAMES, *resources.MEASURES]
+    names = [*compare.MATCHES, *veth.NAMES, *resources.MEASURES, *routes.MEASURES]
     for pattern in only or ():
         if not fnmatch.filter(names, pattern):
             raise InputError(f"--only: there is no row {pattern!r}; {suggest(pattern, names)}")
@@ -92,6 +92,8 @@ def bench(
                     rows.append(compare.run_match(name, rounds, packets, with_vpp))
             elif name in veth.NAMES:
                 rows += veth.run_between_veths(name, rounds, seconds, with_vpp)
+            elif name in routes.MEASURES:
+                measured.append({"name": name} | routes.MEASURES[name](rounds, with_vpp))
             else:
                 measured.append({"name": name} | resources.MEASURES[name]())
         except InputError as error:  # this host, or this user, cannot have it

@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 
-from dataplane.bench import cases
+from dataplane.bench import cases, routes
 from dataplane.bench.ours import BenchError, Ours
 
 from support import dataplane
@@ -56,6 +56,16 @@ def test_rows_between_veths_and_a_rebuild():
     ]
     assert result["results"][0]["latency_us"]["low"]["median"] > 0
     assert result["resources"][0]["sent"] > 0
+
+
+@pytest.mark.live
+def test_the_rows_about_routes_with_small_tables():
+    assert routes.change(1, False, large=2000)["route_ratio"] > 0
+    assert routes.batch(1, False, count=2000)["per_second_by_socket"] > 0
+    assert routes.load(1, False, count=2000)["linux_seconds"] >= 0
+    assert 0 < (row := routes.memory(1, False, count=2000))["megabytes"] <= row["peak_megabytes"]
+    row = routes.under_changes(1, False, count=2000, seconds=0.3)
+    assert (row["lost"], row["changes_per_second"] > 0) == (0, True)
 
 
 @pytest.mark.parametrize(

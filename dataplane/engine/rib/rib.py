@@ -13,6 +13,7 @@ from dataplane.inputs import InputError, located
 
 FILE, COMMAND, KEPT = "file", "command", "kept"
 _FEW_LINES = 4  # so few are not worth handing to C
+_IN_ORDER = ffi.new("uint32_t[]", [*range(_FEW_LINES)])
 _TRANSITIONS = 1 << 16
 
 
@@ -36,6 +37,7 @@ class Rib:
 
     def begin(self) -> None:
         self.sources: list[RouteLines] = []
+        self._orders: list[CData] = []  # in which their lines were applied
         self.warnings: list[tuple[str, str]] = []  # places and texts
         self._touched: dict[Watches, list[Key] | None] = {}  # None if there are too many to list
 
@@ -45,24 +47,23 @@ class Rib:
     def apply(self, lines: RouteLines, origin: str) -> None:
         self.sources.append(lines)
         if len(lines) <= _FEW_LINES:
+            self._orders.append(_IN_ORDER)
             for index in range(len(lines)):
                 self._apply_line(lines, index, origin)
             return
-        bulk, kept = self._bulk(
-            lines, lambda one: not (one.template and one.template.is_per_prefix)
-        )
+        self._orders.append(order := ffi.new("uint32_t[]", len(lines)))
+        bulk, _memory = self._bulk(lines, order, _is_shared)
         bulk.transition_count = min(_TRANSITIONS, 1 << (2 * len(lines)).bit_length())
         bulk.transitions = transitions = ffi.new("struct dp_transition[]", bulk.transition_count)
-        index = known = 0
-        try:
-            while (index := lib.dp_bulk_apply(bulk, index)) < len(lines):
-                old, new = self._apply_line(lines, index, origin)
-                if bulk.tables[kind := lines.kinds[index]] and 2 * known < len(transitions):
-                    lib.dp_bulk_learn(bulk, kind, old, new)
-                    known += 1
-                index += 1
-        finally:
-            del kept
+        if not lib.dp_bulk_sort(bulk):
+            raise MemoryError("no memory for so many routes")
+        place = known = 0
+        while (place := lib.dp_bulk_apply(bulk, place)) < len(lines):
+            old, new = self._apply_line(lines, order[place], origin)
+            if bulk.tables[kind := lines.kinds[order[place]]] and 2 * known < len(transitions):
+                lib.dp_bulk_learn(bulk, kind, old, new)
+                known += 1
+            place += 1
         for one in transitions if known else ():
             if one.uses:
                 self._move(getattr(one, "from"), one.to, one.uses)
@@ -109,8 +110,8 @@ class Rib:
 
     def annotate(self) -> None:
         """Once the change is certain."""
-        for lines in self.sources:
-            bulk, _kept = self._bulk(lines, lambda one: bool(one.template), stage=False)
+        for lines, order in zip(self.sources, self._orders, strict=True):
+            bulk, _memory = self._bulk(lines, order, lambda one: bool(one.template), stage=False)
             lib.dp_rib_annotate(bulk, self._next_order)
             self._next_order = (self._next_order + len(lines)) % 2**32
 
@@ -171,7 +172,7 @@ class Rib:
         return member.key or next(filter(None, held), Key.of(route.prefix))
 
     def _bulk(
-        self, lines: RouteLines, takes: Callable[[Meaning], bool], stage: bool = True
+        self, lines: RouteLines, order: CData, takes: Callable[[Meaning], bool], stage: bool = True
     ) -> tuple[CData, object]:
         """A `struct dp_bulk` for the kinds of line that it `takes`, and its memory."""
         tables = [ffi.NULL] * len(lines.meanings)
@@ -182,7 +183,7 @@ class Rib:
                     self._stage_whole(table, meaning.version, lines)
                 tables[kind] = table.prefixes[meaning.version].c
         kinds = ffi.from_buffer("uint32_t[]", lines.kinds)
-        fields = lines.rows(), kinds, len(lines), ffi.new("struct dp_table *[]", tables)
+        fields = lines.rows(), kinds, len(lines), order, ffi.new("struct dp_table *[]", tables)
         return ffi.new("struct dp_bulk *", fields), fields
 
     def _stage_whole(
@@ -287,6 +288,11 @@ class Rib:
             graph.hold(units[new], prefixes)
         if old:
             graph.hold(units[old], -prefixes)
+
+
+def _is_shared(meaning: Meaning) -> bool:
+    """Whether it does the same to all prefixes that have the same routes."""
+    return not (meaning.template and meaning.template.is_per_prefix)
 
 
 def _meant(members: Members, meaning: Meaning) -> list[Member]:
