@@ -38,5 +38,5 @@ class Conditions(Model):
         return self
 
     @property
-    def _is_ideal(self) -> bool:
+    def is_ideal(self) -> bool:
         return not (self.rate or self.delay or self.loss or self.jitter or self.duplicate)

@@ -2,6 +2,7 @@
 
 import difflib
 import ipaddress
+import os
 import re
 import shlex
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -15,7 +16,7 @@ from ipaddress import (
     IPv6Network,
 )
 from pathlib import Path
-from typing import Annotated, ClassVar, TypeVar
+from typing import Annotated, ClassVar, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 import pydantic
@@ -240,6 +241,20 @@ class Model(pydantic.BaseModel):
             for key in data.keys() - cls.model_fields.keys() - {*known}:
                 raise InputError(f"unknown key {key!r:.100}; {suggest(str(key), known)}")
         return data
+
+
+class Loaded(Model):
+    """A model that may have come from a file, which messages then name."""
+
+    _file: Path | None = None
+
+    @property
+    def loaded_from(self) -> Path | None:
+        return self._file
+
+    def note_file(self, path: str | os.PathLike[str] | None) -> Self:
+        self._file = None if path is None else Path(path)
+        return self
 
 
 def keys_of(model: type[Model] | Model) -> Mapping[str, str]:

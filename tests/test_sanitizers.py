@@ -85,9 +85,10 @@ def test_the_memory_port_tests(runtime, tmp_path):
 def test_table_swaps_under_load_have_no_race(tmp_path):
     flags, reports = ["-fsanitize=thread", "-g"], f"log_path={tmp_path}/race"
     python = build_copy(tmp_path, flags, library("libtsan.so"), TSAN_OPTIONS=reports)
-    chosen = ["tests/engine/test_workers.py", "tests/balance/test_live_agents.py", "-k"]
-    chosen += ["a_reload_loses_none and not xdp or tables_are_swapped"]
-    assert "6 passed" in run([sys.executable, "-m", "pytest", "-q", *chosen], **python)
+    chosen = ["tests/engine/test_workers.py", "tests/balance/test_live_agents.py"]
+    chosen += ["tests/engine/test_live_changes.py", "-k"]
+    chosen += ["a_reload_loses_none and not xdp or tables_are_swapped or under_traffic"]
+    assert "8 passed" in run([sys.executable, "-m", "pytest", "-q", *chosen], **python)
     assert [report.read_text() for report in tmp_path.glob("race.*")] == []
 
 

@@ -70,7 +70,7 @@ class Balancer(Feature):
     def prepare(self, setup: Setup, settings: tuple[Service, ...]) -> None:
         self.flows(setup)
         for vip in _by_vip(settings):
-            setup.own(vip, _Balance(vip=vip))
+            setup.own(vip, Balance(vip=vip))
 
     def commit(self, prepared: None, steps: Steps) -> None:
         if not self._has_started and (saved := self.context.saved.get(self.name)):
@@ -223,7 +223,7 @@ class _Answer(Action):
 
 
 @behaviour("Balance", function=CFunction("dp_balance", parallel=True), offloads=True)
-class _Balance(Action):
+class Balance(Action):
     vip: Address
 
     def prepare(self, setup: Setup) -> CData:

@@ -141,7 +141,7 @@ class Pool:
         if self._record[0] is not running or self._record[1] is not layout:
             record = {
                 "servers": [*map(str, sorted(ids, key=ids.__getitem__))],
-                "list": service._journal.serial if service._journal else 0,
+                "list": service.journal.serial if service.journal else 0,
                 **saving.save_history(service, layout),
             }
             self._record = running, layout, record
@@ -194,20 +194,20 @@ class Pool:
 
     def _catch_up(self, service: Service, history: Layout | None) -> Layout | None:
         """Goes through the fleet's lists that this history has not seen."""
-        if service._journal is None or service.mode in ("maglev", "chain"):
+        if service.journal is None or service.mode in ("maglev", "chain"):
             return history
-        last = self.running.service._journal if self.running else None
+        last = self.running.service.journal if self.running else None
         seen = last.serial if last else self._saved.get("list", 0)
-        seen, serial = seen if history else 0, service._journal.serial
+        seen, serial = seen if history else 0, service.journal.serial
         if seen > serial:
             log.warning(
                 "%s: its list in etcd has gone back by %d changes; check its servers",
                 service,
                 seen - serial,
             )
-        elif (count := min(serial - seen - 1, len(service._journal.changes))) > 1:
+        elif (count := min(serial - seen - 1, len(service.journal.changes))) > 1:
             log.info("%s: going through %d changes of its servers", service, count)
-        for weights in service._journal.missed(seen):
+        for weights in service.journal.missed(seen):
             backends = [Backend.model_construct(sid=s, weight=w) for s, w in weights.items()]
             then = service.model_copy(update={"backends": tuple(backends)})
             ids = self._assign_ids(then)

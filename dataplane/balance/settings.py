@@ -98,7 +98,16 @@ class Service(Model):
     history: Annotated[Whole, Field(ge=1, le=lib.DP_MAX_HISTORY)] = 4
     health: Annotated[Health | Literal[False] | None, PlainValidator(_health)] = None
     scale: Scale | None = None
-    _journal: Journal | None = None  # where `backends` come from, in a fleet
+    _journal: Journal | None = None
+
+    @property
+    def journal(self) -> Journal | None:
+        """Where `backends` come from, in a fleet."""
+        return self._journal
+
+    def listed_in(self, journal: Journal) -> Self:
+        self._journal = journal
+        return self
 
     def __str__(self) -> str:
         return f"{endpoint(self.vip, self.port)}/{self.protocol}"

@@ -8,7 +8,8 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -33,8 +34,8 @@ backends = [{", ".join(f'{{ sid = "{sid}" }}' for sid in cases.BACKENDS)}]
 """
 
 
-def _resident(status: str) -> int:
-    return int(re.findall(r"VmRSS:\s+(\d+)", status)[0]) << 10
+def _resident(status: str, kind: str = "VmRSS") -> int:
+    return int(re.findall(rf"{kind}:\s+(\d+)", status)[0]) << 10
 
 
 def _flows(count: int) -> Row:
@@ -53,20 +54,30 @@ def _flows(count: int) -> Row:
     }
 
 
-def _idle() -> Row:
-    """Of `dataplane run` with a service of 48 servers, which it probes."""
+@contextmanager
+def running(config: str) -> Iterator[tuple[Path, Path]]:
+    """`dataplane run` on a host's eth0. Gives its folder in /proc, and its control socket."""
     topology = checked(Topology, {"hosts": ["a", "b"], "links": [("a", "b")]})
-    with Lab(topology) as lab, tempfile.NamedTemporaryFile("w", suffix=".toml") as config:
-        print(_IDLE_ROUTER, file=config, flush=True)
+    with tempfile.TemporaryDirectory(prefix="dataplane-") as folder, Lab(topology) as lab:
+        file, control = Path(folder, "router.toml"), Path(folder, "control")
+        file.write_text(config)
         process = lab.hosts["a"].start(
-            [sys.executable, "-P", "-m", "dataplane", "run", config.name]
+            [sys.executable, "-P", "-m", "dataplane", "run", file, "--control", control]
         )
         while "forwarding" not in process.stderr:
             if process.poll() is not None:
-                raise BenchError(f"the idle router does not start: {process.stderr}")
+                raise BenchError(f"the router does not start: {process.stderr}")
             time.sleep(0.05)
-        about = Path(f"/proc/self/fdinfo/{process._handle.fileno()}").read_text()
-        folder = Path("/proc", re.findall(r"Pid:\s+(\d+)", about)[0])
+        yield process.proc_folder(), control
+
+
+def megabytes(process: Path, kind: str = "VmRSS") -> float:
+    return round(_resident((process / "status").read_text(), kind) / 1e6, 1)
+
+
+def _idle() -> Row:
+    """Of `dataplane run` with a service of 48 servers, which it probes."""
+    with running(_IDLE_ROUTER) as (folder, _):
 
         def cpu_seconds() -> float:
             tasks = (folder / "task").glob("*/schedstat")
@@ -76,7 +87,7 @@ def _idle() -> Row:
         time.sleep(_IDLE_SECONDS)
         return {
             "cpu_percent": round(100 * (cpu_seconds() - before) / _IDLE_SECONDS, 2),
-            "megabytes": round(_resident((folder / "status").read_text()) / 1e6, 1),
+            "megabytes": megabytes(folder),
         }
 
 

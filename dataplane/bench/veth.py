@@ -43,13 +43,13 @@ class _Bed:
         self.lab = lab = resources.enter_context(
             Lab(checked(Topology, {"hosts": hosts, "links": links}))
         )
-        (self.source, self.inward), (self.outward, self.sink) = lab._addressing.pairs
+        (self.source, self.inward), (self.outward, self.sink) = lab.addressing.pairs
         for far, near in ((self.source, self.inward), (self.sink, self.outward)):
-            lab._namespaces[far.node].call("configure", interfaces={}, gateways=[str(near.ipv6.ip)])
+            lab.namespaces[far.node].call("configure", interfaces={}, gateways=[str(near.ipv6.ip)])
             if not offloads:
-                lab._namespaces[far.node].call("finish_checksums", name=far.name)
+                lab.namespaces[far.node].call("finish_checksums", name=far.name)
         if kernel:
-            lab._namespaces["router"].call(
+            lab.namespaces["router"].call(
                 "route", prefix=_SUNK, via=_NOBODY, mac=_NOBODYS_MAC, name=self.outward.name
             )
         self.neighbours = [
@@ -59,7 +59,7 @@ class _Bed:
         ]
 
     def sunk(self) -> int:
-        lines = self.lab._namespaces["sink"].read("/proc/self/net/dev").splitlines()
+        lines = self.lab.namespaces["sink"].read("/proc/self/net/dev").splitlines()
         return next(int(line.split()[2]) for line in lines if self.sink.name in line)
 
 
@@ -160,9 +160,9 @@ class _Ours(_Side):
         }
         self._core = core
         config = Config(ports=ports, routes=[f"{_SUNK} via {_NOBODY}"])
-        places = dict.fromkeys(ports, bed.lab._namespaces["router"])
+        places = dict.fromkeys(ports, bed.lab.namespaces["router"])
         with on_core(core):
-            self._router = resources.enter_context(LiveRouter(config, _namespaces=places))
+            self._router = resources.enter_context(LiveRouter(config, namespaces=places))
 
 
 class _Loop(_Ours):

@@ -158,7 +158,7 @@ class _Forward(Action):
 
 
 @behaviour("BIER-ingress", function=CFunction("dp_bier_ingress", parallel=True))
-class _Ingress(Action):
+class IngressAction(Action):
     group: str
     settings: Ingress = Field(repr=False)
 
@@ -198,7 +198,7 @@ class _Bier(Feature):
             reliable.add_route(setup)
         for index, ingress in enumerate(settings.ingress):
             with located(f"ingress[{index}]"):
-                action = _Ingress(group=str(ingress.group), settings=ingress)
+                action = IngressAction(group=str(ingress.group), settings=ingress)
                 setup.route(Route(ingress.group, action=action))
         if settings.ingress:
             for prefix in set(_LINK_SCOPE) - ip.SPECIAL.keys():

@@ -90,7 +90,7 @@ class Bier(BoundedModel):
         if self.id is None and (self.ingress or self.egress or self.reliable):
             raise InputError("id: a router at the domain's ingress or egress needs one; add it")
         known |= {self.id} if self.id else set()
-        if self.reliable and self.id and self.reliable._sid(self.id) is None:
+        if self.reliable and self.id and self.reliable.sid_of(self.id) is None:
             raise InputError(f"reliable.sids: this router's own id, {self.id}, has no SID; add it")
         for index, group in enumerate(self.ingress):
             if group.reliable and not self.reliable:

@@ -79,7 +79,7 @@ def node(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (
         quiet_stdout(as_json),
-        LiveRouter(Config.load(settings._beside(settings.router))) as router,
+        LiveRouter(Config.load(settings.beside(settings.router))) as router,
         Node(settings, router),
         suppress(KeyboardInterrupt),
     ):
@@ -118,7 +118,7 @@ def show(file: ControllerFile, as_json: Json = False) -> None:
     from dataplane.dsrp.client import connection_of
     from dataplane.dsrp.messages import Query
 
-    status = _client(file)._ask(Query())
+    status = _client(file).ask(Query())
     connections = [*map(connection_of, status.connections)]
     nodes = {
         name: {

@@ -127,7 +127,7 @@ def _file(name: str, seed: int, seconds: float | None, as_json: bool) -> bool:
         simulation.run(seconds)
     clients = {}
     for stream in topology.requests:
-        client = simulation._clients[stream.client]
+        client = simulation.clients[stream.client]
         clients[stream.client] = Latency.of(client.response_times()[client.ended()])
     ok = not any(one.failed for one in clients.values())
     if as_json:

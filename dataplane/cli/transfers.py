@@ -40,7 +40,7 @@ def _router(config: Path) -> LiveRouter:
     settings = Config.load(config)
     if "bier" not in settings.sections or not settings.sections["bier"][1].reliable:
         raise InputError(f"{config}: it is no end of reliable flows; add a [bier.reliable] section")
-    return LiveRouter(settings, _exclusive=False)  # several transfers may use one host's file
+    return LiveRouter(settings, exclusive=False)  # several transfers may use one host's file
 
 
 @contextmanager
@@ -160,7 +160,7 @@ def receive(
         socket = stack.enter_context(Socket(router))
         socket.bind(port)
         socket.settimeout(timeout)
-        log.info("receiving as BFR %d on port %d", socket._endpoint.shape.id, port)
+        log.info("receiving as BFR %d on port %d", socket.endpoint.shape.id, port)
         show = stack.enter_context(_progress())
         receiver = receiving.Receiver(
             socket, target, overwrite, lambda one: show(one.name or "stream", one.bytes, one.size)

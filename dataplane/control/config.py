@@ -20,7 +20,7 @@ from dataplane.inputs import InputError, Model, Name, Whole, checked, keys_of, l
 VERSION = 1
 
 
-class _Core(Model):
+class EngineKeys(Model):
     ports: Mapping[Name, Port] = {}
     routes: Annotated[tuple[Any, ...], Field(max_length=MAX_ROUTES)] = ()
     plugins: tuple[Any, ...] = ()
@@ -62,7 +62,9 @@ class Config(Settings):
         _check_misplaced(keys)
         if isinstance(keys.get("routes"), str):
             keys["routes"] = [keys["routes"]]
-        core = checked(_Core, {key: keys.pop(key) for key in keys_of(_Core).keys() & keys.keys()})
+        core = checked(
+            EngineKeys, {key: keys.pop(key) for key in keys_of(EngineKeys).keys() & keys.keys()}
+        )
         if not 1 <= len(core.ports) <= lib.DP_MAX_PORTS:
             raise InputError(
                 f"ports: a router has 1 to {lib.DP_MAX_PORTS}; give each a table like [ports.eth0]"
@@ -78,7 +80,7 @@ class Config(Settings):
         for name, data in keys.items():
             section = registry.section(name)
             if section is None:
-                known = [*keys_of(_Core), *registry.sections]
+                known = [*keys_of(EngineKeys), *registry.sections]
                 raise InputError(f"unknown key {name!r:.100}; {suggest(name, known)}")
             sections[name] = (section, section.check(data))
         own = {address.ip for port in core.ports.values() for address in port.addresses}

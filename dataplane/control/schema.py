@@ -5,7 +5,7 @@ from typing import Any
 import pydantic
 from pydantic.json_schema import GenerateJsonSchema
 
-from dataplane.control.config import VERSION, _Core
+from dataplane.control.config import VERSION, EngineKeys
 from dataplane.features import built_in
 
 _BOUNDS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum"}
@@ -43,7 +43,7 @@ def _standard(part: Any) -> Any:
 def config_schema() -> dict[str, Any]:
     sections: dict[str, Any] = {name: (one.kind, None) for name, one in built_in().sections.items()}
     lines: dict[str, Any] = {"routes": (list[str] | str, []), "plugins": (list[str], [])}
-    model = pydantic.create_model("dataplane", __base__=_Core, **sections, **lines)
+    model = pydantic.create_model("dataplane", __base__=EngineKeys, **sections, **lines)
     schema = _standard(model.model_json_schema(schema_generator=_Lenient))
     schema["properties"]["version"] = {"const": VERSION}
     del schema["additionalProperties"]  # a plugin may own a key

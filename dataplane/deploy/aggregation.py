@@ -56,7 +56,7 @@ def network_for(topology: Topology, plan: Aggregation, streams: bool = False) ->
     ]
     keys = {"routers": routers, "streams": sent} if streams else {"routers": routers}
     network = checked(Topology, dict(extended) | keys)
-    network._path = topology._path
+    network.note_file(topology.loaded_from)
     return network
 
 

@@ -16,10 +16,10 @@ class Plan:
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         self.addressing = Addressing(topology)
-        self.folder = (topology._path.parent if topology._path else Path()).resolve()
+        self.folder = (topology.loaded_from.parent if topology.loaded_from else Path()).resolve()
         self.keys: dict[str, dict[str, Any]] = {}
         self.host_keys: dict[str, dict[str, Any]] = {}  # of the engines in hosts
-        with located(topology._path):
+        with located(topology.loaded_from):
             for index, command in enumerate(topology.commands):
                 with located(f"commands[{index}]"):
                     self.addressing.expand(command.run)
@@ -39,6 +39,6 @@ class Plan:
                     self.host_keys[name] = routing.host_configuration(name) | {"plugins": plugins}
 
     def config(self, router: str, **changes: Any) -> Config:
-        path = self.topology._path
+        path = self.topology.loaded_from
         origin = f"{path}: routers.{router}" if path else f"routers.{router}"
         return Config.from_keys(self.keys[router] | changes, self.folder, origin)

@@ -63,18 +63,18 @@ class Client:
             spec = m.Spec(
                 source=source, destination=destination, prefix=_prefix(prefix), chain=names
             )
-        return connection_of(self._ask(m.Connect(spec=spec)).connections[0])
+        return connection_of(self.ask(m.Connect(spec=spec)).connections[0])
 
     def disconnect(self, source: str, prefix: str) -> None:
         with explained():
             request = m.Disconnect(source=source, prefix=_prefix(prefix))
-        self._ask(request)
+        self.ask(request)
 
     def connections(self) -> list[Connection]:
         """Those that start in the controller's system."""
-        return [*map(connection_of, self._ask(m.Query()).connections)]
+        return [*map(connection_of, self.ask(m.Query()).connections)]
 
-    def _ask(self, request: m.Message) -> m.Answer:
+    def ask(self, request: m.Message) -> m.Answer:
         family = socket.AF_INET6 if self._address[0].version == 6 else socket.AF_INET
         deadline, answers = time.monotonic() + _SECONDS, list[m.Answer]()
         try:

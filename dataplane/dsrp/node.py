@@ -45,7 +45,7 @@ class Node:
         self._connections: Sequence[m.State] = ()
         self._unread: dict[str, str] = {}  # by service, what its file last had that is no cost
         self._stop = threading.Event()
-        with located(settings._path):
+        with located(settings.loaded_from):
             for port in settings.links:
                 with located("links"):
                     router.core.workers.port_index(port)
@@ -119,7 +119,7 @@ class Node:
         if not service.cost_file:
             return service.cost
         try:
-            text = read_text(self._settings._beside(service.cost_file)).strip()
+            text = read_text(self._settings.beside(service.cost_file)).strip()
         except InputError:
             return None
         try:

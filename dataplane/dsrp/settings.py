@@ -6,7 +6,7 @@ from ipaddress import IPv6Network
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, PlainValidator, PrivateAttr, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from dataplane.dsrp.messages import MAX_LINKS, MAX_PEERS, MAX_SERVICES, Word
 from dataplane.files.storage import parse_toml, read_text
@@ -14,6 +14,7 @@ from dataplane.inputs import (
     Address6,
     InputError,
     IPAddress,
+    Loaded,
     Model,
     Name,
     Prefix6,
@@ -28,18 +29,14 @@ Endpoint = Annotated[tuple[IPAddress, int], PlainValidator(parse_endpoint)]
 Secret = Annotated[str, Field(min_length=16, repr=False)]
 
 
-class _File(Model):
-    _path: Path | None = PrivateAttr(None)
-
+class _File(Loaded):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         with located(path):
-            settings = checked(cls, parse_toml(read_text(Path(path)), VERSION))
-        settings._path = Path(path)
-        return settings
+            return checked(cls, parse_toml(read_text(Path(path)), VERSION)).note_file(path)
 
-    def _beside(self, path: Path) -> Path:
-        return self._path.parent / path if self._path else path
+    def beside(self, path: Path) -> Path:
+        return self.loaded_from.parent / path if self.loaded_from else path
 
 
 class Peer(Model):

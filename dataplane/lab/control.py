@@ -24,7 +24,7 @@ def _wiring(plan: Plan) -> object:
 def _reread(lab: Lab, file: Path, router: str) -> Config:
     plan = Plan(Topology.load(file))
     with located(file):
-        if _wiring(plan) != _wiring(lab._plan):
+        if _wiring(plan) != _wiring(lab.plan):
             raise InputError("its nodes or links have changed; start the lab anew")
         impair_links(plan)
     return plan.config(router)

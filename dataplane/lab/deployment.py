@@ -25,7 +25,7 @@ class Deployment:
         self, topology: Topology, workload: Workload, receivers: Iterable[str | int] = ()
     ) -> None:
         self._network = network = Network(topology)
-        workload._check(network)
+        workload.check_against(network)
         self._workload, self._links = (
             workload,
             {frozenset(one.ends): one for one in router_links(topology)},
@@ -62,7 +62,7 @@ class Deployment:
     def learn(self, session: Session) -> None:
         """Adds a session to the workload's, or replaces the one with its id."""
         with located(f"session {session.id}"):
-            session._check(self._network, self._workload.services)
+            session.check_against(self._network, self._workload.services)
             self.host(session.source)
         number, _ = self._sessions.get(session.id, (len(self._sessions) + 1, None))
         self._sessions[session.id] = number, session
@@ -80,7 +80,7 @@ class Deployment:
         """
         if not 0 <= drain <= 3600:
             raise InputError(f"drain cannot be {drain}; use 0 to 3600 seconds")
-        if lab._plan.topology is not self.topology and lab._plan.topology != self.topology:
+        if lab.plan.topology is not self.topology and lab.plan.topology != self.topology:
             raise InputError("the lab has another topology; build it from the deployment's")
         if lab is not self._lab:
             self._lab, self._versions, self._installed = lab, {}, {}
@@ -132,6 +132,6 @@ class Deployment:
             lines = sorted(routes.get(name, ()))
             if lines != self._installed.get(name, []):
                 router.reconfigure(
-                    lab.config(name, routes=[*lab._plan.keys[name]["routes"], *lines])
+                    lab.config(name, routes=[*lab.plan.keys[name]["routes"], *lines])
                 )
                 self._installed[name] = lines

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import re
 import select
 import signal
 import socket
@@ -46,6 +47,11 @@ class Process:
         self._status = open(status, "rb", buffering=0)  # noqa: SIM115
         self._outputs = outputs
         self._returncode: int | None = None
+
+    def proc_folder(self) -> Path:
+        """Its folder in the caller's /proc. It is not public."""
+        about = Path(f"/proc/self/fdinfo/{self._handle.fileno()}").read_text()
+        return Path("/proc", re.findall(r"Pid:\s+(\d+)", about)[0])
 
     @property
     def stdout(self) -> str:
@@ -97,7 +103,7 @@ class Host:
     ) -> None:
         self.name = name
         self._engine = engine
-        self._namespace = namespace
+        self.namespace = namespace
         self._addressing = addressing
         self._folder = folder
 
@@ -132,7 +138,7 @@ class Host:
             environment |= env or {}
             fds = [stream if isinstance(stream, int) else stream.fileno() for stream in streams]
             try:
-                handle, status = self._namespace.call(
+                handle, status = self.namespace.call(
                     "spawn", fds, words=words, environment=environment, folder=str(self._folder)
                 )
             except OSError as error:
@@ -168,13 +174,13 @@ class Host:
         self, family: int = socket.AF_INET6, type: int = socket.SOCK_STREAM, proto: int = 0
     ) -> socket.socket:
         """A socket of this host, for use in the calling process."""
-        return self._namespace.socket(family, type, proto)
+        return self.namespace.socket(family, type, proto)
 
     def _listens(self, port: int) -> bool:
         return any(
             fields[1].endswith(f":{port:04X}") and fields[3] == state
             for table, state in _LISTENING.items()
             for fields in map(
-                str.split, self._namespace.read(f"/proc/self/net/{table}").splitlines()
+                str.split, self.namespace.read(f"/proc/self/net/{table}").splitlines()
             )
         )

@@ -63,11 +63,11 @@ class Lab:
     def __init__(self, topology: Topology) -> None:
         self.hosts: dict[str, Host] = {}
         self.routers: dict[str, LiveRouter] = {}
-        self._plan = plan = Plan(topology)
-        with located(topology._path):
+        self.plan = plan = Plan(topology)
+        with located(topology.loaded_from):
             _check_engines(topology)
             impair_links(plan)
-        self._addressing = plan.addressing
+        self.addressing = plan.addressing
         self._plugged = {name: one.routers[0] for name, one in topology.workloads.items()}
         configs = {name: plan.config(name) for name in topology.routers}
         # Each port takes three descriptors, and the usual soft limit is 1024.
@@ -76,32 +76,31 @@ class Lab:
         with ExitStack() as resources:
             holder = Holder()
             resources.callback(holder.close)
-            self._namespaces = {
-                name: holder.namespace()
-                for name in [*self._addressing.numbers, *topology.workloads]
+            self.namespaces = {
+                name: holder.namespace() for name in [*self.addressing.numbers, *topology.workloads]
             }
             try:
                 self._wire({name: config.workers for name, config in configs.items()})
             except OSError as error:
                 raise NamespaceError.because(error) from None
             for name, config in configs.items():
-                places = dict.fromkeys(config.ports, self._namespaces[name])
+                places = dict.fromkeys(config.ports, self.namespaces[name])
                 places |= {
                     end.name: self._interface_place(end)
-                    for end in self._addressing.attachments[name]
+                    for end in self.addressing.attachments[name]
                 }
                 far_ends = {
-                    end.name: self._namespaces[self._addressing.peer(end).node]
-                    for end in self._addressing.attachments[name]
+                    end.name: self.namespaces[self.addressing.peer(end).node]
+                    for end in self.addressing.attachments[name]
                 }
                 router = (
                     self._start_p4(name, config, far_ends, resources)
                     if topology.routers[name].p4
-                    else LiveRouter(config, _namespaces=places, _far_ends=far_ends)
+                    else LiveRouter(config, namespaces=places, far_ends=far_ends)
                 )
                 self.routers[name] = resources.enter_context(router)
             for name in topology.hosts:
-                with located(topology._path), located(f"hosts.{name}"):
+                with located(topology.loaded_from), located(f"hosts.{name}"):
                     self._configure_host(name)
             for number, name in enumerate(topology.workloads):
                 self._configure_workload(name, number)
@@ -110,29 +109,29 @@ class Lab:
 
     def address(self, node: str, version: int = 6) -> str:
         """The IPv6 or IPv4 address of a node's first link."""
-        return str(self._addressing.address(node, version))
+        return str(self.addressing.address(node, version))
 
     def sid(self, node: str) -> str:
         """A router's End, or the address at which a host's kernel processes SRHs."""
-        return str(self._addressing.sid(node))
+        return str(self.addressing.sid(node))
 
     def agent(self, server: str) -> str:
         """The SID of a server's agent."""
-        return str(self._addressing.agent(server))
+        return str(self.addressing.agent(server))
 
     def config(self, router: str, **changes: Any) -> Config:
         """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""
-        return self._plan.config(router, **self._addressing.expand(changes))
+        return self.plan.config(router, **self.addressing.expand(changes))
 
     def replug(self, workload: str, router: str, downtime: float = 0) -> float:
         """A hypervisor's part of a move: takes a workload's link down, and brings it up at another
         router `downtime` seconds later. Returns the seconds that this took."""
-        workloads = self._plan.topology.workloads
+        workloads = self.plan.topology.workloads
         check_known("workload", workload, workloads)
         if router not in (routers := workloads[workload].routers):
             raise InputError(f"{workload} cannot run on {router!r}; {suggest(router, routers)}")
-        start, there = time.monotonic(), self._namespaces[router]
-        self._namespaces[self._plugged[workload]].call(
+        start, there = time.monotonic(), self.namespaces[router]
+        self.namespaces[self._plugged[workload]].call(
             "unplug", name=workload, to_namespace=there.number
         )
         self._plugged[workload] = router
@@ -142,19 +141,19 @@ class Lab:
 
     def set_link(self, router: str, peer: str, up: bool) -> None:
         """Cuts the veths between a router and another node, or fixes them."""
-        attachments = self._addressing.attachments.get(router, ()) if router in self.routers else ()
+        attachments = self.addressing.attachments.get(router, ()) if router in self.routers else ()
         ends = [
             end
             for end in attachments
-            if self._addressing.peer(end).node == peer and end.link.driver != "tap"
+            if self.addressing.peer(end).node == peer and end.link.driver != "tap"
         ]
         if not ends:
             raise InputError(f"no veth joins a router {router!r} to {peer!r}; name the ends of one")
         for end in ends:
             if up:
-                self._namespaces[router].call("configure", interfaces={end.name: {}}, gateways=[])
+                self.namespaces[router].call("configure", interfaces={end.name: {}}, gateways=[])
             else:
-                self._namespaces[router].call("take_down", name=end.name)
+                self.namespaces[router].call("take_down", name=end.name)
 
     def close(self) -> None:
         self._resources.close()
@@ -167,15 +166,15 @@ class Lab:
 
     def _interface_place(self, end: Attachment) -> Namespace:
         """A TAP is the host's interface, and the router holds its other end."""
-        owner = self._addressing.peer(end) if end.link.driver == "tap" else end
-        return self._namespaces[owner.node]
+        owner = self.addressing.peer(end) if end.link.driver == "tap" else end
+        return self.namespaces[owner.node]
 
     def _wire(self, workers: dict[str, int]) -> None:
-        routers = self._plan.topology.routers
-        for name, namespace in self._namespaces.items():
+        routers = self.plan.topology.routers
+        for name, namespace in self.namespaces.items():
             namespace.sysctl(_ROUTER_SYSCTLS if name in routers else _HOST_SYSCTLS)
             namespace.sysctl(_OPTIONAL_SYSCTLS, optional=True)
-        for first, second in self._addressing.pairs:
+        for first, second in self.addressing.pairs:
             queues = {}
             if first.link.driver == "xdp":  # each worker needs one
                 count = max(workers.get(at.node, 1) for at in (first, second))
@@ -185,28 +184,28 @@ class Lab:
                     {"ifname": at.name, "address": at.mac, "mtu": at.link.mtu} | queues
                     for at in (first, second)
                 )
-                there = self._namespaces[second.node].number
-                self._namespaces[first.node].call("veth", end=end, peer=peer, peer_namespace=there)
+                there = self.namespaces[second.node].number
+                self.namespaces[first.node].call("veth", end=end, peer=peer, peer_namespace=there)
         for name in routers:
-            veths = [end for end in self._addressing.attachments[name] if end.link.driver != "tap"]
+            veths = [end for end in self.addressing.attachments[name] if end.link.driver != "tap"]
             interfaces: dict[str, object] = {"lo": {}} | {end.name: {} for end in veths}
-            self._namespaces[name].call("configure", interfaces=interfaces, gateways=[])
+            self.namespaces[name].call("configure", interfaces=interfaces, gateways=[])
             # bmv2 knows nothing of unfinished checksums and GSO frames.
-            for far in map(self._addressing.peer, veths if routers[name].p4 else ()):
-                self._namespaces[far.node].call("finish_checksums", name=far.name)
+            for far in map(self.addressing.peer, veths if routers[name].p4 else ()):
+                self.namespaces[far.node].call("finish_checksums", name=far.name)
 
     def _start_p4(
         self, name: str, config: Config, far_ends: dict[str, Namespace], resources: ExitStack
     ) -> LiveRouter:
         from dataplane.lab.switch import Switch, SwitchedRouter
 
-        namespace, program = self._namespaces[name], self._plan.topology.routers[name].p4
-        host = Host(name, namespace, self._addressing, self._plan.folder)
+        namespace, program = self.namespaces[name], self.plan.topology.routers[name].p4
+        host = Host(name, namespace, self.addressing, self.plan.folder)
         switch = resources.enter_context(Switch(host, config, program))
         return SwitchedRouter(config, switch, namespace, far_ends)
 
     def _configure_host(self, name: str) -> None:
-        topology, addressing = self._plan.topology, self._addressing
+        topology, addressing = self.plan.topology, self.addressing
         vips = [pool.vip for pool in topology.services if name in pool.servers]
         own = {addressing.sid(name), *topology.hosts[name].addresses, *vips}
         interfaces: dict[str, object] = {
@@ -217,7 +216,7 @@ class Lab:
             interfaces[end.name] = {"link": link, "addresses": [str(end.ipv6), str(end.ipv4)]}
         gateway = addressing.gateway(name)
         gateways = [str(gateway.ipv6.ip), str(gateway.ipv4.ip)] if gateway else []
-        namespace = self._namespaces[name]
+        namespace = self.namespaces[name]
         try:
             namespace.call("configure", interfaces=interfaces, gateways=gateways)
             namespace.sysctl(topology.hosts[name].sysctls)
@@ -225,21 +224,21 @@ class Lab:
             raise InputError(
                 f"the kernel refuses its settings ({error.strerror}); fix them"
             ) from None
-        plan = self._plan
+        plan = self.plan
         self.hosts[name] = Host(name, namespace, addressing, plan.folder, plan.host_keys.get(name))
 
     def _configure_workload(self, name: str, number: int) -> None:
-        own, host = self._namespaces[name], self._namespaces[self._plugged[name]]
+        own, host = self.namespaces[name], self.namespaces[self._plugged[name]]
         # Linux takes up to a second over a veth's carrier, unless its ends have different indexes.
         end = {"ifname": name, "index": _FIRST_WORKLOAD_INDEX + number}
         host.call("veth", end=end, peer={"ifname": "eth0"}, peer_namespace=own.number)
         host.call("configure", interfaces={name: {}}, gateways=[])
         interfaces = {"lo": {}, "eth0": {"addresses": [f"{self.address(name)}/128"]}}
         own.call("configure", interfaces=interfaces, gateways=[f"{WORKLOAD_GATEWAY}%eth0"])
-        self.hosts[name] = Host(name, own, self._addressing, self._plan.folder)
+        self.hosts[name] = Host(name, own, self.addressing, self.plan.folder)
 
     def _await_links(self) -> None:
-        for namespace in self._namespaces.values():
+        for namespace in self.namespaces.values():
             namespace.call("await_links")
         for name in self.routers:
             failure = f"the ports of {name} do not come up"

@@ -9,7 +9,7 @@ def impair_links(plan: Plan) -> None:
     for pair in plan.addressing.pairs:
         link = pair[0].link
         ends = [end for end in pair if end.node in plan.topology.routers]
-        if link._is_ideal:
+        if link.is_ideal:
             continue
         if not ends:
             raise InputError(

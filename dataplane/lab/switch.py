@@ -80,7 +80,7 @@ class Switch:
         for note in board.notes:
             if note != left_to_host("srv6", design.program):  # every lab's router has an End
                 log.warning("%s: %s", config.origin, note)
-        interfaces, namespace = {}, host._namespace
+        interfaces, namespace = {}, host.namespace
         for name, port in design.ports.items():
             interfaces[BMV2.wire(port)] = config.ports[name].interface or name
             if BMV2.host(port) in interfaces:
@@ -128,7 +128,7 @@ class SwitchedRouter(LiveRouter):
     ) -> None:
         self._switch = switch
         places = dict.fromkeys(config.ports, namespace)
-        super().__init__(self._behind(config), _namespaces=places, _far_ends=far_ends)
+        super().__init__(self._behind(config), namespaces=places, far_ends=far_ends)
 
     def reconfigure(self, config: Settings) -> None:
         design = self._switch.prepare(config)

@@ -1,7 +1,7 @@
 """Chooses a configuration's program, fills its tables, and checks that all of it fits."""
 
-from dataplane.balance.install import _Balance
-from dataplane.bier.install import _Ingress
+from dataplane.balance.install import Balance
+from dataplane.bier.install import IngressAction
 from dataplane.engine.rib import ip
 from dataplane.engine.rib.settings import section_of
 from dataplane.inputs import InputError
@@ -14,7 +14,7 @@ from dataplane.p4.targets import DATA_OFFSETS, ProgramName
 _FILL = {"shell": shell.fill, "srv6": srv6.fill, "bier": bier.fill}
 _WORK = {"shell": "services", "srv6": "SRv6 routes", "bier": "BIER"}
 # These are the host's in any configuration.
-_HOSTS_OWN = (ip.Local, ip.Refuse, _Ingress)
+_HOSTS_OWN = (ip.Local, ip.Refuse, IngressAction)
 _LIMITS = {
     ip.Multipath: "the board has one next hop for a prefix, and no ECMP or backup routes",
     ip.Limit: "the board has an mtu for each port, and none for a route",
@@ -57,7 +57,7 @@ def _check_behaviours(board: Board) -> None:
         action = route.action
         if board.hop_of(route) or srv6.is_ours(action):
             continue
-        if not isinstance(action, (*_HOSTS_OWN, _Balance)):
+        if not isinstance(action, (*_HOSTS_OWN, Balance)):
             limit = next((text for kind, text in _LIMITS.items() if isinstance(action, kind)), None)
             name = route.label.split()[0]
             board.leave(

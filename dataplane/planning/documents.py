@@ -5,33 +5,28 @@ import os
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
-from pydantic import PrivateAttr
-
 from dataplane.files.storage import check_version, parse_json, read_text, write_text
-from dataplane.inputs import Model, checked, located
+from dataplane.inputs import Loaded, checked, located
 
 
-class Document(Model):
+class Document(Loaded):
     """A file that leaves its version out has version 1."""
 
     _VERSION: ClassVar[int] = 1
-    _path: Path | None = PrivateAttr(None)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         with located(path):
             keys = parse_json(read_text(Path(path)))
             check_version(keys.pop("version", 1), cls._VERSION)
-            document = checked(cls, keys)
-        document._path = Path(path)
-        return document
+            return checked(cls, keys).note_file(path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        write_text(Path(path), json.dumps(self._plain()) + "\n")
+        write_text(Path(path), json.dumps(self.as_json()) + "\n")
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and vars(other) == vars(self)
 
-    def _plain(self) -> dict[str, Any]:
+    def as_json(self) -> dict[str, Any]:
         keys = self.model_dump(mode="json", by_alias=True, exclude_none=True)
         return {"version": self._VERSION, **keys}

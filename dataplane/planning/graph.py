@@ -83,7 +83,7 @@ class Network(Graph):
 
     def __init__(self, topology: Topology) -> None:
         if not topology.routers:
-            with located(topology._path):
+            with located(topology.loaded_from):
                 raise InputError("the network has no routers to plan on; add some")
         self._hosts = topology.hosts
         self.names = [*topology.routers]
@@ -98,7 +98,7 @@ class Network(Graph):
         self.has_delay: NDArray[np.bool_] = np.repeat(
             np.array([link.has_delay for link in links], bool), 2
         )
-        self._links, self._path, self._has_warned = links, topology._path, False
+        self._links, self._path, self._has_warned = links, topology.loaded_from, False
         self.rate: Numbers = np.repeat([link.rate or np.inf for link in links], 2)
         self.hops = [pair for link in links for pair in (link.ends, link.ends[::-1])]
         self.arcs = {pair: arc for arc, pair in enumerate(self.hops)}

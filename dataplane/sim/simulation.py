@@ -66,16 +66,16 @@ class Simulation:
     def __init__(self, topology: Topology, seed: int = 1) -> None:
         if not isinstance(seed, int) or seed < 0:
             raise InputError(f"{seed!r} is not a seed; use a whole number")
-        with located(topology._path):
+        with located(topology.loaded_from):
             _check(topology)
-        self._plan = plan = Plan(topology)
+        self.plan = plan = Plan(topology)
         addressing = plan.addressing
         for_links, *for_streams = np.random.default_rng(seed).spawn(1 + len(topology.requests))
         routers = {name: _Node(plan.config(name), f"{seed} {name}") for name in topology.routers}
         self.routers: Mapping[str, Router] = routers
         hosts: dict[str, _Node] = {}
-        with located(topology._path):
-            self._clients = {
+        with located(topology.loaded_from):
+            self.clients = {
                 stream.client: Client(
                     stream, addressing.address(stream.client, stream.vip.version), rng
                 )
@@ -84,7 +84,7 @@ class Simulation:
             self._streams = Streams(addressing)
             for name in topology.hosts:
                 with located(f"hosts.{name}"):
-                    config = host_config(name, plan, self._clients.get(name), self._streams)
+                    config = host_config(name, plan, self.clients.get(name), self._streams)
                     hosts[name] = _Node(config, f"{seed} {name}")
                 if name in plan.host_keys:  # one engine stands for the kernel too
                     hosts[name].core.workers.first.ports.any_mac = True
@@ -102,10 +102,15 @@ class Simulation:
         """The frames that links have lost."""
         return sum(wire.channel.lost for wire in self._wires)
 
+    @property
+    def crossings(self) -> int:
+        """The frames that have crossed a link. It is not public."""
+        return int(self._c.crossings)
+
     def config(self, router: str, **changes: Any) -> Config:
         """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""
         check_known("router", router, self.routers)
-        return self._plan.config(router, **self._plan.addressing.expand(changes))
+        return self.plan.config(router, **self.plan.addressing.expand(changes))
 
     def run(self, seconds: float | None = None) -> None:
         """Lets that much time pass; by default, as much as all requests and streams take."""
@@ -113,17 +118,17 @@ class Simulation:
             check_seconds(seconds)
             self._advance(seconds)
             return
-        while not all(client.done for client in self._clients.values()):
+        while not all(client.done for client in self.clients.values()):
             self._advance(_STEP)
-        if streams := self._plan.topology.streams:
+        if streams := self.plan.topology.streams:
             end = max(one.start + one.seconds for one in streams) + _REPAIR_SECONDS
             self._advance(max(0, end - self.time))
 
     def requests(self, client: str) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """When each of a client's requests starts, and its response time: NaN if it has none."""
-        if client not in self._clients:
-            raise InputError(f"{client!r} sends no requests; {suggest(client, self._clients)}")
-        return self._clients[client].starts, self._clients[client].response_times()
+        if client not in self.clients:
+            raise InputError(f"{client!r} sends no requests; {suggest(client, self.clients)}")
+        return self.clients[client].starts, self.clients[client].response_times()
 
     def streams(self) -> list[Delivery]:
         """For each stream, in the topology's order: what was sent, and what each host has got."""
@@ -164,7 +169,7 @@ class Simulation:
         self._c.nodes, self._c.node_count = nodes, len(rows)
         self._wires: list[CData] = []
         for end in ends:
-            peer, link = self._plan.addressing.peer(end), end.link
+            peer, link = self.plan.addressing.peer(end), end.link
             fields = {
                 "to": nodes + places[peer.node],
                 "port": self._nodes[peer.node].core.workers.port(peer.name),

@@ -96,7 +96,7 @@ class Streams:
         topology = self._addressing.topology
         if stream.to in topology.hosts:
             return self._addressing.address(stream.to), (stream.to,)
-        group = topology._group(stream.to)
+        group = topology.group_at(stream.to)
         if group is None or stream.source not in group.sources:
             raise InputError(f"streams: {stream.source} is no source of {stream.to}; add it as one")
         return group.group, tuple(name for name in group.receivers if name not in group.sources)

@@ -41,7 +41,7 @@ def with_hosts(topology: Topology, sites: Iterable[Site]) -> tuple[Topology, dic
         "terminals": (),
     }
     extended = checked(Topology, dict(topology) | keys)
-    extended._path = topology._path
+    extended.note_file(topology.loaded_from)
     return extended, hosts
 
 

@@ -14,7 +14,6 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainValidator,
-    PrivateAttr,
     model_validator,
 )
 
@@ -26,6 +25,7 @@ from dataplane.inputs import (
     Finite,
     InputError,
     IPAddress,
+    Loaded,
     Lower,
     Model,
     Name,
@@ -188,7 +188,7 @@ class Command(Model):
     timeout: Annotated[Finite, Field(gt=0, le=1e6)] = 60
 
 
-class Topology(Model):
+class Topology(Loaded):
     """A network. Nodes may be given as lists of names, and links as pairs of them.
 
     A `shape` generates nodes and links, to which those that are given are added.
@@ -212,7 +212,6 @@ class Topology(Model):
     requests: tuple[Requests, ...] = ()
     streams: tuple[Stream, ...] = ()
     terminals: tuple[str, ...] = ()  # of a Steiner tree problem
-    _path: Path | None = PrivateAttr(None)
     __other_keys__ = ("shape",)
 
     @classmethod
@@ -220,9 +219,7 @@ class Topology(Model):
         """From a lab's TOML file, GraphML, GML, node-link JSON, or a SteinLib or PACE file."""
         with located(path):
             keys = read_graph(Path(path)) or parse_toml(read_text(Path(path)), VERSION)
-            topology = checked(cls, keys)
-        topology._path = Path(path)
-        return topology
+            return checked(cls, keys).note_file(path)
 
     @classmethod
     def from_networkx(cls, graph: Any) -> Self:
@@ -248,7 +245,7 @@ class Topology(Model):
             keys["groups"] = [_with_patterns(one, keys.get("hosts")) for one in keys["groups"]]
         return keys
 
-    def _group(self, address: str) -> Group | None:
+    def group_at(self, address: str) -> Group | None:
         with suppress(InputError):
             return next((one for one in self.groups if one.group == parse_address(address)), None)
         return None
@@ -292,7 +289,7 @@ class Topology(Model):
         if sum(stream._most for stream in self.requests) > MAX_REQUESTS:
             raise InputError(f"requests: there could be over {MAX_REQUESTS} in all; send fewer")
         for index, flow in enumerate(self.streams):
-            ends = [flow.source] if self._group(flow.to) else [flow.source, flow.to]
+            ends = [flow.source] if self.group_at(flow.to) else [flow.source, flow.to]
             _check(f"streams[{index}]", ends, self.hosts, "host or group")
         hosts = {**self.hosts, **self.workloads}
         for index, command in enumerate(self.commands):

@@ -16,8 +16,8 @@ from support.traffic import tcp_counter
 def restart(lab, name, state, config=None):
     old = lab.routers[name]
     old.close()
-    places = dict.fromkeys(old.core.settings.ports, lab._namespaces[name])
-    new = LiveRouter(config or old.core.settings, state=state, _namespaces=places)
+    places = dict.fromkeys(old.core.settings.ports, lab.namespaces[name])
+    new = LiveRouter(config or old.core.settings, state=state, namespaces=places)
     lab.routers[name] = lab._resources.enter_context(new)
 
 

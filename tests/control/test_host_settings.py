@@ -13,14 +13,14 @@ NETFILTER = "net.bridge.bridge-nf-call-ip6tables"
 def test_a_router_names_what_the_host_would_do_to_its_packets(make_lab, caplog):
     need("ip")
     lab = make_lab(hosts=["host"])
-    namespace = lab._namespaces["host"]
+    namespace = lab.namespaces["host"]
 
     def warnings(*commands, **port):
         for command in commands:
             lab.hosts["host"].run(f"ip {command}")
         caplog.clear()
         config = Config(ports={"p": {"addresses": ["2001:db8::1/64", "192.0.2.1/24"]} | port})
-        LiveRouter(config, _namespaces={"p": namespace}).close()
+        LiveRouter(config, namespaces={"p": namespace}).close()
         return "\n".join(line for line in caplog.messages if line.startswith("port p:"))
 
     namespace.sysctl({"net.ipv4.ip_forward": 0, "net.ipv6.conf.all.forwarding": 0})

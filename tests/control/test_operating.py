@@ -10,60 +10,13 @@ import tomllib
 
 import jsonschema
 import pytest
-import tomli_w
-from prometheus_client.parser import text_string_to_metric_families
 
-from dataplane import Client, InputError
+from dataplane import InputError
 from dataplane.control.schema import config_schema
 
 from support import DATAPLANE, ROOT, dataplane, manual, need
+from support.site import KEYS, SERVER, VIP, Site
 from support.traffic import assert_bulk_tcp, udp, wait_until
-
-VIP, SERVER = "2001:db8:f::1", "2001:db8:0:2::2"
-KEYS = {
-    "version": 1,
-    "routes": ["fd00::/64 via 2001:db8:0:2::2"],
-    "ports": {
-        "in0": {
-            "interface": "eth0",
-            "addresses": ["2001:db8:0:1::9/64"],
-            "mac": "02:00:00:00:09:01",
-        },
-        "out0": {
-            "interface": "eth1",
-            "addresses": ["2001:db8:0:2::9/64"],
-            "mac": "02:00:00:00:09:02",
-        },
-    },
-    "services": [{"vip": VIP, "port": 80, "health": False, "backends": [{"sid": SERVER}]}],
-}
-
-
-class Site:
-    def __init__(self, lab, folder, wrapper=(), **keys):
-        self.near, self.box, self.far = (lab.hosts[name] for name in ("near", "box", "far"))
-        self.file, self.path = folder / "router.toml", folder / "control"
-        self.client = Client(self.path)
-        self.write(**keys)
-        self.near.run("ip -6 route add default via 2001:db8:0:1::9")
-        self.far.run("ip -6 route add default via 2001:db8:0:2::9")
-        options = ["--control", self.path, "--metrics", 9464]
-        self.process = self.box.start([*wrapper, *DATAPLANE, "run", self.file, *options])
-        wait_until(lambda: "forwarding on" in self.process.stderr or self.process.poll(), 30)
-
-    def write(self, **keys):
-        self.file.write_text(tomli_w.dumps(KEYS | keys))
-
-    def run(self, *words, **options):
-        return dataplane(*words, env=os.environ | {"DATAPLANE_CONTROL": str(self.path)}, **options)
-
-    def ask(self, *words):
-        return json.loads(self.run(*words, "--json").stdout)
-
-
-@pytest.fixture
-def lab(make_lab):
-    return make_lab(hosts=["near", "box", "far"], links=[("near", "box"), ("box", "far")])
 
 
 @pytest.mark.live
@@ -109,17 +62,12 @@ def test_looking_at_a_router(lab, tmp_path, workers):
         ("out0", "0x00000002", "63", "7"),
     }
     assert "no such frame" in site.run("trace", "--seconds", 0.1, "port", 1, status=1).stderr
-    assert site.ask("show", "routes") == {"routes": KEYS["routes"]}
+    assert site.ask("show", "routes")["routes"] == KEYS["routes"]
     assert site.ask("show", "services")["services"][0]["sid"] == SERVER
     assert site.ask("where", "[2001:db8::7]:9", f"[{VIP}]:80")["candidates"] == [SERVER]
     assert "has 0 balanced flows" in site.run("show", "flows").stdout
     received = site.ask("show", "ports")["ports"][0]["received_bytes"]
-    page = site.box.run("curl -s http://127.0.0.1:9464/metrics").stdout
-    samples = {
-        (one.name, *one.labels.values()): one.value
-        for family in text_string_to_metric_families(page)
-        for one in family.samples
-    }
+    samples = site.metrics()
     assert samples["dataplane_received_bytes_total", "in0"] >= received > 1_000_000
     assert samples["dataplane_server_up", f"[{VIP}]:80/tcp", SERVER] == 1
     assert site.box.run("curl -s http://[2001:db8:0:1::1]:9464/", check=False).returncode == 7
@@ -235,7 +183,7 @@ def test_the_units_capabilities_are_enough_and_the_doctor_sees_what_is_not(lab, 
     assert findings(site.file, "--server", "eth0", "--vip", "2001:DB8:0:1::2") == []
     site.box.run("ip link set eth1 down")
     site.box.run("ip address add 2001:db8:0:1::9/64 dev eth0")
-    site.box._namespace.sysctl({"net.ipv6.conf.eth0.seg6_enabled": 0, "net.ipv4.tcp_timestamps": 0})
+    site.box.namespace.sysctl({"net.ipv6.conf.eth0.seg6_enabled": 0, "net.ipv4.tcp_timestamps": 0})
     found = "\n".join(
         findings(
             site.file,

@@ -47,7 +47,7 @@ def test_a_connection_outlives_nodes_controllers_and_bad_messages():
                 wait_until(has_passed)
                 assert receiver.recv(99) == b"x ids"
 
-        wait_until(lambda: 0.018 < client._ask(Query()).nodes["a1"].links["c1"].cost < 0.04)
+        wait_until(lambda: 0.018 < client.ask(Query()).nodes["a1"].links["c1"].cost < 0.04)
 
         def has_settled():
             """A connection stays where it began, which is c1 until b's matrix has come."""
@@ -59,7 +59,7 @@ def test_a_connection_outlives_nodes_controllers_and_bad_messages():
 
         wait_until(has_settled, 20)
         goes_by("b1")
-        near._namespace.call("finish_checksums", name="eth0")  # a packet socket cannot do that
+        near.namespace.call("finish_checksums", name="eth0")  # a packet socket cannot do that
         assert_bulk_tcp(near, far, TARGET, size=2_000_000)
         with pytest.raises(RefusedError, match="end that first"):
             client.connect("a1", "d1", TARGET)
@@ -79,7 +79,7 @@ def test_a_connection_outlives_nodes_controllers_and_bad_messages():
             line.send(Teardown(leg=1))
             with pytest.raises(ConnectionError):
                 wait_until(lambda: line.receive(0.1) is None)
-        assert set(client._ask(Query()).peers) == {"b", "c"}
+        assert set(client.ask(Query()).peers) == {"b", "c"}
         assert "is down" not in systems.controllers["a"].stderr
 
         systems.controllers["b"].send_signal(signal.SIGKILL)
@@ -92,7 +92,7 @@ def test_a_connection_outlives_nodes_controllers_and_bad_messages():
         systems.nodes.pop("c1").close()
         goes_by("b1")
         client.disconnect("a1", TARGET)
-        wait_until(lambda: not any(systems.client(one)._ask(Query()).legs for one in "abcd"))
+        wait_until(lambda: not any(systems.client(one).ask(Query()).legs for one in "abcd"))
 
 
 def test_the_commands(make_lab, tmp_path):

@@ -224,7 +224,7 @@ def test_a_port_takes_only_its_own_vlan_from_a_switch_that_strips_tags(net, driv
     net.switched("mcast_snooping 0")
     net.sysctl("a", {"net.ipv6.conf.eth0.disable_ipv6": 1})
     offloads = net.run("switch", "ethtool -k p2")
-    far_ends = {"a": net.lab._namespaces["switch"]}
+    far_ends = {"a": net.lab.namespaces["switch"]}
     with net.router({"a": {"driver": driver, "vlan": vlan}}, far_ends) as router:
         ether = Ether(src="02:00:00:00:00:09", dst="ff:ff:ff:ff:ff:ff")
         links = (

@@ -61,7 +61,7 @@ def test_a_capture_of_any_interface_gives_each_packet_once(make_lab, plain, comm
     need("ip", command.split()[0])
     lab = make_lab(hosts=["host"])
     host, file = lab.hosts["host"], plain.with_name("any")
-    lab._namespaces["host"].sysctl({"net.ipv6.conf.default.disable_ipv6": 1})
+    lab.namespaces["host"].sysctl({"net.ipv6.conf.default.disable_ipv6": 1})
     host.run(f"ip link add name a up type veth peer name b address {IN_MAC}")
     host.run("ip link set dev b up")
     program, options = command.split(" ", 1)

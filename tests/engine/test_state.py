@@ -19,8 +19,8 @@ def lab(make_lab):
 
 
 def start(lab, state):
-    places = {"eth0": lab._namespaces["a"]}
-    return LiveRouter(Config(ports={"eth0": {}}), state=state, _namespaces=places)
+    places = {"eth0": lab.namespaces["a"]}
+    return LiveRouter(Config(ports={"eth0": {}}), state=state, namespaces=places)
 
 
 def test_close_raises_once_if_the_last_save_fails(lab, tmp_path):

@@ -255,7 +255,7 @@ def test_xdp_follows_a_raised_mtu(make_lab):
     links = [{"ends": (host, "r"), "driver": "xdp"} for host in "ab"]
     ports = {name: {"mtu": None} for name in "ab"}
     lab = make_lab(hosts=["a", "b"], routers={"r": {"ports": ports}}, links=links)
-    inside = Host("r", lab._namespaces["r"], lab._addressing, lab._plan.folder)
+    inside = Host("r", lab.namespaces["r"], lab.addressing, lab.plan.folder)
     for name in "ab":
         lab.hosts[name].run("ip link set eth0 mtu 3000")
         inside.run(f"ip link set dev {name} mtu 3000")
@@ -270,7 +270,7 @@ def test_workers_take_up_an_interface_that_comes_back(make_lab, driver):
     need("ping")
     links = [{"ends": ("a", "r"), "driver": driver}]
     lab = make_lab(hosts=["a"], routers={"r": {"workers": 2}}, links=links)
-    own, away = lab._namespaces["r"], lab._namespaces["a"]
+    own, away = lab.namespaces["r"], lab.namespaces["a"]
     own.call("unplug", name="a", to_namespace=away.number)
     wait_until(lambda: not lab.routers["r"].counters().ports["a"].up)
     away.call("unplug", name="a", to_namespace=own.number)

@@ -24,16 +24,16 @@ class Network:
     """A lab's routers in memory. Frames wait on their links, and a service adds its name."""
 
     def __init__(self, deployment):
-        self._plan, self.deployment = Wiring(deployment.topology), deployment
-        self.addressing, self.flying, self.got, self.crossed = self._plan.addressing, [], [], []
+        self.plan, self.deployment = Wiring(deployment.topology), deployment
+        self.addressing, self.flying, self.got, self.crossed = self.plan.addressing, [], [], []
         for pair in self.addressing.pairs:
             for end, peer in (pair, pair[::-1]):
-                if end.node in self._plan.keys:
-                    self._plan.keys[end.node]["ports"][end.name]["neighbours"] = {
+                if end.node in self.plan.keys:
+                    self.plan.keys[end.node]["ports"][end.name]["neighbours"] = {
                         str(peer.ipv6.ip): peer.mac
                     }
-        self.config = self._plan.config
-        self.routers = {name: Router(self.config(name)) for name in self._plan.keys}
+        self.config = self.plan.config
+        self.routers = {name: Router(self.config(name)) for name in self.plan.keys}
         self.services = {host: name for (_, name), host in deployment._hosts.items() if name}
 
     def send(self, one, payload=b""):

@@ -101,7 +101,7 @@ def test_a_hook_that_fails_midway_is_rolled_back_and_nothing_is_lost(lab):
     gateway = lab.routers["gateway"]
 
     def hook():
-        lab._namespaces["m1"].call("unplug", name="vm", to_namespace=lab._namespaces["m2"].number)
+        lab.namespaces["m1"].call("unplug", name="vm", to_namespace=lab.namespaces["m2"].number)
         lab._plugged["vm"] = "m2"
         wait_until(lambda: lab.routers["m2"].counters().held > 20)
         raise OSError("no memory there")

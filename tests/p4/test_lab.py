@@ -31,7 +31,7 @@ def test_http_through_the_shell_balancer_to_the_agents(make_lab, tmp_path, times
     need("curl")
     lab = make_lab(**KEYS)
     client = lab.hosts["client"]
-    client._namespace.sysctl({"net.ipv4.tcp_timestamps": timestamps})
+    client.namespace.sysctl({"net.ipv4.tcp_timestamps": timestamps})
     for name in SERVERS:
         (tmp_path / name).mkdir()
         (tmp_path / name / "who").write_text(f"{name}\n")
@@ -63,7 +63,7 @@ def test_bulk_tcp_and_a_change_of_servers_under_open_connections(make_lab):
             yield next(name for name in SERVERS if listeners[name] is ready), near, far
 
     connections = [*open_some()]
-    (service,) = lab._plan.keys["edge"]["services"]
+    (service,) = lab.plan.keys["edge"]["services"]
     for weights, used in (((1, 1, 1), SERVERS), ((0, 1, 1), SERVERS[1:])):
         backends = [
             {"sid": lab.agent(name), "weight": weight}

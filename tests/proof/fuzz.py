@@ -251,7 +251,7 @@ def rest_target() -> Target:
     def talk(ending: ExitStack) -> None:
         multicast.drain(listener)
         ending.close()
-        listener._endpoint.c.random = 1  # so that the flow has the same id each time
+        listener.endpoint.c.random = 1  # so that the flow has the same id each time
         ending.enter_context(Socket(router)).sendto(b"x", ([2, 3], multicast.PORT))
 
     frames = OTHER_FRAMES + _frames(

@@ -25,7 +25,7 @@ def tree(fanouts=(2, 4), seed=1, reliable=None, first=None, **link):
 
 
 def bfr_id(simulation, name):
-    return int(simulation._plan.addressing.expand(f"{{{name}.id}}"))
+    return int(simulation.plan.addressing.expand(f"{{{name}.id}}"))
 
 
 def listener(simulation, name):

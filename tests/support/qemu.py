@@ -60,7 +60,7 @@ def plug(other, host, bridge):
     NIC does before the wire, and `other` has to verify them.
     """
     port = f"port-{zlib.crc32(other.name.encode()):x}"
-    with open(other._namespace.open_self()) as namespace:
+    with open(other.namespace.open_self()) as namespace:
         veth = "type veth peer name eth0 netns /proc/self/fd/0"
         host.run(f"ip link add name {port} up master {bridge} {veth}", stdin=namespace)
     host.run(f"ethtool -K {port} tx off")

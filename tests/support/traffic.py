@@ -115,8 +115,9 @@ def member(host, group):
 def stalled(router):
     """Its workers stand still meanwhile, as if their host had stalled."""
     begun, ended, workers = threading.Event(), threading.Event(), router.core.workers
-    wait = ffi.callback("uint64_t (const uint64_t *)", lambda _: begun.set() or ended.wait(30))
-    step = ffi.new("struct dp_step *", {"function": wait})
+    step = ffi.new("struct dp_step *")
+    wait = ffi.callback(ffi.typeof(step.function), lambda _: begun.set() or ended.wait(30))
+    step.function = wait
     thread = threading.Thread(
         target=workers.threads.run, args=(2 ** len(workers.each) - 1, step, 1)
     )

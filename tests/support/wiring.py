@@ -24,7 +24,7 @@ class Wiring:
             self.sysctl(name, {"net.ipv6.conf.default.disable_ipv6": 1})
 
     def sysctl(self, host, values):
-        self.lab._namespaces[host].sysctl(values)
+        self.lab.namespaces[host].sysctl(values)
 
     def run(self, host, *commands):
         return [self.lab.hosts[host].run(command).stdout for command in commands][-1]
@@ -32,11 +32,11 @@ class Wiring:
     def veth(self, host, name, peer_host, peer):
         # With different indexes the carrier comes at once.
         index = 100 + len(json.loads(self.run(host, "ip -j link"))) + 10 * ord(host[0])
-        self.lab._namespaces[host].call(
+        self.lab.namespaces[host].call(
             "veth",
             end={"ifname": name, "index": index},
             peer={"ifname": peer},
-            peer_namespace=self.lab._namespaces[peer_host].number,
+            peer_namespace=self.lab.namespaces[peer_host].number,
         )
         self.run(host, f"ip link set dev {name} up")
         self.run(peer_host, f"ip link set dev {peer} up")
@@ -71,8 +71,8 @@ class Wiring:
 
     def router(self, ports=None, far_ends=None, **keys):
         config = self.config(ports or {"a": {}, "b": {}}, **keys)
-        places = dict.fromkeys(config.ports, self.lab._namespaces["r"])
-        router = LiveRouter(config, _namespaces=places, _far_ends=far_ends)
+        places = dict.fromkeys(config.ports, self.lab.namespaces["r"])
+        router = LiveRouter(config, namespaces=places, far_ends=far_ends)
         self._resources.callback(assert_accounted, router)
         self._resources.enter_context(router)
         wait_until(lambda: all(port.up for port in router.counters().ports.values()))

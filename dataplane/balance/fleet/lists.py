@@ -35,9 +35,7 @@ def _placing(service: Service) -> str:
 def _listed(service: Service, journal: Journal) -> Service:
     given = {key: getattr(service, key) for key in service.model_fields_set}
     backends = [{"sid": sid, "weight": weight} for sid, weight in journal.latest().items()]
-    listed = checked(Service, given | {"backends": backends})
-    listed._journal = journal
-    return listed
+    return checked(Service, given | {"backends": backends}).listed_in(journal)
 
 
 class SharedLists:
@@ -62,7 +60,7 @@ class SharedLists:
     def adopt(self, applied: Settings) -> None:
         """For a result of `applied_to` that a router now runs. Writes what etcd lacks."""
         new = [one for one in services_of(applied) if _key(one) not in self._running]
-        self._running = {_key(one): one._journal for one in services_of(applied) if one._journal}
+        self._running = {_key(one): one.journal for one in services_of(applied) if one.journal}
         self._journals = self._running.copy()
         self._revisions = {key: n for key, n in self._revisions.items() if key in self._running}
         with suppress(InputError):  # `take` tries again, and tells

@@ -33,7 +33,7 @@ class _Feedback(_Receive):
 
 def _sid_fields(setup: Setup, settings: Reliable) -> dict[str, object]:
     if isinstance(settings.sids, str):
-        low, high = (int(settings._sid(one) or 0) for one in (0, 0xFFFF))
+        low, high = (int(settings.sid_of(one) or 0) for one in (0, 0xFFFF))
         return {"sid": list(low.to_bytes(16)), "id_at": 16 - (low ^ high).bit_length() // 8}
     count = max(settings.sids) + 1
     table = b"".join(int(settings.sids.get(one, 0)).to_bytes(16) for one in range(count))
@@ -46,7 +46,7 @@ class Attachment:
     def __init__(self, setup: Setup, bier: Bier, c_bier: CData, core_mtu: int) -> None:
         assert bier.reliable and bier.id
         settings, self._feature = bier.reliable, setup.feature(Reliability)
-        self._sid, self._length = settings._sid(bier.id), bier.bitstring_length
+        self._sid, self._length = settings.sid_of(bier.id), bier.bitstring_length
         shape = Shape(bier.id, self._length, settings.flows, settings.window, settings.cache)
         self._endpoint = endpoint = self._feature.endpoint_for(shape, setup)
         self._overhead = lib.DP_SHIM_SIZE + settings.peerstrings * self._length // 8

@@ -66,7 +66,7 @@ class Reliable(BoundedModel):
             raise InputError("retry: it would ask again before a repair is due; exceed aggregation")
         return self
 
-    def _sid(self, bfr_id: int) -> IPv6Address | None:
+    def sid_of(self, bfr_id: int) -> IPv6Address | None:
         if isinstance(self.sids, str):
             return IPv6Address(self.sids.replace("{id}", f"{bfr_id:x}"))
         return self.sids.get(bfr_id)

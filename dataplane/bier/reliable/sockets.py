@@ -74,7 +74,7 @@ class Socket:
                 "the router is no end of reliable flows; add a [bier.reliable] section"
             )
         self._router = router
-        self._context, self._endpoint = router.core.context, feature.endpoint
+        self._context, self.endpoint = router.core.context, feature.endpoint
         self._workers = self._context.workers
         self._options = (lossless, math.inf if rate is None else parse_rate(rate), patience)
         self._timeout: float | None = None
@@ -86,7 +86,7 @@ class Socket:
     @property
     def max_size(self) -> int:
         """The bytes that a datagram may have."""
-        return self._endpoint.max_size
+        return self.endpoint.max_size
 
     def settimeout(self, seconds: float | None) -> None:
         if seconds is not None and not seconds >= 0:
@@ -97,9 +97,9 @@ class Socket:
         byte, bit = divmod(_checked_port(port), 8)
 
         def claim() -> None:
-            if self._port or self._endpoint.c.bound[byte] >> bit & 1:
+            if self._port or self.endpoint.c.bound[byte] >> bit & 1:
                 raise OSError(errno.EADDRINUSE, f"port {port} is in use, or the socket has one")
-            bound, steps = self._endpoint.c.bound + byte, Steps()
+            bound, steps = self.endpoint.c.bound + byte, Steps()
             steps.store(bound, bound[0] | 1 << bit)
             self._workers.run(steps, 0)
             self._port, self._buffer = port, ffi.new("uint8_t[]", _READ_BYTES)
@@ -108,7 +108,7 @@ class Socket:
 
     def sendto(self, data: bytes, destination: Destination) -> None:
         """`destination` is (BFR-ids, port). Each has a flow of its own, which keeps its order."""
-        self._send([bytes(memoryview(data))], destination)
+        self.send_many([bytes(memoryview(data))], destination)
 
     def finish(self, destination: Destination) -> dict[int, Receipt]:
         """Ends that flow, waits until it has been read, and tells by BFR-id how each has fared."""
@@ -127,11 +127,11 @@ class Socket:
     def recvfrom(self) -> tuple[bytes, Origin]:
         """The next datagram of any flow to its port; or no bytes, when a flow has ended."""
         while True:
-            flow, lost, source, ending, data = self._read()
+            flow, lost, source, ending, data = self.read()
             if ending == lib.DP_GOES_ON:
                 return data, Origin(source, flow, lost)
             if ending == lib.DP_WHOLE:
-                self._answer(source, flow, Verdict.COMPLETE)
+                self.answer(source, flow, Verdict.COMPLETE)
             if ending != lib.DP_DISMISSED:
                 return data, Origin(source, flow, lost, ending == lib.DP_WHOLE)
 
@@ -162,14 +162,14 @@ class Socket:
 
     def _flow(self, key: tuple[frozenset[int], int]) -> Outgoing:
         if key not in self._flows:
-            if unknown := key[0] - self._endpoint.reachable:
+            if unknown := key[0] - self.endpoint.reachable:
                 raise InputError(
                     f"no neighbour leads to {format_ids(unknown):.200}; add that to one's `ids`"
                 )
-            self._flows[key] = Outgoing(self._endpoint, key[0], key[1], *self._options)
+            self._flows[key] = Outgoing(self.endpoint, key[0], key[1], *self._options)
         return self._flows[key]
 
-    def _send(self, datagrams: Sequence[bytes], destination: Destination) -> None:
+    def send_many(self, datagrams: Sequence[bytes], destination: Destination) -> None:
         key, done = self._key(destination), 0
 
         def write() -> int | None:
@@ -180,20 +180,20 @@ class Socket:
         while done < len(datagrams):
             done += self._wait(write)
 
-    def _receipts(self, destination: Destination) -> dict[int, Receipt]:
+    def receipts(self, destination: Destination) -> dict[int, Receipt]:
         return self._do(lambda: self._flow(self._key(destination)).receipts())
 
-    def _unsent(self, destination: Destination) -> int:
+    def unsent(self, destination: Destination) -> int:
         return self._do(lambda: self._flow(self._key(destination)).unsent)
 
-    def _read(self) -> Reading:
+    def read(self) -> Reading:
         if not self._port:
             raise OSError(errno.EINVAL, "the socket has no port; call bind() first")
         if not self._unread:
             self._unread += _readings(self._wait(self._fetch))
         return self._unread.popleft()
 
-    def _has_more_of(self, last: Reading) -> bool:
+    def has_more_of(self, last: Reading) -> bool:
         """Whether the next read gives data of the same flow, at once."""
         return bool(self._unread and self._unread[0].flow == last.flow and self._unread[0].data)
 
@@ -201,16 +201,16 @@ class Socket:
         size = self._call(lib.dp_reliable_read, self._port, self._buffer, len(self._buffer))
         return bytes(ffi.buffer(self._buffer, size)) or None
 
-    def _answer(self, source: int, flow: int, verdict: Verdict) -> None:
-        c = self._endpoint.c
+    def answer(self, source: int, flow: int, verdict: Verdict) -> None:
+        c = self.endpoint.c
         self._do(lambda: self._workers.call(lib.dp_reliable_answer, c, source, flow, verdict))
 
     def _call(self, function: Any, *arguments: Any) -> int:
-        return self._workers.call(function, self._workers.first, self._endpoint.c, *arguments)
+        return self._workers.call(function, self._workers.first, self.endpoint.c, *arguments)
 
     def _do(self, work: Callable[[], T]) -> T:
         with self._context.lock:
-            if self._closed or not self._context.running or self._endpoint.is_stopped:
+            if self._closed or not self._context.running or self.endpoint.is_stopped:
                 raise OSError(
                     errno.EBADF, "the socket is closed, or its router no longer serves it"
                 )
@@ -218,7 +218,7 @@ class Socket:
             return work()
 
     def _wait(self, attempt: Callable[[], T | None]) -> T:
-        endpoint, timeout = self._endpoint, self._timeout
+        endpoint, timeout = self.endpoint, self._timeout
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         while True:
             version = endpoint.version

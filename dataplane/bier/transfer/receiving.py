@@ -62,7 +62,7 @@ class Receiver:
         """Each as it ends. The socket's timeout ends the iteration."""
         with suppress(TimeoutError):
             while True:
-                self._take(self._socket._read())
+                self._take(self._socket.read())
                 while self._ended:
                     yield self._ended.pop(0)
 
@@ -75,7 +75,7 @@ class Receiver:
         with suppress(OSError):
             while self._transfers and (left := deadline - time.monotonic()) > 0:
                 self._socket.settimeout(left)
-                self._take(self._socket._read())
+                self._take(self._socket.read())
 
     def _take(self, reading: Reading) -> None:
         key = (reading.source, reading.flow)
@@ -142,7 +142,7 @@ class Receiver:
             record.bytes += len(body)
         elif kind == records.DIGEST:
             transfer.claimed = body
-        pause = not self._socket._has_more_of(reading)
+        pause = not self._socket.has_more_of(reading)
         if pause and isinstance(target, Passing):
             target.commit()
         if reading.ending == lib.DP_WHOLE:
@@ -173,5 +173,5 @@ class Receiver:
         if transfer.target:
             transfer.target.close()
         if verdict:
-            self._socket._answer(*key, verdict)
+            self._socket.answer(*key, verdict)
         self._ended.append(transfer.record)

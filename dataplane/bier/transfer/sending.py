@@ -73,7 +73,7 @@ def send(
             try:
                 receipts = _one_pass(socket, source, (ids, port), sent, progress)
             except KeyboardInterrupt:
-                receipts, sent.error = socket._receipts((ids, port)), "it was interrupted"
+                receipts, sent.error = socket.receipts((ids, port)), "it was interrupted"
         sent.receivers |= receipts
         sent.passes += 1
         hopeful = ("left_behind", "silent") if hasty else ("left_behind",)
@@ -93,10 +93,10 @@ def _one_pass(
         for chunk in source.chunks(_CHUNK // step * step):
             digest.update(chunk)
             pieces = range(0, len(chunk), step)
-            socket._send([records.DATA + chunk[at : at + step] for at in pieces], to)
+            socket.send_many([records.DATA + chunk[at : at + step] for at in pieces], to)
             done += len(chunk)
             sent.bytes = max(sent.bytes, done)
-            progress(max(0, done - socket._unsent(to) * step), source.size)
+            progress(max(0, done - socket.unsent(to) * step), source.size)
         if source.has_changed() or sent.sha256 not in (None, digest.hexdigest()):
             sent.error = "it changed while it was sent"  # without a digest, nobody keeps it
         else:
@@ -104,6 +104,6 @@ def _one_pass(
             sent.sha256 = digest.hexdigest()
     socket.settimeout(0.1)
     while True:
-        progress(max(0, done - socket._unsent(to) * step), source.size)
+        progress(max(0, done - socket.unsent(to) * step), source.size)
         with suppress(TimeoutError):
             return socket.finish(to)

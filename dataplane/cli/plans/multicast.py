@@ -163,7 +163,7 @@ def multicast(
     summaries = {name: _run(name, one, asked, spent) for name, (one, spent) in planners.items()}
     plan = planners[names[0]][0].plan()
     if as_json:
-        print_json(plan._plain() | {"algorithms": summaries})
+        print_json(plan.as_json() | {"algorithms": summaries})
     else:
         _print(plan, asked, summaries)
     if out:

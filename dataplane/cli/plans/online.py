@@ -88,7 +88,7 @@ def online(
     network = _with_random_costs(network, seed) if random_costs else network
     if workload:
         trace = Trace.load(workload)
-        trace._check(Arrays(network))
+        trace.check_against(Arrays(network))
     else:
         usual = min(_MOST_MEMBERS, max(1, len(network.routers) * 2 // 5))
         trace = sample(

@@ -36,7 +36,8 @@ class LiveRouter(BaseRouter):
     """Opens its interfaces and forwards, without the GIL, until it is closed.
 
     Its methods may be called from any thread. Use it in a `with` block, or call `close`.
-    It starts from the file `state`, and keeps there what connections need to outlast it.
+    It starts from the file `state`, and keeps there what connections need to outlast it. The
+    other keywords serve labs and transfers, and are not public.
     """
 
     def __init__(
@@ -44,9 +45,9 @@ class LiveRouter(BaseRouter):
         config: Settings,
         *,
         state: str | os.PathLike[str] | None = None,
-        _namespaces: Mapping[str, Namespace] | None = None,
-        _far_ends: Mapping[str, Namespace] | None = None,
-        _exclusive: bool = True,
+        namespaces: Mapping[str, Namespace] | None = None,
+        far_ends: Mapping[str, Namespace] | None = None,
+        exclusive: bool = True,
     ):
         path = None if state is None else Path(state)
         saved = state_file.load(path) if path else {}
@@ -54,11 +55,11 @@ class LiveRouter(BaseRouter):
             check_cpus(config.cpus)
         sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_SECONDS))
         workers = Workers(config.workers, live=True)
-        context = Context(workers, random.SystemRandom(), True, False, saved, _far_ends or {})
+        context = Context(workers, random.SystemRandom(), True, False, saved, far_ends or {})
         super().__init__(context, self._open)
         assert workers.threads
-        self._threads, self._exclusive = workers.threads, _exclusive
-        self._namespaces = dict(_namespaces or {})
+        self._threads, self._exclusive = workers.threads, exclusive
+        self._namespaces = dict(namespaces or {})
         self._usual = next(iter(self._namespaces.values()), None) or OwnNamespace()
         self._watched: set[Namespace] = set()
         self._examined: Mapping[str, Port] = {}

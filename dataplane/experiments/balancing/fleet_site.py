@@ -51,10 +51,10 @@ class Site:
 
     def __init__(self, lab: Lab, folder: Path) -> None:
         self.lab, self.folder, self.programs = lab, folder, find_programs()
-        self._ends = {name: lab._addressing.attachments[name][0] for name in lab.hosts}
-        self._gateways = {n: lab._addressing.peer(end).ipv6.ip for n, end in self._ends.items()}
+        self._ends = {name: lab.addressing.attachments[name][0] for name in lab.hosts}
+        self._gateways = {n: lab.addressing.peer(end).ipv6.ip for n, end in self._ends.items()}
         sysctls = {"net.ipv6.conf.all.forwarding": 1, "net.ipv6.fib_multipath_hash_policy": 1}
-        lab.hosts["edge"]._namespace.sysctl(sysctls)
+        lab.hosts["edge"].namespace.sysctl(sysctls)
         for name in ("client", "store", *BALANCERS):
             self.ip(name, "route", "add", "default", "via", self._gateways[name])
         for name in SERVERS:

@@ -102,7 +102,7 @@ class Systems:
             "name": router,
             "controller": self.addresses[router[0]],
             "secret": self._secret,
-            "locator": lab._addressing.locator(router),
+            "locator": lab.addressing.locator(router),
             "links": self._neighbours(router),
             "services": {
                 name: {"via": lab.address(host), "cost": 0.001}
@@ -131,7 +131,7 @@ class Systems:
 
     def _is_whole(self, system: str) -> bool:
         with suppress(ConnectionError):
-            status = self.client(system)._ask(Query())
+            status = self.client(system).ask(Query())
             links = {name: set(report.links) for name, report in status.nodes.items()}
             own = {
                 name: set(self._neighbours(name))

@@ -79,7 +79,7 @@ def _lost_between_racks(lab: Lab, tasks: set[str]) -> int:
     that their ports on the narrow link have taken in."""
     lost = 0
     for rack, other in itertools.permutations(_RACKS):
-        far = [lab._addressing.locator(machine) for machine in _RACKS[other]]
+        far = [lab.addressing.locator(machine) for machine in _RACKS[other]]
         for row in meter.read(lab.routers[rack]):
             if row.source in tasks and row.port == other:
                 lost -= row.packets

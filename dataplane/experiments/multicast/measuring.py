@@ -107,11 +107,11 @@ def measure(run: Run) -> Outcome:
     outcome = Outcome([[] for _ in ports])
     sizes, packets, received = [0] * len(ports), 0, 0
     for number in range(_STEPS):
-        start, crossed = time.process_time(), simulation._c.crossings
+        start, crossed = time.process_time(), simulation.crossings
         simulation.run(step)
         if number >= _STEPS // 2:
             outcome.cpu_seconds += time.process_time() - start
-            outcome.crossings += simulation._c.crossings - crossed
+            outcome.crossings += simulation.crossings - crossed
         for rates, port, size in zip(outcome.rates, ports, sizes, strict=True):
             rates.append(round((port.sent_bytes - size) * 8 / step / 1e6, 1))
         sizes, now = [port.sent_bytes for port in ports], simulation.streams()[0]
@@ -141,7 +141,7 @@ def measure(run: Run) -> Outcome:
         ]
         for by in (0, 1)
     )
-    for pair in simulation._plan.addressing.pairs:
+    for pair in simulation.plan.addressing.pairs:
         upper = next(end for end in pair if end.node == end.link.ends[0])
         outcome.downstream += nodes[upper.node].core.workers.port(upper.name).sent
     return outcome

@@ -15,7 +15,7 @@ Vertex = tuple[str, int]  # a node and a stage
 
 def check(topology: Topology, workload: Workload, plan: Plan) -> list[str]:
     """What is wrong with a plan; nothing, if it is valid."""
-    workload._check(Network(topology))
+    workload.check_against(Network(topology))
     links = {frozenset(link.ends): link for link in router_links(topology)}
     sessions = {session.id: session for session in workload.sessions}
     listed = Counter(tree.id for tree in plan.sessions)

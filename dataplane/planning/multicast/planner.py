@@ -63,7 +63,7 @@ class Planner:
         check_known("objective", objective, OBJECTIVES)
         self._network = network = Network(topology)
         self._workload = workload or Workload()
-        self._workload._check(network)
+        self._workload.check_against(network)
         self._ledger = Ledger(network, self._workload)
         if objective == "load" and not (self._ledger.links.capacity < float("inf")).any():
             raise InputError("links have no load without a capacity; give `link_capacity`")
@@ -93,7 +93,7 @@ class Planner:
         One with the id of an admitted session replaces it. If it is refused, the old one stays.
         """
         with located(f"session {session.id}"):
-            session._check(self._network, self._workload.services)
+            session.check_against(self._network, self._workload.services)
         old = self._bookings.get(session.id)
         self._unbook(session.id)
         try:

@@ -88,7 +88,7 @@ class Session(Model):
     def _demand_on(self, service: str) -> Mapping[str, float]:
         return {USES: 1, **(self.resources or {}).get(service, {})}
 
-    def _check(self, network: Network, services: Mapping[str, Service]) -> None:
+    def check_against(self, network: Network, services: Mapping[str, Service]) -> None:
         with located("source"):
             network.number(self.source)
         if self.max_delay is not None:
@@ -141,9 +141,9 @@ class Workload(Document):
                 seen.add(value)
         return self
 
-    def _check(self, network: Network) -> None:
+    def check_against(self, network: Network) -> None:
         ids = {session.id for session in self.sessions}
-        with located(self._path):
+        with located(self.loaded_from):
             resources = sum(len(one._resources()) for one in self.services.values())
             if resources * network.size > MAX_ACCOUNTS:
                 raise InputError(
@@ -154,7 +154,7 @@ class Workload(Document):
                 _check_nodes(f"services.{name}.nodes", service.nodes, network)
             for index, session in enumerate(self.sessions):
                 try:
-                    session._check(network, self.services)
+                    session.check_against(network, self.services)
                     for other in set(session.avoid_sessions or ()) - ids:
                         raise InputError(
                             f"avoid_sessions: there is no session {other!r}; {suggest(other, ids)}"

@@ -22,8 +22,8 @@ class Trace(Document):
     source: Id
     slots: tuple[Slot, ...]
 
-    def _check(self, network: Network) -> None:
-        with located(self._path):
+    def check_against(self, network: Network) -> None:
+        with located(self.loaded_from):
             with located("source"):
                 network.number(self.source)
             for index, slot in enumerate(self.slots):

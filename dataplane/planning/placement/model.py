@@ -40,7 +40,7 @@ class Model:
         ]
         capacity = np.r_[np.repeat(limits, 2), np.full(len(places), cluster.loopback or np.inf)]
         self.capacity: Numbers = np.minimum(capacity / self.unit, self.rate.sum())
-        with located(cluster._path):
+        with located(cluster.loaded_from):
             self.paths = self._route(topology)
 
     def _route(self, topology: Topology) -> list[list[list[int]]]:

@@ -46,8 +46,8 @@ class Catalogue(Document):
     systems: Mapping[Id, tuple[Id, ...]] = Field(default_factory=dict)
     requests: tuple[Request, ...] = ()
 
-    def _check(self, network: Network) -> None:
-        with located(self._path):
+    def check_against(self, network: Network) -> None:
+        with located(self.loaded_from):
             for key, tables in (("services", self.services), ("systems", self.systems)):
                 for name, nodes in tables.items():
                     with located(f"{key}.{name}"):

@@ -41,7 +41,7 @@ class ServiceRouting:
     ) -> None:
         check_known("algorithm", algorithm, ALGORITHMS)
         self._network, self._catalogue, self._algorithm = Network(topology), catalogue, algorithm
-        catalogue._check(self._network)
+        catalogue.check_against(self._network)
         self._costs = dict(zip(self._network.hops, self._network.cost.tolist(), strict=True))
         self._chains = (
             {*map(tuple, chains), *(one.chain for one in catalogue.requests)}

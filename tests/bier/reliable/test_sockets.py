@@ -146,7 +146,7 @@ def test_a_stream_reports_its_gaps():
 
 def test_a_source_numbers_across_the_wrap():
     bulk = Bulk(tree((2,), loss=0.05), 600)
-    endpoint, flow = bulk.sender._endpoint, bulk.sender._flow(bulk.to)
+    endpoint, flow = bulk.sender.endpoint, bulk.sender._flow(bulk.to)
     lib.dp_reliable_stop(endpoint.workers.first, endpoint.c)
     flow._sender.c.end = 2**32 - 300
     for member in flow._shared_members:

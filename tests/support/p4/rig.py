@@ -19,7 +19,7 @@ class Rig:
         need_p4("simple_switch", "simple_switch_CLI")
         self._lab = Lab(Topology(hosts=["rig"]))
         host = self._lab.hosts["rig"]
-        namespace = host._namespace
+        namespace = host.namespace
         namespace.sysctl({"net.ipv6.conf.default.disable_ipv6": 1})
         self._sockets = {}
         for port in ports:
