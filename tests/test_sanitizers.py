@@ -99,7 +99,7 @@ def test_short_runs_of_the_manuals_fuzzers_and_soak(tmp_path):
     brief = ("corpus -max_total_time=600", f"{tmp_path}/corpus -seed=1 -runs=5000")
     fuzzed = reader.type("scripts/fuzz", swap=brief)
     edges = [*map(int, re.findall(r"DONE +cov: (\d+)", fuzzed.stderr))]
-    assert [count > 500 for count in edges] == [True, True], "it does not see the C code"
+    assert [count > 500 for count in edges] == [True] * 3, "it does not see the C code"
     soaked = reader.type(swap=("100000000", "500000"))
     assert soaked.stdout.splitlines()[-1].startswith("500,000 frames, 10 configurations")
     assert reader.left == []

@@ -125,6 +125,7 @@ def test_operating(read):
     assert "frames in/s" in reader.type(swap=("top", "top --count 1")).stdout
     assert "Balance" in reader.type("dataplane trace").stdout
     assert len(reader.type("dataplane capture").stdout.splitlines()) == 2
+    assert reader.type_until().endswith("Changes applied: 2\n")
 
 
 @live

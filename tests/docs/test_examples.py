@@ -26,6 +26,8 @@ def test_every_kind_of_example_has_a_test():
         ("plugins.md", "text"),
         ("srv6.md", "text"),
         ("commands.md", "text"),
+        ("operating.md", "text"),
+        ("architecture.md", "text"),
         ("fleet.md", "bird"),  # in test_fleet.py
         # The commands of these pages read them.
         ("aggregation.md", "csv"),

@@ -19,13 +19,14 @@ from scapy.layers.inet import TCP, UDP
 from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6NDOptDstLLAddr
 
 from dataplane import InputError, Router, Setup, section
+from dataplane.bench.ours import MultiWorkerRouter
 from dataplane.bier import Socket
 from dataplane.bier.layers import Feedback, Report, Shim
 from dataplane.engine.native import ffi, lib
 from dataplane.sim import hosts, streams
 from dataplane.topology import Requests
 
-from support import CLIENT, CLIENT4, CLIENT_MAC, FAR, arriving, ip4, ip6, multicast, srv6
+from support import CLIENT, CLIENT4, CLIENT_MAC, FAR, arriving, config, ip4, ip6, multicast, srv6
 from support.everything import (
     BUFFERING,
     FORWARDING,
@@ -96,6 +97,28 @@ def with_a_cut(data: bytes) -> list[Step]:
     skip = VIRTIO_BYTES if kind & VIRTIO else 0
     short = frame[:skip] + cut(bytearray(frame[skip:]), choice / 2**32)
     return [*steps, (kind & (PORT | VIRTIO), short)]
+
+
+class TwoWorkers(MultiWorkerRouter):
+    """A batch goes to either worker. What it hands over waits for a tick, or for a change."""
+
+    def receive_frames(self, port: str, frames: Sequence[bytes], virtio: bool = False) -> None:
+        workers, data = self.core.workers, b"".join(frames)
+        index = zlib.crc32(data) % 2
+        own = workers.ports_at(workers.port_index(port))[index]
+        lib.dp_memory_receive(
+            workers.each[index], own, data, [*map(len, frames)], len(frames), virtio
+        )
+        self._answer_call()
+        self._logs[1].used = 0
+
+    def advance_to(self, now: int) -> None:
+        workers = self.core.workers
+        if now > workers.now:
+            workers.settle()
+            while lib.dp_advance(workers.each[1], now) <= now:
+                pass
+        super().advance_to(now)
 
 
 class Target:
@@ -186,8 +209,17 @@ def _connections() -> Iterator[list[Step]]:
 
 
 def main_target() -> Target:
+    return _moving_target(everything())
+
+
+def workers_target() -> Target:
+    return _moving_target(
+        everything(lambda *lines, **keys: TwoWorkers(config(*lines, workers=2, **keys)))
+    )
+
+
+def _moving_target(router: Router) -> Target:
     """Its user moves a workload, to this router and away again."""
-    router = everything()
 
     def move(_: ExitStack) -> None:
         now = router.command("mobility.show", address=MOVING)["hosts"]
@@ -279,7 +311,7 @@ def rest_target() -> Target:
     return Target(router, sequences, talk)
 
 
-TARGETS = {"main": main_target, "rest": rest_target}
+TARGETS = {"main": main_target, "rest": rest_target, "workers": workers_target}
 
 if __name__ == "__main__":
     import atheris

@@ -42,6 +42,13 @@ def test_the_seeds_reach_every_behaviour_in_c() -> None:
     assert reached - {"Touch"} == behaviours_in_c()
 
 
+def test_frames_cross_between_the_two_workers() -> None:
+    target = TARGETS["workers"]()
+    for seed in target.seeds:
+        target.play(seed)
+    assert target._router.counters().features["handed_over"] > 100
+
+
 def test_a_leaked_frame_is_noticed() -> None:
     target = TARGETS["main"]()
     worker = target._router.core.workers.first

@@ -76,8 +76,8 @@ def touch(batch):
     batch.srh.segment(batch.srh.segments_left)
 
 
-def everything(**in0):
-    return router(
+def everything(make=router, **in0):
+    return make(
         f"{SID} encap seg6local action End",
         "fd00::/16 encap seg6 mode inline segs fc00::e,fc00:1::1",
         "fd01::/16 nexthop via 2001:db8:b::2 nexthop via 2001:db8:b::3",
@@ -244,9 +244,13 @@ def assert_none_leaked(tested: Router) -> None:
     link = ffi.cast("struct dp_impairment *", c.actions[hook].argument)
 
     def held() -> int:
-        return lib.dp_pool_in_use(ffi.addressof(c.pool)) - (link.waiting.count if hook else 0)
+        in_use = sum(
+            lib.dp_pool_in_use(ffi.addressof(one.pool)) for one in tested.core.workers.each
+        )
+        return in_use - (link.waiting.count if hook else 0)
 
     for _ in range(100):
+        tested.core.workers.settle()
         if not held():
             break
         tested.advance(0.37, raw=True)  # out of step with heartbeats and probes
