@@ -3,13 +3,14 @@
 import json
 import os
 import re
-import tomllib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
+
+import tomli
 
 from dataplane.inputs import InputError, without_colours
 
@@ -19,7 +20,7 @@ MAX_LISTED_LINES = 4_000_000
 MAX_DIGITS = 40
 _TOO_DEEP = f"lists or tables are nested too deeply; flatten them to at most {MAX_DEPTH} levels"
 _TOO_MANY_DIGITS = f"a number has more than {MAX_DIGITS} digits; shorten it"
-# tomllib's time and memory grow with the square of a key's parts. No comment has so many dots.
+# tomli's time and memory grow with the square of a key's parts. No comment has so many dots.
 _ENDLESS_KEY = re.compile(r"""\.(?:[ \t]*(?:[\w-]+|'[^'\n]*'|"(?:[^"\\\n]|\\.)*")[ \t]*\.){200}""")
 
 
@@ -81,8 +82,8 @@ def parse_toml(text: str, version: int) -> dict[str, Any]:
     if _ENDLESS_KEY.search(text):
         raise InputError(_TOO_DEEP)
     try:
-        keys = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+        keys = tomli.loads(text)
+    except tomli.TOMLDecodeError as error:
         at = re.search(r"at line (\d+)", str(error))
         line = f" in {text.split(chr(10))[int(at[1]) - 1].strip()!r:.100}" if at else ""
         fix = "put text with backslashes between '''" if "'\\'" in str(error) else "fix the syntax"
