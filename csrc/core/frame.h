@@ -99,6 +99,9 @@ struct dp_pool {
 
 size_t dp_pool_in_use(const struct dp_pool *pool);
 
+/* Gives the heap's free pages back to the kernel. */
+void dp_trim_heap(void);
+
 /* C only. */
 #include <string.h>
 

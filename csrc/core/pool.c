@@ -1,5 +1,6 @@
 #include "core/frame.h"
 
+#include <malloc.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 
@@ -63,4 +64,10 @@ void dp_pool_destroy(struct dp_pool *pool) {
 
 size_t dp_pool_in_use(const struct dp_pool *pool) {
     return pool->small_count + pool->large_count - pool->small.count - pool->large.count;
+}
+
+void dp_trim_heap(void) {
+#ifdef __GLIBC__
+    malloc_trim(0);
+#endif
 }

@@ -2,8 +2,10 @@
 
 import itertools
 import os
+import sys
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -141,3 +143,16 @@ def test_only_workers_are_pinned(make_lab):
     assert all(os.sched_getaffinity(one.native_id) == allowed for one in threading.enumerate())
     tasks = (os.sched_getaffinity(int(task)) for task in os.listdir("/proc/self/task"))
     assert {max(allowed)} in tasks
+
+
+def test_reloads_let_go_of_old_plugin_modules(make_lab, tmp_path):
+    (path := tmp_path / "leaky.py").write_text(
+        "import dataplane\nclass Data: pass\nDATA = Data()\n"
+        "@dataplane.behaviour('Mine')\ndef mine(packet): return packet\n"
+    )
+    lab, loaded = make_lab(routers=["r"], **LINE), weakref.WeakSet()
+    for _ in range(10):
+        keys = {"plugins": [str(path)], "routes": ["fd00::/8 action Mine"]}
+        lab.routers["r"].reconfigure(lab.config("r", **keys))
+        loaded.add(sys.modules["dataplane_plugin_leaky"].DATA)
+    wait_until(lambda: len(loaded) == 1)

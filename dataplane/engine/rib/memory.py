@@ -13,6 +13,7 @@ from dataplane.engine.workers.steps import Steps
 
 # How long old actions are kept, for frames on their way to another worker and to a plugin.
 _HANDOVER_SECONDS, _PLUGINS_SECONDS = 0.09, 5
+_SECONDS_TO_END = 0.05  # a plugin's thread keeps its module alive until it has ended
 _ROW_SIZE, _TRAFFIC_SIZE = ffi.sizeof("struct dp_action"), ffi.sizeof("struct dp_traffic")
 
 
@@ -122,4 +123,4 @@ class Memory:
             tables.graph.forget(unit)
             if isinstance(unit.state, PluginThread):
                 tables.context.plugins.discard(unit.state)
-                unit.state.close()
+                unit.state.close(_SECONDS_TO_END)

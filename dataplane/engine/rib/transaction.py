@@ -119,7 +119,7 @@ class Compiler:
         self._end()
 
     def _end(self) -> None:
-        self._known_tables = self._held_tables
+        self._known_tables, self._former = self._held_tables, (None, None)
         self.tables.staged.clear()
         self.tables.warnings.clear()
         self.rib.begin()

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
+from dataplane.engine.native import lib
 from dataplane.engine.observe.counters import Counters, read_counters
 from dataplane.engine.rib.feature import Context
 from dataplane.engine.rib.lines import RouteLines
@@ -133,6 +134,7 @@ class Core:
             if self._has_old_plugins:  # a module and its functions refer to each other
                 self._has_old_plugins = False
                 gc.collect()
+                lib.dp_trim_heap()
 
     def dismantle(self) -> None:
         """Breaks the cycles, so that the memory goes as soon as the user lets go of the router."""
