@@ -69,10 +69,14 @@ class ControlThread(threading.Thread):
             timers.fire(not_before=now)
         if now / 1e9 >= self._tidied + _TICK_SECONDS:
             self._tidied = now / 1e9
-            for plugin in core.context.plugins:
-                plugin.check()
+            self._check_plugins()
             if not self._threads.hung():
                 core.reclaim()
+
+    def _check_plugins(self) -> None:
+        """Apart from the caller, in which the loop's variable would keep an old plugin alive."""
+        for plugin in self._core.context.plugins:
+            plugin.check()
 
 
 def _drain(watcher: socket.socket) -> bool:
