@@ -154,7 +154,7 @@ def parse_endpoint(value: object) -> tuple[IPAddress, int]:
     match = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):([0-9]{1,5})", str(value).strip())
     if not match or int(match[3]) > 65535:
         raise InputError(
-            f"{value!r} is no address and port; write it like [2001:db8::1]:80 or 192.0.2.1:80"
+            f"{value!r} is not an address and port; write it like [2001:db8::1]:80 or 192.0.2.1:80"
         )
     return parse_address(match[1] or match[2]), int(match[3])
 

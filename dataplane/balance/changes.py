@@ -17,6 +17,8 @@ def find_service(settings: Settings, name: str | None) -> Service:
         for one in services
         if not name or ((one.vip, one.port) == endpoint and protocol in ("", one.protocol))
     ]
+    if not services:
+        raise InputError("this router has no services; add one with `service add`")
     if len(found) != 1:
         raise InputError(f"name one service; {suggest(name or '', map(str, services))}")
     return found[0]

@@ -11,7 +11,9 @@ import typer
 from dataplane import Client, balance
 from dataplane.cli.live import Control, print_route
 from dataplane.cli.output import Json, print_json
+from dataplane.engine.runtime.batch import joined
 from dataplane.engine.runtime.reports import Changes
+from dataplane.engine.runtime.router import lines_of
 from dataplane.files.storage import read_text
 from dataplane.inputs import located
 
@@ -52,14 +54,14 @@ def batch(
     """Apply many changes to a running router, all of them or none."""
     with located(file):
         text = read_text(Path("/dev/stdin") if str(file) == "-" else file)
-    Client(control).apply(text, keep=keep)
-    count = sum(line.lstrip()[:1] not in ("", "#") for line in text.splitlines())
+        Client(control).apply(text, keep=keep)
+    count = sum(map(bool, map(str.strip, joined(lines_of(text)))))
     print_json({"applied": count}) if as_json else print(f"Changes applied: {count}")
 
 
 def forget(control: Control, as_json: Json = False) -> None:
     """Stop keeping the changes made with --keep, so that the next reload undoes them."""
-    lines = Client(control).command("forget")
+    lines = Client(control).forget()
     text = "\n".join(f"no longer kept: {line}" for line in lines) or "No change was kept."
     print_json({"forgotten": lines}) if as_json else print(text)
 
@@ -77,7 +79,7 @@ def get(
         print_json({"address": address, "route": route})
     else:
         print_route(route) if route else print(f"No route leads to {address}.")
-    raise typer.Exit(0 if route else 1)
+    raise typer.Exit(0 if route and any(path["up"] for path in route["paths"]) else 1)
 
 
 @routes.command(context_settings=_PASTED)

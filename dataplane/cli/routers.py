@@ -24,7 +24,7 @@ def run(
     ] = None,
     state: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Keep there what connections need to outlast a restart."),
+        typer.Option(metavar="FILE", help="Save flows and kept changes in this file."),
     ] = None,
     metrics: Annotated[
         str | None,

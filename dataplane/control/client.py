@@ -1,6 +1,7 @@
 """The client of a running router's control socket."""
 
 import json
+import logging
 import os
 import select
 import socket
@@ -18,6 +19,7 @@ from dataplane.inputs import InputError
 VERSION = 1
 MAX_REQUEST_BYTES = 1 << 20
 _SECONDS = 120  # a large table takes a while to compile
+log = logging.getLogger("dataplane")
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,10 @@ class Client:
     def reload(self) -> Changes:
         """Goes back to the router's file, as that is now."""
         return Changes(**self.command("reload"))
+
+    def forget(self) -> list[str]:
+        """Stops keeping the changes that were made with `keep`, and returns them."""
+        return list(self.command("forget"))
 
     def table(self) -> Iterator[dict[str, Any]]:
         """The routes in force, as `dataplane show routes` lists them."""
@@ -225,6 +231,8 @@ class Client:
         except (OSError, ValueError, AttributeError) as fault:
             raise self._silence(fault) from None
         connection.is_reusable = bool(reply.get("keep_open"))
+        for warning in reply.get("warnings", ()):
+            log.warning("%s", warning)
         if error:
             raise InputError(f"{self._path}: {error}")
         return result

@@ -16,6 +16,8 @@ from dataplane.engine.runtime.router import BaseRouter, lines_of
 from dataplane.inputs import InputError, parse_address, parse_table, suggest
 
 Keys = dict[str, Any]
+_SLOW_SECONDS = 20
+_SLOW = f"a reload has been reading the files for {_SLOW_SECONDS} s; a plugin may hang as it loads"
 log = logging.getLogger("dataplane")
 
 
@@ -57,8 +59,13 @@ class Operator:
     def reload(self) -> Keys:
         if not self._load:
             raise InputError("this router has no file to read again")
+        (slow := threading.Timer(_SLOW_SECONDS, log.warning, [_SLOW])).daemon = True
+        slow.start()
+        try:
+            config = self._load()  # without the lock, since a plugin's file may never return
+        finally:
+            slow.cancel()
         with self._changing:
-            config = self._load()
             for extension in self._extensions:
                 config = extension.adjust(config)
             changes = self._core.load(config, report=True)
@@ -73,7 +80,11 @@ class Operator:
         with self._changing:
             self._core.apply(lines, keep)
         if log.isEnabledFor(logging.INFO):
-            what = repr(text) if len(lines) == 1 else f"a batch of {len(lines)} lines"
+            what = (
+                repr(text)
+                if len(lines) == 1
+                else f"a batch of {len(lines) - (not lines[-1])} lines"
+            )
             log.info("by command: %.200s", what)
 
     def _change(self, line: str, keep: bool = False) -> Keys:

@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -27,6 +28,7 @@ from dataplane.files.storage import check_version
 from dataplane.inputs import InputError, checked, explained
 
 _SECONDS, _POLL_SECONDS = 10, 0.02
+_logged = ContextVar[list[str] | None]("logged", default=None)
 log = logging.getLogger("dataplane")
 
 
@@ -69,6 +71,23 @@ def _checked(command: Callable[..., Any], arguments: dict[str, Any]) -> dict[str
         raise _Malformed(error) from None
 
 
+@contextmanager
+def _warnings() -> Iterator[Any]:
+    """Lists those that this thread logs meanwhile."""
+    texts: list[str] = []
+    token = _logged.set(texts)
+    try:
+        yield texts
+    finally:
+        _logged.reset(token)
+
+
+def _note_warning(record: logging.LogRecord) -> bool:
+    if record.levelno == logging.WARNING and (texts := _logged.get()) is not None:
+        texts.append(record.getMessage())
+    return True
+
+
 class _Handler(socketserver.StreamRequestHandler):
     timeout = _SECONDS
     server: _Server
@@ -102,7 +121,8 @@ class _Handler(socketserver.StreamRequestHandler):
                 raise _Malformed(error) from None
             check_version(request.version, VERSION)
             self._keeps_open, name = request.keep_open, request.command
-            result = self._run(name, request.arguments)
+            with _warnings() as warnings:
+                result = self._run(name, request.arguments)
         except (InputError, MemoryError) as error:
             self._reply(error=str(error) or "out of memory")
         except (ConnectionError, TimeoutError):
@@ -111,7 +131,7 @@ class _Handler(socketserver.StreamRequestHandler):
             log.exception("an internal error in the command %r", name)
             self._reply(error=f"an internal error: {error!r:.200}; the router's log has more")
         else:
-            self._reply(result=result)
+            self._reply(result=result, **({"warnings": warnings} if warnings else {}))
 
     def _run(self, name: str, arguments: dict[str, Any]) -> Any:
         own = {"trace": self._trace, "capture": self._capture, "batch": self._batch}.get(name)
@@ -192,6 +212,7 @@ def _clear_stale(path: Path) -> None:
 @contextmanager
 def serve(operator: Operator, path: Path) -> Iterator[None]:
     """Only the router's own user, and root, can connect."""
+    log.addFilter(_note_warning)
     with _Server(path, operator) as server:
         try:
             _clear_stale(path)

@@ -54,8 +54,8 @@ def read_text(path: Path) -> str:
     """Reads UTF-8, UTF-16 with a byte order mark, or Windows-1252 as Excel saves it."""
     from bs4.dammit import UnicodeDammit  # 35 ms, which most commands need not spend
 
-    text = UnicodeDammit(read_bytes(path), user_encodings=["utf-8", "cp1252", "latin-1"])
-    return text.unicode_markup or ""
+    data, encodings = read_bytes(path), ["utf-8", "cp1252", "latin-1"]
+    return (data and UnicodeDammit(data, user_encodings=encodings).unicode_markup) or ""
 
 
 def _check_bounds(document: dict[str, Any]) -> None:

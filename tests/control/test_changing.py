@@ -127,3 +127,19 @@ def test_the_table_neighbours_and_counts_are_shown_and_are_metrics(lab, tmp_path
     assert metrics["dataplane_sid_packets_total", "1024", f"{sid}/128", "main"] == 1
     assert metrics["dataplane_server_packets_total", f"[{VIP}]:80/tcp", SERVER] == 0
     assert metrics["dataplane_neighbours", "out0", "reachable"] >= 1
+
+
+@pytest.mark.live
+def test_a_router_starts_although_kept_changes_no_longer_fit(lab, tmp_path):
+    site = Site(lab, tmp_path, options=["--state", tmp_path / "state"])
+    site.box.run("ip link add spare type veth")
+    site.client.apply(["port add spare", f"route add {LINES[0]}"], keep=True)
+    assert site.stop() == 0
+    site.box.run("ip link delete spare")
+    site.start()
+    assert "the kept change 'port add spare' is skipped" in site.process.stderr
+    assert [one["skipped"] for one in site.ask("show", "changes")["changes"]] == [True, False]
+    assert_bulk_tcp(site.near, site.far, SERVER, size=1000)
+    assert site.client.get_route("fd01::1")["origin"] == "kept"
+    assert site.client.get_route("fd77::1") is None
+    assert "no port or SID" in site.run("route", "add", f"{LINES[1]} table 7").stderr

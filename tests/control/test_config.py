@@ -60,7 +60,7 @@ def test_a_line_means_the_same_as_its_object(line, route):
         ("fc00::/48 encap seg6local action End lblen 32", "add `flavors next-csid`"),
         ("fd00::/129 dev in0", "not a prefix"),
         ("10.0.0.1/8 dev in0", "no host bits"),
-        ("fd00::/8", "leads nowhere"),
+        ("fd00::/8", "no next hop"),
         ("fd00::/8 via", "`via` lacks its value"),
         ("fd00::/8 dev ino", "no port 'ino'.*did you mean 'in0'"),
         ("fd00::/8 dev in0 dev out0", "given twice"),

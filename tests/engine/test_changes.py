@@ -56,7 +56,7 @@ def test_routes_are_added_replaced_and_removed():
         ("address add 192.0.2.1/24 dev in0", "in0 has 192.0.2.1/24 already"),
         ("port add in0", "there is a port in0 already"),
         ("port add new mtu big", "mtu"),
-        ("server set fc00::1 weight 1", "name one service"),
+        ("server set fc00::1 weight 1", "has no services"),
     ],
 )
 def test_a_batch_with_one_wrong_line_changes_nothing_and_names_it(line, message, good):
@@ -290,3 +290,27 @@ def test_what_is_removed_leaves_nothing_behind():
     tested.apply([*(f"route add {line}" for line in lines), f"service add [{VIP}]:80 health false"])
     tested.reconfigure(config())
     assert set(tested.core.tables.graph.units) == units
+
+
+def test_a_batch_may_be_written_like_a_shell_script():
+    tested = router()
+    tested.apply(
+        "ip addr add 10.1.1.1/24 dev out0  # it's a comment\n"
+        "ip -6 r a fd01::/16 \\\n  via 2001:db8:b::2 # why\n"
+        "route add fd02::/16\n\tnexthop via 2001:db8:b::2\n\tnexthop via 2001:db8:b::3\n"
+    )
+    assert tested.core.rib.lines()[-1].count("nexthop") == 2
+    only(tested.process("in0", ip6("fd01::1")), "out0")
+
+
+def test_a_line_whose_fault_shows_only_in_the_result_is_named():
+    lines = ["port add a", "address add 2001:db8:a::1/64 dev out0", "port add b", "port add c"]
+    with pytest.raises(InputError, match=r"^line 2: "):
+        router().apply(lines)
+
+
+def test_a_kept_change_may_leave_a_route_of_the_file_unresolved():
+    tested = router("fd01::/16 via 2001:db8:b::2")
+    tested.apply("address remove 2001:db8:b::1/64 dev out0", keep=True)
+    tested.reconfigure(config("fd01::/16 via 2001:db8:b::2"))
+    assert all(one.version == 4 for one in tested.core.settings.ports["out0"].addresses)

@@ -6,6 +6,7 @@ asked, and what it claims. A change builds again only the units whose answers ha
 unit goes when its last user does. Until the commit, every former scope is kept for `undo`.
 """
 
+import heapq
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from enum import IntEnum
 from typing import Any, Generic, TypeVar
@@ -28,7 +29,7 @@ class Need(IntEnum):
 
 
 class Numbers:
-    """Ids that C knows units by. One that is given back is used again."""
+    """Ids that C knows units by. The lowest free one is used first."""
 
     def __init__(self, first: int, last: int, too_many: str) -> None:
         self.units: dict[int, Unit] = {}
@@ -41,12 +42,12 @@ class Numbers:
         if not self._free:
             self._free.append(self.end)
             self.end += 1
-        self.units[number := self._free.pop()] = unit
+        self.units[number := heapq.heappop(self._free)] = unit
         return number
 
     def give_back(self, number: int) -> None:
         del self.units[number]
-        self._free.append(number)
+        heapq.heappush(self._free, number)
 
     def is_scarce(self) -> bool:
         return 2 * len(self.units) > self._last

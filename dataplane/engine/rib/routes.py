@@ -48,7 +48,9 @@ class NextHop:
         if action is not None and not isinstance(action, Action):
             raise InputError(f"{action!r} is not an Action; call the behaviour to make one")
         if via is None and dev is None and action is None:
-            raise InputError("it leads nowhere; add `via ADDRESS`, `dev PORT` or an action")
+            raise InputError(
+                "the route has no next hop; add `via ADDRESS`, `dev PORT` or an action"
+            )
         if not 1 <= weight <= MAX_WEIGHT:
             raise InputError(f"weight {weight} is out of range; use 1 to {MAX_WEIGHT}")
         object.__setattr__(self, "via", None if via is None else parse_address(via))

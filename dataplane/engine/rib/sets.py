@@ -289,7 +289,7 @@ def _build_resolution(table: RoutingTable, via: IPAddress, builder: Builder) -> 
         if (entry.on_link and not entry.counter) or _can_carry_others(action, builder):
             _follow(action, via, builder)
             return
-    builder.warn(f"no route leads to the next hop {via}, so its routes are not used")
+    builder.warn(f"no route leads to the next hop {via}, so the routes through it are inactive")
     builder.copy(builder.compile(ip.REFUSALS["unreachable"])).unresolved = True
 
 

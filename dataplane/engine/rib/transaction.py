@@ -35,6 +35,7 @@ class Compiler:
         self._former: tuple[Settings | None, Ports | None] = None, None
         self._known_tables = self._held_tables = 0
         self._changed_prefixes = 0
+        self.allows_unresolved = False  # next hops of the lines that are added
         self._unused_tables: set[int] = set()  # that have been warned of
 
     def prepare(
@@ -65,7 +66,8 @@ class Compiler:
         graph.settle(self._catch_up)
         if failed := graph.failure():
             self._raise(failed)
-        self.rib.check_next_hops()
+        if not self.allows_unresolved:
+            self.rib.check_next_hops()
         for scope, check in graph.checks() if graph.former else ():
             try:
                 check()

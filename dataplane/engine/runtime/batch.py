@@ -19,11 +19,11 @@ from dataplane.engine.rib.settings import Settings
 from dataplane.inputs import MAIN_TABLE, InputError, parse_table, suggest, without_colours
 
 CHANGE = "change "
-_ROUTE = re.compile(
-    r"\s*(?:(?:sudo\s+)?ip\s+(?P<family>-[46]\s+)?)?route\s+"
-    r"(?P<verb>add|replace|remove|del|delete)(?:\s+|$)"
-)
-_SYNONYMS = {"del": "remove", "delete": "remove", "neighbor": "neighbour", "neigh": "neighbour"}
+_IP = r"\s*(?:(?:sudo\s+)?ip\s+(?P<family>-[46]\s+)?)?"
+_ROUTE = re.compile(_IP + r"(?:r|ro|route)\s+(?P<verb>a|add|replace|remove|del|delete)(?:\s+|$)")
+_COMMENT = re.compile(r"""^((?:[^'"#]|(?<=\S)#|'[^']*'|"[^"]*")*+)#.*""")
+_SYNONYMS = {"a": "add", "del": "remove", "delete": "remove", "addr": "address"}
+_SYNONYMS |= {"neighbor": "neighbour", "neigh": "neighbour"}
 _MAX_KNOWN, _CHUNK = 1 << 16, 1 << 14
 # It gets the settings, the rest of its line, and whether the line is a kept one that is applied
 # again, which must then do no harm if it holds already. It gives the new settings, and what the
@@ -49,6 +49,20 @@ def parse_keys(words: Iterable[str]) -> dict[str, Any]:
             raise InputError(f"`{whole}` is given twice; keep one")
         inner[key] = {"true": True, "false": False}.get(value, value)
     return keys
+
+
+def joined(lines: Sequence[str]) -> Sequence[str]:
+    """Without comments, and with each change on its first line. The numbers of lines stay."""
+    text = "\n".join(lines)
+    if not any(mark in text for mark in ("#", "\\", "nexthop ")):
+        return lines
+    whole, first, is_open = [""] * len(lines), 0, False
+    for index, line in enumerate(lines):
+        line = _COMMENT.sub(r"\1", line).strip()
+        first = first if is_open or line.startswith("nexthop ") else index
+        is_open = line.endswith("\\")
+        whole[first] = f"{whole[first]} {line.removesuffix(chr(92))}".strip()
+    return whole
 
 
 @dataclass
@@ -94,7 +108,7 @@ class BatchReader:
             try:
                 if _ROUTE.match(line):
                     return _parse_route(self.registry, line, line)
-                if line and not line.startswith("#"):
+                if line:
                     batch.settings, batch.others[index] = self._edit(batch.settings, line, again)
             except InputError as error:
                 raise InputError(f"{name(index)} {line!r:.200}: {error}".lstrip()) from None
@@ -107,11 +121,11 @@ class BatchReader:
         return batch
 
     def _edit(self, settings: Settings, line: str, again: bool) -> tuple[Settings, str]:
-        words = Words.of(line)
+        words = Words.of(re.sub(_IP, "", line, count=1))
         name = " ".join(_SYNONYMS.get(word, word) for word in [*words][:2])
         if not (choice := self.registry.choice(CHANGE + name)):
             known = ["route add", "route replace", "route remove", *self.registry.choices(CHANGE)]
-            raise InputError(f"there is no change {name!r:.100}; {suggest(name, known)}")
+            raise InputError(f"unknown command {name!r:.100}; {suggest(name, known)}")
         edit: Edit = choice.function
         return edit(settings, Words([*words][2:]), again)
 
@@ -139,7 +153,7 @@ def _parse_removal(registry: Registry, command: str, words: Words) -> Parsed:
         else:
             raise InputError(
                 f"a route is removed by its prefix, `table` and `metric`; remove {words[0]!r:.100} "
-                "and what follows"
+                "and its value"
             )
     if text in ("default", "any", "all") and not command:
         return ip_network("::/0"), Meaning(Verb.REMOVE, table, 0, metric=metric)

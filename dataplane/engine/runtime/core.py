@@ -1,5 +1,6 @@
 """A running router's control side, for the packages that build on the engine."""
 
+import bisect
 import gc
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +13,7 @@ from dataplane.engine.rib.lines import RouteLines
 from dataplane.engine.rib.rib import COMMAND, FILE, KEPT
 from dataplane.engine.rib.settings import Settings
 from dataplane.engine.rib.transaction import Compiler
-from dataplane.engine.runtime.batch import BatchReader
+from dataplane.engine.runtime.batch import BatchReader, joined
 from dataplane.engine.runtime.history import History
 from dataplane.engine.runtime.ports import Opener, PortSet
 from dataplane.engine.runtime.reports import Changes, difference
@@ -56,15 +57,20 @@ class Core:
                 self.settings.cpus,
             ):
                 raise InputError("workers: they cannot change while a router runs; start a new one")
-            kept = [*self.history.kept.values()]
+            kept = fitting = [*self.history.kept.values()]
             try:
                 changes = self._change(*self._with_kept(config, kept), True, report)
             except InputError:
                 if not kept:
                     raise
                 self._change(*self._with_kept(config, []), True, trial=True)
-                kept = self._fitting(config, [], kept)
-                changes = self._change(*self._with_kept(config, kept), True, report)
+                self.compiler.allows_unresolved = True  # as when the kept changes were made
+                try:
+                    fitting = self._fitting(config, [], kept)
+                    changes = self._change(*self._with_kept(config, fitting), True, report)
+                finally:
+                    self.compiler.allows_unresolved = False
+            self.history.skipped = {*kept} - {*fitting}
             if self.history.passing:
                 self.history.drop_passing(
                     "the restart has undone" if is_first else "the reload undoes"
@@ -81,10 +87,17 @@ class Core:
                 raise InputError("--keep needs a state file; start the router with --state FILE")
             if keep:
                 self.history.check_room(lines)
+            lines = joined(lines)
             name = (lambda _: "") if report and len(lines) == 1 else _line_at
             batch = self._reader_for(self.settings).read(lines, self.settings, name)
             routes = [(batch.routes, KEPT if keep else COMMAND)]
-            changes = self._change(batch.settings, routes, False, report)
+            try:
+                changes = self._change(batch.settings, routes, False, report)
+            except InputError as error:
+                if not batch.others or str(error).startswith("line "):
+                    raise
+                with located(name(self._blame(lines, [*batch.others], str(error)))):
+                    raise error from None
             self.history.record(lines, batch, keep)
             self.context.unsaved.add(HISTORY)
             return changes
@@ -151,6 +164,19 @@ class Core:
     def _with_kept(self, config: Settings, kept: list[str]) -> tuple[Settings, Lines]:
         batch = self._reader_for(config).read(kept, config, lambda _: "", again=True)
         return batch.settings, [(config.routes, FILE), (batch.routes, KEPT)]
+
+    def _blame(self, lines: Sequence[str], suspects: list[int], message: str) -> int:
+        """The index of the first suspect with which a batch fails as it has."""
+
+        def fails(last: int) -> bool:
+            batch = self._reader_for(self.settings).read(lines[: last + 1], self.settings, _line_at)
+            try:
+                self._change(batch.settings, [(batch.routes, COMMAND)], False, trial=True)
+            except InputError as error:
+                return str(error) == message
+            return False
+
+        return suspects[bisect.bisect_left(suspects, True, hi=len(suspects) - 1, key=fails)]
 
     def _fitting(self, config: Settings, good: list[str], doubtful: list[str]) -> list[str]:
         """Adds to the `good` kept changes those of the others that still fit the configuration."""

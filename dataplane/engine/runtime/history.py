@@ -18,6 +18,7 @@ class History:
     def __init__(self, saved: Mapping[str, Any]) -> None:
         self.kept: dict[str, str] = dict(saved.get("kept", ()))
         self.passing: dict[str, str] = dict(saved.get("passing", ()))  # until the next reload
+        self.skipped: set[str] = set()  # kept lines that do not fit the configuration
         self._unnoted: int = saved.get("unnoted", 0)
 
     def check_room(self, lines: Sequence[str]) -> None:

@@ -152,8 +152,9 @@ class PortSet:
         for key in _FIXED:
             if getattr(old.settings, key) != getattr(settings, key):
                 raise InputError(
-                    f"`{key}` cannot change while the port is open; remove the port first, and add "
-                    "it again with a second change"
+                    f"`{key}` cannot change while the port is open, and it is "
+                    f"{getattr(old.settings, key)} now; remove the port first, and then add it "
+                    "again or reload"
                 )
         old.backend.reconfigure(settings)
         attachment = replace(old.attachment, mtu=_mtu(settings, old.link))

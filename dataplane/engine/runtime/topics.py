@@ -42,5 +42,9 @@ def sids(core: Core) -> Report:
 @topic("changes")
 def changes(core: Core) -> Report:
     filed = ((True, core.history.kept), (False, core.history.passing))
-    rows = [{"change": line, "kept": kept} for kept, lines in filed for line in lines.values()]
-    return Report.of("changes", rows, words=2)
+    rows = [
+        {"change": line, "kept": kept, "skipped": kept and line in core.history.skipped}
+        for kept, lines in filed
+        for line in lines.values()
+    ]
+    return Report.of("changes", rows, words=3)

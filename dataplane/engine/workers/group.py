@@ -15,7 +15,8 @@ MAX_NAMED_REASONS = 512
 
 
 def no_port(name: str, known: Any) -> InputError:
-    return InputError(f"there is no port {name!r}; add [ports.{name}], or {suggest(name, known)}")
+    fix = f"add [ports.{name}] or use `port add`, or {suggest(name, known)}"
+    return InputError(f"there is no port {name!r}; {fix}")
 
 
 class Workers:
