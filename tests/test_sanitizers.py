@@ -88,7 +88,7 @@ def test_table_swaps_under_load_have_no_race(tmp_path):
     chosen = ["tests/engine/test_workers.py", "tests/balance/test_live_agents.py"]
     chosen += ["tests/engine/test_live_changes.py", "-k"]
     chosen += ["a_reload_loses_none and not xdp or tables_are_swapped or under_traffic"]
-    assert "8 passed" in run([sys.executable, "-m", "pytest", "-q", *chosen], **python)
+    assert "9 passed" in run([sys.executable, "-m", "pytest", "-q", *chosen], **python)
     assert [report.read_text() for report in tmp_path.glob("race.*")] == []
 
 

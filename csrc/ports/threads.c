@@ -260,9 +260,17 @@ struct dp_threads *dp_threads_new(struct dp_worker **workers, size_t count, int 
     return threads;
 }
 
+void dp_threads_close(struct dp_threads *threads) {
+    for (struct thread *thread = threads->each; thread < threads->each + threads->count; thread++) {
+        if (thread->wake >= 0)
+            close(thread->wake);
+        thread->wake = -1;
+    }
+    threads->news = -1;
+}
+
 void dp_threads_free(struct dp_threads *threads) {
-    while (threads->count)
-        close(threads->each[--threads->count].wake);
+    dp_threads_close(threads);
     pthread_cond_destroy(&threads->changed);
     free(threads);
 }

@@ -7,6 +7,8 @@ struct dp_threads;
 
 /* `news` is an eventfd, which is written when a worker has set `calling`. */
 struct dp_threads *dp_threads_new(struct dp_worker **workers, size_t count, int news);
+/* A step for all workers, once their threads have ended. It gives up the descriptors. */
+void dp_threads_close(struct dp_threads *threads);
 void dp_threads_free(struct dp_threads *threads);
 
 /* `cpus` has one for each worker, or is NULL. Gives 0, or an errno. */

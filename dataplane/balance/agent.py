@@ -97,6 +97,10 @@ class Agents(Feature):
     def gauges(self) -> dict[str, int]:
         return {"agent_flows": self._c.flows.count}
 
+    def held(self, steps: Steps) -> Callable[[], int]:
+        count = steps.call(lib.dp_fragments_held, self._c.fragments)
+        return lambda: count.value
+
     def metrics(self) -> Iterator[Metric]:
         agents = {(one["service"], one["sid"]): one for one in self.list_agents()}
         for field, text, is_counter in (

@@ -11,6 +11,7 @@ from dataplane.inputs import InputError, parse_ipv6, suggest
 
 _POLL = 0.001
 _LONGEST_ANSWER = 10  # seconds; a live gateway answers within its own patience
+_LINK_NOTICE = 0.5  # seconds that a busy host may take to notice that a link has come up
 _UP = ("present", "catching up")  # the latter with packets still in its buffer
 Hook = Callable[[], object]
 Gateways = Commanded | Sequence[Commanded]
@@ -207,14 +208,18 @@ def _roll_back(moving: _Workload, origin: str, to: str, undo: Hook | None) -> st
     except Exception as error:
         remark = f"undoing it failed too: {error}; "
     try:
-        return remark + _return(moving, origin, to)
+        return remark + _return(moving, origin, to, _LINK_NOTICE if undo else 0)
     except (InputError, MoveError) as error:
         return f"{remark}the gateways are not rolled back: {error}"
 
 
-def _return(moving: _Workload, origin: str, to: str) -> str:
+def _return(moving: _Workload, origin: str, to: str, patience: float) -> str:
     moving.steer(to, origin)
+    deadline = time.monotonic() + patience
     there, back = moving.ask(to, origin)[0]
+    while back not in _UP and time.monotonic() < deadline:
+        time.sleep(10 * _POLL)
+        there, back = moving.ask(to, origin)[0]
     if there in _UP and back not in _UP:
         moving.steer(origin, to)
         moving.give_up()

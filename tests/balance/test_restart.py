@@ -127,7 +127,7 @@ def test_a_damaged_file_is_left_alone_and_another_key_starts_afresh(lab, tmp_pat
     for text, message in (
         (good.replace("fc00::1", "fc00::9"), "damaged"),
         (good[:50], "no state file"),
-        (json.dumps(json.loads(good) | {"version": 2}), "has version 2; upgrade"),
+        (json.dumps(json.loads(good) | {"version": 3}), "has version 3; upgrade"),
     ):
         (tmp_path / "s").write_text(text)
         with pytest.raises(InputError, match=message):

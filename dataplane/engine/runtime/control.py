@@ -33,6 +33,11 @@ class ControlThread(threading.Thread):
     def wake(self) -> None:
         self._threads.news.set()
 
+    def has_ended(self, patience: float) -> bool:
+        if self.is_alive() and self is not threading.current_thread():
+            self.join(patience)
+        return not self.is_alive()
+
     def run(self) -> None:
         context = self._core.context
         while context.running:

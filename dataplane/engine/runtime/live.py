@@ -121,8 +121,12 @@ class LiveRouter(BaseRouter):
                 for each in workers.ports_at(port.attachment.index):
                     steps.call(lib.dp_port_detach, each)
                 steps.then(port.resources.close)
+            steps.call(lib.dp_threads_close, self._threads.c)
             workers.run(steps)
             self._resources.close()
+        if self._control.has_ended(_PLUGINS_SECONDS):
+            with context.lock:
+                self._threads.news.close()
 
     def _drivers(self) -> dict[str, Driver]:
         ports = self.core.ports.running.items()

@@ -95,6 +95,7 @@ class PortSet:
             self._resting.add(port.attachment.index)
             for worker in self._workers.each:
                 steps.call(lib.dp_port_close, worker, port.attachment.index)
+            steps.keep(port)  # the workers read its driver until then
             steps.then(port.resources.close)
 
     def has_resting(self) -> bool:

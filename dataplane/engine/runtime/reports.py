@@ -22,13 +22,14 @@ class Changes:
 
 
 def _parts(settings: Settings, other: Settings) -> Mapping[str, object]:
-    parts = dict(settings.given)
+    sources = settings.registry.sources
+    parts: dict[str, object] = {f"plugin {name}": code for name, code in sources.items()}
+    parts |= settings.given
     for name, (section, value) in settings.sections.items():
         parts |= (
             section.parts(value, section_of(other, name)) if section.parts else {name: repr(value)}
         )
-    parts |= {f"ports.{name}": port for name, port in settings.ports.items()}
-    return parts | {f"plugin {name}": code for name, code in settings.registry.sources.items()}
+    return parts | {f"ports.{name}": port for name, port in settings.ports.items()}
 
 
 def difference(before: Settings, after: Settings, added: list[str], removed: list[str]) -> Changes:

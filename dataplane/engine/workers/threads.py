@@ -11,7 +11,7 @@ _SECONDS_TO_END = 2
 
 
 class Wakeup:
-    """An eventfd that stays open for as long as anything refers to it."""
+    """An eventfd that stays open until it is closed, or nothing refers to it."""
 
     def __init__(self) -> None:
         self._file = open(os.eventfd(0, os.EFD_CLOEXEC), "rb", buffering=0)  # noqa: SIM115
@@ -20,14 +20,18 @@ class Wakeup:
         return self._file.fileno()
 
     def set(self) -> None:
-        os.eventfd_write(self.fileno(), 1)
+        if not self._file.closed:
+            os.eventfd_write(self.fileno(), 1)
 
     def wait(self) -> None:
         os.eventfd_read(self.fileno())
 
+    def close(self) -> None:
+        self._file.close()
+
     def __del__(self) -> None:
         if hasattr(self, "_file"):
-            self._file.close()
+            self.close()
 
 
 def check_cpus(cpus: Sequence[int]) -> None:
