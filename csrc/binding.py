@@ -19,6 +19,7 @@ HEADERS = [
     "core/worker.h",
     "core/workers.h",
     "core/steps.h",
+    "core/map.h",
     "core/python.h",
     "rib/table.h",
     "rib/lines.h",

@@ -39,7 +39,7 @@ struct dp_agents *dp_agents_new(size_t capacity) {
     if ((agents->flows = dp_flows_new(capacity))) {
         agents->flows->review = review;
         agents->flows->owner = agents;
-        agents->connections = dp_map(connections_size(agents->flows));
+        agents->connections = dp_pages(connections_size(agents->flows));
     }
     agents->fragments = dp_fragments_new();
     agents->tallies = calloc(DP_NO_SERVER, sizeof *agents->tallies);
@@ -52,7 +52,7 @@ struct dp_agents *dp_agents_new(size_t capacity) {
 
 void dp_agents_free(struct dp_agents *agents) {
     if (agents->flows) {
-        dp_unmap(agents->connections, connections_size(agents->flows));
+        dp_free_pages(agents->connections, connections_size(agents->flows));
         dp_flows_free(agents->flows);
     }
     dp_fragments_free(agents->fragments);

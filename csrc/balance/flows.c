@@ -50,7 +50,7 @@ struct dp_flows *dp_flows_new(size_t capacity) {
         return NULL;
     /* Half full at capacity, when both buckets of a new flow are seldom full. */
     flows->bucket_count = (uint32_t)(capacity * 2 / DP_FLOW_WAYS + 1);
-    flows->buckets = dp_map(flows->bucket_count * sizeof *flows->buckets);
+    flows->buckets = dp_pages(flows->bucket_count * sizeof *flows->buckets);
     flows->capacity = capacity;
     flows->sweep.fire = sweep;
     if (flows->buckets)
@@ -60,7 +60,7 @@ struct dp_flows *dp_flows_new(size_t capacity) {
 }
 
 void dp_flows_free(struct dp_flows *flows) {
-    dp_unmap(flows->buckets, flows->bucket_count * sizeof *flows->buckets);
+    dp_free_pages(flows->buckets, flows->bucket_count * sizeof *flows->buckets);
     free(flows);
 }
 

@@ -3,8 +3,8 @@
  * A lookup is a chain of dependent loads. In a loop of their own the chains of many frames overlap,
  * which they cannot once a store depends on the result. So lookups come first, and the frames then
  * go on in runs: those for next hops, and those for one behaviour. */
-#include "core/behaviour.h"
 #include "core/offload.h"
+#include "core/plugin.h"
 
 /* Frames leave the queue before they are worked on, since that may queue them there again. */
 static size_t take_batch(struct dp_queue *queue, struct dp_frame **frames) {
@@ -47,6 +47,8 @@ DP_INLINE size_t forward_run(struct dp_worker *worker, struct dp_frame **frames,
 
 static void add_to_queue(struct dp_worker *worker, struct dp_frame *frame, const void *queue) {
     dp_count_traffic(&worker->traffic[worker->actions[frame->action].counter], frame);
+    if (worker->actions[frame->action].flags & DP_REWRITES)
+        dp_remember_originals(worker, &frame, 1);
     dp_queue_add((struct dp_queue *)queue, frame);
 }
 
@@ -74,6 +76,8 @@ DP_INLINE size_t behaviour_run(struct dp_worker *worker, struct dp_frame **frame
             dp_count_traffic(&sum, out[i]);
         worker->traffic[action->counter] = sum;
     }
+    if (action->flags & DP_REWRITES)
+        dp_remember_originals(worker, out, done);
     if (done)
         return done;
     DP_TRACE(worker, frames[0], "%s", action->label);

@@ -59,8 +59,9 @@ struct dp_frame {
     uint16_t ethertype;
     uint16_t transport; /* the first header that is not an extension header */
     uint16_t routing;   /* the first routing header with segments left, else the first, else 0 */
-    uint16_t trace;
-    uint16_t table; /* the routing table of its sender; 0 is the main one */
+    uint16_t trace : 15;
+    uint16_t remembered : 1; /* it has a `struct dp_original` */
+    uint16_t table;          /* the routing table of its sender; 0 is the main one */
     /* What this router has added, so that an ICMP error can speak of the sender's packet. */
     uint16_t outer;    /* headers in front of it */
     uint16_t inserted; /* SRHs inside it */
@@ -75,6 +76,15 @@ struct dp_frame {
     /* At its first behaviour: a small IPv6 packet as it came, with no flags, that may be forwarded.
      * That spares the behaviour a dozen tests. */
     bool fast_path;
+};
+
+/* What a packet was before plugins had it: see dp_remember_originals. */
+struct dp_original {
+    uint8_t transport[8];
+    uint16_t ethertype;
+    uint8_t protocol;
+    bool has_transport;
+    uint8_t addresses[32];
 };
 
 struct dp_queue {
@@ -93,6 +103,7 @@ struct dp_pool {
     size_t size;
     uint8_t *oversize;       /* room for one such frame */
     struct dp_frame *frames; /* the small ones, then the large ones */
+    struct dp_original *originals;
     uint32_t small_count, large_count;
     struct dp_queue small, large; /* the free ones, as stacks so that warm buffers return first */
 };
@@ -124,8 +135,8 @@ bool dp_pool_init(struct dp_pool *pool, uint32_t small_count, uint32_t large_cou
 void dp_pool_destroy(struct dp_pool *pool);
 
 /* Zeroed memory that is backed when first touched, by huge pages where they are granted. */
-void *dp_map(size_t size);
-void dp_unmap(void *memory, size_t size);
+void *dp_pages(size_t size);
+void dp_free_pages(void *memory, size_t size);
 
 DP_INLINE void dp_queue_add(struct dp_queue *queue, struct dp_frame *frame) {
     queue->frames[queue->count++] = frame;
@@ -160,6 +171,11 @@ DP_INLINE bool dp_is_large(const struct dp_pool *pool, const struct dp_frame *fr
 
 DP_INLINE size_t dp_stride(const struct dp_pool *pool, const struct dp_frame *frame) {
     return dp_is_large(pool, frame) ? DP_LARGE_STRIDE : DP_SMALL_STRIDE;
+}
+
+DP_INLINE struct dp_original *dp_original_of(const struct dp_pool *pool,
+                                             const struct dp_frame *frame) {
+    return &pool->originals[frame->buffer / DP_SMALL_STRIDE];
 }
 
 DP_INLINE struct dp_frame *dp_pool_take(struct dp_pool *pool, size_t length) {

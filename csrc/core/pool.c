@@ -6,7 +6,7 @@
 
 enum { HUGE_PAGE = 2 << 20 };
 
-void *dp_map(size_t size) {
+void *dp_pages(size_t size) {
     void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (memory == MAP_FAILED)
         return NULL;
@@ -15,7 +15,7 @@ void *dp_map(size_t size) {
     return memory;
 }
 
-void dp_unmap(void *memory, size_t size) {
+void dp_free_pages(void *memory, size_t size) {
     if (!memory)
         return;
     ASAN_UNPOISON_MEMORY_REGION(memory, size);
@@ -35,13 +35,14 @@ bool dp_pool_init(struct dp_pool *pool, uint32_t small_count, uint32_t large_cou
     *pool = (struct dp_pool){.size = size, .small_count = small_count, .large_count = large_count};
     if (size > UINT32_MAX)
         return false;
-    pool->memory = dp_map(size);
-    pool->oversize = dp_map(DP_MAX_OVERSIZE);
-    pool->frames = dp_map(descriptions_size(pool));
+    pool->memory = dp_pages(size);
+    pool->oversize = dp_pages(DP_MAX_OVERSIZE);
+    pool->frames = dp_pages(descriptions_size(pool));
+    pool->originals = calloc(size / DP_SMALL_STRIDE, sizeof *pool->originals);
     pool->small.frames = calloc(small_count, sizeof(struct dp_frame *));
     pool->large.frames = calloc(large_count, sizeof(struct dp_frame *));
-    if (!pool->memory || !pool->oversize || !pool->frames || !pool->small.frames ||
-        !pool->large.frames)
+    if (!pool->memory || !pool->oversize || !pool->frames || !pool->originals ||
+        !pool->small.frames || !pool->large.frames)
         return false;
 
     size_t offset = DP_SCRATCH;
@@ -55,9 +56,10 @@ bool dp_pool_init(struct dp_pool *pool, uint32_t small_count, uint32_t large_cou
 }
 
 void dp_pool_destroy(struct dp_pool *pool) {
-    dp_unmap(pool->memory, pool->size);
-    dp_unmap(pool->oversize, DP_MAX_OVERSIZE);
-    dp_unmap(pool->frames, descriptions_size(pool));
+    dp_free_pages(pool->memory, pool->size);
+    free(pool->originals);
+    dp_free_pages(pool->oversize, DP_MAX_OVERSIZE);
+    dp_free_pages(pool->frames, descriptions_size(pool));
     free(pool->small.frames);
     free(pool->large.frames);
 }

@@ -1,18 +1,10 @@
 #include "core/python.h"
-#include "core/behaviour.h"
 #include "core/parse.h"
+#include "core/plugin.h"
 
 #include <sys/eventfd.h>
 
 enum { MAX_WAITING = 2048, MAX_WAITING_LARGE = 64 };
-
-static bool at_hook(const struct dp_frame *frame) {
-    return frame->flags & (DP_INGRESS | DP_EGRESS);
-}
-
-static bool at_ethertype(const struct dp_frame *frame) {
-    return !at_hook(frame) && !dp_is_ip(frame);
-}
 
 static void describe_network(const uint8_t *pool, struct dp_batch *batch, size_t i,
                              const struct dp_frame *frame) {
@@ -28,9 +20,10 @@ static void describe_network(const uint8_t *pool, struct dp_batch *batch, size_t
 static void describe(struct dp_worker *worker, struct dp_batch *batch, struct dp_frame *frame) {
     const uint8_t *pool = worker->pool.memory;
     size_t i = batch->count++;
-    batch->link = at_hook(frame) || at_ethertype(frame);
-    if (at_ethertype(frame))
+    batch->link = dp_is_at_hook(frame) || dp_is_at_ethertype(frame);
+    if (dp_is_at_ethertype(frame))
         dp_push(frame, frame->link_length);
+    batch->time = dp_time(worker);
     batch->frames[i] = frame;
     batch->floor[i] = (int64_t)frame->buffer + DP_LINK_ROOM;
     batch->start[i] = frame->data - pool;
@@ -45,41 +38,6 @@ static void describe(struct dp_worker *worker, struct dp_batch *batch, struct dp
     struct dp_frame inner = *frame;
     if (dp_parse_ip_frame(&inner))
         describe_network(pool, batch, i, &inner);
-}
-
-static bool is_wrapped(const struct dp_frame *frame, size_t added) {
-    struct dp_frame outer = *frame;
-    return !at_hook(frame) && !at_ethertype(frame) && !dp_reparse(&outer) &&
-           outer.transport == added &&
-           (outer.protocol == DP_PROTOCOL_IPV6 || outer.protocol == DP_PROTOCOL_IPV4);
-}
-
-/* A plugin that has put a header in front is a tunnel's entry: the hop counts for the packet
- * inside, and errors go to that packet's sender. False if the frame is gone. */
-static bool enter_tunnel(struct dp_worker *worker, struct dp_frame *frame, size_t added) {
-    dp_pull(frame, added);
-    const char *fault = dp_reparse(frame);
-    if (fault)
-        dp_drop(worker, frame, fault);
-    if (fault || !dp_count_hop(worker, frame))
-        return false;
-    dp_push(frame, added);
-    frame->outer += (uint16_t)added;
-    return true;
-}
-
-static void go_on(struct dp_worker *worker, struct dp_frame *frame, size_t former_length) {
-    size_t added = frame->length > former_length ? frame->length - former_length : 0;
-    if (frame->length < former_length)
-        frame->outer = 0;
-    if (!added || !is_wrapped(frame, added))
-        frame->grown += (uint16_t)added;
-    else if (!enter_tunnel(worker, frame, added))
-        return;
-    if (at_ethertype(frame))
-        dp_accept(worker, frame);
-    else
-        dp_continue(worker, frame);
 }
 
 static void finish(struct dp_worker *worker, const struct dp_batch *batch, size_t i) {
@@ -97,7 +55,7 @@ static void finish(struct dp_worker *worker, const struct dp_batch *batch, size_
     } else {
         frame->data = worker->pool.memory + start;
         frame->length = (uint32_t)(end - start);
-        go_on(worker, frame, length);
+        dp_go_on(worker, frame, length);
     }
 }
 
@@ -202,14 +160,31 @@ void dp_python_emit(struct dp_worker *worker, const struct dp_frame *parent, con
         frame->flags = DP_OURS | DP_HOP_COUNTED;
         frame->ethertype = DP_ETHERTYPE_IPV6;
     }
-    if (port == DP_NO_PORT) {
-        go_on(worker, frame, parent ? parent->length : length);
+    if (port == DP_NO_PORT)
+        dp_go_on(worker, frame, parent ? parent->length : length);
+    else
+        dp_send_frame(worker, frame, port);
+}
+
+void dp_python_hold(const struct dp_worker *worker, const struct dp_frame *frame, const char *label,
+                    struct dp_held *held) {
+    *held = (struct dp_held){*frame, *dp_original_of(&worker->pool, frame), label};
+}
+
+void dp_python_resume(struct dp_worker *worker, const struct dp_held *held, const char *bytes,
+                      size_t length) {
+    struct dp_frame *frame = dp_make(worker, length);
+    if (!frame)
         return;
-    }
-    if (port != frame->out_port)
-        frame->flags &= ~DP_EGRESS;
+    dp_describe_like(frame, &held->frame);
+    *dp_original_of(&worker->pool, frame) = held->original;
+    memcpy(frame->data, bytes, length);
+    frame->flags &= ~DP_TRACED;
     frame->owner = 0;
-    dp_transmit(worker, frame, &worker->ports[port]);
+    if (worker->actions[frame->action].label == held->label)
+        dp_go_on(worker, frame, held->frame.length);
+    else
+        dp_drop(worker, frame, "action_removed");
 }
 
 void dp_put_addresses(uint8_t *pool, const int64_t *headers, size_t count, size_t offset,

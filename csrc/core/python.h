@@ -6,6 +6,7 @@
 struct dp_batch {
     size_t count;
     uint64_t options;
+    double time;
     bool link; /* the frames start at their Ethernet header */
     struct dp_frame *frames[DP_BATCH];
     int64_t floor[DP_BATCH], start[DP_BATCH], end[DP_BATCH]; /* `start` may move down to `floor` */
@@ -57,3 +58,18 @@ void dp_get_segments(const uint8_t *pool, const int64_t *headers, size_t count, 
  * is NULL. It is an Ethernet frame for `port`, unless that is DP_NO_PORT. */
 void dp_python_emit(struct dp_worker *worker, const struct dp_frame *parent, const char *bytes,
                     size_t length, uint16_t port);
+
+/* What is known of a frame whose packet a plugin holds. */
+struct dp_held {
+    struct dp_frame frame;
+    struct dp_original original;
+    const char
+        *label; /* of its action; it must stay allocated, so that no other has that address */
+};
+
+/* The first is for the plugin's own thread. The second is a step, which sends `bytes` on as if the
+ * plugin had just returned them for that frame. */
+void dp_python_hold(const struct dp_worker *worker, const struct dp_frame *frame, const char *label,
+                    struct dp_held *held);
+void dp_python_resume(struct dp_worker *worker, const struct dp_held *held, const char *bytes,
+                      size_t length);

@@ -12,8 +12,9 @@ enum dp_action_flag {
     DP_ANSWERS = 4,   /* neighbour discovery answers for its address */
     DP_FOR_US = 8,    /* an address of the router's ports */
     DP_SID = 16,
-    DP_INSERTS = 32, /* puts an SRH into the packet itself */
-    DP_ANYCAST = 64, /* an address that all routers of a subnet share */
+    DP_INSERTS = 32,   /* puts an SRH into the packet itself */
+    DP_ANYCAST = 64,   /* an address that all routers of a subnet share */
+    DP_REWRITES = 128, /* a plugin that may change addresses or ports */
 };
 
 /* What to do with a frame. Action 0 is that of a destination without a route. */
@@ -66,7 +67,8 @@ struct dp_tables {
     uint32_t listeners[256], passing_errors;
     /* For ECMP. Each router has its own, so that tiers do not polarise. */
     struct dp_hash_key path_key;
-    struct dp_hash_key state_key;      /* for hash tables, so it never changes */
-    uint64_t error_gap, error_burst;   /* nanoseconds between ICMP errors, and how many may bunch */
+    struct dp_hash_key state_key;    /* for hash tables, so it never changes */
+    uint64_t error_gap, error_burst; /* nanoseconds between ICMP errors, and how many may bunch */
+    uint64_t epoch; /* on a live router, the Unix time in nanoseconds when its clock read 0 */
     struct dp_fib fibs[DP_MAX_TABLES]; /* the first is the main table */
 };

@@ -18,10 +18,10 @@ struct dp_worker *dp_worker_new(const struct dp_tables *tables, uint32_t small_f
     if (!worker)
         return NULL;
     worker->tables = tables;
-    worker->ports = dp_map(DP_MAX_PORTS * sizeof *worker->ports);
+    worker->ports = dp_pages(DP_MAX_PORTS * sizeof *worker->ports);
     worker->next_hops = calloc(DP_MAX_NEXT_HOPS + 1, sizeof *worker->next_hops);
     worker->neighbours = calloc(1, sizeof *worker->neighbours);
-    worker->presence = dp_map(DP_MAX_PORTS * sizeof *worker->presence);
+    worker->presence = dp_pages(DP_MAX_PORTS * sizeof *worker->presence);
     worker->worker_count = 1;
     worker->tracer = &worker->own_tracer;
     worker->tracer->steps = calloc(DP_MAX_TRACE_STEPS, sizeof *worker->tracer->steps);
@@ -44,10 +44,10 @@ void dp_worker_free(struct dp_worker *worker) {
         free(worker->behaviours[i].queue.frames);
     dp_pool_destroy(&worker->pool);
     free(worker->pending.frames);
-    dp_unmap(worker->ports, DP_MAX_PORTS * sizeof *worker->ports);
+    dp_free_pages(worker->ports, DP_MAX_PORTS * sizeof *worker->ports);
     free(worker->next_hops);
     free(worker->neighbours);
-    dp_unmap(worker->presence, DP_MAX_PORTS * sizeof *worker->presence);
+    dp_free_pages(worker->presence, DP_MAX_PORTS * sizeof *worker->presence);
     free(worker->own_tracer.steps);
     free(worker->timers.heap);
     free(worker);

@@ -189,6 +189,11 @@ DP_INLINE void dp_note_input_loss(struct dp_worker *worker) {
     __atomic_store_n(&worker->input_losses, worker->input_losses + 1, __ATOMIC_RELAXED);
 }
 
+/* What plugins know as a packet's time, in seconds. */
+DP_INLINE double dp_time(const struct dp_worker *worker) {
+    return (double)(int64_t)(worker->now + worker->tables->epoch) / 1e9;
+}
+
 DP_INLINE void dp_count_traffic(struct dp_traffic *traffic, const struct dp_frame *frame) {
     traffic->packets++;
     traffic->bytes += frame->length;
@@ -218,8 +223,11 @@ DP_INLINE void dp_describe_like(struct dp_frame *frame, const struct dp_frame *m
 DP_INLINE struct dp_frame *dp_derive(struct dp_worker *worker, const struct dp_frame *parent,
                                      size_t length) {
     struct dp_frame *frame = dp_make(worker, length);
-    if (dp_likely(frame))
-        dp_describe_like(frame, parent);
+    if (dp_unlikely(!frame))
+        return NULL;
+    dp_describe_like(frame, parent);
+    if (dp_unlikely(parent->remembered))
+        *dp_original_of(&worker->pool, frame) = *dp_original_of(&worker->pool, parent);
     return frame;
 }
 

@@ -19,13 +19,19 @@ struct record {
     size_t size;
 };
 
+/* A frame's bytes follow it on the ring. */
+struct handed {
+    struct dp_frame frame;
+    struct dp_original original;
+};
+
 static struct dp_ring *ring_between(const struct dp_workers *workers, size_t from, size_t to) {
     return &workers->rings[from * workers->count + to];
 }
 
 struct dp_workers *dp_workers_new(struct dp_worker **each, size_t count) {
     struct dp_workers *workers = calloc(1, sizeof *workers);
-    if (!workers || !(workers->rings = dp_map(count * count * sizeof *workers->rings))) {
+    if (!workers || !(workers->rings = dp_pages(count * count * sizeof *workers->rings))) {
         free(workers);
         return NULL;
     }
@@ -42,7 +48,7 @@ struct dp_workers *dp_workers_new(struct dp_worker **each, size_t count) {
 }
 
 void dp_workers_free(struct dp_workers *workers) {
-    dp_unmap(workers->rings, workers->count * workers->count * sizeof *workers->rings);
+    dp_free_pages(workers->rings, workers->count * workers->count * sizeof *workers->rings);
     free(workers);
 }
 
@@ -89,7 +95,8 @@ static bool post(struct dp_worker *worker, size_t to, dp_on_news on_news, const 
 
 /* A behaviour may still want the Ethernet header, so the bytes in front travel too. */
 static void take_frame(struct dp_worker *worker, const void *news) {
-    const struct dp_frame *model = news;
+    const struct handed *handed = news;
+    const struct dp_frame *model = &handed->frame;
     worker->handed_in++;
     if (!model->action) {
         dp_count_drop(worker, "action_removed");
@@ -102,7 +109,9 @@ static void take_frame(struct dp_worker *worker, const void *news) {
         return;
     }
     dp_describe_like(frame, model);
-    memcpy(frame->data - model->link_length, model + 1, model->link_length + model->length);
+    memcpy(frame->data - model->link_length, handed + 1, model->link_length + model->length);
+    if (model->remembered)
+        *dp_original_of(&worker->pool, frame) = handed->original;
     frame->note = model->note;
     frame->steps--;
     dp_apply(worker, frame, model->action);
@@ -110,7 +119,10 @@ static void take_frame(struct dp_worker *worker, const void *news) {
 
 void dp_hand_over(struct dp_worker *worker, struct dp_frame *frame, size_t to) {
     DP_TRACE(worker, frame, "handed over to worker %zu", to);
-    if (!post(worker, to, take_frame, frame, sizeof *frame, frame->data - frame->link_length,
+    struct handed handed = {.frame = *frame};
+    if (frame->remembered)
+        handed.original = *dp_original_of(&worker->pool, frame);
+    if (!post(worker, to, take_frame, &handed, sizeof handed, frame->data - frame->link_length,
               frame->link_length + frame->length)) {
         dp_note_input_loss(worker);
         dp_drop(worker, frame, "handover_full");

@@ -1,6 +1,6 @@
 /* ICMP errors: RFC 4443 for IPv6, RFC 792 and RFC 1812 section 4.3 for IPv4. */
-#include "core/behaviour.h"
 #include "core/parse.h"
+#include "core/plugin.h"
 
 enum { IPV6_ERROR_SIZE = 1280, IPV4_ERROR_SIZE = 576, INTERNETWORK_CONTROL = 0xc0 };
 
@@ -223,8 +223,10 @@ void dp_reject(struct dp_worker *worker, struct dp_frame *frame, enum dp_error e
                uint32_t value, const char *reason) {
     DP_TRACE(worker, frame, "dropped: %s", reason);
     if (error && !(frame->flags & DP_OURS) && frame->port != DP_NO_PORT && dp_is_ip(frame) &&
-        restore(frame))
+        restore(frame)) {
+        dp_recall_original(worker, frame);
         dp_report(worker, frame, error, value);
+    }
     frame->flags &= ~DP_TRACED;
     dp_drop(worker, frame, reason);
 }

@@ -9,7 +9,7 @@ static size_t words_for(unsigned stride) {
     return (offsetof(struct dp_lpm_node, slots) + (sizeof(uint32_t) << stride) + 7) / 8;
 }
 
-static void unmap(struct dp_trie_arena arena) { dp_unmap(arena.words, arena.capacity * 8); }
+static void unmap(struct dp_trie_arena arena) { dp_free_pages(arena.words, arena.capacity * 8); }
 
 void dp_numbers_add(struct dp_trie *trie, struct dp_numbers *numbers, uint32_t number) {
     if (numbers->count == numbers->capacity) {
@@ -33,7 +33,7 @@ static void clear(struct dp_numbers *numbers) {
 /* Workers go on in the old arena until the new one is published. */
 static bool grow(struct dp_trie *trie, size_t words) {
     struct dp_trie_arena larger = {.capacity = 2 * (trie->arena.capacity + words)};
-    if (larger.capacity >= DP_LPM_NODE || !(larger.words = dp_map(larger.capacity * 8)))
+    if (larger.capacity >= DP_LPM_NODE || !(larger.words = dp_pages(larger.capacity * 8)))
         return false;
     if (trie->arena.words) {
         memcpy(larger.words, trie->arena.words, trie->used * 8);

@@ -44,7 +44,7 @@ static void sort(struct sorted *items, struct sorted *spare, size_t count) {
 
 bool dp_bulk_sort(const struct dp_bulk *bulk) {
     size_t count = bulk->count, size = (count + count / 2 + 1) * sizeof(struct sorted);
-    struct sorted *items = dp_map(size);
+    struct sorted *items = dp_pages(size);
     if (!items)
         return false;
     for (size_t i = 0; i < count; i++)
@@ -52,7 +52,7 @@ bool dp_bulk_sort(const struct dp_bulk *bulk) {
     sort(items, items + count, count);
     for (size_t i = 0; i < count; i++)
         bulk->order[i] = items[i].number;
-    dp_unmap(items, size);
+    dp_free_pages(items, size);
     return true;
 }
 

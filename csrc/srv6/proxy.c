@@ -27,14 +27,14 @@ struct dp_proxy_cache *dp_proxy_cache_new(size_t capacity) {
     if (!cache)
         return NULL;
     cache->set_count = (uint32_t)((capacity + WAYS - 1) / WAYS);
-    if ((cache->flows = dp_map(size_of(cache))))
+    if ((cache->flows = dp_pages(size_of(cache))))
         return cache;
     free(cache);
     return NULL;
 }
 
 void dp_proxy_cache_free(struct dp_proxy_cache *cache) {
-    dp_unmap(cache->flows, size_of(cache));
+    dp_free_pages(cache->flows, size_of(cache));
     free(cache);
 }
 

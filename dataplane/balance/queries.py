@@ -7,7 +7,7 @@ from typing import Any
 from dataplane.balance.pool import HEALTH, Pool
 from dataplane.balance.settings import endpoint
 from dataplane.engine.native import CData, ffi, lib, packed
-from dataplane.engine.runtime.core import Commanded
+from dataplane.engine.state.views import Commanded
 from dataplane.engine.workers.group import Workers
 from dataplane.inputs import InputError, parse_endpoint, suggest
 

@@ -19,6 +19,7 @@ from dataplane.cli import (
     routers,
     scenarios,
     sims,
+    state,
     transfers,
 )
 from dataplane.inputs import InputError
@@ -55,6 +56,8 @@ for command in (
     app.command()(command)
 for name, group in changes.GROUPS.items():
     app.add_typer(group, name=name)
+app.add_typer(state.maps, name="map")
+app.add_typer(state.counters, name="counter")
 app.add_typer(labs.app, name="lab")
 app.add_typer(sims.app, name="sim")
 app.add_typer(plans.app, name="plan")

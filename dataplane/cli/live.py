@@ -50,7 +50,8 @@ def show(
         str,
         typer.Argument(
             metavar="WHAT",
-            help="ports, routes, sids, neighbours, services, flows, drops or changes.",
+            help="ports, routes, sids, neighbours, services, flows, maps, counters, drops "
+            "or changes.",
         ),
     ],
     control: Control,

@@ -13,6 +13,7 @@ from typing import IO, Any, Self
 from dataplane.engine.observe.counters import Counters, PortCounters
 from dataplane.engine.observe.watching import Trace
 from dataplane.engine.runtime.reports import Changes
+from dataplane.engine.state.views import HasState
 from dataplane.files.storage import MAX_FILE_BYTES
 from dataplane.inputs import InputError
 
@@ -67,7 +68,7 @@ class _Connection:
             self.close()
 
 
-class Client:
+class Client(HasState):
     """The router that `dataplane run --control PATH` runs. Calls that take a router or a gateway
     take this too. It keeps its connection, and opens another if the router has restarted.
 

@@ -74,7 +74,7 @@ class _Router(Collector):
     def collect(self) -> Iterator[CounterMetricFamily | GaugeMetricFamily]:
         core = self._core
         with core.context.reading():
-            metrics = [*_of_counters(core.counters()), *_of_tables(core)]
+            metrics = [*_of_counters(core.counters()), *_of_tables(core), *core.state.metrics()]
             metrics += (
                 one for feature in core.context.features.values() for one in feature.metrics()
             )

@@ -1,18 +1,21 @@
 """The [meter] section."""
 
 from dataclasses import dataclass
+from ipaddress import IPv6Address
 from typing import Annotated, Any
 
 from pydantic import Field
 
-from dataplane.engine.native import CData, ffi, lib, unpacked
 from dataplane.engine.plugins.cfunction import CFunction
 from dataplane.engine.plugins.declarations import Action, behaviour
 from dataplane.engine.rib.feature import Feature
 from dataplane.engine.rib.setup import Setup
-from dataplane.engine.runtime.core import Commanded
+from dataplane.engine.state.declarations import Counter, Map
+from dataplane.engine.state.views import Commanded
 from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import BoundedModel, Name, Whole, located
+
+_UNMETERED = Counter("unmetered")
 
 
 class Meter(BoundedModel):
@@ -38,56 +41,42 @@ def read(router: Commanded, *, reset: bool = False) -> list[Traffic]:
     return [Traffic(*row) for row in router.command("meter.read", reset=reset)]
 
 
-class _Counts:
-    def __init__(self, limit: int) -> None:
-        self.pairs: CData = ffi.new("struct dp_meter_pair[]", limit)
-        self.slots: CData = ffi.new("uint32_t[]", 2 * limit)
-        self.c: CData = ffi.new("struct dp_meter *", (self.pairs, self.slots, 0, limit))
-
-
 @behaviour("meter", function=CFunction("dp_meter"), offloads=True)
 class _Count(Action):
-    counts: Any = Field(repr=False)
+    pairs: Any = Field(repr=False)
 
-    def prepare(self, setup: Setup) -> CData:
-        return setup.keep(self.counts).c
+    def prepare(self, setup: Setup) -> bytes:
+        return setup.state(self.pairs) + setup.state(_UNMETERED)
 
 
 class _Meter(Feature):
     name = "meter"
-    _counts: _Counts | None = None
+    _pairs: Map
 
-    def prepare(self, setup: Setup, settings: Meter) -> _Counts:
-        counts = self._counts
-        if not counts or counts.c.limit != settings.pairs:
-            counts = _Counts(settings.pairs)
+    def prepare(self, setup: Setup, settings: Meter) -> Map:
+        key = tuple[int, IPv6Address, IPv6Address]
+        pairs = Map(settings.pairs, key=key, value=tuple[int, int], name="meter")
+        for state in (pairs, _UNMETERED):  # also if it has no ports
+            setup.state(state)
         for name in dict.fromkeys(settings.ports):
             with located("ports"):
-                setup.hook(name, "ingress", _Count(counts=counts), stage=-1)
-        return counts
+                setup.hook(name, "ingress", _Count(pairs=pairs), stage=-1)
+        return pairs
 
-    def commit(self, prepared: _Counts, steps: Steps) -> None:
-        self._counts = prepared
+    def commit(self, prepared: Map, steps: Steps) -> None:
+        self._pairs = prepared
 
     def commands(self) -> dict[str, Any]:
         return {"meter.read": self._read}
 
     def gauges(self) -> dict[str, int]:
-        return {"unmetered": self._counts.c.unmetered} if self._counts else {}
+        return {"unmetered": self.context.workers.stores[_UNMETERED].value}
 
-    def _read(self, reset: bool) -> list[tuple[str, str, str, int, int]]:
-        workers, counts, steps = self.context.workers, self._counts, Steps()
-        assert counts
-        pairs, count = steps.read(counts.pairs), steps.read(counts.c, "count")
-        if reset:
-            steps.set(counts.c, count=0)
-            steps.call(lib.dp_clear, counts.slots, ffi.sizeof(counts.slots))
-        workers.run(steps, 0)
-        return [
-            (workers.names[one.port], str(source), str(destination), one.packets, one.bytes)
-            for one in pairs[0 : count[0]]
-            for source, destination in [map(unpacked, (one.source, one.destination))]
-        ]
+    def _read(self, reset: bool) -> list[tuple[Any, ...]]:
+        workers = self.context.workers
+        pairs = workers.stores[self._pairs]
+        rows = pairs.take_all() if reset else pairs.items()
+        return [(workers.names[port], *ends, *counts) for (port, *ends), counts in rows]
 
 
 install = _Meter.section()

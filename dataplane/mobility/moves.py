@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from dataplane.engine.runtime.core import Commanded
+from dataplane.engine.state.views import Commanded
 from dataplane.inputs import InputError, parse_ipv6, suggest
 
 _POLL = 0.001

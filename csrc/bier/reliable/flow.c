@@ -14,7 +14,7 @@ struct dp_reliable *dp_reliable_new(uint32_t flows, uint32_t window, uint32_t sh
         return NULL;
     size_t slots = (size_t)shared + (size_t)flows * DP_OWN_SLOTS;
     reliable->memory_size = slots * slot_size;
-    reliable->slots = dp_map(reliable->memory_size);
+    reliable->slots = dp_pages(reliable->memory_size);
     reliable->free_slots = malloc(slots * sizeof *reliable->free_slots);
     reliable->keys = calloc(flows, sizeof *reliable->keys);
     reliable->flows = calloc(flows, sizeof *reliable->flows);
@@ -33,7 +33,7 @@ struct dp_reliable *dp_reliable_new(uint32_t flows, uint32_t window, uint32_t sh
 }
 
 void dp_reliable_free(struct dp_reliable *reliable) {
-    dp_unmap(reliable->slots, reliable->memory_size);
+    dp_free_pages(reliable->slots, reliable->memory_size);
     free(reliable->free_slots);
     free(reliable->keys);
     free(reliable->flows);

@@ -77,6 +77,11 @@ class Batch:
     def lengths(self) -> Array:
         return self._column("end") - self._column("start")
 
+    @property
+    def time(self) -> float:
+        """As a Scapy packet's."""
+        return float(self._runner.c.time)
+
     def came_from(self, port: str) -> NDArray[np.bool_]:
         index = self._runner.workers.port_index(port)
         return np.equal(self._column("port"), index)

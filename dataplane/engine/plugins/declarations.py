@@ -1,6 +1,7 @@
 """How behaviours and sections of the configuration are declared, by users and built-ins alike."""
 
 import inspect
+import linecache
 import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -22,6 +23,12 @@ class Traits:
 
 
 @dataclass(frozen=True)
+class Compiled:
+    source: str  # of the function's file, as it was when that ran
+    offloads: bool | None  # None leaves it to the compiler
+
+
+@dataclass(frozen=True)
 class Declaration:
     name: str
     function: Callable[..., Any] | CFunction
@@ -29,6 +36,7 @@ class Declaration:
     offloads: bool
     sid: bool
     traits: Traits = Traits()
+    compiled: Compiled | None = None
 
     @property
     def passes_on(self) -> bool:
@@ -105,13 +113,34 @@ class Send:
     port: str
 
 
+class Hold:
+    """What a Scapy behaviour returns to keep its packet. The behaviour's file may change `packet`,
+    and later calls `resume()`."""
+
+    def __init__(self, packet: Any) -> None:
+        self.packet = packet
+        self.on_resume: Callable[[Any], object] | None = None  # the router's
+
+    def resume(self) -> None:
+        """Lets the packet go on, as if the behaviour had just returned it."""
+        call, self.on_resume = self.on_resume, None
+        if not call:
+            raise RuntimeError("a Hold can be resumed once, after a behaviour has returned it")
+        call(self.packet)
+
+
 A = TypeVar("A", bound=Action)
 _FROM_FUNCTION = Callable[[Callable[..., Any]], Callable[..., Action]]
 
 
 @overload
 def behaviour(
-    name: str, *, batch: bool = False, offloads: bool = False, sid: bool = False
+    name: str,
+    *,
+    batch: bool = False,
+    compiled: bool = False,
+    offloads: bool | None = None,
+    sid: bool = False,
 ) -> _FROM_FUNCTION: ...
 @overload
 def behaviour(
@@ -122,15 +151,18 @@ def behaviour(
     *,
     function: CFunction | None = None,
     batch: bool = False,
-    offloads: bool = False,
+    compiled: bool = False,
+    offloads: bool | None = None,
     sid: bool = False,
 ) -> Callable[[Any], Any]:
     """Declares a behaviour that route lines can name. The result makes its Actions.
 
     On a function: it gets one Scapy packet or, with `batch`, a Batch. Its other parameters are the
-    options. On a subclass of Action: the fields are the options, and `function` is the code, in C.
+    options. With `compiled`, a function on Scapy packets is turned into C. On a subclass of Action:
+    the fields are the options, and `function` is the code, in C.
 
     With `offloads`, batch and C code also gets GSO frames and unfinished checksums as they are.
+    Compiled code gets them by default, unless it looks at what differs between their segments.
     With `sid`, the prefix of a route to it is a SID, however the route is written.
     """
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,47}", name):
@@ -140,12 +172,25 @@ def behaviour(
         is_action = isinstance(target, type) and issubclass(target, Action)
         if is_action != (function is not None):
             raise InputError(f"{name}: use function= on a subclass of Action, and only there")
+        if compiled and (batch or is_action):
+            raise InputError(f"{name}: only a function on Scapy packets can be compiled")
         action = target if is_action else _action_for(target)
-        whole = offloads and (batch or is_action)
-        action._declaration = Declaration(name, function or target, batch, whole, sid)
+        whole = bool(offloads and (batch or is_action))
+        form = Compiled(source_of(target), offloads) if compiled else None
+        action._declaration = Declaration(
+            name, function or target, batch, whole, sid, compiled=form
+        )
         return action
 
     return declare
+
+
+def source_of(function: Callable[..., Any]) -> str:
+    """Of its whole file; empty if it has none."""
+    if not inspect.isfunction(function):
+        return ""
+    linecache.checkcache(file := function.__code__.co_filename)
+    return "".join(linecache.getlines(file, function.__globals__))
 
 
 def with_traits(**traits: Any) -> Callable[[type[A]], type[A]]:

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 
+from dataplane.engine.state.declarations import State, using
 from dataplane.engine.workers.group import Workers
 
 log = logging.getLogger("dataplane")
@@ -22,10 +23,18 @@ class Guard:
         self._workers = workers
         self._quiet_until = 0.0
 
+    def _store_of(self, state: State) -> object:
+        if state not in self._workers.stores:
+            raise RuntimeError(
+                f"the router lacks {state!r}; make it a variable of the plugin's file"
+            )
+        return self._workers.stores[state]
+
     def run(self, call: Callable[..., object], *arguments: object) -> bool:
         """False if it raised."""
         try:
-            call(*arguments)
+            with using(self._store_of):
+                call(*arguments)
         except KeyboardInterrupt as interrupt:
             self._workers.interrupt = interrupt  # it cannot unwind through C
         except Abandoned:

@@ -18,6 +18,8 @@ from dataplane.engine.plugins.declarations import (
     declaration_of,
     is_declared,
 )
+from dataplane.engine.plugins.scapy_layers import forget_earlier
+from dataplane.engine.state.declarations import State, find_state
 from dataplane.files.storage import read_bytes
 from dataplane.inputs import InputError, located, suggest
 
@@ -31,6 +33,7 @@ class Registry:
         self.behaviours: dict[str, type[Action]] = {}
         self.sections: dict[str, Section] = {}
         self.sources: dict[str, bytes] = {}  # of the files, as they were run
+        self.state: list[State] = []  # the maps and counters of users' plugins
         self._choices: dict[str, Choice] = {}
         self._addresses: dict[CFunction, int] = {}
         self._searched = False
@@ -45,6 +48,9 @@ class Registry:
         if not found:
             name = getattr(plugin, "__file__", None) or repr(plugin)
             raise InputError(f"{name} declares nothing; mark its code with @behaviour or @section")
+        if not getattr(plugin, "__name__", "").startswith("dataplane."):
+            functions = [*map(_function_of, found)]
+            self.state += (one for code in (plugin, *functions) for one in find_state(code))
         for item in found:
             name, known = self._place(item)
             if known.setdefault(name, item) is not item:
@@ -107,6 +113,12 @@ class Registry:
                 log.warning("the installed plugin %s does not load: %r", entry.name, error)
 
 
+def _function_of(item: Declared) -> object:
+    if isinstance(item, Section):
+        return item.install
+    return item.function if isinstance(item, Choice) else declaration_of(item).function
+
+
 def _declared_in(plugin: object) -> list[Declared]:
     items: Iterable[Any] = vars(plugin).values() if isinstance(plugin, ModuleType) else [plugin]
     return [item for item in items if isinstance(item, Section | Choice) or is_declared(item)]
@@ -122,6 +134,7 @@ def _load_file(path: Path, source: bytes) -> ModuleType:
         raise InputError(f"line {error.lineno}: {error.msg}; fix the plugin") from None
     except (Exception, SystemExit) as error:
         raise InputError(describe_failure(error, module.__file__)) from None
+    forget_earlier(module)
     return module
 
 

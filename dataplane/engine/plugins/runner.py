@@ -60,10 +60,11 @@ class Runner(PluginThread):
             self._handle = ffi.new_handle(lambda: me._run_batch(_call_now))
             self._c.call, self._c.handle = lib.dp_python_call, self._handle
 
-    def argument_for(self, action: Action) -> tuple[CData, object]:
+    def argument_for(self, action: Action, label: CData) -> tuple[CData, object]:
         """A `struct dp_python`, and what must live as long as that."""
         assert callable(self._declared.function)
         function = functools.partial(self._declared.function, **dict(action))
+        function.label = label  # type: ignore[attr-defined]  # see `struct dp_held`
         self._functions[number := next(self._numbers)] = function
         return ffi.new("struct dp_python *", (self._c, number)), (self, function)
 

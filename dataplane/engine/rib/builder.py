@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from dataplane.engine.native import CData, ffi, lib, mac_bytes, packed
 from dataplane.engine.plugins.cfunction import CFunction, address_of
@@ -15,14 +15,26 @@ from dataplane.engine.rib.entry import Entry, Site
 from dataplane.engine.rib.graph import Claims, K, Need, Scope, Topic, Unit, V
 from dataplane.engine.rib.ports import Ports
 from dataplane.engine.rib.settings import Settings, section_of
+from dataplane.engine.rib.state import bind
 from dataplane.engine.rib.tables import Tables
+from dataplane.engine.state.declarations import find_state
 from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError, IPAddress
 
 T = TypeVar("T")
 P = TypeVar("P", bound=PluginThread)
-NOWHERE = Site()
+NOWHERE, COMPILER = Site(), "compiler"
 _PYTHON = CFunction("dp_python_behaviour")
+
+
+class Code(NamedTuple):
+    """What runs an action."""
+
+    address: int  # of a `dp_function`
+    argument: CData | bytes | None
+    parallel: bool  # every worker may run it
+    offloads: bool  # it takes GSO frames and unfinished checksums
+    rewrites: bool  # it may change addresses or ports
 
 
 def _registry_of(settings: Settings) -> Registry:
@@ -34,7 +46,7 @@ class Builder(Scope):
     when an answer changes."""
 
     entry: Entry
-    site = NOWHERE  # of an action
+    site, is_parallel = NOWHERE, False  # of an action
     plugin: tuple[str, str] | None = None  # the name and file of the user's code that is building
 
     def __init__(self, unit: Unit, tables: Tables) -> None:
@@ -182,27 +194,38 @@ def _build_action(action: Action, flags: int, site: Site, builder: Builder) -> N
     declared = declaration_of(action)
     entry = Entry(str(action), flags=flags, table=site.table, action=action)
     builder.entry, builder.site = entry, site
-    if not isinstance(function := declared.function, CFunction):
-        runner = builder.plugin_thread(type(action), _file_of(declared), partial(Runner, declared))
-        argument, _ = builder.keep(runner.argument_for(action))
-        address, function = address_of(_PYTHON), _PYTHON
-    else:
-        if declared.passes_on:
-            builder.plugin = declared.name, type(action).__module__
-        address = (
-            builder.registry().address(function) if declared.passes_on else address_of(function)
-        )
-        argument = action.prepare(builder)
-        entry.leads_to += tuple(builder._leads_to)
+    code = _load(action, declared, builder)
+    entry.flags |= lib.DP_REWRITES * code.rewrites
+    argument = code.argument
     if argument is not None:
         entry.argument = (
             builder.new("char[]", argument) if isinstance(argument, bytes) else argument
         )
-    key = declared.name, address, function.parallel
+    key = declared.name, code.address, code.parallel
     entry.behaviour = builder.need(
         ("behaviour", *key), partial(_build_behaviour, *key), builder.tables.behaviours
     )
-    entry.slow_path_flags = 0 if declared.offloads else lib.DP_GSO | lib.DP_PARTIAL
+    entry.slow_path_flags = 0 if code.offloads else lib.DP_GSO | lib.DP_PARTIAL
+
+
+def _load(action: Action, declared: Declaration, builder: Builder) -> Code:
+    if declared.compiled and builder.tables.context.compiles:
+        compiler = builder.registry().choice(COMPILER)
+        assert compiler
+        return compiler.function(action, builder)  # type: ignore[no-any-return]
+    if not isinstance(function := declared.function, CFunction):
+        for state in find_state(function):
+            bind(builder, state)
+        runner = builder.plugin_thread(type(action), _file_of(declared), partial(Runner, declared))
+        argument, _ = builder.keep(runner.argument_for(action, builder.entry.c_label))
+        return Code(address_of(_PYTHON), argument, False, declared.offloads, rewrites=True)
+    if declared.passes_on:
+        builder.plugin = declared.name, type(action).__module__
+    address = builder.registry().address(function) if declared.passes_on else address_of(function)
+    builder.is_parallel = function.parallel
+    argument = action.prepare(builder)
+    builder.entry.leads_to += tuple(builder._leads_to)
+    return Code(address, argument, function.parallel, declared.offloads, declared.passes_on)
 
 
 def _file_of(declared: Declaration) -> str:

@@ -13,6 +13,7 @@ class Site:
     table: int = 0
     dev: str | None = None
     hook: bool = False
+    link: bool = False  # plugins get whole Ethernet frames there
 
 
 @dataclass(slots=True)

@@ -11,6 +11,7 @@ from dataplane.engine.plugins.declarations import Section
 from dataplane.engine.plugins.guard import Guard
 from dataplane.engine.plugins.threads import PluginThread, Turns
 from dataplane.engine.plugins.timers import Timers
+from dataplane.engine.state.declarations import Identity
 from dataplane.engine.workers.group import Workers
 from dataplane.engine.workers.steps import Steps
 
@@ -49,10 +50,12 @@ class Context:
     far_ends: Mapping[str, Any]  # by port, the namespace that its cable leads to, if known
     lock: threading.RLock = field(default_factory=threading.RLock)
     running: bool = True
+    compiles: bool = True  # if not, it runs compiled behaviours on Scapy packets
     unsaved: set[str] = field(default_factory=set)  # features that the state file is behind on
     features: dict[type["Feature"], "Feature"] = field(default_factory=dict)  # those in use
     timers: Timers = field(default_factory=Timers)
     link_watchers: dict[object, Callable[[str, bool], object]] = field(default_factory=dict)
+    stores: dict[Identity, Any] = field(default_factory=dict)  # of plugins' maps and counters
     plugins: set[PluginThread] = field(default_factory=set)
     turns: dict[str, Turns] = field(default_factory=dict)  # by a plugin's file
 

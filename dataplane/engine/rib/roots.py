@@ -14,6 +14,8 @@ from dataplane.engine.rib.ports import Ports
 from dataplane.engine.rib.routes import Route
 from dataplane.engine.rib.settings import Icmp, Settings
 from dataplane.engine.rib.setup import Hook, Setup
+from dataplane.engine.rib.state import bind, deferring_writes
+from dataplane.engine.state.declarations import find_state
 from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError, located
 
@@ -33,7 +35,7 @@ def _section_in(settings: Settings, name: str) -> tuple[Section, Any] | None:
 def build_router(setup: Setup) -> None:
     setup.compile(ip.NO_ROUTE)  # the first action, so its number is 0
     setup.take_ethertype(_ARP, ip.Arp())
-    for build in (_build_keys, _build_ethertypes, _build_listeners):
+    for build in (_build_keys, _build_ethertypes, _build_listeners, _build_state):
         setup.include((build.__name__,), build)
 
 
@@ -72,6 +74,12 @@ def _build_listeners(setup: Setup) -> None:
     setup.on_commit(lambda steps: steps.set(setup.tables.workers.tables, **fields))
 
 
+def _build_state(setup: Setup) -> None:
+    """A loaded plugin's maps and counters exist even while no route uses it."""
+    for state in setup.registry().state:
+        bind(setup, state)
+
+
 def build_table(number: int, setup: Setup) -> None:
     for prefix, action in ip.SPECIAL.items():
         setup.add_route(Route(prefix, action=action, table=number), sets.SPECIAL)
@@ -87,7 +95,8 @@ def build_section(name: str, setup: Setup) -> None:
         setup.registry()
         setup.plugin = name, section.install.__module__
     try:
-        section.install(setup, settings)
+        with deferring_writes(setup, name, () if section.prepare else find_state(section.install)):
+            section.install(setup, settings)
     except (InputError, MemoryError):
         raise
     except Exception as error:

@@ -5,12 +5,12 @@ from functools import partial
 from ipaddress import ip_network
 from typing import Any, NamedTuple
 
-from dataplane.engine.native import Key, lib
+from dataplane.engine.native import Key, ffi, lib
 from dataplane.engine.plugins.declarations import Action, declaration_of, value_of
 from dataplane.engine.plugins.threads import PluginThread
 from dataplane.engine.port import Port
 from dataplane.engine.rib import sets
-from dataplane.engine.rib.builder import NOWHERE, Builder
+from dataplane.engine.rib.builder import Builder
 from dataplane.engine.rib.entry import Site
 from dataplane.engine.rib.feature import Context, F
 from dataplane.engine.rib.iproute import parse_action, parse_route
@@ -18,12 +18,16 @@ from dataplane.engine.rib.lines import Template
 from dataplane.engine.rib.ports import Ports
 from dataplane.engine.rib.routes import Route
 from dataplane.engine.rib.settings import Settings
+from dataplane.engine.rib.state import Use, pointer_to
 from dataplane.engine.rib.tables import EXPOSED, PROTECTED
+from dataplane.engine.state.declarations import Map, State
+from dataplane.engine.state.layouts import Layouts
 from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import MAIN_TABLE, InputError, IPAddress, IPNetwork, parse_prefix
 
 ActionLike = Action | str
 BUILT_IN = "built-in"
+_LINK = Site(link=True)
 _ENGINES_ETHERTYPES = (0x0800, 0x8100, 0x86DD)
 
 
@@ -111,6 +115,16 @@ class Setup(Builder):
             raise InputError(f"{network} cannot be protected; give an IPv6 prefix")
         self.claim(self.tables.internal, Key.of(network), PROTECTED)
 
+    def state(self, declared: State) -> bytes:
+        """For a behaviour in C: a pointer to this router's `dp_map` or `dp_counter`."""
+        if isinstance(declared, Map):
+            if None in declared.layouts:
+                raise InputError(f"C cannot infer the types of {declared!r}; give key= and value=")
+            if self.is_parallel and not declared.per_flow:
+                raise InputError(f"workers cannot share {declared!r}; make it per_flow")
+        pointer = pointer_to(self, declared, Use(Layouts(), writes=True))
+        return bytes(ffi.buffer(ffi.new("void **", pointer)))
+
     @property
     def context(self) -> Context:
         return self.tables.context
@@ -162,14 +176,14 @@ class Setup(Builder):
             raise InputError(f"ethertype {ethertype:#06x} cannot be taken; use an ingress hook")
         if any(one[0] is self.tables.ethertypes and one[2][0] == ethertype for one in self.claims):
             raise InputError(f"ethertype {ethertype:#06x} is taken; choose another")
-        number = self.compile(action, flags, apart=ethertype)
+        number = self.compile(action, flags, _LINK, ethertype)
         self.claim(self.tables.ethertypes, None, (ethertype, number, self.unit))
 
     def hook(self, port: str, direction: str, action: Action, stage: int = 0) -> None:
         """Hooks run by `stage`, and then in the order of the configuration."""
         self.port_index(port)
         count = sum(one[1] == (port, direction) for one in self.claims)
-        site = Site(0, port, hook=True) if direction == "ingress" else NOWHERE
+        site = Site(0, port, True, True) if direction == "ingress" else _LINK
         number = self.compile(action, 0, site, (self.unit.key, port, direction, count))
         takes_port = declaration_of(action).traits.takes_a_port
         hook = Hook(stage, self._position(), count, number, takes_port)

@@ -9,6 +9,7 @@ from dataplane.engine.rib.entry import Entry
 from dataplane.engine.rib.feature import Context, Feature
 from dataplane.engine.rib.graph import Claims, Graph, Numbers, Scope, Topic, Unit
 from dataplane.engine.rib.prefixes import PrefixTable, Votes, Watches
+from dataplane.engine.state.declarations import Identity, State
 from dataplane.inputs import MAIN_TABLE, InputError, IPAddress
 
 MAX_TABLES = lib.DP_MAX_TABLES
@@ -77,6 +78,8 @@ class Tables:
         self.answered: Claims[str, IPAddress] = Claims()  # by port
         self.neighbours: Claims[IPAddress, bool] = Claims()  # that next hops name
         self.table_users: Claims[int, int] = Claims()  # by table id, those that lead to it
+        self.declared_state: Claims[Identity, State] = Claims()
+        self.map_uses: Claims[State, Any] = Claims()
         self.table(MAIN_TABLE)
 
     def new_table(self, version: int, lpm: Any) -> PrefixTable:

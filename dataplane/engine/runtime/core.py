@@ -4,7 +4,7 @@ import bisect
 import gc
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 from dataplane.engine.native import lib
 from dataplane.engine.observe.counters import Counters, read_counters
@@ -15,6 +15,7 @@ from dataplane.engine.rib.settings import Settings
 from dataplane.engine.rib.transaction import Compiler
 from dataplane.engine.runtime.batch import BatchReader, joined
 from dataplane.engine.runtime.history import History
+from dataplane.engine.runtime.plugin_state import StateCommands
 from dataplane.engine.runtime.ports import Opener, PortSet
 from dataplane.engine.runtime.reports import Changes, difference
 from dataplane.engine.workers.steps import Steps
@@ -23,12 +24,6 @@ from dataplane.inputs import InputError, located
 HISTORY = "changes"  # its name in the state file
 log = logging.getLogger("dataplane")
 Lines = list[tuple[RouteLines, str]]
-
-
-class Commanded(Protocol):
-    """A router, or the client of its control socket."""
-
-    def command(self, name: str, **arguments: Any) -> Any: ...
 
 
 class Core:
@@ -43,6 +38,7 @@ class Core:
         self.compiler = Compiler(context, router)
         self.tables, self.rib = self.compiler.tables, self.compiler.rib
         self.history = History(context.saved.get(HISTORY, {}))
+        self.state = StateCommands(context)
         self.can_keep = True
         self.after_change: Callable[[], object] = lambda: None
         self._is_changing = self._has_old_plugins = False
@@ -124,8 +120,11 @@ class Core:
             return self.find_command(name)(**arguments)
 
     def find_command(self, name: str) -> Callable[..., Any]:
-        for feature in [*self.context.features.values()]:
-            if command := feature.commands().get(name):
+        for known in [
+            self.state.commands(),
+            *(f.commands() for f in self.context.features.values()),
+        ]:
+            if command := known.get(name):
                 return command
         section = name.partition(".")[0]
         raise InputError(f"the router has no command {name!r:.100}; add `{section}` to its file")

@@ -69,21 +69,9 @@ class Router(BaseRouter):
         Bytes in give bytes out; Scapy packets give Scapy packets, and may lack their Ether layer.
         """
         listed = packets if isinstance(packets, list | tuple) else [packets]
-        if all(isinstance(packet, bytes) for packet in listed):
-            self.receive_frames(port, listed)
-            return self.take_by_port(raw=True)
-        from scapy.packet import Packet
-
-        from dataplane.engine.plugins.packets import frame_bytes
-
-        if listed is not packets and not isinstance(packets, Packet):
-            listed = list(packets)
-        self._workers.port_index(port)
-        mac = self._workers.macs[port]
-        self.receive_frames(
-            port, [one for packet in listed for one in frame_bytes(packet, _PEER_MAC, mac)]
-        )
-        return self.take_by_port(raw=False)
+        raw = all(isinstance(packet, bytes) for packet in listed)
+        self.receive_frames(port, listed if raw else self.frames_of(port, packets))
+        return self.take_by_port(raw)
 
     def advance(self, seconds: float, *, raw: bool = False) -> dict[str, list[Any]]:
         """Lets time pass, and returns by port what has left meanwhile; as bytes if `raw`."""
@@ -98,6 +86,18 @@ class Router(BaseRouter):
         """Takes a port's link down, or brings it up."""
         self._workers.port_index(port)
         self.core.ports.set_link(port, replace(self.core.ports.running[port].link, up=up))
+
+    def frames_of(self, port: str, packets: Any) -> list[bytes]:
+        from scapy.packet import Packet
+
+        from dataplane.engine.plugins.packets import frame_bytes
+
+        self._workers.port_index(port)
+        listed, mac = (
+            [packets] if isinstance(packets, Packet | bytes) else packets,
+            self._workers.macs[port],
+        )
+        return [one for packet in listed for one in frame_bytes(packet, _PEER_MAC, mac)]
 
     def receive_frames(self, port: str, frames: Sequence[bytes], virtio: bool = False) -> None:
         self._workers.check_between_batches("process")

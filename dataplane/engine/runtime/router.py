@@ -11,6 +11,7 @@ from dataplane.engine.rib.feature import Context
 from dataplane.engine.rib.settings import Settings
 from dataplane.engine.runtime.core import Core
 from dataplane.engine.runtime.ports import Opener
+from dataplane.engine.state.views import HasState
 
 
 def lines_of(changes: str | Iterable[str]) -> list[str]:
@@ -19,7 +20,7 @@ def lines_of(changes: str | Iterable[str]) -> list[str]:
     return changes if isinstance(changes, list) else [*changes]
 
 
-class BaseRouter:
+class BaseRouter(HasState):
     """`core` and `command` serve the other packages of dataplane, and are not public."""
 
     def __init__(self, context: Context, opener: Opener) -> None:

@@ -48,3 +48,14 @@ def changes(core: Core) -> Report:
         for line in lines.values()
     ]
     return Report.of("changes", rows, words=3)
+
+
+@topic("maps")
+def maps(core: Core) -> Report:
+    return Report.of("maps", core.state.maps(), words=3)
+
+
+@topic("counters")
+def counters(core: Core) -> Report:
+    found = core.state.counters().items()
+    return Report.of("counters", [{"counter": name, "value": value} for name, value in found])

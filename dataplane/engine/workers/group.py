@@ -1,6 +1,7 @@
 """All the workers of one router."""
 
 import time
+import weakref
 from collections import Counter
 from typing import Any
 
@@ -29,6 +30,7 @@ class Workers:
             for _ in range(count)
         ]
         self.first = self.each[0]
+        self.tables.epoch = time.time_ns() - time.monotonic_ns() if live else 0
         self.rings = count > 1 and owned(lib.dp_workers_new(self.each, count), lib.dp_workers_free)
         self.threads = Threads(self.each) if live else None
         self.indexes: dict[str, int] = {}  # of the ports
@@ -36,6 +38,7 @@ class Workers:
         self.macs: dict[str, str] = {}
         self.port_memory: dict[int, object] = {}  # by index, what the ports point to
         self.former_behaviours: Counter[str] = Counter()  # their frames
+        self.stores = weakref.WeakKeyDictionary[Any, Any]()  # by plugins' maps and counters
         self.interrupt: BaseException | None = None
         self._reasons: dict[str, CData] = {}
 

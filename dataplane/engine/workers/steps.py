@@ -21,11 +21,12 @@ class Steps:
         self._rows: list[tuple[CData, list[int]]] = []
         self._outcomes: list[Outcome] = []
         self._last: list[tuple[Any, ...]] = []
+        self._adders: list[Callable[[Steps], object]] = []
         self._kept: list[object] = []
         self._afterwards: list[Callable[[], object]] = []
 
     def __len__(self) -> int:
-        return len(self._rows) + len(self._last)
+        return len(self._rows) + len(self._last) + len(self._adders)
 
     def call(self, function: Any, *arguments: CData | int | bytes) -> Outcome:
         """Calls a function of `lib` whose arguments are integers and pointers."""
@@ -37,6 +38,10 @@ class Steps:
         """The same after all other steps. It is for a call that sends frames, which must find the
         whole of a change in force."""
         self._last.append((function, *arguments))
+
+    def before_end(self, add: Callable[["Steps"], object]) -> None:
+        """Lets `add` add its steps once all others but the last ones are known."""
+        self._adders.append(add)
 
     def store(self, pointer: CData, value: object) -> None:
         kind = ffi.typeof(pointer)
@@ -65,6 +70,8 @@ class Steps:
         self._afterwards.append(call)
 
     def run_with(self, runner: Callable[[CData, int], object]) -> None:
+        for add in self._adders:
+            add(self)
         for last in self._last:
             self.call(*last)
         if self._rows:

@@ -1,0 +1,64 @@
+"""Gives a router the compiled form of an action."""
+
+import struct
+from typing import Any
+
+from dataplane.compiler.context import Argument
+from dataplane.compiler.program import SYMBOL, Program, is_per_flow, translate
+from dataplane.engine.native import ffi
+from dataplane.engine.plugins.cfunction import compiled_address
+from dataplane.engine.plugins.declarations import Action, declaration_of
+from dataplane.engine.rib.builder import Code
+from dataplane.engine.rib.ports import Ports
+from dataplane.engine.rib.setup import Setup
+from dataplane.engine.rib.state import Use, pointer_to, uses_of
+from dataplane.engine.rib.tables import Tables
+from dataplane.engine.state.declarations import Map
+from dataplane.engine.state.layouts import Layouts
+from dataplane.inputs import suggest
+
+
+def load(action: Action, setup: Setup) -> Code:
+    program = setup.keep(
+        translate(action, setup.site.link, lambda one: uses_of(setup, one).layouts)
+    )
+    argument = b"".join(_argument(one, program, setup) for one in program.arguments)
+    needs, compiled = program.needs, declaration_of(action).compiled
+    assert compiled
+    offloads = not needs.wire and (
+        not needs.segments if compiled.offloads is None else compiled.offloads
+    )
+    is_read_only = not any(uses_of(setup, one).writes for one in program.layouts)
+    parallel = (is_read_only or is_per_flow(program.layouts)) and not needs.reads_counters
+    return Code(
+        compiled_address(program.text, SYMBOL), argument, parallel, offloads, needs.rewrites
+    )
+
+
+def programs_of(tables: Tables) -> list[Program]:
+    """Those that a router runs."""
+    scopes = (unit.scope for unit in tables.actions.units.values() if unit.scope)
+    kept = (one for scope in scopes for one in scope.kept if isinstance(one, Program))
+    return [*{one.text: one for one in kept}.values()]
+
+
+def _argument(argument: Argument, program: Program, setup: Setup) -> bytes:
+    value: Any = argument.value
+    if argument.kind == "real":
+        return struct.pack("d", value)
+    if argument.kind == "reason":
+        value = int(ffi.cast("uintptr_t", setup.context.workers.reason(value)))
+    elif argument.kind == "state":
+        layouts = program.layouts[value] if isinstance(value, Map) else Layouts()
+        pointer = pointer_to(setup, value, Use(layouts, value in program.needs.written_maps))
+        value = int(ffi.cast("uintptr_t", pointer))
+    elif argument.kind == "port" and setup.ask_ports(Ports.has, value):
+        value = setup.port_index(value)
+    elif argument.kind == "port":
+        names = setup.tables.ports.subject.all()
+        setup.warn(
+            f"{program.name} names the port {value!r:.100}, which the router lacks; "
+            f"{suggest(value, dict(names))}"
+        )
+        value = -1
+    return struct.pack("Q", value % 2**64)

@@ -1,0 +1,49 @@
+"""NAT for TCP and UDP: all inside hosts share one public IPv4 address.
+
+Route the default and the public address through `action Nat44 inside lan public 203.0.113.1`.
+"""
+
+from scapy.layers.inet import TCP, UDP, IPerror
+
+from dataplane import Drop, Map, behaviour
+
+sessions = Map(
+    capacity=2_000_000, timeout=300
+)  # each direction: new address, new port, last renewal
+
+
+@behaviour("Nat44", compiled=True)
+def nat44(packet, inside: str, public: str):
+    outbound = packet.sniffed_on == inside
+    if TCP not in packet and UDP not in packet:
+        if outbound or IPerror not in packet:
+            return Drop("not_translatable")
+        sent = packet[IPerror]  # an ICMP error quotes the packet that it is about
+        sent.src, sent.sport, _ = sessions[sent.proto, sent.dst, sent.dport, sent.src, sent.sport]
+        packet.dst = sent.src
+        return packet
+    flow = packet.proto, packet.src, packet.sport, packet.dst, packet.dport
+    address, port, renewed = sessions.get(flow, (public, 0, 0.0))
+    if not port and not outbound:
+        return Drop("no_session")
+    if not port or (outbound and packet.time > renewed + 10):
+        port = port or free_port(packet, public)
+        sessions[packet.proto, packet.dst, packet.dport, public, port] = (
+            flow[1],
+            flow[2],
+            packet.time,
+        )
+        sessions[flow] = public, port, packet.time
+    if outbound:
+        packet.src, packet.sport = address, port
+    else:
+        packet.dst, packet.dport = address, port
+    return packet
+
+
+def free_port(packet, public):
+    for attempt in range(64):
+        port = 1024 + (packet.sport + attempt * 7919) % 64512
+        if (packet.proto, packet.dst, packet.dport, public, port) not in sessions:
+            return port
+    raise LookupError("no free port")
