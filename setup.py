@@ -1,4 +1,4 @@
-"""Builds the engine, and ships the P4 sources, and the headers for plugins that are in C."""
+"""Builds the engine, and ships the examples, the P4 sources, and the headers for plugins in C."""
 
 import shutil
 from pathlib import Path
@@ -14,6 +14,9 @@ class BuildWithSources(build_py):
             target = Path(self.build_lib, "dataplane", "include", header.relative_to("csrc"))
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(header, target)
+        shutil.copytree(
+            "examples", Path(self.build_lib, "dataplane", "examples"), dirs_exist_ok=True
+        )
         shutil.copytree("p4", Path(self.build_lib, "dataplane", "p4", "src"), dirs_exist_ok=True)
 
 

@@ -3,8 +3,8 @@
 Other packets follow the route's next hop.
 """
 
-from scapy.layers.inet import ICMP, IP
-from scapy.layers.inet6 import ICMPv6EchoReply, ICMPv6EchoRequest, IPv6
+from scapy.layers.inet import ICMP
+from scapy.layers.inet6 import ICMPv6EchoRequest
 
 from dataplane import behaviour
 
@@ -12,10 +12,10 @@ from dataplane import behaviour
 @behaviour("Echo", compiled=True)
 def echo(packet):
     if ICMPv6EchoRequest in packet:
-        request = packet[ICMPv6EchoRequest]
-        reply = ICMPv6EchoReply(id=request.id, seq=request.seq, data=request.data)
-        return IPv6(src=packet.dst, dst=packet.src) / reply
-    if ICMP in packet and packet[ICMP].type == 8:
-        packet[IP].src, packet[IP].dst, packet.ttl = packet.dst, packet.src, 64
-        packet[ICMP].type = 0
+        packet[ICMPv6EchoRequest].type, packet.hlim = 129, 64
+    elif ICMP in packet and packet[ICMP].type == 8:
+        packet[ICMP].type, packet.ttl = 0, 64
+    else:
+        return packet
+    packet.src, packet.dst = packet.dst, packet.src
     return packet

@@ -17,9 +17,8 @@ def end_stamp(packet, node: int):
         return Drop("no_segments_left")
     srh = packet[SRH]
     microseconds = int(packet.time * 1e6) % 2**32
-    srh.tlv_objects.append(
-        TLV(type=EXPERIMENTAL, value=node.to_bytes(2) + microseconds.to_bytes(4))
-    )
+    stamp = node.to_bytes(2) + microseconds.to_bytes(4)
+    srh.tlv_objects.append(TLV(type=EXPERIMENTAL, len=len(stamp), value=stamp))
     srh.segleft -= 1
     packet.dst = srh.addresses[srh.segleft]
     return packet

@@ -17,8 +17,19 @@ static const char *next_frame(struct dp_load *load) {
 static size_t fill(struct dp_worker *worker, struct dp_port *port, struct dp_load *load,
                    struct dp_frame **frames) {
     size_t count = 0;
-    while (count < DP_BATCH && (frames[count] = dp_driver_take(worker, port, load->length)))
-        memcpy(frames[count++]->data, next_frame(load), load->length);
+    for (size_t i = 0; i < DP_BATCH; i++) {
+        const uint64_t *start = load->starts ? load->starts + load->next : NULL;
+        const size_t length = start ? start[1] - start[0] : load->length;
+        const uint8_t *bytes = (const uint8_t *)next_frame(load) + (start ? *start : 0);
+        if (!(frames[count] = dp_driver_take(worker, port, length)))
+            continue;
+        memcpy(frames[count]->data, bytes, length);
+        if (worker->replaying) {
+            struct dp_virtio header = dp_virtio_infer(bytes, length, port->mtu);
+            dp_virtio_read(frames[count], &header);
+        }
+        count++;
+    }
     return count;
 }
 

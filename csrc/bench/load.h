@@ -2,10 +2,11 @@
 #pragma once
 #include "ports/threads.h"
 
-/* Frames of one length, offered round and round. */
+/* Frames that are offered round and round. All have `length`, unless there are `starts`. */
 struct dp_load {
     const char *bytes;
     size_t length, count, next;
+    const uint64_t *starts; /* of each, and then the end of the last */
 };
 
 /* Runs `batches` full batches on a memory port, and returns the nanoseconds that the engine took

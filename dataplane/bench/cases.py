@@ -1,5 +1,6 @@
 """The work that is timed on memory ports: our configuration, VPP's, and the right output."""
 
+import random
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,6 +31,8 @@ from dataplane.bench.packets import (
     Rows,
     ethernet,
     for_flows,
+    forwarded_ipv4,
+    ipv4_flows,
     packed,
     packet,
     tcp,
@@ -46,7 +49,7 @@ _IN, _OUT = ethernet(IN_MAC, CLIENT_MAC), ethernet(NEIGHBOURS[GATEWAY], OUT_MAC)
 
 @dataclass(frozen=True)
 class Case:
-    frames: Rows  # offered round and round
+    frames: Rows | list[bytes]  # offered round and round
     is_right: Callable[[bytes, Sequence[bytes]], bool]  # of a frame, and what it gave rise to
     routes: Sequence[str] = ()
     sections: dict[str, Any] = field(default_factory=dict)
@@ -54,6 +57,8 @@ class Case:
     vpp_frames: Rows | None = None
     preparation: Rows | None = None  # arrives beforehand, on the way out
     copies: int = 1
+    vpp_plugin: str = "lb"
+    keeps_order: bool = True  # between different flows
 
 
 def _path(*addresses: str) -> list[bytes]:
@@ -75,6 +80,10 @@ def _forwarded(frame: bytes, via: str = GATEWAY) -> bytes:
 def forward() -> Case:
     frames = _scattered(_IN + packet(_path(SERVER)), SERVER)
     return Case(frames, lambda frame, out: out[0] == _forwarded(frame))
+
+
+def forward_ipv4(flows: int = FLOWS) -> Case:
+    return Case(ipv4_flows(flows), lambda frame, out: out[0] == forwarded_ipv4(frame))
 
 
 def large_table(count: int) -> Case:
@@ -158,6 +167,21 @@ def end(action: str = "End") -> Case:
         routes=[f"{END} encap seg6local action {action}"],
         sections={"plugins": [_numpy_end, _scapy_end]},
         vpp=[f"sr localsid address {END} behavior end"],
+    )
+
+
+def mixed() -> Case:
+    """IPv4, IPv6, insertion and End, shuffled packet by packet."""
+    parts = forward_ipv4(), forward(), insert(), end()
+    owners = {bytes(frame): part for part in parts for frame in part.frames}
+    frames = [*owners]
+    random.Random(1).shuffle(frames)
+    return Case(
+        frames,
+        lambda frame, out: owners[frame].is_right(frame, out),
+        routes=[line for part in parts for line in part.routes],
+        vpp=[line for part in parts for line in part.vpp],
+        keeps_order=False,
     )
 
 

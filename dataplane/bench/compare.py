@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from dataplane.bench import cases
+from dataplane.bench import cases, functions
 from dataplane.bench.cases import Case
 from dataplane.bench.ours import Ours
 from dataplane.bench.vpp import GeneratedLoad
@@ -32,9 +32,23 @@ def _doubled(case: Callable[[], Case]) -> Match:
     return Match(lambda: cases.with_workers(case(), 2), "1-worker", case)
 
 
+def _beside_c(case: Callable[[], Case]) -> Match:
+    return Match(case, "c", lambda: functions.in_c(case()))
+
+
+_EXAMPLES: dict[str, Callable[[], Case]] = {
+    "firewall": functions.firewall,
+    "nat44": functions.nat44,
+    "policer": functions.policer,
+    "heavy-hitters": functions.heavy_hitters,
+    "telemetry": functions.telemetry,
+    "echo": functions.echo,
+}
 MATCHES = {
     "forward": Match(cases.forward),
     "forward-200k-prefixes": Match(partial(cases.large_table, 200_000)),
+    "forward-ipv4": Match(cases.forward_ipv4),
+    "mixed": Match(cases.mixed),
     "insert": Match(cases.insert),
     "encap": Match(cases.encap),
     "end": Match(cases.end),
@@ -44,6 +58,14 @@ MATCHES = {
         for size, flows in _SIZES.items()
     },
     "bier-4-copies": Match(cases.bier),
+    **{
+        f"{one.__name__}{suffix}": Match(partial(one, flows))
+        for one in (functions.firewall, functions.nat44, functions.policer)
+        for suffix, flows in (("", _SIZES["1k"]), ("-1m-flows", _SIZES["1m"]))
+    },
+    **{f"{name}-over-c": _beside_c(one) for name, one in _EXAMPLES.items()},
+    "firewall-over-forward": Match(functions.firewall, "forward", cases.forward_ipv4),
+    "policer-over-forward": Match(functions.policer, "forward", cases.forward_ipv4),
     "end-numpy": Match(partial(cases.end, "NumPyEnd")),
     "end-numpy-over-scapy": Match(
         partial(cases.end, "NumPyEnd"), "scapy", partial(cases.end, "ScapyEnd")

@@ -5,11 +5,13 @@ import random
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from dataplane.bench.cases import Case
-from dataplane.bench.packets import DESTINATION, GATEWAY, PORTS, PREFIXES, SOURCE, TRANSPORT, Rows
+from dataplane.bench.packets import DESTINATION, PORTS, ROUTES, SOURCE, TRANSPORT, Rows
 from dataplane.control.config import Config
 from dataplane.engine.native import ffi, lib
 from dataplane.engine.rib.feature import Context
@@ -28,7 +30,24 @@ class MultiWorkerRouter(Router):
         return Context(workers, random.SystemRandom(), False, False, {}, {})
 
 
-def _shares(frames: Rows, workers: int) -> list[Rows]:
+class Load:
+    """A `struct dp_load`, and what it points to."""
+
+    def __init__(self, frames: Rows | list[bytes]) -> None:
+        self.frames, self.c = frames, ffi.new("struct dp_load *", {"count": len(frames)})
+        if isinstance(frames, list):
+            self._starts = ffi.new("uint64_t[]", [0, *accumulate(map(len, frames))])
+            self.c.starts, self._bytes = self._starts, ffi.from_buffer(b"".join(frames))
+        else:
+            self.c.length, self._bytes = frames.shape[1], ffi.from_buffer(frames)
+        self.c.bytes = self._bytes
+
+    def last_batch(self) -> list[bytes]:
+        indexes = range(self.c.next - lib.DP_BATCH, self.c.next)
+        return [bytes(self.frames[index % len(self.frames)]) for index in indexes]
+
+
+def _shares(frames: Any, workers: int) -> list[Any]:
     """Each worker's, as the kernel spreads IPv6 packets with ports."""
     if workers == 1:
         return [frames]
@@ -51,16 +70,11 @@ class Ours:
         most: int = 10**10,
         make: type[Router] = MultiWorkerRouter,
     ) -> None:
-        routes = [*(f"{prefix} via {GATEWAY}" for prefix in PREFIXES), *case.routes]
+        routes = [*(f"{prefix} via {via}" for prefix, via in ROUTES.items()), *case.routes]
         self._case, self._cores, self._most = case, cores, most
         self.router = make(Config(ports=PORTS, routes=routes, **case.sections))
         self._workers = self.router.core.workers
-        self._shares = _shares(case.frames, len(self._workers.each))
-        self._bytes = [ffi.from_buffer(share) for share in self._shares]
-        self._loads = [
-            ffi.new("struct dp_load *", (data, share.shape[1], len(share), 0))
-            for data, share in zip(self._bytes, self._shares, strict=True)
-        ]
+        self._loads = [*map(Load, _shares(case.frames, len(self._workers.each)))]
         if case.preparation is not None:
             self.router.receive_frames("out0", [row.tobytes() for row in case.preparation])
 
@@ -76,7 +90,7 @@ class Ours:
                 os.sched_setaffinity(0, {self._cores[index]})
                 together.wait()
             port = workers[index].ports + self._workers.port_index("in0")
-            return int(lib.dp_measure(workers[index], port, self._loads[index], batches))
+            return int(lib.dp_measure(workers[index], port, self._loads[index].c, batches))
 
         with ThreadPoolExecutor(len(workers)) as threads:
             times = list(threads.map(run, range(len(workers)))) if len(workers) > 1 else [run(0)]
@@ -87,7 +101,7 @@ class Ours:
         """The packets that a router with threads forwards in that time, with all its waiting."""
         workers = self._workers
         assert workers.threads
-        arguments = workers.first, workers.port("in0"), self._loads[0], round(seconds * 1e9)
+        arguments = workers.first, workers.port("in0"), self._loads[0].c, round(seconds * 1e9)
         return int(lib.dp_forward_for(workers.threads.c, *arguments))
 
     def _verify(self) -> None:
@@ -96,9 +110,10 @@ class Ours:
         expected = counters.ports["in0"].received * case.copies
         if counters.drops or counters.ports["out0"].sent != expected:
             raise BenchError(f"frames were lost: {counters.drops}")
-        sent = iter(self.router.take_by_port(raw=True)["out0"])
-        for load, share in zip(self._loads, self._shares, strict=True):
-            for index in range(load.next - lib.DP_BATCH, load.next):
-                copies = [next(sent) for _ in range(case.copies)]
-                if not case.is_right(share[index % len(share)].tobytes(), copies):
-                    raise BenchError(f"wrong output: {[copy.hex() for copy in copies]}")
+        sent = self.router.take_by_port(raw=True)["out0"]
+        groups = [sent[at : at + case.copies] for at in range(0, len(sent), case.copies)]
+        for frame in (one for load in self._loads for one in load.last_batch()):
+            candidates = groups[:1] if case.keeps_order else groups
+            if not (copies := next((one for one in candidates if case.is_right(frame, one)), None)):
+                raise BenchError(f"wrong output: {[copy.hex() for copy in groups[0]]}")
+            groups.remove(copies)

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from ipaddress import IPv6Address
+from ipaddress import ip_address
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,13 +10,16 @@ from numpy.typing import NDArray
 IN_MAC, OUT_MAC, CLIENT_MAC = "02:00:00:00:00:01", "02:00:00:00:01:01", "02:00:00:00:00:02"
 NEIGHBOURS = {f"2001:db8:b::{n}": f"02:00:00:00:01:0{n}" for n in range(2, 6)}
 OWN, GATEWAY = "2001:db8:b::1", "2001:db8:b::2"
+GATEWAY4, CLIENT4, SERVER4 = "198.51.100.2", "10.0.0.0", "100.0.0.0"
+KNOWN_MACS = NEIGHBOURS | {GATEWAY4: NEIGHBOURS[GATEWAY]}
+ADDRESSES = {"in0": ["2001:db8:a::1/64", "192.0.2.1/24"], "out0": [f"{OWN}/64", "198.51.100.1/24"]}
 PORTS = {
-    "in0": {"addresses": ["2001:db8:a::1/64"], "mac": IN_MAC},
-    "out0": {"addresses": [f"{OWN}/64"], "mac": OUT_MAC, "neighbours": NEIGHBOURS},
+    "in0": {"addresses": ADDRESSES["in0"], "mac": IN_MAC},
+    "out0": {"addresses": ADDRESSES["out0"], "mac": OUT_MAC, "neighbours": KNOWN_MACS},
 }
-PREFIXES = ("2001:db8:100::/40", "fc00::/16")
+ROUTES = {"2001:db8:100::/40": GATEWAY, "fc00::/16": GATEWAY, "100.0.0.0/7": GATEWAY4}
 CLIENT, SERVER, VIP = "2001:db8:c::", "2001:db8:100::1", "2001:db8:f::1"
-IPV6_TYPE, BIER_TYPE = b"\x86\xdd", b"\xab\x37"
+IPV4_TYPE, IPV6_TYPE, BIER_TYPE = b"\x08\x00", b"\x86\xdd", b"\xab\x37"
 # Places in a frame without an SRH.
 NETWORK, HOP_LIMIT, TRANSPORT = 14, 21, 54
 SOURCE, DESTINATION = slice(22, 38), slice(38, TRANSPORT)
@@ -27,7 +30,7 @@ Transport = tuple[int, bytes]
 
 
 def packed(address: str) -> bytes:
-    return IPv6Address(address).packed
+    return ip_address(address).packed
 
 
 def ethernet(destination: str, source: str, kind: bytes = IPV6_TYPE) -> bytes:
@@ -68,3 +71,34 @@ def for_flows(model: bytes, flows: int) -> Rows:
     numbers = np.random.default_rng(1).permutation(flows).astype(">u4")
     rows[:, at : at + 4] = numbers.view(np.uint8).reshape(-1, 4)
     return rows
+
+
+def with_checksums(frames: Rows) -> Rows:
+    """Puts the right ones into frames of UDP over IPv4."""
+    words = frames.view(">u2")
+    words[:, 12] = words[:, 20] = 0
+    pseudo = words[:, 13:17].sum(axis=1) + 17 + words[:, 19]
+    for at, total in ((12, words[:, 7:17].sum(axis=1)), (20, pseudo + words[:, 17:].sum(axis=1))):
+        words[:, at] = -total.astype(np.int64) % 0xFFFF
+    words[words[:, 20] == 0, 20] = 0xFFFF
+    return frames
+
+
+def ipv4_flows(flows: int) -> Rows:
+    """One UDP frame of 60 bytes for each, in a random order. Each has its own client and server."""
+    header = struct.pack("!BxH4xBB2x", 0x45, 46, 64, 17) + bytes(8)
+    udp = struct.pack("!HHH20x", CLIENT_PORT, SERVICE_PORT, 26)
+    model = ethernet(IN_MAC, CLIENT_MAC, IPV4_TYPE) + header + udp
+    rows, numbers = np.tile(np.frombuffer(model, np.uint8), (flows, 1)), np.arange(flows)
+    for at, first, seed in ((26, CLIENT4, 1), (30, SERVER4, 2)):
+        hosts = int(ip_address(first)) + np.random.default_rng(seed).permutation(numbers)
+        rows[:, at : at + 4] = hosts.astype(">u4").view(np.uint8).reshape(-1, 4)
+    return with_checksums(rows)
+
+
+def forwarded_ipv4(frame: bytes, source: bytes | None = None, port: bytes | None = None) -> bytes:
+    """One of those as it leaves, perhaps with another source address and port."""
+    link = ethernet(NEIGHBOURS[GATEWAY], OUT_MAC, IPV4_TYPE)
+    front = frame[NETWORK:22] + bytes([frame[22] - 1]) + frame[23:26]
+    rest = (source or frame[26:30]) + frame[30:34] + (port or frame[34:36]) + frame[36:]
+    return with_checksums(np.array([[*link, *front, *rest]], np.uint8)).tobytes()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from dataplane.bench.cases import Case
 from dataplane.bench.ours import BenchError
-from dataplane.bench.packets import GATEWAY, IN_MAC, NEIGHBOURS, OUT_MAC, OWN, PREFIXES
+from dataplane.bench.packets import ADDRESSES, IN_MAC, KNOWN_MACS, OUT_MAC, ROUTES
 from dataplane.engine.observe.capture import PcapWriter
 from dataplane.inputs import checked
 from dataplane.lab import Lab, Topology
@@ -65,9 +65,9 @@ class Vpp:
         self.version, self.gigahertz = version[1], float(rate[1])
 
     @staticmethod
-    def addressing(interface: str, address: str) -> list[str]:
+    def addressing(interface: str, *addresses: str) -> list[str]:
         return [
-            f"set interface ip address {interface} {address}",
+            *(f"set interface ip address {interface} {address}" for address in addresses),
             f"ip6 nd {interface} ra-suppress",
             f"set interface state {interface} up",
         ]
@@ -106,21 +106,21 @@ class GeneratedLoad:
 
     def __init__(self, case: Case, core: int, resources: ExitStack) -> None:
         lab = resources.enter_context(Lab(checked(Topology, {"hosts": ["vpp"]})))
-        self._vpp = vpp = Vpp(lab.hosts["vpp"], core, "lb", resources)
+        self._vpp = vpp = Vpp(lab.hosts["vpp"], core, case.vpp_plugin, resources)
         self._copies, self.version = case.copies, vpp.version
         capture, script = vpp.folder / "load.pcap", vpp.folder / "case.cli"
         with capture.open("wb") as file:
             writer = PcapWriter(file, nanoseconds=False)
             for frame in case.frames if case.vpp_frames is None else case.vpp_frames:
-                writer.write(0, frame.tobytes())
+                writer.write(0, bytes(frame))
         script.write_text("".join(f"{line}\n" for line in ("echo", *case.vpp)))
         vpp.ask(
             f"create packet-generator interface pg0 hw-addr {IN_MAC}",
             f"create packet-generator interface pg1 hw-addr {OUT_MAC}",
-            *vpp.addressing("pg0", "2001:db8:a::1/64"),
-            *vpp.addressing("pg1", f"{OWN}/64"),
-            *(f"set ip neighbor pg1 {address} {mac} static" for address, mac in NEIGHBOURS.items()),
-            *(f"ip route add {prefix} via {GATEWAY} pg1" for prefix in PREFIXES),
+            *vpp.addressing("pg0", *ADDRESSES["in0"]),
+            *vpp.addressing("pg1", *ADDRESSES["out0"]),
+            *(f"set ip neighbor pg1 {address} {mac} static" for address, mac in KNOWN_MACS.items()),
+            *(f"ip route add {prefix} via {via} pg1" for prefix, via in ROUTES.items()),
             f"exec {script}",
             f"packet-generator new {{ name load source pg0 node ethernet-input pcap {capture} }}",
         )
