@@ -1,5 +1,5 @@
 /* Adds bytes and layers to a frame, and takes them out. */
-#include "compiler/layers.h"
+#include "compiler/verdicts.h"
 
 /* Moves the first `offset` bytes, so that `removed` bytes behind them become `added`. */
 static bool move_front(struct dp_layers *p, size_t offset, size_t removed, size_t added) {
@@ -25,8 +25,8 @@ static void find_end(struct dp_layers *p) {
     p->end = p->starts[dp_first(p->masks[DP_PADDING] | 1u << p->count)];
 }
 
-uint8_t *dp_splice(struct dp_layers *p, int64_t layer, size_t offset, size_t removed,
-                   size_t added) {
+uint8_t *dp_splice_any(struct dp_layers *p, int64_t layer, size_t offset, size_t removed,
+                       size_t added) {
     dp_will_change(p, layer, false);
     if (!move_front(p, p->starts[layer] + offset, removed, added))
         return NULL;
@@ -82,6 +82,7 @@ bool dp_copy_layers(struct dp_layers *copy, struct dp_layers *p) {
         return false;
     dp_list_add(&p->copies, frame);
     *copy = *p;
+    copy->self = copy;
     copy->frame = frame;
     copy->data = frame->data;
     return true;
@@ -94,4 +95,8 @@ void dp_drop_raised(struct dp_worker *worker, struct dp_frame *frame, struct dp_
         dp_consume(worker, dp_list_take(&copies));
     DP_TRACE(worker, frame, "line %d raised: %s", line, cause);
     dp_drop(worker, frame, argument->pointer);
+}
+
+void dp_pass_slowly(struct dp_worker *worker, struct dp_frame *frame, bool new_destination) {
+    dp_pass(worker, frame, new_destination);
 }

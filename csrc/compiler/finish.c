@@ -1,8 +1,8 @@
 /* Lengths and checksums after any change, as dataplane/engine/plugins/rebuild.py has them. A
  * transport's payload is summed only if it changes. */
-#include "compiler/layers.h"
+#include "compiler/changes.h"
 
-enum { HEAD = 20, PAD_N = 4 };
+enum { HEAD = 20 };
 
 static uint64_t sum_of(const uint8_t *bytes, size_t size) {
     return be16toh(dp_fold(dp_sum(bytes, size, 0)));
@@ -78,27 +78,6 @@ void dp_will_change(struct dp_layers *p, int64_t layer, bool inside) {
     }
 }
 
-static bool fix_srh(struct dp_layers *p, size_t layer) {
-    const struct dp_former *former = &p->former[layer];
-    const size_t size = dp_size(p, layer), missing = -size % 8, count = p->segments[layer];
-    if (size != former->size || dp_among(p->masks[DP_UNSET_LENGTH], layer)) {
-        uint8_t *padding = missing ? dp_splice(p, layer, size, 0, missing) : p->data;
-        if (!padding || size > 2048)
-            return false;
-        memset(padding, 0, missing);
-        if (missing > 1)
-            dp_put(padding, 2, PAD_N << 8 | (missing - 2));
-        ((struct dp_srh *)dp_header(p, layer))->length = (uint8_t)((size + missing) / 8 - 1);
-    }
-    struct dp_srh *srh = (void *)dp_header(p, layer);
-    if (dp_among(p->masks[DP_UNSET_LAST_ENTRY], layer) ||
-        (count != former->segments && srh->last_entry == former->last_entry))
-        srh->last_entry = (uint8_t)(count ? count - 1 : 0);
-    if (dp_among(p->masks[DP_UNSET_SEGMENTS_LEFT], layer))
-        srh->segments_left = (uint8_t)(count ? count - 1 : 0);
-    return true;
-}
-
 static bool fix_length(struct dp_layers *p, size_t layer, size_t offset, size_t uncounted) {
     uint8_t *field = dp_header(p, layer) + offset;
     uint64_t length = dp_among(p->masks[DP_UNSET_LENGTH], layer)
@@ -135,7 +114,7 @@ bool dp_fix_layers(struct dp_layers *p) {
             continue;
         bool fits = true;
         if (dp_among(masks[DP_ROLE_SRH], layer)) {
-            fits = fix_srh(p, layer);
+            fits = dp_fix_srh(p, layer);
         } else if (dp_among(masks[DP_ROLE_IPV6], layer)) {
             fits = fix_length(p, layer, offsetof(struct dp_ipv6, payload_length),
                               sizeof(struct dp_ipv6));

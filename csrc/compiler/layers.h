@@ -34,7 +34,14 @@ enum dp_mask {
     DP_FIRST_KIND,
 };
 
-enum dp_change { DP_NEW_FIELD = 1, DP_NEW_DESTINATION = 2, DP_NEW_STRUCTURE = 4 };
+enum dp_change {
+    DP_NEW_FIELD = 1,
+    DP_NEW_DESTINATION = 2,
+    DP_NEW_STRUCTURE = 4, /* so the packet must be parsed again */
+    DP_NEW_HOP = 8,       /* its source or its hop limit */
+    DP_NEW_SRH_SIZE = 16, /* in a simple list */
+    DP_NEW_ENDS = 32,     /* in a simple list with an SRH: perhaps those of the pseudo-header */
+};
 
 union dp_argument {
     int64_t integer;
@@ -48,19 +55,30 @@ struct dp_former {
     uint8_t last_entry;
 };
 
+/* What the frames of one action have in common, for as long as a batch lasts. */
+struct dp_run {
+    uint32_t action;
+    const union dp_argument *argument;
+    const struct dp_neighbour *neighbour; /* that is ready for those which keep their route */
+    double time;
+};
+
 struct dp_layers {
     struct dp_worker *worker;
     struct dp_frame *frame;
     const union dp_argument *argument; /* the first is the reason for a packet that raises */
+    const struct dp_neighbour *neighbour;
     uint8_t *data;
     double time;
     bool simple;
+    struct dp_layers *self; /* for calls; NULL if simple, or the list would stay in memory */
     unsigned changes;
     uint32_t count, kind_count;
     uint32_t end;                          /* where the padding begins */
     uint32_t former_length;                /* of the frame */
     uint64_t ip_sum, pseudo_sum, body_sum; /* if simple: what has been added to these */
-    uint32_t padding_count;                /* while it is dissected */
+    uint64_t ends[4]; /* if simple, behind an SRH: the pseudo-header's addresses as they came */
+    uint32_t padding_count; /* while it is dissected */
     uint32_t padding_ends[DP_MAX_LAYERS + 1];
     uint32_t starts[DP_MAX_LAYERS + 2];         /* and then the end of the last */
     uint16_t segments[DP_MAX_LAYERS + 1];       /* of SRHs */
@@ -69,20 +87,33 @@ struct dp_layers {
     uint32_t masks[DP_MAX_KINDS];
 };
 
+DP_INLINE struct dp_run dp_start_run(const struct dp_worker *worker, const struct dp_frame *frame) {
+    const struct dp_action *action = &worker->actions[frame->action];
+    uint32_t next_hop = action->flags & DP_PASSES_ON ? worker->actions[action->next].next_hop : 0;
+    const struct dp_neighbour *neighbour = worker->next_hops[next_hop];
+    return (struct dp_run){frame->action, action->argument,
+                           next_hop && dp_neighbour_is_ready(neighbour) ? neighbour : NULL,
+                           dp_time(worker)};
+}
+
 DP_INLINE void dp_open(struct dp_layers *p, struct dp_worker *worker, struct dp_frame *frame,
-                       double time, uint32_t kind_count, bool simple) {
+                       struct dp_run run, uint32_t kind_count, bool simple) {
     p->worker = worker;
     p->frame = frame;
-    p->argument = dp_argument(worker, frame);
+    p->argument = run.argument;
+    p->neighbour = run.neighbour;
     p->data = frame->data;
-    p->time = time;
+    p->time = run.time;
     p->simple = simple;
+    p->self = simple ? NULL : p;
     p->changes = p->count = p->padding_count = p->starts[0] = 0;
     p->kind_count = kind_count;
     p->end = p->former_length = frame->length;
     p->ip_sum = p->pseudo_sum = p->body_sum = 0;
     p->copies = (struct dp_list){0};
-    memset(p->masks, 0, kind_count * sizeof *p->masks);
+#pragma GCC unroll 128 /* after a memset, the compiler would keep a simple list in memory */
+    for (size_t i = 0; i < kind_count; i++)
+        p->masks[i] = 0;
 }
 
 /* Dissecting. */
@@ -97,8 +128,8 @@ DP_INLINE int64_t dp_bytes_left(const struct dp_layers *p) {
 
 /* The length of Python's bytes[:wanted]. */
 DP_INLINE int64_t dp_slice(int64_t wanted, int64_t length) {
-    return wanted < 0 ? (length + wanted > 0 ? length + wanted : 0)
-                      : (wanted < length ? wanted : length);
+    return dp_unlikely(wanted < 0) ? (length + wanted > 0 ? length + wanted : 0)
+                                   : (wanted < length ? wanted : length);
 }
 
 DP_INLINE void dp_add_layer(struct dp_layers *p, int kind, int role, int64_t size) {
@@ -110,8 +141,8 @@ DP_INLINE void dp_add_layer(struct dp_layers *p, int kind, int role, int64_t siz
 
 /* The last layer says that only `wanted` more bytes are its own. */
 DP_INLINE void dp_limit_layers(struct dp_layers *p, int64_t wanted) {
-    int64_t left = dp_bytes_left(p), own = dp_slice(wanted, left);
-    if (dp_likely(own == left))
+    const int64_t left = dp_bytes_left(p), own = dp_slice(wanted, left);
+    if (dp_likely(wanted >= left) || own == left)
         return;
     if (!p->simple)
         p->padding_ends[p->padding_count] = p->end;
@@ -157,7 +188,7 @@ DP_INLINE int64_t dp_size(const struct dp_layers *p, int64_t layer) {
 
 /* With all that follows it. */
 DP_INLINE int64_t dp_length(const struct dp_layers *p, int64_t layer) {
-    return (p->simple ? p->former_length : p->starts[p->count]) - p->starts[layer];
+    return (p->simple ? p->frame->length : p->starts[p->count]) - p->starts[layer];
 }
 
 /* Up to 8 bytes in network byte order. */
@@ -195,146 +226,3 @@ DP_INLINE bool dp_has_segment(const struct dp_layers *p, int64_t layer, uint64_t
             return true;
     return false;
 }
-
-/* Changing. */
-
-DP_INLINE uint32_t dp_transports(const struct dp_layers *p) {
-    return p->masks[DP_ROLE_TCP] | p->masks[DP_ROLE_UDP] | p->masks[DP_ROLE_ICMP] |
-           p->masks[DP_ROLE_ICMPV6];
-}
-
-/* Unless the list is simple, this comes before any change to a layer's bytes. It is `inside` if it
- * stays within the layer's first 20 bytes, and moves none. */
-void dp_will_change(struct dp_layers *p, int64_t layer, bool inside);
-
-/* What `value` adds to an Internet checksum's sum, at that offset in what the sum covers. */
-DP_INLINE uint64_t dp_weigh(uint64_t value, size_t offset, size_t size) {
-    value = size > 4 ? (value >> 32) + (uint32_t)value : value;
-    return (offset + size) % 2 ? value << 8 : value;
-}
-
-/* Of the addresses in the pseudo-header of a simple list with an SRH. */
-DP_INLINE uint64_t dp_routed_sum(const struct dp_layers *p) {
-    const int64_t layer = dp_first(p->masks[DP_ROLE_SRH]);
-    const struct dp_ipv6 *ip = (const void *)dp_header(p, layer - 1);
-    const struct dp_srh *srh = (const void *)dp_header(p, layer);
-    const void *last =
-        srh->segments_left && dp_size(p, layer) >= 24 ? srh->segments : &ip->destination;
-    return be16toh(dp_fold(dp_sum(last, 16, dp_sum(&ip->source, 16, 0))));
-}
-
-/* Writes up to 8 bytes of a layer. They are `pseudo` if a pseudo-header has them. */
-DP_INLINE void dp_write(struct dp_layers *p, int64_t layer, size_t offset, size_t size,
-                        uint64_t value, unsigned change, bool pseudo) {
-    const uint64_t zero = UINT64_C(0xffff) << 28; /* to a checksum; it keeps the sums positive */
-    const bool routed = p->simple && p->masks[DP_ROLE_SRH];
-    uint8_t *bytes = dp_header(p, layer) + offset;
-    if (p->simple) {
-        uint64_t added =
-            zero + dp_weigh(value, offset, size) - dp_weigh(dp_get(bytes, size), offset, size);
-        p->ip_sum += dp_among(p->masks[DP_ROLE_IP], layer) ? added : 0;
-        p->body_sum += dp_among(dp_transports(p), layer) ? added : 0;
-        p->pseudo_sum += !pseudo ? 0 : routed ? zero - dp_routed_sum(p) : added;
-    } else {
-        dp_will_change(p, layer, offset + size <= 20);
-    }
-    dp_put(bytes, size, value);
-    p->pseudo_sum += pseudo && routed ? dp_routed_sum(p) : 0;
-    p->changes |= DP_NEW_FIELD | change;
-}
-
-/* Replaces `removed` bytes of a layer by `added` others, and returns where to write those. NULL if
- * the frame has no room. The layers in front of it move. */
-uint8_t *dp_splice(struct dp_layers *p, int64_t layer, size_t offset, size_t removed, size_t added);
-
-/* Takes out the layers from `first` on, up to `end`. */
-void dp_remove_layers(struct dp_layers *p, int64_t first, int64_t end);
-
-/* Adds a layer of these bytes at that index. */
-bool dp_insert_layer(struct dp_layers *p, int64_t layer, int kind, int role, const uint8_t *bytes,
-                     size_t size);
-
-/* Brings lengths and checksums up to date. False if a length does not fit its field. */
-bool dp_fix_layers(struct dp_layers *p);
-
-/* RFC 1624. Of the two forms of zero, a checksum becomes 0, and UDP's 0xffff. */
-DP_INLINE void dp_adjust_checksum(uint8_t *field, uint64_t added, bool udp) {
-    uint16_t old = (uint16_t)dp_get(field, 2), sum = dp_fold(added);
-    if (sum == 0xffff || !sum || (udp && !old))
-        return;
-    uint32_t total = (uint32_t)(uint16_t)~old + sum;
-    uint16_t checksum = (uint16_t) ~(total + (total >> 16));
-    dp_put(field, 2, udp && !checksum ? 0xffff : checksum);
-}
-
-/* An unfinished checksum holds the sum of its pseudo-header. */
-DP_INLINE void dp_adjust_partial(uint8_t *field, uint64_t added) {
-    dp_put(field, 2, dp_fold(dp_get(field, 2) + added));
-}
-
-/* False for a frame that must be cut, or have its checksum finished, before the plugin gets it:
- * if it has headers behind its transport's, or if the plugin changes sums and has not found the
- * unfinished one. */
-DP_INLINE bool dp_knows_offloads(const struct dp_layers *p, bool changes_sums) {
-    const uint32_t all = dp_transports(p), tcp = p->masks[DP_ROLE_TCP];
-    const uint32_t payloads = p->masks[DP_RAW] | p->masks[DP_OPAQUE] | p->masks[DP_PADDING];
-    const struct dp_frame *frame = p->frame;
-    if (dp_likely(!(frame->flags & (DP_PARTIAL | DP_GSO))) || (p->simple && !changes_sums))
-        return true;
-    if (all && dp_last(((1u << p->count) - 1) & ~payloads) != dp_first(all))
-        return false;
-    return !changes_sums || (all & (tcp | p->masks[DP_ROLE_UDP]) &&
-                             p->starts[dp_first(all)] + frame->checksum_tail == frame->length &&
-                             frame->checksum_offset == (tcp ? offsetof(struct dp_tcp, checksum)
-                                                            : offsetof(struct dp_udp, checksum)));
-}
-
-DP_INLINE bool dp_finish(struct dp_layers *p) {
-    if (!p->simple)
-        return !p->changes || dp_fix_layers(p);
-    const uint32_t ip = p->masks[DP_ROLE_IP], udp = p->masks[DP_ROLE_UDP], all = dp_transports(p);
-    if (ip && p->ip_sum)
-        dp_adjust_checksum(dp_header(p, dp_first(ip)) + offsetof(struct dp_ipv4, checksum),
-                           p->ip_sum, false);
-    if (all && p->pseudo_sum + p->body_sum) {
-        uint8_t *field = dp_header(p, dp_first(all)) + (udp ? offsetof(struct dp_udp, checksum)
-                                                            : offsetof(struct dp_tcp, checksum));
-        if (dp_unlikely(p->frame->flags & DP_PARTIAL))
-            dp_adjust_partial(field, p->pseudo_sum);
-        else
-            dp_adjust_checksum(field, p->pseudo_sum + p->body_sum, udp);
-    }
-    return true;
-}
-
-/* Verdicts. They return true, so that `return` can have them. */
-
-__attribute__((cold)) void dp_drop_raised(struct dp_worker *worker, struct dp_frame *frame,
-                                          struct dp_list copies, int line, const char *cause);
-
-DP_INLINE bool dp_raise(struct dp_layers *p, int line, const char *cause) {
-    dp_drop_raised(p->worker, p->frame, p->copies, line, cause);
-    return true;
-}
-
-DP_INLINE bool dp_refuse(struct dp_layers *p, const char *reason) {
-    dp_drop(p->worker, p->frame, reason);
-    return true;
-}
-
-/* For a list that is finished. */
-DP_INLINE bool dp_let_through(struct dp_layers *p, bool link) {
-    if (link || p->changes & (p->simple ? DP_NEW_STRUCTURE : DP_NEW_FIELD))
-        dp_go_on(p->worker, p->frame, p->former_length);
-    else
-        dp_pass(p->worker, p->frame, p->changes & DP_NEW_DESTINATION);
-    return true;
-}
-
-DP_INLINE bool dp_send_layers(struct dp_layers *p, int64_t port) {
-    dp_send_frame(p->worker, p->frame, (uint16_t)port);
-    return true;
-}
-
-/* Gives `copy` a frame of its own, which `p` frees if it raises. */
-bool dp_copy_layers(struct dp_layers *copy, struct dp_layers *p);

@@ -1,11 +1,11 @@
 /* What the C code of a compiled plugin includes. */
 #pragma once
-#include "compiler/layers.h"
 #include "compiler/numbers.h"
+#include "compiler/verdicts.h"
 #include "core/offload.h"
 
 /* Below this many entries a map stays in the cache. */
-enum { DP_CACHED_ENTRIES = 16384 };
+enum { DP_CACHED_ENTRIES = 8192 };
 
 /* Where a packet's first look into a map will go. */
 struct dp_peek {

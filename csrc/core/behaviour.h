@@ -30,17 +30,26 @@ void dp_continue(struct dp_worker *worker, struct dp_frame *frame);
 /* Takes an Ethernet frame in as if frame->port had just received it, past the ingress hook. */
 void dp_accept(struct dp_worker *worker, struct dp_frame *frame);
 
-DP_INLINE void dp_lower_hop_limit(struct dp_frame *frame) {
-    frame->flags |= DP_HOP_COUNTED;
-    if (dp_likely(dp_is_ipv6(frame))) {
-        dp_ipv6(frame)->hop_limit--;
-        return;
-    }
-    /* RFC 1624 */
-    struct dp_ipv4 *ip = dp_ipv4(frame);
+/* RFC 1624 */
+DP_INLINE void dp_lower_ttl(struct dp_ipv4 *ip) {
     uint32_t checksum = (uint32_t)ip->checksum + htobe16(0x0100);
     ip->ttl--;
     ip->checksum = (uint16_t)(checksum + (checksum >= 0xffff));
+}
+
+DP_INLINE void dp_lower_hop_limit(struct dp_frame *frame) {
+    frame->flags |= DP_HOP_COUNTED;
+    if (dp_likely(dp_is_ipv6(frame)))
+        dp_ipv6(frame)->hop_limit--;
+    else
+        dp_lower_ttl(dp_ipv4(frame));
+}
+
+/* By a source's first byte. */
+extern const bool dp_is_odd_ipv4_source[256];
+
+DP_INLINE bool dp_ipv4_hop_is_plain(const struct dp_ipv4 *ip) {
+    return dp_likely(ip->ttl > 1) && dp_likely(!dp_is_odd_ipv4_source[*(uint8_t *)&ip->source]);
 }
 
 DP_INLINE bool dp_ipv6_hop_is_plain(const struct dp_ipv6 *ip) {
@@ -53,8 +62,7 @@ DP_INLINE bool dp_hop_is_plain(const struct dp_frame *frame) {
         return false;
     if (dp_likely(dp_is_ipv6(frame)))
         return dp_ipv6_hop_is_plain(dp_ipv6(frame));
-    uint32_t first = be32toh(dp_ipv4(frame)->source) >> 24;
-    return dp_ipv4(frame)->ttl > 1 && first != 0 && first != 127 && first != 169 && first < 224;
+    return dp_ipv4_hop_is_plain(dp_ipv4(frame));
 }
 
 /* Checks that an IP packet may be forwarded, and lowers its hop limit unless that is done.
@@ -84,8 +92,12 @@ DP_INLINE void dp_apply_now(struct dp_worker *worker, struct dp_frame *frame, ui
         dp_apply(worker, frame, action);
 }
 
+/* Which frames a loop may meet. */
+enum dp_family { DP_ANY_FRAME, DP_IPV6, DP_IPV4, DP_BOTH_FAMILIES };
+
 /* For frames that are on the `fast_path`: dp_route, with fewer tests. */
-void dp_route_fast_path(struct dp_worker *worker, struct dp_frame **frames, size_t count);
+void dp_route_fast_path(struct dp_worker *worker, struct dp_frame **frames, size_t count,
+                        enum dp_family family);
 
 /* Passes on a frame, whose description must be true, to the route for its destination. */
 DP_INLINE void dp_route(struct dp_worker *worker, struct dp_frame *frame) {

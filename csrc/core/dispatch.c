@@ -15,9 +15,13 @@ static size_t take_batch(struct dp_queue *queue, struct dp_frame **frames) {
     return count;
 }
 
+DP_INLINE bool has_ipv6(const struct dp_frame *frame, enum dp_family family) {
+    return family == DP_IPV6 || (family != DP_IPV4 && dp_is_ipv6(frame));
+}
+
 /* Each run takes at least the first frame, and returns how many it took. */
 DP_INLINE size_t forward_run(struct dp_worker *worker, struct dp_frame **frames, size_t count,
-                             bool fast_path) {
+                             enum dp_family fast_path) {
     const struct dp_action *actions = worker->actions;
     struct dp_neighbour **next_hops = worker->next_hops;
     size_t done = 0;
@@ -28,7 +32,10 @@ DP_INLINE size_t forward_run(struct dp_worker *worker, struct dp_frame **frames,
             break;
         if (fast_path) {
             frame->flags = DP_HOP_COUNTED;
-            dp_ipv6(frame)->hop_limit--;
+            if (has_ipv6(frame, fast_path))
+                dp_ipv6(frame)->hop_limit--;
+            else
+                dp_lower_ttl(dp_ipv4(frame));
         } else if (!(frame->flags & DP_HOP_COUNTED)) {
             if (dp_unlikely(!dp_hop_is_plain(frame)))
                 break;
@@ -91,13 +98,9 @@ DP_INLINE size_t behaviour_run(struct dp_worker *worker, struct dp_frame **frame
     return 1;
 }
 
-DP_INLINE bool wants_main_ipv6(const struct dp_frame *frame) {
-    return dp_likely(dp_is_ipv6(frame)) && dp_likely(!frame->table);
-}
-
 /* Packets to one SID or VIP come in trains, and its route lies deepest. */
-DP_INLINE void look_up(const struct dp_tables *tables, struct dp_frame **frames, size_t count,
-                       bool fast_path) {
+DP_INLINE void look_up_ipv6(const struct dp_tables *tables, struct dp_frame **frames, size_t count,
+                            bool fast_path) {
     const struct dp_lpm lpm = dp_lpm_open(&tables->fibs[0].ipv6);
     uint64_t last[2] = {0, 0};
     uint32_t found = dp_lpm_walk(lpm, &(union dp_address){0});
@@ -105,7 +108,7 @@ DP_INLINE void look_up(const struct dp_tables *tables, struct dp_frame **frames,
         struct dp_frame *frame = frames[i];
         if (!fast_path && frame->action != DP_LOOK_UP)
             continue;
-        if (!fast_path && !wants_main_ipv6(frame)) {
+        if (!fast_path && (dp_unlikely(!dp_is_ipv6(frame)) || dp_unlikely(frame->table))) {
             frame->action = dp_lookup(tables, frame);
             continue;
         }
@@ -138,8 +141,24 @@ static void look_up_in_stages(const struct dp_fib *fib, struct dp_frame **frames
         dp_lpm_many(ipv6 ? &fib->ipv6 : &fib->ipv4, addresses, actions, wanted);
 }
 
+static void look_up_plain(const struct dp_tables *tables, struct dp_frame **frames, size_t count,
+                          bool ipv6) {
+    const struct dp_fib *fib = &tables->fibs[0];
+    if (dp_lpm_is_large(ipv6 ? &fib->ipv6 : &fib->ipv4)) {
+        for (size_t i = 0; i < count; i++)
+            frames[i]->action = DP_LOOK_UP;
+        look_up_in_stages(fib, frames, count, ipv6);
+    } else if (ipv6) {
+        look_up_ipv6(tables, frames, count, true);
+    } else {
+        const struct dp_lpm lpm = dp_lpm_open(&fib->ipv4);
+        for (size_t i = 0; i < count; i++)
+            frames[i]->action = dp_lpm_walk_ipv4(lpm, dp_ipv4(frames[i])->destination);
+    }
+}
+
 DP_INLINE void dispatch(struct dp_worker *worker, struct dp_frame **frames, size_t count,
-                        bool fast_path) {
+                        enum dp_family fast_path) {
     for (size_t i = 0; i < count;) {
         const struct dp_action *action = &worker->actions[frames[i]->action];
         i += action->next_hop ? forward_run(worker, frames + i, count - i, fast_path)
@@ -147,16 +166,37 @@ DP_INLINE void dispatch(struct dp_worker *worker, struct dp_frame **frames, size
     }
 }
 
-void dp_route_fast_path(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
-    const struct dp_tables *tables = worker->tables;
-    if (dp_lpm_is_large(&tables->fibs[0].ipv6)) {
-        for (size_t i = 0; i < count; i++)
-            frames[i]->action = DP_LOOK_UP;
-        look_up_in_stages(&tables->fibs[0], frames, count, true);
-    } else {
-        look_up(tables, frames, count, true);
+/* No predictor can guess what comes next in mixed traffic, so this sorts it without branches. */
+static void route_mixed(struct dp_worker *worker, struct dp_frame **frames, size_t count) {
+    struct dp_frame *lists[2][DP_BATCH];
+    size_t some = 0;
+    for (size_t i = 0; i < count; i++) {
+        lists[0][i - some] = lists[1][some] = frames[i];
+        some += dp_is_ipv6(frames[i]);
     }
-    dispatch(worker, frames, count, true);
+    look_up_plain(worker->tables, lists[0], count - some, false);
+    look_up_plain(worker->tables, lists[1], some, true);
+    some = 0;
+    for (size_t i = 0; i < count; i++) {
+        lists[0][i - some] = lists[1][some] = frames[i];
+        some += !worker->actions[frames[i]->action].next_hop;
+    }
+    dispatch(worker, lists[0], count - some, DP_BOTH_FAMILIES);
+    for (size_t i = 0; i < some; i++)
+        behaviour_run(worker, lists[1] + i, 1, &worker->actions[lists[1][i]->action], true);
+}
+
+void dp_route_fast_path(struct dp_worker *worker, struct dp_frame **frames, size_t count,
+                        enum dp_family family) {
+    if (family == DP_BOTH_FAMILIES) {
+        route_mixed(worker, frames, count);
+        return;
+    }
+    look_up_plain(worker->tables, frames, count, family == DP_IPV6);
+    if (family == DP_IPV6)
+        dispatch(worker, frames, count, DP_IPV6);
+    else
+        dispatch(worker, frames, count, DP_IPV4);
 }
 
 static void apply_pending(struct dp_worker *worker) {
@@ -168,8 +208,8 @@ static void apply_pending(struct dp_worker *worker) {
             look_up_in_stages(&tables->fibs[0], frames, count, true);
         if (dp_lpm_is_large(&tables->fibs[0].ipv4))
             look_up_in_stages(&tables->fibs[0], frames, count, false);
-        look_up(tables, frames, count, false);
-        dispatch(worker, frames, count, false);
+        look_up_ipv6(tables, frames, count, false);
+        dispatch(worker, frames, count, DP_ANY_FRAME);
     }
 }
 

@@ -73,7 +73,7 @@ struct dp_frame {
     uint8_t protocol;    /* of the header at `transport` */
     uint8_t link_length; /* of the Ethernet header that it arrived with, or 0 if that is lost */
     uint8_t steps;
-    /* At its first behaviour: a small IPv6 packet as it came, with no flags, that may be forwarded.
+    /* At its first behaviour: a small IP packet as it came, with no flags, that may be forwarded.
      * That spares the behaviour a dozen tests. */
     bool fast_path;
 };

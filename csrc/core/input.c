@@ -135,48 +135,74 @@ static const bool is_plain_protocol[256] = {
     [DP_PROTOCOL_IPV4] = true, [DP_PROTOCOL_ETHERNET] = true,
 };
 
-/* What most frames are: whole, untagged IPv6 for the port's MAC address, with no extension header
- * but one routing header. It does what the parser would, or else nothing. */
-DP_INLINE bool parse_fast_path(struct dp_frame *frame, uint64_t mac) {
-    const struct DP_WIRE {
-        struct dp_ethernet ethernet;
-        struct dp_ipv6 ip;
-        struct dp_extension routing;
-    } *headers = (const void *)frame->data;
-    const uint32_t length = frame->length, link = sizeof headers->ethernet;
-    const uint32_t ipv6 = htobe32((uint32_t)DP_ETHERTYPE_IPV6 << 16 | 0x6000);
-    if (dp_unlikely(length - (uint32_t)sizeof *headers > DP_SMALL_FRAME - sizeof *headers) ||
+/* What most frames are: whole, untagged and for the port's MAC address. These two do what the
+ * parser would, or else nothing. IPv6 may have one routing header. */
+DP_INLINE bool parse_plain_ipv6(struct dp_frame *frame, uint32_t length) {
+    const struct dp_ipv6 *ip = (const void *)(frame->data + sizeof(struct dp_ethernet));
+    const struct dp_extension *routing = (const void *)(ip + 1);
+    if (dp_unlikely(sizeof *ip + be16toh(ip->payload_length) != length) ||
+        dp_unlikely(length < sizeof *ip + sizeof *routing) ||
+        dp_unlikely(!dp_ipv6_hop_is_plain(ip)))
+        return false;
+    uint32_t transport = sizeof *ip;
+    uint8_t protocol = ip->next_header;
+    if (dp_unlikely(!is_plain_protocol[protocol])) {
+        transport += (uint32_t)dp_extension_size(routing);
+        if (protocol != DP_PROTOCOL_ROUTING || transport > length ||
+            !is_plain_protocol[protocol = routing->next_header])
+            return false;
+        frame->routing = sizeof *ip;
+    }
+    frame->length = length;
+    frame->ethertype = DP_ETHERTYPE_IPV6;
+    frame->transport = (uint16_t)transport;
+    frame->protocol = protocol;
+    return true;
+}
+
+DP_INLINE bool parse_plain_ipv4(struct dp_frame *frame, uint32_t length) {
+    const struct dp_ipv4 *ip = (const void *)(frame->data + sizeof(struct dp_ethernet));
+    const uint32_t total = be16toh(ip->total_length);
+    const uint64_t sum = dp_sum(ip, sizeof *ip, 0);
+    if (dp_unlikely(total - sizeof *ip > length - sizeof *ip) ||
+        dp_unlikely(ip->fragment & htobe16(DP_MORE_FRAGMENTS | DP_FRAGMENT_OFFSET)) ||
+        dp_unlikely(sum % 0xffff) || dp_unlikely(!dp_ipv4_hop_is_plain(ip)))
+        return false;
+    frame->length = total;
+    frame->ethertype = DP_ETHERTYPE_IPV4;
+    frame->transport = sizeof *ip;
+    frame->protocol = ip->protocol;
+    return true;
+}
+
+DP_INLINE bool parse_fast_path(struct dp_frame *frame, uint64_t mac, enum dp_family family) {
+    const struct dp_ethernet *ethernet = (const void *)frame->data;
+    const uint32_t length = frame->length - (uint32_t)sizeof *ethernet;
+    const uint32_t least = family == DP_IPV6 ? sizeof(struct dp_ipv6) + sizeof(struct dp_extension)
+                                             : sizeof(struct dp_ipv4);
+    if (dp_unlikely(length - least > DP_SMALL_FRAME - sizeof *ethernet - least) ||
         dp_unlikely(frame->flags))
         return false;
     uint64_t start;
     uint32_t type_version;
-    memcpy(&start, headers, sizeof start);
-    memcpy(&type_version, &headers->ethernet.type, sizeof type_version);
-    if (dp_unlikely((start & htobe64(~0xffffull)) != mac) ||
-        dp_unlikely((type_version & htobe32(0xfffff000)) != ipv6) ||
-        dp_unlikely(link + sizeof headers->ip + be16toh(headers->ip.payload_length) != length) ||
-        dp_unlikely(!dp_ipv6_hop_is_plain(&headers->ip)))
+    memcpy(&start, ethernet, sizeof start);
+    memcpy(&type_version, &ethernet->type, sizeof type_version);
+    if (dp_unlikely((start & htobe64(~0xffffull)) != mac))
         return false;
-    uint32_t transport = sizeof headers->ip;
-    uint8_t protocol = headers->ip.next_header;
-    if (dp_unlikely(!is_plain_protocol[protocol])) {
-        transport += (uint32_t)dp_extension_size(&headers->routing);
-        if (protocol != DP_PROTOCOL_ROUTING || link + transport > length ||
-            !is_plain_protocol[protocol = headers->routing.next_header])
-            return false;
-        frame->routing = sizeof headers->ip;
-    }
-    dp_pull(frame, link);
-    frame->ethertype = DP_ETHERTYPE_IPV6;
-    frame->transport = (uint16_t)transport;
-    frame->protocol = protocol;
-    frame->link_length = (uint8_t)link;
+    const bool is_ipv6 = (type_version & htobe32(0xfffff000)) == htobe32(0x86dd6000);
+    const bool is_ipv4 = (type_version & htobe32(0xffffff00)) == htobe32(0x08004500);
+    if (dp_unlikely(!(family != DP_IPV4 && is_ipv6   ? parse_plain_ipv6(frame, length)
+                      : family != DP_IPV6 && is_ipv4 ? parse_plain_ipv4(frame, length)
+                                                     : false)))
+        return false;
+    frame->data += sizeof *ethernet;
+    frame->link_length = sizeof *ethernet;
     return true;
 }
 
 /* Takes frames for as long as they are fit for the fast path, and returns how many. */
-static size_t receive_fast_path(struct dp_worker *worker, struct dp_port *port,
-                                struct dp_frame **frames, size_t count) {
+DP_INLINE size_t receive_fast_path(struct dp_worker *worker, struct dp_port *port,
+                                   struct dp_frame **frames, size_t count, enum dp_family family) {
     const uint16_t index = port->index;
     uint64_t mac = 0, bytes = 0;
     memcpy(&mac, port->mac, sizeof port->mac);
@@ -184,20 +210,29 @@ static size_t receive_fast_path(struct dp_worker *worker, struct dp_port *port,
     for (; done < count; done++) {
         struct dp_frame *frame = frames[done];
         uint32_t length = frame->length;
-        if (dp_unlikely(!parse_fast_path(frame, mac)))
+        if (dp_unlikely(!parse_fast_path(frame, mac, family)))
             break;
         frame->port = index;
         bytes += length;
     }
     port->received_bytes += bytes;
     for (size_t i = 0; port->external && i < done; i++) {
-        if (dp_unlikely(dp_reaches_inside(worker, frames[i])))
+        if (dp_is_ipv6(frames[i]) && dp_unlikely(dp_reaches_inside(worker, frames[i])))
             dp_drop(worker, frames[i], "domain_edge");
         else
             frames[kept++] = frames[i];
     }
-    dp_route_fast_path(worker, frames, port->external ? kept : done);
+    if (done)
+        dp_route_fast_path(worker, frames, port->external ? kept : done, family);
     return done;
+}
+
+/* Most batches have one family, and get loops that test for no other. */
+static size_t receive_plainly(struct dp_worker *worker, struct dp_port *port,
+                              struct dp_frame **frames, size_t count) {
+    size_t done = receive_fast_path(worker, port, frames, count, DP_IPV6);
+    done += receive_fast_path(worker, port, frames + done, count - done, DP_IPV4);
+    return done + receive_fast_path(worker, port, frames + done, count - done, DP_BOTH_FAMILIES);
 }
 
 void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
@@ -206,7 +241,7 @@ void dp_receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame 
                  !dp_is_tracing(worker);
     if (dp_unlikely(worker->capture))
         dp_capture(worker->capture, worker->now, port->index, false, frames, count);
-    size_t done = plain ? receive_fast_path(worker, port, frames, count) : 0;
+    size_t done = plain ? receive_plainly(worker, port, frames, count) : 0;
     /* Behind one that takes the slow path all wait their turn, so that no flow is reordered. */
     for (; done < count; done++) {
         port->received_bytes += frames[done]->length;

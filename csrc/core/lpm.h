@@ -45,11 +45,14 @@ DP_INLINE const struct dp_lpm_node *dp_lpm_node(const uint64_t *nodes, uint32_t 
 }
 
 /* Where the next slot is. */
-DP_INLINE const uint32_t *dp_lpm_step(const struct dp_lpm_node *node,
-                                      const union dp_address *address) {
-    uint64_t bits = be64toh(address->words[node->half]);
+DP_INLINE const uint32_t *dp_lpm_step_by(const struct dp_lpm_node *node, uint64_t bits) {
     const uint32_t *slot = &node->slots[bits >> node->shift & node->slot_mask];
     return (bits ^ node->bits) & node->mask ? &node->cover : slot;
+}
+
+DP_INLINE const uint32_t *dp_lpm_step(const struct dp_lpm_node *node,
+                                      const union dp_address *address) {
+    return dp_lpm_step_by(node, be64toh(address->words[node->half]));
 }
 
 DP_INLINE uint32_t dp_lpm_walk(struct dp_lpm opened, const union dp_address *address) {
@@ -67,9 +70,20 @@ DP_INLINE uint32_t dp_lpm_ipv6(const struct dp_lpm *lpm, const union dp_address 
     return dp_lpm_walk(dp_lpm_open(lpm), address);
 }
 
+DP_INLINE uint32_t dp_lpm_walk_ipv4(struct dp_lpm opened, uint32_t address) {
+    const uint64_t bits = (uint64_t)be32toh(address) << 32;
+    uint32_t slot = opened.root, best = 0;
+    while (slot & DP_LPM_NODE) {
+        const struct dp_lpm_node *node = dp_lpm_node(opened.nodes, slot);
+        uint32_t cover = dp_lpm_read(&node->cover);
+        best = cover ? cover : best;
+        slot = dp_lpm_read(dp_lpm_step_by(node, bits));
+    }
+    return slot ? slot : best;
+}
+
 DP_INLINE uint32_t dp_lpm_ipv4(const struct dp_lpm *lpm, uint32_t address) {
-    return dp_lpm_ipv6(lpm,
-                       &(union dp_address){.words = {htobe64((uint64_t)be32toh(address) << 32)}});
+    return dp_lpm_walk_ipv4(dp_lpm_open(lpm), address);
 }
 
 DP_INLINE bool dp_lpm_is_large(const struct dp_lpm *lpm) {

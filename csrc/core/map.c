@@ -6,8 +6,16 @@
 /* Each new entry pays for looking at that many old ones, so that few are ever overdue. */
 enum { EXPIRIES_AN_ENTRY = 3 };
 
+/* While it has few entries it uses few slots, which then stay in the cache. From the last of these
+ * sizes it goes to its full one, because moving more slots would pause the traffic. */
+enum { FIRST_MASK = 255, LAST_SMALL_MASK = 65535 };
+
+static uint32_t full_mask(uint32_t capacity) {
+    return UINT32_MAX >> __builtin_clz(3 * capacity - 1);
+}
+
 static size_t slots_size(const struct dp_shard *shard) {
-    return ((size_t)shard->mask + 1) * sizeof *shard->slots;
+    return ((size_t)full_mask(shard->capacity) + 1) * sizeof *shard->slots;
 }
 
 static size_t entries_size(const struct dp_shard *shard) {
@@ -19,7 +27,7 @@ struct dp_shard *dp_shard_new(uint32_t capacity, uint64_t timeout, uint32_t key_
     struct dp_shard *shard = malloc(sizeof *shard);
     if (!shard)
         return NULL;
-    *shard = (struct dp_shard){.mask = UINT32_MAX >> __builtin_clz(3 * capacity - 1),
+    *shard = (struct dp_shard){.mask = full_mask(capacity) & FIRST_MASK,
                                .stride = 1 + key_words + value_words,
                                .key_words = key_words,
                                .value_words = value_words,
@@ -112,11 +120,30 @@ uint32_t dp_shard_count(struct dp_shard *shard, uint64_t now) {
     return shard->count;
 }
 
+static void place(struct dp_shard *shard, uint32_t number) {
+    uint32_t hash = dp_shard_hash(shard, dp_shard_entry(shard, number) + 1, shard->key_words);
+    uint32_t at = hash;
+    while (shard->slots[at & shard->mask])
+        at++;
+    shard->slots[at & shard->mask] = (uint64_t)hash << 32 | number;
+}
+
+static void grow(struct dp_shard *shard) {
+    memset(shard->slots, 0, ((size_t)shard->mask + 1) * sizeof *shard->slots);
+    shard->mask = full_mask(shard->capacity) &
+                  (shard->mask < LAST_SMALL_MASK ? 2 * shard->mask + 1 : UINT32_MAX);
+    for (uint32_t number = 1; number <= shard->used; number++)
+        if (*dp_shard_entry(shard, number))
+            place(shard, number);
+}
+
 static uint64_t *insert(struct dp_shard *shard, const uint64_t *key, uint64_t stamp) {
     if (shard->count == shard->capacity) {
         shard->full++;
         return NULL;
     }
+    if (shard->count > shard->mask / 8 && shard->mask != full_mask(shard->capacity))
+        grow(shard);
     uint32_t number = shard->free ? shard->free : ++shard->used;
     uint64_t *entry = dp_shard_entry(shard, number);
     shard->free = (uint32_t)entry[1];
@@ -124,10 +151,7 @@ static uint64_t *insert(struct dp_shard *shard, const uint64_t *key, uint64_t st
     entry[0] = stamp;
     memset(mempcpy(entry + 1, key, shard->key_words * sizeof *key), 0,
            shard->value_words * sizeof *entry);
-    uint32_t hash = dp_shard_hash(shard, key, shard->key_words), at = hash;
-    while (shard->slots[at & shard->mask])
-        at++;
-    shard->slots[at & shard->mask] = (uint64_t)hash << 32 | number;
+    place(shard, number);
     if (shard->heap && !shard->in_heap[number])
         add_to_heap(shard, (struct dp_map_node){stamp, number});
     return entry;

@@ -127,13 +127,21 @@ DP_INLINE void nat(struct dp_worker *worker, struct dp_frame *frame, const struc
 }
 DP_BEHAVIOUR(Nat44, nat)
 
+/* In whole words, since a map's loads would wait for smaller stores. */
+static inline union dp_address source_of(const struct dp_frame *frame) {
+    uint64_t ipv4 = htobe64(UINT64_C(0xffff) << 32 | be32toh(dp_ipv4(frame)->source));
+    const union dp_address *ipv6 = &dp_ipv6(frame)->source;
+    return (union dp_address){.words = {dp_is_ipv4(frame) ? 0 : ipv6->words[0],
+                                        dp_is_ipv4(frame) ? ipv4 : ipv6->words[1]}};
+}
+
 struct policer {
     struct dp_map *buckets;
     double rate, burst;
 };
 
 DP_INLINE void police(struct dp_worker *worker, struct dp_frame *frame, const struct policer *own) {
-    const union dp_address source = dp_source(frame);
+    const union dp_address source = source_of(frame);
     const double now = (double)(int64_t)worker->now * 1e-9 + 1;
     struct {
         double tokens, last;
@@ -160,7 +168,7 @@ DP_INLINE void find_heavy(struct dp_worker *worker, struct dp_frame *frame,
                           const struct heavy *own) {
     static const uint64_t multipliers[] = {0x9e3779b97f4a7c15, 0xc2b2ae3d27d4eb4f,
                                            0x165667b19e3779f9};
-    const union dp_address source = dp_source(frame);
+    const union dp_address source = source_of(frame);
     const uint64_t folded =
         dp_is_ipv4(frame) ? be32toh(source.quads[3]) : be64toh(source.words[0] ^ source.words[1]);
     int64_t now = (int64_t)(worker->now / DP_SECOND), estimate = INT64_MAX;

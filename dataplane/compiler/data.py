@@ -133,6 +133,9 @@ def to_bytes(out: Context, value: Int, size: int, is_little: bool) -> Bytes:
         numbers.narrow(out, value, 0, 256**size - 1, "it is too big for its bytes"), "number"
     )
     name = out.buffer(size)
+    if size <= 8 and not is_little:
+        out.emit(f"dp_put({name}, {size}, (uint64_t){value.c});")
+        return Bytes(Pointer(name), integer(size))
     out.emit(f"for (int i = 0; i < {size}; i++)")
     at = "i" if is_little else f"{size - 1} - i"
     out.emit(f"    {name}[{at}] = i < 16 ? (uint8_t)((uint128_t){value.c} >> 8 * i) : 0;")

@@ -17,8 +17,10 @@ from dataplane.engine.plugins.rebuild import role_of
 _MOST_KINDS = 110
 # What a simple list may have behind each layer.
 _TRANSPORTS = [inet.TCP, inet.UDP]
-_SIMPLE = {l2.Ether: [inet.IP, inet6.IPv6], inet.IP: _TRANSPORTS, inet6.IPv6: [*_TRANSPORTS, SRH]}
-_SIMPLE |= {SRH: _TRANSPORTS, inet.TCP: [], inet.UDP: []}
+_PINGS = [inet6.ICMPv6EchoRequest, inet6.ICMPv6EchoReply]
+_SIMPLE: dict[Any, list[Any]] = {l2.Ether: [inet.IP, inet6.IPv6], SRH: _TRANSPORTS}
+_SIMPLE |= {inet.IP: [*_TRANSPORTS, inet.ICMP], inet6.IPv6: [*_TRANSPORTS, SRH, *_PINGS]}
+_IF_NAMED = (SRH, inet.ICMP, *_PINGS)
 _SEGMENTS = "dp_slice(h[4] + 1, (left - 8) / 16)"
 _SRH_REST = f"16 * {_SEGMENTS} + dp_slice(8 * h[1] - 16 * (h[4] + 1), left - 8 - 16 * {_SEGMENTS})"
 
@@ -205,12 +207,17 @@ class Dissector:
             yield from self._simple(inet.IP, call, "dp_is_ipv4(p->frame)", "true")
 
     def _simple(self, cls: Any, call: str, test: str, sound: str) -> Iterator[str]:
-        name, (variant,) = self._name(cls), self._model(cls).variants
-        followers = [one for one in _SIMPLE[cls] if one in self.classes]
-        followers = [one for one in followers if one is not SRH or SRH in self._all.named]
+        name, model = self._name(cls), self._model(cls)
+        variant = model.variants[0]  # for ICMP, that of echoes
+        followers = [one for one in _SIMPLE.get(cls, ()) if one in self.classes]
+        followers = [one for one in followers if one not in _IF_NAMED or one in self._all.named]
+        if model.controls:
+            test += f" && variant_of_{name}(dp_next_header(p)) == {name}"
         yield f"if ({test}) {{"
         yield "    const uint8_t *h = dp_next_header(p);"
         yield f"    if (!{self._take(variant)}(p, {name}, {sound}))\n        return false;"
+        if cls is SRH:
+            yield "    if (!dp_note_srh(p))\n        return false;"
         yield f"    const int kind = {self._after(variant)};"
         for one in followers:
             lines = self._simple(one, call, f"kind == {self._name(one)}", "false")

@@ -50,6 +50,7 @@ _BY_SEGMENT = {(Role.IP, "id"), (Role.TCP, "seq")} | {
     key for key in COMPUTED if key[0] is not Role.SRH
 }
 _PARSED = ("version", "proto", "frag", "nh", "type", "offset", "m")
+_CHANGES = {"dst": "DP_NEW_DESTINATION"} | dict.fromkeys(("src", "ttl", "hlim"), "DP_NEW_HOP")
 _PSEUDO = {(role, name) for role in (Role.IP, Role.IPV6) for name in ("src", "dst")}
 _PSEUDO |= {(Role.SRH, "segleft"), (Role.SRH, "addresses")}
 _TRANSPORTS = (Role.TCP, Role.UDP, Role.ICMP, Role.ICMPV6)
@@ -262,11 +263,13 @@ def will_write(out: Context) -> None:
     )
 
 
-def will_resize(out: Context) -> None:
+def will_resize(out: Context, in_srh: bool = False) -> None:
     if out.depth:
         raise Refused("this call changes the packet's size; make it a statement of its own")
     will_write(out)
-    out.needs.general = out.needs.wire = out.needs.payload = True
+    out.needs.wire = True
+    if not in_srh:
+        out.needs.general = out.needs.payload = True
     out.spoil(
         lambda one: isinstance(one, Tlv) or (isinstance(one, Bytes) and one.in_frame),
         "the packet's size has changed since this was read; read it again",
@@ -365,7 +368,7 @@ def _write_computed(out: Context, place: Place, field: tuple[Role, str], value: 
 
 
 def _write_rest(out: Context, place: Place, field: Field, value: Bytes) -> None:
-    will_resize(out)
+    will_resize(out, in_srh=bool(place.offset))
     offset, removed = f"{place.offset or 0} + {field.span[0]}", f"{place.size} - {field.span[0]}"
     if place.offset:  # later TLVs would be found by its length, which Scapy does not change
         out.check(boolean(f"({removed} == {value.length.c})"), "a TLV changes its size")
@@ -386,7 +389,7 @@ def _write_fixed(out: Context, place: Place, field: Field, variant: Variant, val
     out.needs.wire |= (
         is_parsed or (role, name) in _BY_SEGMENT or (role, name) == (Role.TCP, "flags")
     )
-    change = "DP_NEW_STRUCTURE" if is_parsed else "DP_NEW_DESTINATION" if name == "dst" else "0"
+    change = "DP_NEW_STRUCTURE" if is_parsed else _CHANGES.get(name, "0")
     is_pseudo = note_pseudo(out, Role.SRH if place.offset else role, name)
     store = storing(out, place.layer, place.offset, change, is_pseudo)
     if place.offset and name in ("type", "len"):

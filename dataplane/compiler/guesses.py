@@ -7,7 +7,8 @@ from itertools import groupby
 Rule = tuple[str, str]  # a C condition, which is empty in the last rule; and the layer's kind
 _LOAD = re.compile(r"\(dp_get\(h[^()]*\)[^()&]* & 0x\w+\)|dp_get\(h[^()]*\)")
 _EQUALS = re.compile(r"([^|]+) == (\d+)u?")
-END = "DP_END"
+_Parsed = tuple[dict[str, str], Rule]
+END, _COMMON = "DP_END", ("LAYER_TCP", "LAYER_UDP")
 
 
 def _tests(condition: str) -> dict[str, str]:
@@ -17,23 +18,29 @@ def _tests(condition: str) -> dict[str, str]:
     return dict((match[1], match[2]) if match else (test, "true") for test, match in found)
 
 
+def _clash(one: _Parsed, other: _Parsed) -> bool:
+    """Whether their order may matter."""
+    may_both_hold = all(other[0].get(key, value) == value for key, value in one[0].items())
+    return may_both_hold and one[1][1] != other[1][1]
+
+
 def _needed(rules: list[Rule]) -> list[Rule]:
-    """Leaves out those that an earlier rule hides, and those that say what the last one would."""
-    parsed = list[tuple[dict[str, str], Rule]]()
+    """Leaves out those that make no difference, and puts the common ones first."""
+    parsed = list[_Parsed]()
     for rule in rules:
         own = _tests(rule[0])
         if not any(earlier.items() <= own.items() for earlier, _ in parsed):
             parsed.append((own, rule))
     kept = [parsed.pop()]
     for own, rule in reversed(parsed):
-        may_hold_too = (
-            other[1]
-            for later, other in kept
-            if all(later.get(key, value) == value for key, value in own.items())
-        )
-        if any(kind != rule[1] for kind in may_hold_too):
+        if any(_clash((own, rule), later) for later in kept):
             kept.insert(0, (own, rule))
-    return [rule for _, rule in kept]
+    first = [
+        one
+        for index, one in enumerate(kept)
+        if one[1][1] in _COMMON and not any(_clash(one, earlier) for earlier in kept[:index])
+    ]
+    return [rule for _, rule in (*first, *(one for one in kept if one not in first))]
 
 
 def _if(conditions: list[str], kind: str, frame: str = "{}") -> str:
@@ -59,7 +66,7 @@ class Guesses:
         runs = [(kind, [one for one, _ in run]) for kind, run in groupby(rules, lambda x: x[1])]
         body = [_if(conditions, kind) for kind, conditions in runs]
         unusual = [condition for condition, kind in rules if kind != default]
-        if len(rules) > 2 * len(unusual):
+        if len(rules) > 2 * len(unusual) and rules[0][1] not in _COMMON:
             body.insert(0, _if(unusual, default, "dp_likely(!({}))"))
         parameters = "".join(f", uint64_t field{index}" for index in range(len(loads)))
         text = "\n".join(

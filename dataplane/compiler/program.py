@@ -199,7 +199,6 @@ class _Translation:
         if peeks:
             yield _PREFETCH
         yield f"void {SYMBOL}(struct dp_worker *worker, struct dp_frame **frames, size_t count) {{"
-        yield "    const double time = dp_time(worker);"
         if is_per_flow(self._layouts):
             yield (
                 "    if (worker->workers)\n"
@@ -216,7 +215,8 @@ class _Translation:
                 "*frames) : NULL;"
             )
             yield f"    if (count && {used} > DP_CACHED_ENTRIES)"
-            yield "        prefetch(worker, frames, count, time);"
+            yield "        prefetch(worker, frames, count);"
+        yield "    struct dp_run run = {DP_LOOK_UP};"
         yield "    for (size_t i = 0; i < count; i++) {"
         if out.is_link:
             yield "        if (dp_is_at_ethertype(frames[i]))"
@@ -233,7 +233,7 @@ def is_per_flow(layouts: dict[Map, Layouts]) -> bool:
 _ANY_PACKET = """\
 static void any_packet(struct dp_worker *worker, struct dp_frame *frame, const void *unused) {{
     struct dp_layers p[1];
-    dp_open(p, worker, frame, dp_time(worker), KIND_COUNT, false);
+    dp_open(p, worker, frame, dp_start_run(worker, frame), KIND_COUNT, false);
     if (!dissect(p) || !dp_among({roots}, 0))
         dp_raise(p, 0, "the packet has too many layers, or none");
     else if (!dp_knows_offloads(p, {changes_sums}))
@@ -245,20 +245,24 @@ static void any_packet(struct dp_worker *worker, struct dp_frame *frame, const v
 _PREFETCH = """\
 /* Lets the cache misses of a batch overlap, in maps that are large. */
 static __attribute__((noinline)) void prefetch(struct dp_worker *worker, struct dp_frame **frames,
-                                               size_t count, double time) {
+                                               size_t count) {
     struct dp_peek peeks[DP_BATCH];
+    const struct dp_run run = dp_start_run(worker, *frames);
     for (size_t i = 0; i < count; i++) {
         struct dp_layers p[1];
-        dp_open(p, worker, frames[i], time, KIND_COUNT, true);
+        dp_open(p, worker, frames[i], run, KIND_COUNT, true);
         peeks[i].shard = NULL;
-        peek_if_simple(p, &peeks[i]);
+        if (frames[i]->action == run.action)
+            peek_if_simple(p, &peeks[i]);
     }
     dp_fetch_entries(peeks, count);
 }
 """
 _EACH_PACKET = """\
+        if (dp_unlikely(frames[i]->action != run.action))
+            run = dp_start_run(worker, frames[i]);
         struct dp_layers p[1];
-        dp_open(p, worker, frames[i], time, KIND_COUNT, true);
+        dp_open(p, worker, frames[i], run, KIND_COUNT, true);
         if (dp_unlikely(!if_simple(p)))
             any_packet(worker, frames[i], NULL);
     }

@@ -40,9 +40,12 @@ def count(out: Context, listed: SrhList | Encoded) -> Int:
     )
 
 
-def _offset(out: Context, listed: SrhList, index: Int) -> Int:
-    is_address = listed.name == "addresses"
-    c = f"8 + 16 * {index.c}" if is_address else f"tlv_offset(p, {listed.layer.c}, {index.c})"
+def _offset(out: Context, listed: SrhList, index: Int | None) -> Int:
+    layer = listed.layer.c
+    if listed.name == "addresses":
+        c = f"8 + 16 * {index.c if index else f'p->segments[{layer}]'}"
+    else:
+        c = f"tlv_offset(p, {layer}, {index.c})" if index else f"dp_size(p, {layer})"
     return out.bind(data.length(c), "offset")
 
 
@@ -69,13 +72,15 @@ def concatenate(out: Context, one: Value, other: Value) -> Encoded:
     return Encoded(data.concatenate(out, pieces), name)
 
 
-def _replace(out: Context, listed: SrhList, first: Int, end: Int, new: Bytes) -> None:
+def _replace(out: Context, listed: SrhList, first: Int | None, end: Int | None, new: Bytes) -> None:
+    """None is the index behind the last item."""
     start, stop = _offset(out, listed, first), _offset(out, listed, end)
-    fields.will_resize(out)
+    fields.will_resize(out, in_srh=True)
     fields.replace_bytes(out, listed.layer, start.c, f"{stop.c} - {start.c}", new)
     if listed.name == "addresses":
+        fields.note_pseudo(out, Role.SRH, listed.name)
         segments = f"p->segments[{listed.layer.c}]"
-        out.emit(f"{segments} += {new.length.c} / 16 - ({end.c} - {first.c});")
+        out.emit(f"{segments} += ({new.length.c} - ({stop.c} - {start.c})) / 16;")
         fits = out.bind(boolean(f"({segments} <= {headers.MOST_SEGMENTS})"), "fits")
         out.check(fits, "an SRH has too many segments")
 
@@ -83,7 +88,7 @@ def _replace(out: Context, listed: SrhList, first: Int, end: Int, new: Bytes) ->
 def assign(out: Context, listed: SrhList, value: Value) -> None:
     new = headers.encoded(out, value, listed.name).data
     out.needs.tlvs |= listed.name != "addresses"
-    _replace(out, listed, integer(0), count(out, listed), new)
+    _replace(out, listed, integer(0), None, new)
     out.spoil(
         lambda one: isinstance(one, SrhList) and one.name == listed.name,
         "the SRH may have another list now; read the field again",
@@ -106,19 +111,18 @@ def set_item(out: Context, listed: SrhList, index: Value, value: Value | None) -
 
 
 def call(out: Context, listed: SrhList, name: str, arguments: list[Value]) -> Value:
-    end = count(out, listed)
     match name, arguments:
         case "append", [new]:
-            _replace(out, listed, end, end, headers.item_bytes(out, new, listed.name))
+            _replace(out, listed, None, None, headers.item_bytes(out, new, listed.name))
         case "insert", [index, new]:
-            at = data.bound(out, index, end, end)
+            at = data.bound(out, index, end := count(out, listed), end)
             _replace(out, listed, at, at, headers.item_bytes(out, new, listed.name))
         case "extend", [new]:
-            _replace(out, listed, end, end, headers.encoded(out, new, listed.name).data)
+            _replace(out, listed, None, None, headers.encoded(out, new, listed.name).data)
         case "clear", []:
-            _replace(out, listed, integer(0), end, data.as_bytes(Const(b"")))
+            _replace(out, listed, integer(0), None, data.as_bytes(Const(b"")))
         case "pop", [] | [_]:
-            at = data.position(out, arguments[0] if arguments else Const(-1), end)
+            at = data.position(out, arguments[0] if arguments else Const(-1), count(out, listed))
             result = item(out, listed, at) if listed.name == "addresses" else _TAKEN
             set_item(out, listed, at, None)
             return result

@@ -24,20 +24,28 @@ from support import assert_accounted, config
 from support.everything import mutants
 from support.programs import LINK_FRAMES, ROUTED_FRAMES, Writer, source_of
 
-CASES, PACKETS = 8, 30
+CASES, PACKETS = 6, 40
 # docs/compiler.md lists these: where the compiled form raises, and Python does not.
 LIMITS = (OUTGROWN, "a field of another type", "gives the layer other fields", "the header is cut")
 
 
-def compiles(path, case, link):
-    path.write_text(source_of([case]))
-    (registry := Registry()).add(path)
-    try:
-        translate(registry.behaviour("Generated")(), link, lambda table: table.layouts)
-    except InputError as error:
-        assert f"{path}, line " in str(error) and "; " in str(error)
-        return False
-    return True
+def make_cases(path, chance, link):
+    """Most packets get a faster copy of a function that changes no layers, and one that is faster
+    still if it reads no payload. So some programs have only cases of those kinds."""
+    writer, cases = Writer(chance, link), []
+    unwanted = chance.choice([[], ["general"], ["general", "payload"]])
+    for _ in range(50 * CASES):
+        path.write_text(source_of([case := writer.case()]))
+        (registry := Registry()).add(path)
+        try:
+            program = translate(registry.behaviour("Generated")(), link, lambda one: one.layouts)
+        except InputError as error:
+            assert f"{path}, line " in str(error) and "; " in str(error)
+            continue
+        cases += [case] * (not any(getattr(program.needs, one) for one in unwanted))
+        if len(cases) == CASES:
+            return cases
+    raise AssertionError("nearly all cases are refused")
 
 
 def step(router, frame):
@@ -81,10 +89,8 @@ def compare(routers, frame, case):
 @settings(max_examples=int(os.environ.get("PROGRAMS", "4")), phases=[Phase.generate])
 @given(chance=st.randoms(use_true_random=True))
 def test_both_forms_agree(tmp_path_factory, link, chance):
-    path, writer = tmp_path_factory.mktemp("program") / "generated.py", Writer(chance, link)
-    cases = [case for _ in range(CASES) if compiles(path, case := writer.case(), link)]
-    assert len(cases) >= CASES // 4
-    path.write_text(source_of(cases))
+    path = tmp_path_factory.mktemp("program") / "generated.py"
+    path.write_text(source_of(cases := make_cases(path, chance, link)))
     routes = [] if link else [f"{prefix} action Generated" for prefix in ("::/0", "0.0.0.0/0")]
     settings = config(*routes, plugins=[path], **({"hook": "in0"} if link else {}))
     routers = Router(settings), InterpretingRouter(settings)
