@@ -77,22 +77,24 @@ DP_INLINE size_t gather(const struct dp_worker *worker, struct dp_frame **frames
     return count - taken;
 }
 
-DP_INLINE const struct dp_server *of_flow(const struct dp_service *service, const struct run *run,
-                                          struct dp_flow *flow, uint16_t now) {
+/* These two give a server's id, or SIZE_MAX. */
+DP_INLINE size_t of_flow(const struct dp_service *service, const struct run *run,
+                         struct dp_flow *flow, uint16_t now) {
     if (dp_unlikely(!flow))
-        return NULL;
+        return SIZE_MAX;
     uint16_t expires = now + service->timeout;
     size_t id = dp_flow_server_if(flow, DP_FLOW_ESTABLISHED, expires);
-    if (id >= service->server_count) {
-        if (flow->state == DP_FLOW_CLOSING || !dp_pinned(service, flow, now))
-            return NULL;
-        id = flow->server;
-        if (dp_health_of(&service->servers[id]) == DP_SERVING)
-            dp_flow_update(run->flows, flow, DP_FLOW_ESTABLISHED, expires);
-    }
-    const struct dp_server *server = &service->servers[id];
-    return dp_likely(server->listed) && dp_likely(dp_health_of(server) == DP_SERVING) ? server
-                                                                                      : NULL;
+    if (dp_likely(id < service->server_count))
+        return id;
+    if (flow->state == DP_FLOW_CLOSING || !dp_pinned(service, flow, now))
+        return SIZE_MAX;
+    if (dp_health_of(&service->servers[flow->server]) == DP_SERVING)
+        dp_flow_update(run->flows, flow, DP_FLOW_ESTABLISHED, expires);
+    return flow->server;
+}
+
+DP_INLINE size_t of_cell(const struct dp_service *service, const uint16_t *cell) {
+    return dp_likely(dp_only_server(service, cell)) ? *cell : SIZE_MAX;
 }
 
 /* `segments` are those of the SRH that is inserted, or 0 for a tunnel. */
@@ -101,20 +103,22 @@ DP_INLINE void steer(struct dp_worker *worker, struct run *run, bool shell, size
     const uint16_t now = dp_flow_clock(worker);
     struct dp_traffic *traffic = dp_traffic_of(worker, &service);
     for (size_t i = 0, count = run->count; i < count; i++) {
+        struct dp_frame *frame = run->frames[i];
         void *place = (void *)run->places[i];
-        const struct dp_server *server =
-            dp_unlikely(!place) ? NULL
-            : shell             ? dp_only_server(&service, place)
-                                : of_flow(&service, run, dp_flow_in(place, run->tags[i]), now);
-        if (dp_unlikely(!server)) {
+        const size_t id = dp_unlikely(!place) ? SIZE_MAX
+                          : shell             ? of_cell(&service, place)
+                                  : of_flow(&service, run, dp_flow_in(place, run->tags[i]), now);
+        const struct dp_server *server = id == SIZE_MAX ? NULL : &service.servers[id];
+        if (dp_unlikely(!server) ||
+            (!shell && dp_unlikely(!server->listed || dp_health_of(server) != DP_SERVING))) {
             dp_balance_any(worker, &run->frames[i], 1);
             continue;
         }
-        dp_count_traffic(&traffic[server - service.servers], run->frames[i]);
+        dp_count_traffic(&traffic[id], frame);
         if (segments)
-            dp_insert(worker, run->frames[i], &server->insertion, dp_srh_size(segments), 1);
+            dp_insert(worker, frame, &server->insertion, dp_srh_size(segments), 1);
         else
-            dp_encapsulate(worker, run->frames[i], &server->tunnel);
+            dp_encapsulate(worker, frame, &server->tunnel);
     }
 }
 

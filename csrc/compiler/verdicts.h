@@ -27,13 +27,7 @@ DP_INLINE bool dp_leave_at_once(struct dp_layers *p) {
         (p->changes & DP_NEW_HOP && !(is_ipv4 ? dp_ipv4_hop_is_plain((void *)p->data)
                                               : dp_ipv6_hop_is_plain((void *)p->data))))
         return false;
-    frame->link_length = 0;
-    frame->flags = DP_HOP_COUNTED;
-    if (is_ipv4)
-        dp_lower_ttl((void *)p->data);
-    else
-        ((struct dp_ipv6 *)p->data)->hop_limit--;
-    dp_send_plainly(frame, p->neighbour);
+    dp_forward_plainly(frame, p->neighbour, !is_ipv4);
     return true;
 }
 

@@ -92,6 +92,27 @@ DP_INLINE void dp_apply_now(struct dp_worker *worker, struct dp_frame *frame, ui
         dp_apply(worker, frame, action);
 }
 
+/* Where such a packet can leave at once, if it is on the `fast_path`; or NULL. */
+DP_INLINE const struct dp_neighbour *dp_ready_neighbour(const struct dp_worker *worker,
+                                                        uint32_t action, size_t length) {
+    uint32_t next_hop = dp_likely(action != DP_LOOK_UP) ? worker->actions[action].next_hop : 0;
+    if (dp_unlikely(!next_hop) || dp_unlikely(worker->pending.count))
+        return NULL;
+    const struct dp_neighbour *neighbour = worker->next_hops[next_hop];
+    return dp_takes_length(neighbour, length) ? neighbour : NULL;
+}
+
+/* Counts the hop of a packet on the `fast_path`, and sends it to a neighbour that is ready. */
+DP_INLINE void dp_forward_plainly(struct dp_frame *frame, const struct dp_neighbour *neighbour,
+                                  bool ipv6) {
+    uint8_t *ip = frame->data;
+    dp_send_from(frame, neighbour, ip, ipv6 ? DP_ETHERTYPE_IPV6 : DP_ETHERTYPE_IPV4);
+    if (ipv6)
+        ((struct dp_ipv6 *)ip)->hop_limit--;
+    else
+        dp_lower_ttl((void *)ip);
+}
+
 /* Which frames a loop may meet. */
 enum dp_family { DP_ANY_FRAME, DP_IPV6, DP_IPV4, DP_BOTH_FAMILIES };
 

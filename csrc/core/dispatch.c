@@ -28,20 +28,23 @@ DP_INLINE size_t forward_run(struct dp_worker *worker, struct dp_frame **frames,
     for (; done < count; done++) {
         struct dp_frame *frame = frames[done];
         uint32_t next_hop = actions[frame->action].next_hop;
-        if (dp_unlikely(!next_hop) || dp_unlikely(!dp_leaves_plainly(frame, next_hops[next_hop])))
+        if (dp_unlikely(!next_hop))
             break;
+        const struct dp_neighbour *neighbour = next_hops[next_hop];
         if (fast_path) {
-            frame->flags = DP_HOP_COUNTED;
-            if (has_ipv6(frame, fast_path))
-                dp_ipv6(frame)->hop_limit--;
-            else
-                dp_lower_ttl(dp_ipv4(frame));
-        } else if (!(frame->flags & DP_HOP_COUNTED)) {
+            if (dp_unlikely(!dp_takes_length(neighbour, frame->length)))
+                break;
+            dp_forward_plainly(frame, neighbour, has_ipv6(frame, fast_path));
+            continue;
+        }
+        if (dp_unlikely(!dp_leaves_plainly(frame, neighbour)))
+            break;
+        if (!(frame->flags & DP_HOP_COUNTED)) {
             if (dp_unlikely(!dp_hop_is_plain(frame)))
                 break;
             dp_lower_hop_limit(frame);
         }
-        dp_send_plainly(frame, next_hops[next_hop]);
+        dp_send_plainly(frame, neighbour);
     }
     if (done)
         return done;

@@ -32,22 +32,33 @@ void dp_sent(struct dp_worker *worker, struct dp_port *port, struct dp_frame **f
 void dp_send_the_long_way(struct dp_worker *worker, struct dp_frame *frame,
                           struct dp_neighbour *neighbour);
 
-/* Whether a packet can take the short way out. */
+DP_INLINE bool dp_takes_length(const struct dp_neighbour *neighbour, size_t length) {
+    return dp_likely(dp_neighbour_is_ready(neighbour)) &&
+           dp_likely(length <= neighbour->port->plain_mtu);
+}
+
+/* Whether a packet can take the fast path out. */
 DP_INLINE bool dp_leaves_plainly(const struct dp_frame *frame,
                                  const struct dp_neighbour *neighbour) {
-    const struct dp_port *port = neighbour->port;
-    return dp_likely(dp_neighbour_is_ready(neighbour)) &&
-           dp_likely(frame->length <= port->plain_mtu) &&
-           dp_likely(!(frame->flags & port->slow_path_flags));
+    return dp_takes_length(neighbour, frame->length) &&
+           dp_likely(!(frame->flags & neighbour->port->slow_path_flags));
+}
+
+/* The packet now begins at `start`. */
+DP_INLINE void dp_send_from(struct dp_frame *frame, const struct dp_neighbour *neighbour,
+                            uint8_t *start, uint16_t ethertype) {
+    dp_bytes16 header = dp_load16(neighbour); /* two bytes of headroom, then the Ethernet header */
+    struct dp_ethernet *ethernet = (struct dp_ethernet *)start - 1;
+    const uint32_t length = frame->length + (uint32_t)(frame->data - (uint8_t *)ethernet);
+    dp_queue_add(&neighbour->port->queue, frame);
+    frame->data = (uint8_t *)ethernet;
+    frame->length = length;
+    dp_store16(start - sizeof header, header);
+    ethernet->type = htobe16(ethertype);
 }
 
 DP_INLINE void dp_send_plainly(struct dp_frame *frame, const struct dp_neighbour *neighbour) {
-    dp_bytes16 header = dp_load16(neighbour); /* two bytes of headroom, then the Ethernet header */
-    uint16_t type = htobe16(frame->ethertype);
-    dp_queue_add(&neighbour->port->queue, frame);
-    struct dp_ethernet *ethernet = dp_push(frame, sizeof *ethernet);
-    dp_store16((uint8_t *)(ethernet + 1) - sizeof header, header);
-    ethernet->type = type;
+    dp_send_from(frame, neighbour, frame->data, frame->ethertype);
 }
 
 /* Sends a packet to a neighbour, which it waits for if need be. */

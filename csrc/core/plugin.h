@@ -31,17 +31,16 @@ DP_INLINE void dp_pass(struct dp_worker *worker, struct dp_frame *frame, bool ne
         dp_continue(worker, frame);
         return;
     }
-    dp_leave_plugin(frame);
     uint32_t next = new_destination || dp_unlikely(!(action->flags & DP_PASSES_ON))
                         ? dp_look_up_onward(worker, frame)
                         : action->next;
-    uint32_t next_hop = worker->actions[next].next_hop;
-    if (dp_likely(next_hop) && dp_likely(!worker->pending.count) &&
-        dp_likely(!(frame->flags & DP_HOP_COUNTED)) && dp_likely(dp_hop_is_plain(frame)) &&
-        dp_likely(dp_leaves_plainly(frame, worker->next_hops[next_hop]))) {
-        dp_lower_hop_limit(frame);
-        dp_send_plainly(frame, worker->next_hops[next_hop]);
+    const struct dp_neighbour *neighbour = dp_likely(frame->fast_path) && dp_hop_is_plain(frame)
+                                               ? dp_ready_neighbour(worker, next, frame->length)
+                                               : NULL;
+    if (dp_likely(neighbour)) {
+        dp_forward_plainly(frame, neighbour, dp_is_ipv6(frame));
     } else {
+        dp_leave_plugin(frame);
         dp_apply(worker, frame, next);
     }
 }

@@ -37,6 +37,8 @@ void dp_driver_fail(struct dp_worker *worker, struct dp_port *port, struct dp_fr
     case ENXIO:
     case EIO:
     case EBADFD:
+    case EBADF: /* its interface has gone, and so has its socket */
+    case ENODEV:
         dp_unsent(worker, frame, "port_down");
         break;
     default:

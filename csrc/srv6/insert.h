@@ -49,15 +49,19 @@ DP_INLINE void dp_insert_plainly(struct dp_worker *worker, struct dp_frame *fram
     uint8_t hop_limit = old->hop_limit - (fast_path || !(frame->flags & DP_HOP_COUNTED));
     uint16_t payload = (uint16_t)(frame->length + size - sizeof *old);
 
-    frame->flags = fast_path ? DP_HOP_COUNTED : frame->flags | DP_HOP_COUNTED;
-    frame->routing = sizeof *old;
-    frame->transport += (uint16_t)size;
-    if (fast_path)
-        frame->inserted = (uint16_t)size;
-    else
+    const struct dp_neighbour *neighbour =
+        fast_path ? dp_ready_neighbour(worker, onward, frame->length + size) : NULL;
+    struct dp_ipv6 *ip = (void *)(frame->data - size);
+    if (dp_likely(neighbour)) { /* nothing will read the rest of the frame's description */
+        dp_send_from(frame, neighbour, (uint8_t *)ip, DP_ETHERTYPE_IPV6);
+    } else {
+        frame->flags |= DP_HOP_COUNTED;
+        frame->routing = sizeof *old;
+        frame->transport += (uint16_t)size;
         dp_note_insertion(frame, size);
+        dp_push(frame, size);
+    }
 
-    struct dp_ipv6 *ip = dp_push(frame, size);
     struct dp_srh *srh = (void *)(ip + 1);
     ip->version_class_label = version_class_label;
     ip->payload_length = htobe16(payload);
@@ -76,7 +80,8 @@ DP_INLINE void dp_insert_plainly(struct dp_worker *worker, struct dp_frame *fram
         /* Keeps the compiler from calling memcpy, which costs more than a few segments do. */
         __asm__ volatile("");
     }
-    dp_apply_now(worker, frame, onward);
+    if (!neighbour)
+        dp_apply_now(worker, frame, onward);
 }
 
 /* dp_insert_with_care, but faster, for an SRH without TLVs. `size` and `left` are its size and its

@@ -54,6 +54,7 @@ for command in (
     bench.bench,
 ):
     app.command()(command)
+app.command("compile")(routers.print_c)
 for name, group in changes.GROUPS.items():
     app.add_typer(group, name=name)
 app.add_typer(state.maps, name="map")

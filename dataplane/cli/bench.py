@@ -4,11 +4,14 @@ import fnmatch
 import logging
 import shutil
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from dataplane.cli.output import Json, print_json, print_table
+from dataplane.cli.output import Json, print_json, print_table, quiet_stdout
+from dataplane.cli.routers import parse_input
+from dataplane.control.config import Config
 from dataplane.inputs import InputError, suggest
 
 log = logging.getLogger("dataplane")
@@ -55,6 +58,31 @@ def _print(rows: list[dict[str, Any]], resources: list[dict[str, Any]]) -> None:
         print(f"{row['name']}: {', '.join(facts)}")
 
 
+def _time_own(config: Path, inputs: list[str], rounds: int, packets: int, as_json: bool) -> None:
+    from dataplane.bench import own
+
+    with quiet_stdout(as_json):
+        row = own.run(Config.load(config), [*map(parse_input, inputs)], rounds, packets)
+    if row["drops"]:
+        reasons = ", ".join(f"{count:,} as {reason}" for reason, count in row["drops"].items())
+        log.warning("of %s frames the router dropped %s", f"{row['received']:,}", reasons)
+    if as_json:
+        print_json(
+            {
+                "rounds": rounds,
+                "packets": packets,
+                "results": [row],
+                "resources": [],
+                "left_out": {},
+            }
+        )
+    else:
+        print(
+            f"{_figure(row, 'ns_per_packet')} ns a packet: the median and range of {rounds} rounds"
+        )
+        print(f"{row['received']:,} frames were received, and {row['sent']:,} were sent")
+
+
 def bench(
     only: Annotated[
         list[str] | None,
@@ -66,9 +94,23 @@ def bench(
     ] = 2_000_000,
     seconds: Annotated[float, typer.Option(min=0.02, max=60, help="Of a run between veths.")] = 0.5,
     peers: Annotated[bool, typer.Option(help="Run VPP too, if `vpp` is on PATH.")] = True,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Time this router, with the frames of --in.")
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        typer.Option("--in", metavar="PORT=FILE", help="A pcap or pcapng file; repeatable."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Measure speed and memory, beside VPP where it is installed."""
+    """Measure speed and memory beside VPP, or time your own router."""
+    if config or inputs:
+        if not config or not inputs or only:
+            raise InputError(
+                "to time your own router, give --config FILE and --in PORT=FILE, and no --only"
+            )
+        _time_own(config, inputs, rounds, packets, as_json)
+        return
     from dataplane.bench import compare, resources, routes, veth
     from dataplane.lab import NamespaceError
 

@@ -11,7 +11,7 @@ from dataplane.cli.output import Json, print_counters, print_json, quiet_stdout
 from dataplane.control import daemon
 from dataplane.engine.observe.watching import Trace
 from dataplane.engine.runtime.replay import replay as replay_captures
-from dataplane.inputs import parse_address
+from dataplane.inputs import parse_address, suggest
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The router's TOML file.")]
 log = logging.getLogger("dataplane")
@@ -95,7 +95,31 @@ def check(config: ConfigFile, as_json: Json = False) -> None:
         print(f"{config} is valid ({', '.join(parts)})")
 
 
-def _input(text: str) -> tuple[str, Path]:
+def print_c(
+    config: ConfigFile,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[BEHAVIOUR]", help="Print only this one's.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Print the C code of a router's compiled behaviours."""
+    from dataplane.compiler.install import programs_of
+
+    with quiet_stdout(True):
+        router = Router(Config.load(config))
+    programs = programs_of(router.core.tables)
+    if not programs:
+        raise InputError(f"{config} uses no compiled behaviour; add compiled=True, and a route")
+    if not (chosen := [one for one in programs if name in (None, one.name)]):
+        names = [one.name for one in programs]
+        raise InputError(f"{config} uses no compiled {name!r}; {suggest(str(name), names)}")
+    if as_json:
+        print_json({"behaviours": [{"name": one.name, "c": one.text} for one in chosen]})
+    else:
+        print(*(one.text for one in chosen), sep="\n", end="")
+
+
+def parse_input(text: str) -> tuple[str, Path]:
     port, _, file = text.partition("=")
     if not port or not file:
         raise InputError(f"--in {text}: write it as PORT=FILE, like --in eth0=traffic.pcap")
@@ -126,7 +150,7 @@ def replay(
         traces.append(one.steps) if as_json else print(f"{one}\n")
 
     with quiet_stdout(as_json):
-        files = [_input(text) for text in inputs]
+        files = [parse_input(text) for text in inputs]
         settings = Config.load(config)
         counters = replay_captures(settings, files, out, report if trace else None, outgoing)
     if counters.held or "neighbour_unreachable" in counters.drops:

@@ -21,6 +21,34 @@ def _arrivals(port: str, data: Data, framer: Framer) -> Iterator[tuple[int, str,
     return ((time, port, frame) for time, frame in read_capture(data, framer))
 
 
+class Captures:
+    """The time, port and bytes of their frames, in order. Making it checks the files."""
+
+    def __init__(
+        self, router: Router, config: Settings, inputs: Sequence[tuple[str, Path]], outgoing: bool
+    ) -> None:
+        self._each, self._framers = list[Iterator[tuple[int, str, bytes]]](), dict[str, Framer]()
+        self.has_nanoseconds = False
+        for port, path in inputs:
+            with located(place := f"--in {port}={path}"):
+                router.core.workers.port_index(port)
+                data = map_capture(path)
+                frames = read_capture(data, Framer(takes_outgoing=outgoing))
+                self.has_nanoseconds |= sum(time % 1000 for time, _ in frames) > 0
+            mac = bytes.fromhex(router.core.workers.macs[port].replace(":", ""))
+            self._framers[place] = Framer(mac, config.ports[port].vlan, outgoing)
+            self._each.append(_arrivals(port, data, self._framers[place]))
+
+    def __iter__(self) -> Iterator[tuple[int, str, bytes]]:
+        return iter(heapq.merge(*self._each, key=lambda arrival: arrival[0]))
+
+    def warn(self) -> None:
+        """Of what was left out, once they are read."""
+        for place, framer in self._framers.items():
+            for warning in framer.warnings():
+                log.warning("%s: %s", place, warning)
+
+
 def replay(
     config: Settings,
     inputs: Sequence[tuple[str, Path]],
@@ -35,26 +63,18 @@ def replay(
     router = Router(config)
     router.core.workers.first.replaying = True
     outputs = {port: folder / f"{port}.pcap" for port in config.ports}
-    captures, framers, nanoseconds = [], {}, False
+    captures = Captures(router, config, inputs, outgoing)
     for port, path in inputs:
-        with located(place := f"--in {port}={path}"):
-            router.core.workers.port_index(port)
-            data = map_capture(path)
-            nanoseconds |= (
-                sum(time % 1000 for time, _ in read_capture(data, Framer(takes_outgoing=outgoing)))
-                > 0
+        if any(out.exists() and out.samefile(path) for out in outputs.values()):
+            raise InputError(
+                f"--in {port}={path}: the output would overwrite it; give --out another folder"
             )
-            if any(out.exists() and out.samefile(path) for out in outputs.values()):
-                raise InputError("the output would overwrite it; give --out another folder")
-        mac = bytes.fromhex(router.core.workers.macs[port].replace(":", ""))
-        framers[place] = Framer(mac, config.ports[port].vlan, outgoing)
-        captures.append(_arrivals(port, data, framers[place]))
 
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as files:
             writers = {
-                port: PcapWriter(files.enter_context(path.open("wb")), nanoseconds)
+                port: PcapWriter(files.enter_context(path.open("wb")), captures.has_nanoseconds)
                 for port, path in outputs.items()
             }
 
@@ -62,7 +82,7 @@ def replay(
                 for sent_at, out, sent in router.take_frames():
                     writers[out].write(sent_at, sent)
 
-            for time, port, frame in heapq.merge(*captures, key=lambda arrival: arrival[0]):
+            for time, port, frame in captures:
                 router.advance_to(time)
                 if on_trace:
                     router.trace()
@@ -81,7 +101,5 @@ def replay(
         raise InputError(
             f"--out {folder}: cannot write there ({error.strerror}); choose another"
         ) from None
-    for place, framer in framers.items():
-        for warning in framer.warnings():
-            log.warning("%s: %s", place, warning)
+    captures.warn()
     return router.counters()
