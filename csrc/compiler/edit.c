@@ -89,12 +89,13 @@ bool dp_copy_layers(struct dp_layers *copy, struct dp_layers *p) {
 }
 
 void dp_drop_raised(struct dp_worker *worker, struct dp_frame *frame, struct dp_list copies,
-                    int line, const char *cause) {
+                    const char *cause) {
     const union dp_argument *argument = dp_argument(worker, frame);
     while (copies.count)
         dp_consume(worker, dp_list_take(&copies));
-    DP_TRACE(worker, frame, "line %d raised: %s", line, cause);
-    dp_drop(worker, frame, argument->pointer);
+    DP_TRACE(worker, frame, "raised in %s", cause);
+    __atomic_store_n((const char **)argument[1].pointer, cause, __ATOMIC_RELAXED); /* for the log */
+    dp_drop(worker, frame, argument[0].pointer);
 }
 
 void dp_pass_slowly(struct dp_worker *worker, struct dp_frame *frame, bool new_destination) {

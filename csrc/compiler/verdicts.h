@@ -3,10 +3,10 @@
 #include "compiler/changes.h"
 
 __attribute__((cold)) void dp_drop_raised(struct dp_worker *worker, struct dp_frame *frame,
-                                          struct dp_list copies, int line, const char *cause);
+                                          struct dp_list copies, const char *cause);
 
-DP_INLINE bool dp_raise(struct dp_layers *p, int line, const char *cause) {
-    dp_drop_raised(p->worker, p->frame, p->copies, line, cause);
+DP_INLINE bool dp_raise(struct dp_layers *p, const char *cause) {
+    dp_drop_raised(p->worker, p->frame, p->copies, cause);
     return true;
 }
 

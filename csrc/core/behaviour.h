@@ -7,9 +7,9 @@
 
 /* Defines the dp_function `name`, which calls each(worker, frame, argument) for every frame. */
 #define DP_BEHAVIOUR(name, each)                                                                   \
-    void name(struct dp_worker *worker, struct dp_frame **frames, size_t count) {                  \
-        for (size_t i = 0; i < count; i++) {                                                       \
-            each(worker, frames[i], dp_argument(worker, frames[i]));                               \
+    void name(struct dp_worker *worker, struct dp_frame **dp_frames, size_t dp_total) {            \
+        for (size_t dp_at = 0; dp_at < dp_total; dp_at++) {                                        \
+            each(worker, dp_frames[dp_at], dp_argument(worker, dp_frames[dp_at]));                 \
         }                                                                                          \
     }
 

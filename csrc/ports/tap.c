@@ -47,7 +47,7 @@ static void transmit(struct dp_worker *worker, struct dp_port *port, struct dp_f
     for (size_t i = 0; i < count; i++) {
         if (write(driver->fd, dp_virtio_write(frames[i]),
                   sizeof(struct dp_virtio) + frames[i]->length) < 0)
-            dp_driver_fail(worker, port, frames[i], driver->fd < 0 ? ENXIO : errno);
+            dp_driver_fail(worker, port, frames[i], errno);
         else
             dp_sent(worker, port, &frames[i], 1);
     }

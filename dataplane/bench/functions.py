@@ -32,14 +32,12 @@ from dataplane.engine.rib.setup import Setup
 from dataplane.engine.state.declarations import Counter, Map
 
 _PACKAGE = Path(__file__).parents[1]
-_EXAMPLES = next(filter(Path.is_dir, (_PACKAGE / "examples", _PACKAGE.parent / "examples")))
+EXAMPLES = next(filter(Path.is_dir, (_PACKAGE / "examples", _PACKAGE.parent / "examples")))
 _SERVERS, _PUBLIC, _PINGED = "100.0.0.0/8", "198.51.100.9", "2001:db8:e::1"
 
 
 def _with_example(case: Case, name: str, route: str, **changes: Any) -> Case:
-    return replace(
-        case, routes=[route], sections={"plugins": [_EXAMPLES / f"{name}.py"]}, **changes
-    )
+    return replace(case, routes=[route], sections={"plugins": [EXAMPLES / f"{name}.py"]}, **changes)
 
 
 def firewall(flows: int = FLOWS) -> Case:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from dataplane.bench.compare import Row, compared, last_cores, on_core, summary
+from dataplane.bench.functions import EXAMPLES
 from dataplane.bench.ours import BenchError
 from dataplane.bench.packets import ethernet, for_flows, packed, packet
 from dataplane.bench.vpp import Vpp
@@ -25,9 +26,11 @@ from dataplane.lab import Lab, Topology
 
 T = TypeVar("T")
 NAMES = [f"{work}-{driver}" for driver in ("packet", "xdp") for work in ("forward", "tcp")]
+NAMES += ["tcp-nat44"]
 # The load goes to a MAC address that the sink's kernel drops at once.
 _SUNK, _NOBODY, _NOBODYS_MAC = "2001:db8:100::/40", "2001:db8:0:2::9", "02:00:00:02:00:09"
 _SO_TIMESTAMPNS, _PORT, _SEGMENT = 35, 5001, 1428
+_PUBLIC = "203.0.113.1"
 _TIMES = struct.Struct("qq")
 _HIGH_LOAD, _LOW_RATE, _TRAIN, _GSO_UDP = 0.7, 1000, 32, 5
 
@@ -45,7 +48,8 @@ class _Bed:
         )
         (self.source, self.inward), (self.outward, self.sink) = lab.addressing.pairs
         for far, near in ((self.source, self.inward), (self.sink, self.outward)):
-            lab.namespaces[far.node].call("configure", interfaces={}, gateways=[str(near.ipv6.ip)])
+            gateways = [str(near.ipv6.ip), str(near.ipv4.ip)]
+            lab.namespaces[far.node].call("configure", interfaces={}, gateways=gateways)
             if not offloads:
                 lab.namespaces[far.node].call("finish_checksums", name=far.name)
         if kernel:
@@ -109,15 +113,16 @@ class _Side:
             raise BenchError(f"{type(self).__name__[1:]} forwards nothing between veths")
         return _Flow(sent / seconds, (forwarded - len(delays)) / seconds, delays)
 
-    def tcp(self, seconds: float) -> float:
+    def tcp(self, seconds: float, family: socket.AddressFamily) -> float:
         """Bytes a second."""
-        hosts = self.bed.lab.hosts
-        with hosts["sink"].socket() as listener, hosts["source"].socket() as client:
-            listener.bind(("::", 0))
+        hosts, sink = self.bed.lab.hosts, self.bed.sink
+        address = str((sink.ipv6 if family == socket.AF_INET6 else sink.ipv4).ip)
+        with hosts["sink"].socket(family) as listener, hosts["source"].socket(family) as client:
+            listener.bind((address, 0))
             listener.listen()
             client.settimeout(10)
             with self.running(seconds), ThreadPoolExecutor(1) as thread:
-                client.connect((str(self.bed.sink.ipv6.ip), listener.getsockname()[1]))
+                client.connect((address, listener.getsockname()[1]))
                 with listener.accept()[0] as server:
                     data, size, start = bytes(1 << 20), 0, time.monotonic()
                     thread.submit(_pour, client, data)
@@ -148,18 +153,23 @@ class _Linux(_Side):
 
 
 class _Ours(_Side):
-    def __init__(self, bed: _Bed, driver: str, core: int, resources: ExitStack) -> None:
+    def __init__(
+        self, bed: _Bed, driver: str, core: int, resources: ExitStack, nat: bool = False
+    ) -> None:
         super().__init__(bed)
         ports = {
             end.name: {
                 "driver": driver,
-                "addresses": [end.ipv6],
+                "addresses": [end.ipv6, end.ipv4],
                 "neighbours": {one: mac for port, one, mac in bed.neighbours if port == end},
             }
             for end in (bed.inward, bed.outward)
         }
         self._core = core
-        config = Config(ports=ports, routes=[f"{_SUNK} via {_NOBODY}"])
+        routes = [f"{_SUNK} via {_NOBODY}"]
+        for address in (bed.sink.ipv4.ip, _PUBLIC) if nat else ():
+            routes.append(f"{address} action Nat44 inside {bed.inward.name} public {_PUBLIC}")
+        config = Config(ports=ports, routes=routes, plugins=[EXAMPLES / "nat44.py"] * nat)
         places = dict.fromkeys(ports, bed.lab.namespaces["router"])
         with on_core(core):
             self._router = resources.enter_context(LiveRouter(config, namespaces=places))
@@ -230,8 +240,12 @@ def run_between_veths(name: str, rounds: int, seconds: float, with_vpp: bool) ->
 
         def bed(kernel: bool = False) -> _Bed:
             # VPP's XDP driver cannot finish checksums, so there the hosts do that for all.
-            return _Bed(kernel, name == "tcp-packet", resources)
+            return _Bed(kernel, work == "tcp" and driver != "xdp", resources)
 
+        if name == "tcp-nat44":
+            plain, nat = (_Ours(bed(), "packet", second, resources, one) for one in (False, True))
+            resources.enter_context(on_core(first))
+            return _tcp_rows(name, nat, {"forward": plain}, rounds, seconds, socket.AF_INET)
         peers: dict[str, _Side] = {}
         ours = _Ours(bed(), driver, second, resources)
         if with_vpp:
@@ -241,7 +255,7 @@ def run_between_veths(name: str, rounds: int, seconds: float, with_vpp: bool) ->
         peers["linux"] = _Linux(bed(kernel=True))
         resources.enter_context(on_core(first))
         if work == "tcp":
-            return _tcp_rows(name, ours, peers, rounds, seconds)
+            return _tcp_rows(name, ours, peers, rounds, seconds, socket.AF_INET6)
         return _forward_rows(name, ours, peers, rounds, seconds)
 
 
@@ -259,9 +273,16 @@ def _rows(name: str, times: dict[str, list[float]]) -> dict[str, Row]:
 
 
 def _tcp_rows(
-    name: str, ours: _Side, peers: dict[str, _Side], rounds: int, seconds: float
+    name: str,
+    ours: _Side,
+    peers: dict[str, _Side],
+    rounds: int,
+    seconds: float,
+    family: socket.AddressFamily,
 ) -> list[Row]:
-    times = _in_turns({"ours": ours} | peers, rounds, lambda one: _SEGMENT * 1e9 / one.tcp(seconds))
+    times = _in_turns(
+        {"ours": ours} | peers, rounds, lambda one: _SEGMENT * 1e9 / one.tcp(seconds, family)
+    )
     return [
         row
         | {

@@ -6,8 +6,11 @@ import enum
 import inspect
 import ipaddress
 import math
+import time
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
+from logging import Logger
+from random import Random
 from typing import Any
 
 from scapy.base_classes import Net
@@ -55,7 +58,7 @@ from dataplane.compiler.values import (
     lifted,
     noun_of,
 )
-from dataplane.engine.plugins.declarations import Drop, Hold, Send
+from dataplane.engine.plugins.declarations import Drop, Hold, Send, is_declared
 from dataplane.engine.state.declarations import Map
 
 _PURE: set[Any] = {
@@ -86,8 +89,12 @@ _IMMUTABLE = (
     ipaddress.IPv4Address,
     ipaddress.IPv6Address,
 )
-_ADVICE = {
+_ADVICE: dict[object, str] = {
     print: "count with a Counter, or use `dataplane trace`",
+    time: "use packet.time",
+    Random: "its two forms could not agree; mix the packet's fields, or count in a Map",
+    Logger: "count with a Counter, or use `dataplane trace`",
+    **dict.fromkeys((list, dict, set), "keep state in a Map"),
     Hold: "leave out compiled=True",
     hash: "its result differs between processes; multiply and mask instead",
 }
@@ -324,10 +331,15 @@ def call(out: Context, callee: Value, arguments: list[Value], keywords: dict[str
     name = getattr(function, "__qualname__", noun_of(callee))
     if function is Drop:
         raise Refused("a drop reason is a constant; choose between several with `if`")
-    advice = next((one for key, one in _ADVICE.items() if key is function), None)
-    raise Refused(
-        f"compiled code cannot call {name}; {advice or 'see docs/compiler.md for what it can'}"
-    )
+    raise Refused(f"compiled code cannot call {name}; {_advice(function)}")
+
+
+def _advice(function: object) -> str:
+    if is_declared(function):
+        return "move what two behaviours share into a plain function"
+    owner = getattr(function, "__self__", None)
+    known = (one for key, one in _ADVICE.items() if key in (function, type(owner)) or key is owner)
+    return next(known, "see docs/compiler.md for what it can")
 
 
 def _with(

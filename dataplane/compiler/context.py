@@ -34,7 +34,7 @@ class Needs:
 class Argument:
     """One of the values that the router gives the C code. Users' text gets there only so."""
 
-    kind: str  # "reason", "port", "state", "integer" or "real"
+    kind: str  # "reason", "cause", "port", "state", "integer" or "real"
     value: Any
 
 

@@ -61,7 +61,7 @@ Outcome = tuple[Path, Value]
 class Emitter:
     def __init__(self) -> None:
         self.body = Block()
-        self.path, self.line = Path(self.body), 0
+        self.path, self.line = Path(self.body), "its verdict"
         self.unknown: list[Refused] = []  # where paths were cut short by `Unknown` values
         self.place = ""
         self._numbers, self._lines = itertools.count(1), 0
@@ -99,7 +99,7 @@ class Emitter:
 
     def raising(self, cause: str) -> str:
         """`cause` is the compiler's own text."""
-        return f'dp_raise(p, {self.line}, "{cause}")'
+        return f'dp_raise(p, "{self.line}: {cause}")'
 
     def fail(self, cause: str) -> NoReturn:
         self.end(self.raising(cause))

@@ -8,6 +8,7 @@ from types import FunctionType
 from typing import Any
 
 from dataplane.compiler import calls, members, numbers, operators
+from dataplane.compiler.code import identifier
 from dataplane.compiler.context import Context
 from dataplane.compiler.emitter import Outcome, not_
 from dataplane.compiler.operators import as_int
@@ -54,7 +55,8 @@ class Expressions:
     def at(self, node: ast.stmt | ast.expr) -> Iterator[None]:
         out, before = self.out, (self.out.line, self.out.place)
         text = self.source.lines[node.lineno - 1].strip()
-        out.line, out.place = node.lineno, f"{self.source.file}, line {node.lineno} {text!r:.100}"
+        out.line = f"{identifier(self.source.function.__name__)}(), line {node.lineno}"
+        out.place = f"{self.source.file}, line {node.lineno} {text!r:.100}"
         try:
             yield
         except Refused as refusal:

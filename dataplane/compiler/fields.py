@@ -13,7 +13,7 @@ from scapy.layers import inet
 from scapy.packet import Packet
 
 from dataplane.compiler import data, encoding, numbers
-from dataplane.compiler.catalogue import TLV
+from dataplane.compiler.catalogue import OPAQUE, TLV
 from dataplane.compiler.context import Context
 from dataplane.compiler.emitter import UNSET, all_of, any_of, not_
 from dataplane.compiler.layers import NUMBERS, Field, Kind, Variant, is_built_in, overrides
@@ -150,7 +150,9 @@ def locate(out: Context, owner: Layer | Tlv, name: str) -> tuple[Int, Place]:
         place.variants = [one for one in place.variants if name in one.fields]
         found = place.is_among(place.variants)
     else:
-        names = {one for cls in known.reachable() for one in known.model(cls).variants[0].fields}
+        is_named = owner.classes and not owner.classes & {*known.roots, OPAQUE}
+        likely = [cls for cls in known.reachable() if not is_named or cls in (owner.classes or ())]
+        names = {one for cls in likely for one in known.model(cls).variants[0].fields}
         classes = [cls for cls in known.reachable() if name in known.model(cls).variants[0].fields]
         found, layer = find(out, owner, classes)
         variants = [

@@ -1,13 +1,17 @@
 """Gives a router the compiled form of an action."""
 
+import logging
 import struct
+import time
+from functools import partial
 from typing import Any
 
 from dataplane.compiler.context import Argument
 from dataplane.compiler.program import SYMBOL, Program, is_per_flow, translate
-from dataplane.engine.native import ffi
+from dataplane.engine.native import CData, ffi
 from dataplane.engine.plugins.cfunction import compiled_address
 from dataplane.engine.plugins.declarations import Action, declaration_of
+from dataplane.engine.plugins.guard import SECONDS_BETWEEN_REPORTS
 from dataplane.engine.rib.builder import Code
 from dataplane.engine.rib.ports import Ports
 from dataplane.engine.rib.setup import Setup
@@ -16,6 +20,8 @@ from dataplane.engine.rib.tables import Tables
 from dataplane.engine.state.declarations import Map
 from dataplane.engine.state.layouts import Layouts
 from dataplane.inputs import suggest
+
+log = logging.getLogger("dataplane")
 
 
 def load(action: Action, setup: Setup) -> Code:
@@ -42,12 +48,30 @@ def programs_of(tables: Tables) -> list[Program]:
     return [*{one.text: one for one in kept}.values()]
 
 
+def _log_causes(name: str, setup: Setup) -> CData:
+    """Gives the place where compiled code notes why it has last raised."""
+    cause, quiet_until = ffi.new("const char **"), 0.0
+
+    def report() -> None:
+        nonlocal quiet_until
+        if cause[0] and time.monotonic() >= quiet_until:
+            text, cause[0] = ffi.string(cause[0]).decode(), ffi.NULL
+            quiet_until = time.monotonic() + SECONDS_BETWEEN_REPORTS
+            log.error("the plugin %s raised in %s; the router goes on", name, text)
+
+    setup.every(1, report)
+    return cause
+
+
 def _argument(argument: Argument, program: Program, setup: Setup) -> bytes:
     value: Any = argument.value
     if argument.kind == "real":
         return struct.pack("d", value)
     if argument.kind == "reason":
         value = int(ffi.cast("uintptr_t", setup.context.workers.reason(value)))
+    elif argument.kind == "cause":
+        cell = setup.shared(("raised", program.name), partial(_log_causes, program.name))
+        value = int(ffi.cast("uintptr_t", setup.keep(cell)))
     elif argument.kind == "state":
         layouts = program.layouts[value] if isinstance(value, Map) else Layouts()
         pointer = pointer_to(setup, value, Use(layouts, value in program.needs.written_maps))

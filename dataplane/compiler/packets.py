@@ -12,6 +12,7 @@ from dataplane.compiler.context import Context
 from dataplane.compiler.emitter import Ended
 from dataplane.compiler.values import (
     NONE,
+    Bytes,
     Chain,
     Const,
     Header,
@@ -136,6 +137,10 @@ def splice(out: Context, p: str, first: Int, chain: Chain) -> None:
 
 
 def set_payload(out: Context, layer: Layer, value: Value | None) -> None:
+    if isinstance(value, Bytes) or (
+        isinstance(value, Const) and isinstance(value.value, bytes | str)
+    ):
+        raise Refused("Scapy cannot build a payload that is plain bytes; write Raw(...)")
     chain = Chain(()) if value is None or value == NONE else as_chain(out, value)
     out.check(out.bind(boolean(f"({layer.index.c} < p->count)"), "exists"), "it has no payload")
     if isinstance(chain.tail, Layer):

@@ -126,6 +126,7 @@ class _Translation:
             self._declared.name, self._catalogue, self._layouts, self._known, arguments, is_peeking
         )
         out.argument("reason", f"{self._declared.name}_raised")
+        out.argument("cause", None)
         if out.is_link:
             macs = (Mac(unsigned(f"dp_get(p->data + {at}, 6)", 48)) for at in (6, 0))
             out.path.variables[packets.ORIGINAL_MACS] = out.bind(Tuple(tuple(macs)), "mac")
@@ -235,7 +236,7 @@ static void any_packet(struct dp_worker *worker, struct dp_frame *frame, const v
     struct dp_layers p[1];
     dp_open(p, worker, frame, dp_start_run(worker, frame), KIND_COUNT, false);
     if (!dissect(p) || !dp_among({roots}, 0))
-        dp_raise(p, 0, "the packet has too many layers, or none");
+        dp_raise(p, "the dissector: the packet has too many layers, or none");
     else if (!dp_knows_offloads(p, {changes_sums}))
         dp_to_wire(worker, frame, any_packet, unused);
     else

@@ -3,6 +3,7 @@
 import json
 import signal
 import socket
+from contextlib import suppress
 
 import pytest
 
@@ -95,7 +96,10 @@ def test_a_save_writes_only_the_service_that_has_changed(lab, tmp_path):
     site = Site(lab, tmp_path, options=["--state", tmp_path / "state"], services=services)
 
     def parts():
-        return {(one.name, one.stat().st_mtime_ns) for one in tmp_path.glob("state.parts/[!.]*")}
+        files = tmp_path.glob("state.parts/[!.]*")
+        with suppress(FileNotFoundError):  # a save has just removed it
+            return {(one.name, one.stat().st_mtime_ns) for one in files}
+        return set()
 
     wait_until(lambda: len(parts()) == 3)
     before = parts()

@@ -3,17 +3,36 @@ import sys
 
 import pytest
 from scapy.layers.inet import IP, TCP, UDP, fragment
-from scapy.layers.inet6 import ICMPv6EchoRequest, ICMPv6PacketTooBig, IPv6
+from scapy.layers.inet6 import (
+    ICMPv6EchoRequest,
+    ICMPv6PacketTooBig,
+    IPv6,
+    IPv6ExtHdrHopByHop,
+    RouterAlert,
+)
+from scapy.layers.inet6 import IPv6ExtHdrSegmentRoutingTLV as TLV
 from scapy.layers.l2 import Ether
 from scapy.layers.vxlan import VXLAN
 
-from dataplane import Action, CFunction, Drop, InputError, Route, Send, behaviour, section
+from dataplane import (
+    Action,
+    Batch,
+    CFunction,
+    Drop,
+    Hold,
+    InputError,
+    Route,
+    Send,
+    behaviour,
+    section,
+)
 
 from support import (
     CLIENT,
     FAR,
     FAR4,
     IN_MAC,
+    SRH,
     arriving,
     config,
     drops,
@@ -283,3 +302,77 @@ def test_an_ipv4_prefix_cannot_be_protected():
 
     with pytest.raises(InputError, match="give an IPv6 prefix"):
         router(plugins=[guard], guard="10.0.0.0/8")
+
+
+@pytest.mark.parametrize(
+    ("layer", "grow"),
+    [
+        (SRH, lambda srh: srh.addresses.append("fd00::9")),
+        (SRH, lambda srh: srh.tlv_objects.append(TLV(type=200, len=3, value=b"abc"))),
+        (IPv6ExtHdrHopByHop, lambda header: header.options.extend([RouterAlert()] * 2)),
+    ],
+)
+def test_hdr_ext_len_follows_a_header_that_grows(run_packets, layer, grow):
+    @behaviour("Grow")
+    def growing(packet):
+        grow(packet[layer])
+        return packet
+
+    packet = ip6() / IPv6ExtHdrHopByHop() / SRH(addresses=[FAR]) / UDP(sport=9, dport=9) / b"data"
+    (frame,) = run_packets(packet, "::/0 action Grow", plugins=[growing])["out0"]
+    assert frame[layer].len > packet.__class__(bytes(packet))[layer].len
+    assert (frame[UDP].load, frame.plen) == (b"data", len(frame) - 54)
+
+
+def translate(packet):
+    packet.src, packet.sport = "203.0.113.1" if packet.version == 4 else "fd00::1", 4000
+    return packet
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize(
+    "header", [ip4(ttl=1), ip4(flags="DF"), ip6(hlim=1), ip6()], ids=["ttl", "df", "hops", "big"]
+)
+def test_errors_go_to_the_source_that_a_plugin_has_replaced(compiled, header):
+    routes = [f"{prefix} action Translate" for prefix in ("::/0", "0.0.0.0/0")]
+    plugin = behaviour("Translate", compiled=compiled)(translate)
+    tested = router(*routes, plugins=[plugin], out0={"mtu": 1300})
+    error = only(tested.process("in0", header / UDP(sport=9) / bytes(1300)), "in0").payload
+    quoted = error.payload.payload
+    assert (error.dst, quoted.src, quoted.sport) == (header.src, header.src, 9)
+
+
+def test_a_held_packet_does_not_meet_its_behaviour_again():
+    held = []
+
+    @behaviour("Delay")
+    def delay(packet):
+        held.append(Hold(packet))
+        return held[-1]
+
+    tested = router("::/0 action Delay", plugins=[delay])
+    assert tested.process("in0", ip6(hlim=9) / UDP()) == {}
+    held[0].packet.tc = 4
+    held[0].resume()
+    frame = only(tested.advance(0), "out0")
+    assert (frame.hlim, frame.tc, len(held), drops(tested)) == (8, 4, 1, {})
+    with pytest.raises(RuntimeError, match="once"):
+        held[0].resume()
+
+
+def test_the_time_is_the_routers():
+    times = []
+
+    @behaviour("Clock", batch=True)
+    def on_batches(batch: Batch):
+        times.append(batch.time)
+
+    @behaviour("Clock")
+    def on_packets(packet):
+        times.append(packet.time)
+
+    for plugin in (on_batches, on_packets):
+        tested = router("::/0 action Clock", plugins=[plugin])
+        tested.advance(2.5)
+        tested.process("in0", ip6())
+    assert times == [2.5, 2.5]

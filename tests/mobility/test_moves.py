@@ -124,6 +124,8 @@ def test_a_move_that_never_ends_is_reported_and_can_be_ended(lab, caplog, end, h
         with pytest.raises(InputError, match="finish or abort"):
             mobility.move(gateway, VM, "m2")
         lab.replug("vm", host, 0.05)
+        before = len(arrived)
+        wait_until(lambda: len(arrived) > before + 20)  # so its router has seen the link come up
         wrong = mobility.abort if end is mobility.finish else mobility.finish
         with pytest.raises(mobility.MoveError, match=f"is up on {host} and not"):
             wrong(gateway, VM)

@@ -27,6 +27,7 @@ def behaviours_in_c() -> set[str]:
         declaration_of(action).name
         for action in actions()
         if action.__module__.startswith("dataplane.")
+        and not action.__module__.startswith("dataplane.bench.")
         and "_declaration" in vars(action)
         and isinstance(declaration_of(action).function, CFunction)
     }

@@ -61,7 +61,7 @@ class Farm(ExitStack):
             ],
         )
         self.client, self.balancer = self.lab.hosts["client"], self.lab.routers["lb1"]
-        self.listeners = {}
+        self.listeners, self._checks_quickly = {}, service.get("health") == QUICK
 
     def _route(self, balancer):
         link = {"lb1": 2, "lb2": 3}[balancer]
@@ -86,6 +86,10 @@ class Farm(ExitStack):
     def listen(self, *names):
         for name in names or self.names:
             self.listeners[name] = self.enter_context(listen(self.lab.hosts[name], self.vip, PORT))
+        if not names and self._checks_quickly:
+            # They were judged down before they listened, and Maglev's balancers must agree.
+            for balancer in (self.lab.routers["lb1"], self.lab.routers["lb2"]):
+                wait_until(lambda one=balancer: _all_are_up(one))
 
     def open(self):
         """A new connection: the server that has it, and its two ends."""
@@ -111,6 +115,10 @@ class Farm(ExitStack):
             ]
 
         wait_until(is_so)
+
+
+def _all_are_up(balancer):
+    return all(one.health == "up" and one.takes_new_flows for one in balance.servers(balancer))
 
 
 def exchange(near, far, data=b"ping"):
