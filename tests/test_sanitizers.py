@@ -19,6 +19,7 @@ LEFT_OUT = [
     "bier/reliable/test_dissector.py",
     "bier/test_models.py",
     *(f"bier/reliable/test_seeds.py::test_sockets[range({start}" for start in (60, 120, 180, 240)),
+    "compiler/test_language.py::test_the_second_start",
     "engine/test_capture.py",
     "planning/test_placement.py::test_local_search_comes_near_algorithm_4",
     "planning/test_placement.py::test_the_exact_front",
@@ -73,8 +74,10 @@ def test_the_c_tests(runtime, tmp_path):
 def test_the_memory_port_tests(runtime, tmp_path):
     # ASan looks for C++'s exceptions at its start, and Matplotlib throws some.
     preloaded = f"{runtime} {library('libstdc++.so.6')}"
+    plugins = " ".join(["cc", *SANITIZE[:2]])
     python = build_copy(tmp_path, SANITIZE, preloaded, ASAN_OPTIONS="detect_leaks=0")
-    packages = "engine srv6 balance bier mobility impair sim planning meter"
+    python["env"] |= {"CC": plugins, "PROGRAMS": os.environ.get("PROGRAMS", "1")}
+    packages = "engine srv6 balance bier mobility impair sim planning meter compiler"
     folders = [f"tests/{name}" for name in packages.split()]
     options = ["-q", "-x", "-s", "-m", "not live and not slow"]
     options += [f"--deselect=tests/{name}" for name in LEFT_OUT]

@@ -6,11 +6,13 @@ import os
 import shutil
 
 import pytest
+from scapy.layers.inet import TCP
+from scapy.utils import wrpcap
 
 from dataplane.bench import cases, routes
 from dataplane.bench.ours import BenchError, Ours
 
-from support import dataplane
+from support import ROOT, arriving, dataplane, ip6
 
 QUICK = ("bench", "--json", "--rounds", "1", "--packets", "2560", "--seconds", "0.05")
 SMALL = ["forward", "insert", "encap", "end*", "*-1k-*", "bier*", "forward-2-workers"]
@@ -33,6 +35,24 @@ def test_rows_on_memory_ports():
     }
 
 
+def test_each_example_does_the_work_of_its_twin_in_c():
+    """A row fails unless both sides give the expected bytes."""
+    rows = bench("*-over-c", "forward-ipv4", "mixed")["results"]
+    assert [row.get("peer") for row in rows].count("c") == 6 and len(rows) == 8
+
+
+def test_a_users_own_router_is_timed(tmp_path):
+    frames = [arriving(ip6(address) / TCP()) for address in ("fd00:5::1", "fe80::9")]
+    wrpcap(str(capture := tmp_path / "in.pcap"), frames)
+    words = [*QUICK, "--config", ROOT / "examples/router.toml"]
+    done = dataplane(*words, "--in", f"in0={capture}")
+    (row,) = json.loads(done.stdout)["results"]
+    assert row["ns_per_packet"] > 0 and row["received"] == 2 * row["sent"] >= 2560
+    assert list(row["drops"]) == ["link_scope"] and "link_scope" in done.stderr
+    assert "--in PORT=FILE" in dataplane(*words, status=2).stderr
+    assert "in0" in dataplane(*words, "--in", f"inn0={capture}", status=2).stderr
+
+
 def test_two_workers_are_not_timed_on_one_core():
     alone = {"preexec_fn": lambda: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})}
     named = dataplane(*QUICK, "--only", "forward-2-workers", status=2, **alone)
@@ -48,11 +68,12 @@ def test_a_million_flows_are_tracked():
 
 @pytest.mark.live
 def test_rows_between_veths_and_a_rebuild():
-    result = bench("*-packet", "rebuild")
+    result = bench("*-packet", "tcp-nat44", "rebuild")
     assert [(row["name"], row["peer"]) for row in result["results"]] == [
         ("forward-packet", "loop"),
         ("forward-packet", "linux"),
         ("tcp-packet", "linux"),
+        ("tcp-nat44", "forward"),
     ]
     assert result["results"][0]["latency_us"]["low"]["median"] > 0
     assert result["resources"][0]["sent"] > 0

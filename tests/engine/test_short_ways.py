@@ -4,7 +4,7 @@ import random
 from ipaddress import IPv4Network
 
 import pytest
-from scapy.layers.inet import TCP, UDP
+from scapy.layers.inet import TCP, UDP, IPOption_NOP
 from scapy.layers.inet6 import IPv6ExtHdrHopByHop
 
 from dataplane.bench import cases
@@ -22,6 +22,8 @@ def busy_router():
     return router(
         "fd00:1::/32 encap seg6 mode inline segs fc00:1::1,fc00:2::1",
         "fd00:2::/32 encap seg6 mode encap segs fc00:1::1",
+        "10.2.0.0/16 encap seg6 mode encap segs fc00:1::1",
+        "unreachable 10.3.0.0/16",
         "fc00:9::e encap seg6local action End",
         srv6={"source": "2001:db8:b::1"},
         icmp={"burst": 1000},  # different flows may spend it in another order
@@ -38,18 +40,40 @@ def traffic(draw):
         [],
         [*VIPS, *VIPS[:1] * draw.choice([0, 40]), "fd00:1::1", "fd00:2::1", "fd00:3::1"],
     )
+    targets += ["10.1.0.1"] * draw.choice([1, 40]) + ["10.2.0.1", "10.3.0.1", "192.0.2.1"]
     for _ in range(400):
         target, port = draw.choice(targets), draw.choice([80] * 9 + [81, 82, 83])
         header = (ip6 if ":" in target else ip4)(target)
         if ":" in target and draw.random() < 0.2:
             odd = [ip6(target, hlim=1), ip6(target, src="fe80::1"), header / IPv6ExtHdrHopByHop()]
             header = draw.choice([*odd, srv6("fc00:9::e", target)])
+        elif ":" not in target and draw.random() < 0.3:
+            odd = [
+                {"ttl": 1},
+                {"chksum": 1},
+                {"len": 999},
+                {"len": 20},
+                {"flags": "MF"},
+                {"frag": 1},
+            ]
+            odd += [{"src": one} for one in ("127.0.0.1", "224.0.0.1", "0.0.0.0", "169.254.0.1")]
+            header = ip4(target, **draw.choice([*odd, {"options": IPOption_NOP()}, {"ttl": 2}]))
         stamps = [("NOP", None), ("NOP", None), ("Timestamp", (1, draw.randrange(4)))]
         segment = TCP(
             sport=draw.randrange(20), dport=port, flags=draw.choice("AAAAAASF"), options=stamps
         )
         frames.append(bytes(arriving(header / draw.choice([segment] * 4 + [UDP(dport=port)]))))
     return frames
+
+
+def in_any_order(out):
+    """The router numbers its own ICMP errors in the order in which it makes them."""
+
+    def plain(frame):
+        is_own = frame[12:14] == b"\x08\x00" and frame[26:30] == bytes([192, 0, 2, 1])
+        return frame[:18] + frame[20:24] + frame[26:] if is_own else frame
+
+    return {port: sorted(map(plain, sent)) for port, sent in out.items()}
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -65,9 +89,7 @@ def test_traced_frames_take_the_long_way_to_the_same_end(seed):
         for at in range(0, len(frames), 20):
             for port, sent in fast.process("in0", frames[at : at + 20]).items():
                 out[port] = out.get(port, []) + sent
-        assert {port: sorted(sent) for port, sent in out.items()} == {
-            port: sorted(sent) for port, sent in expected.items()
-        }
+        assert in_any_order(out) == in_any_order(expected)
         assert fast.counters().drops == slow.counters().drops
 
 

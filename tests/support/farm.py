@@ -84,12 +84,13 @@ class Farm(ExitStack):
             self.lab.routers[name].reconfigure(self.lab.config(name, services=[changed]))
 
     def listen(self, *names):
-        for name in names or self.names:
+        """Quick health checks have judged the servers down by now. A Maglev connection that opens
+        before they are all back goes to a server that another balancer would not choose."""
+        for count, name in enumerate(names or self.names, 1):
             self.listeners[name] = self.enter_context(listen(self.lab.hosts[name], self.vip, PORT))
-        if not names and self._checks_quickly:
-            # They were judged down before they listened, and Maglev's balancers must agree.
-            for balancer in (self.lab.routers["lb1"], self.lab.routers["lb2"]):
-                wait_until(lambda one=balancer: _all_are_up(one))
+            for balancer in ("lb1", "lb2") if self._checks_quickly and not names else ():
+                expected = ["up"] * count + ["refusing"] * (len(self.names) - count)
+                self.await_health(*expected, balancer=self.lab.routers[balancer])
 
     def open(self):
         """A new connection: the server that has it, and its two ends."""
@@ -106,19 +107,15 @@ class Farm(ExitStack):
         (state,) = balance.agents(self.lab.routers[f"{name}-agent"])
         return state
 
-    def await_health(self, *expected):
+    def await_health(self, *expected, balancer=None):
         def is_so():
-            servers = balance.servers(self.balancer)
+            servers = balance.servers(balancer or self.balancer)
             usable = "up" if "up" in expected else "refusing"
             return [(one.health, one.takes_new_flows) for one in servers] == [
                 (one, one == usable) for one in expected
             ]
 
         wait_until(is_so)
-
-
-def _all_are_up(balancer):
-    return all(one.health == "up" and one.takes_new_flows for one in balance.servers(balancer))
 
 
 def exchange(near, far, data=b"ping"):
