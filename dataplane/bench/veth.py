@@ -75,6 +75,8 @@ class _Flow:
 
 
 class _Side:
+    nat = False
+
     def __init__(self, bed: _Bed) -> None:
         self.bed = bed
 
@@ -124,6 +126,8 @@ class _Side:
             with self.running(seconds), ThreadPoolExecutor(1) as thread:
                 client.connect((address, listener.getsockname()[1]))
                 with listener.accept()[0] as server:
+                    if (server.getpeername()[0] == _PUBLIC) != self.nat:
+                        raise BenchError("TCP does not take the path that is to be timed")
                     data, size, start = bytes(1 << 20), 0, time.monotonic()
                     thread.submit(_pour, client, data)
                     server.settimeout(10)
@@ -160,15 +164,20 @@ class _Ours(_Side):
         ports = {
             end.name: {
                 "driver": driver,
-                "addresses": [end.ipv6, end.ipv4],
+                "addresses": [end.ipv6],
                 "neighbours": {one: mac for port, one, mac in bed.neighbours if port == end},
             }
             for end in (bed.inward, bed.outward)
         }
         self._core = core
-        routes = [f"{_SUNK} via {_NOBODY}"]
-        for address in (bed.sink.ipv4.ip, _PUBLIC) if nat else ():
-            routes.append(f"{address} action Nat44 inside {bed.inward.name} public {_PUBLIC}")
+        action = f"action Nat44 inside {bed.inward.name} public {_PUBLIC}" * nat
+        routes = [
+            f"{_SUNK} via {_NOBODY}",
+            f"{bed.source.ipv4.ip} via inet6 {bed.source.ipv6.ip}",
+            f"{bed.sink.ipv4.ip} {action} via inet6 {bed.sink.ipv6.ip}",
+            *[f"{_PUBLIC} {action}"] * nat,
+        ]
+        self.nat = nat
         config = Config(ports=ports, routes=routes, plugins=[EXAMPLES / "nat44.py"] * nat)
         places = dict.fromkeys(ports, bed.lab.namespaces["router"])
         with on_core(core):
