@@ -45,25 +45,31 @@ DP_INLINE const struct dp_lpm_node *dp_lpm_node(const uint64_t *nodes, uint32_t 
 }
 
 /* Where the next slot is. */
-DP_INLINE const uint32_t *dp_lpm_step_by(const struct dp_lpm_node *node, uint64_t bits) {
+DP_INLINE const uint32_t *dp_lpm_step(const struct dp_lpm_node *node,
+                                      const union dp_address *address) {
+    const uint64_t bits = be64toh(address->words[node->half]);
     const uint32_t *slot = &node->slots[bits >> node->shift & node->slot_mask];
     return (bits ^ node->bits) & node->mask ? &node->cover : slot;
 }
 
-DP_INLINE const uint32_t *dp_lpm_step(const struct dp_lpm_node *node,
-                                      const union dp_address *address) {
-    return dp_lpm_step_by(node, be64toh(address->words[node->half]));
-}
-
-DP_INLINE uint32_t dp_lpm_walk(struct dp_lpm opened, const union dp_address *address) {
+/* An IPv4 address has no `address`, but the `first` half. */
+DP_INLINE uint32_t dp_lpm_descend(struct dp_lpm opened, const union dp_address *address,
+                                  uint64_t first, bool ipv6) {
     uint32_t slot = opened.root, best = 0;
     while (slot & DP_LPM_NODE) {
         const struct dp_lpm_node *node = dp_lpm_node(opened.nodes, slot);
-        uint32_t cover = dp_lpm_read(&node->cover);
+        const uint64_t bits = ipv6 ? be64toh(address->words[node->half]) : first;
+        const uint32_t cover = dp_lpm_read(&node->cover);
         best = cover ? cover : best;
-        slot = dp_lpm_read(dp_lpm_step(node, address));
+        if (dp_unlikely((bits ^ node->bits) & node->mask))
+            return best;
+        slot = dp_lpm_read(&node->slots[bits >> node->shift & node->slot_mask]);
     }
     return slot ? slot : best;
+}
+
+DP_INLINE uint32_t dp_lpm_walk(struct dp_lpm opened, const union dp_address *address) {
+    return dp_lpm_descend(opened, address, 0, true);
 }
 
 DP_INLINE uint32_t dp_lpm_ipv6(const struct dp_lpm *lpm, const union dp_address *address) {
@@ -71,15 +77,7 @@ DP_INLINE uint32_t dp_lpm_ipv6(const struct dp_lpm *lpm, const union dp_address 
 }
 
 DP_INLINE uint32_t dp_lpm_walk_ipv4(struct dp_lpm opened, uint32_t address) {
-    const uint64_t bits = (uint64_t)be32toh(address) << 32;
-    uint32_t slot = opened.root, best = 0;
-    while (slot & DP_LPM_NODE) {
-        const struct dp_lpm_node *node = dp_lpm_node(opened.nodes, slot);
-        uint32_t cover = dp_lpm_read(&node->cover);
-        best = cover ? cover : best;
-        slot = dp_lpm_read(dp_lpm_step_by(node, bits));
-    }
-    return slot ? slot : best;
+    return dp_lpm_descend(opened, NULL, (uint64_t)be32toh(address) << 32, false);
 }
 
 DP_INLINE uint32_t dp_lpm_ipv4(const struct dp_lpm *lpm, uint32_t address) {
