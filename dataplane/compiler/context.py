@@ -34,7 +34,7 @@ class Needs:
 class Argument:
     """One of the values that the router gives the C code. Users' text gets there only so."""
 
-    kind: str  # "reason", "cause", "port", "state", "integer" or "real"
+    kind: str  # "reason", "cause", "port", "state" or "option"
     value: Any
 
 
@@ -59,11 +59,9 @@ class Context(Emitter):
         self.depth = 0  # of expressions that are being evaluated, around a call
         self.is_link = Ether in catalogue.roots
 
-    def argument(self, kind: str, value: Any, key: Hashable = None) -> str:
+    def argument(self, kind: str, value: Any) -> str:
         """A `union dp_argument`."""
-        self.arguments.setdefault(
-            key := (kind, value if key is None else key), Argument(kind, value)
-        )
+        self.arguments.setdefault(key := (kind, value), Argument(kind, value))
         return f"p->argument[{[*self.arguments].index(key)}]"
 
     def raising(self, cause: str) -> str:

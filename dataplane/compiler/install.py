@@ -3,10 +3,13 @@
 import logging
 import struct
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from dataplane.compiler.context import Argument
+from dataplane.compiler.options import shape_of
 from dataplane.compiler.program import SYMBOL, Program, is_per_flow, translate
 from dataplane.engine.native import CData, ffi
 from dataplane.engine.plugins.cfunction import compiled_address
@@ -19,16 +22,16 @@ from dataplane.engine.rib.state import Use, pointer_to, uses_of
 from dataplane.engine.rib.tables import Tables
 from dataplane.engine.state.declarations import Map
 from dataplane.engine.state.layouts import Layouts
-from dataplane.inputs import suggest
+from dataplane.inputs import InputError, suggest
 
 log = logging.getLogger("dataplane")
 
 
 def load(action: Action, setup: Setup) -> Code:
-    program = setup.keep(
-        translate(action, setup.site.link, lambda one: uses_of(setup, one).layouts)
-    )
-    argument = b"".join(_argument(one, program, setup) for one in program.arguments)
+    (shape, numbers), link = shape_of(action), setup.site.link
+    program = setup.shared(("program", shape, link), partial(_shared_program, action, link))
+    program = setup.keep(program or translate(action, link, _known(setup), has_parameters=False))
+    argument = b"".join(_argument(one, program, numbers, setup) for one in program.arguments)
     needs, compiled = program.needs, declaration_of(action).compiled
     assert compiled
     offloads = not needs.wire and (
@@ -39,6 +42,16 @@ def load(action: Action, setup: Setup) -> Code:
     return Code(
         compiled_address(program.text, SYMBOL), argument, parallel, offloads, needs.rewrites
     )
+
+
+def _known(setup: Setup) -> Callable[[Map], Layouts]:
+    return lambda one: uses_of(setup, one).layouts
+
+
+def _shared_program(action: Action, link: bool, setup: Setup) -> Program | None:
+    with suppress(InputError):
+        return translate(action, link, _known(setup))
+    return None
 
 
 def programs_of(tables: Tables) -> list[Program]:
@@ -63,11 +76,12 @@ def _log_causes(name: str, setup: Setup) -> CData:
     return cause
 
 
-def _argument(argument: Argument, program: Program, setup: Setup) -> bytes:
+def _argument(argument: Argument, program: Program, numbers: list[float], setup: Setup) -> bytes:
     value: Any = argument.value
-    if argument.kind == "real":
-        return struct.pack("d", value)
-    if argument.kind == "reason":
+    if argument.kind == "option":
+        if isinstance(value := numbers[value], float):
+            return struct.pack("d", value)
+    elif argument.kind == "reason":
         value = int(ffi.cast("uintptr_t", setup.context.workers.reason(value)))
     elif argument.kind == "cause":
         cell = setup.shared(("raised", program.name), partial(_log_causes, program.name))

@@ -2,9 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address
 from types import FunctionType
 
 from dataplane.compiler import packets
@@ -12,21 +10,17 @@ from dataplane.compiler.catalogue import Catalogue
 from dataplane.compiler.code import comment, render
 from dataplane.compiler.context import Argument, Context, Needs
 from dataplane.compiler.dissector import Dissector
+from dataplane.compiler.options import parameters_of
 from dataplane.compiler.source import Source
 from dataplane.compiler.statements import Statements
 from dataplane.compiler.values import (
-    MAPPED,
-    Address,
     Const,
-    Float,
-    Int,
     Layer,
     Mac,
     Refused,
     Tuple,
     Value,
     integer,
-    lifted,
     unsigned,
 )
 from dataplane.engine.plugins.declarations import Action, declaration_of, source_of
@@ -35,7 +29,6 @@ from dataplane.engine.state.layouts import Layouts
 from dataplane.inputs import InputError
 
 SYMBOL = "dp_compiled"
-_RANGES = ((0, 2**8 - 1), (0, 2**16 - 1), (0, 2**32 - 1), (-(2**63), 2**63 - 1))
 
 
 @dataclass(frozen=True)
@@ -47,16 +40,13 @@ class Program:
     needs: Needs
 
 
-def translate(action: Action, link: bool, known: Callable[[Map], Layouts]) -> Program:
+def translate(
+    action: Action, link: bool, known: Callable[[Map], Layouts], has_parameters: bool = True
+) -> Program:
     """With `link`, packets start at their Ethernet header. `known` has what others need of a map.
-
-    Numbers and addresses among the options are given to the code when it runs, so that routes
-    which differ only in those share it. If that cannot be compiled, they become constants.
-    """
+    Without `has_parameters`, all options are constants, which some code needs."""
     try:
-        with suppress(Refused):
-            return _Translation(action, link, known, has_parameters=True).program()
-        return _Translation(action, link, known, has_parameters=False).program()
+        return _Translation(action, link, known, has_parameters).program()
     except Refused as refusal:
         place = f"{refusal.place}: " if refusal.place else ""
         raise InputError(
@@ -72,7 +62,7 @@ class _Translation:
     def __init__(
         self, action: Action, link: bool, known: Callable[[Map], Layouts], has_parameters: bool
     ) -> None:
-        self._declared, self._options = declaration_of(action), dict(action)
+        self._declared, self._action = declaration_of(action), action
         function, compiled = self._declared.function, self._declared.compiled
         if not isinstance(function, FunctionType) or not compiled:
             raise Refused("it is not a plain function; write it with `def`")
@@ -133,40 +123,12 @@ class _Translation:
         parameters = self._source.node.args
         packet = (*parameters.posonlyargs, *parameters.args)[0].arg
         given: dict[str, Value] = {packet: Layer(integer(0), frozenset(self._catalogue.roots))}
-        given |= {name: self._option(out, name, one) for name, one in self._options.items()}
+        if self._has_parameters:
+            given |= parameters_of(self._action, functools.partial(out.argument, "option"))[0]
+        else:
+            given |= {name: Const(one) for name, one in self._action}
         Statements(out, self._source, self._sources).run(given)
         return out
-
-    def _option(self, out: Context, name: str, value: object) -> Value:
-        if not self._has_parameters or type(value) not in (
-            int,
-            float,
-            str,
-            IPv4Address,
-            IPv6Address,
-        ):
-            return Const(value)
-        if isinstance(value, float):
-            return Float(f"{out.argument('real', value, name)}.real")
-        if isinstance(value, int):
-            ends = next((one for one in _RANGES if one[0] <= value <= one[1]), None)
-            return (
-                Int(f"{out.argument('integer', value, name)}.integer", *ends)
-                if ends
-                else Const(value)
-            )
-        if not isinstance(own := lifted(Const(value)), Address):
-            return Const(value)
-        if own.is_ipv4.known:
-            low = Int(
-                f"{out.argument('integer', own.low.low, name)}.integer", MAPPED, MAPPED + 2**32 - 1
-            )
-            return Address(own.high, low, own.is_ipv4, own.is_text)
-        high, low = (
-            unsigned(f"{out.argument('integer', half.low, (name, index))}.integer", 64)
-            for index, half in enumerate((own.high, own.low))
-        )
-        return Address(high, low, own.is_ipv4, own.is_text)
 
     def _file(self, out: Context, peek: Context | None) -> Iterator[str]:
         dissector, needs = Dissector(self._catalogue, out.needs), out.needs

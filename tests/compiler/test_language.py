@@ -7,7 +7,8 @@ import pytest
 from scapy.layers.inet import TCP, UDP
 from scapy.packet import Raw
 
-from dataplane import InputError
+from dataplane import InputError, behaviour
+from dataplane.compiler import install
 
 from support import dataplane, ip4, ip6, router
 
@@ -137,3 +138,38 @@ def test_the_second_start_needs_no_c_compiler(plugin, tmp_path, monkeypatch):
     assert "no C compiler" in dataplane("check", file, status=2).stderr
     plugin("while True: pass")
     assert "tested.py, line 10" in dataplane("check", file, status=2).stderr
+
+
+@behaviour("Rewrite", compiled=True)
+def rewrite(packet, source: str, port: int, step: int = 1):
+    packet.src, packet.sport = source, sum(range(0, port & 15, step)) + port
+    return packet
+
+
+@behaviour("Renumber", compiled=True)
+def renumber(packet, source: str, port: int):
+    packet.src, packet.sport = source, port
+    return packet
+
+
+def test_routes_share_code_and_keep_their_own_options(compare_forms, monkeypatch):
+    translations, translate = [], install.translate
+    monkeypatch.setattr(
+        install, "translate", lambda *a, **k: translations.append(a) or translate(*a, **k)
+    )
+    routes = [
+        f"10.0.0.{n} action Renumber source 192.0.2.{n} port {1000 + n}" for n in range(9, 49)
+    ]
+    packets = [ip4(f"10.0.0.{n}") / UDP() for n in (9, 48)]
+    out = compare_forms(packets, routes, plugins=[renumber])["out0"]
+    assert [(one.payload.src, one.sport) for one in out] == [
+        ("192.0.2.9", 1009),
+        ("192.0.2.48", 1048),
+    ]
+    assert len(translations) == 1
+    # A range's step must be a constant, so each of these gets its own code.
+    routes = [f"10.0.0.{n} action Rewrite source 192.0.2.9 port 15 step {n}" for n in (9, 48)]
+    assert [one.sport for one in compare_forms(packets, routes, plugins=[rewrite])["out0"]] == [
+        24,
+        15,
+    ]

@@ -131,7 +131,8 @@ def _load_file(path: Path, source: bytes) -> ModuleType:
     try:
         exec(compile(source, module.__file__, "exec"), vars(module))
     except SyntaxError as error:
-        raise InputError(f"line {error.lineno}: {error.msg}; fix the plugin") from None
+        where = f"line {error.lineno}: " if error.lineno else ""
+        raise InputError(f"{where}{error.msg}; fix the plugin") from None
     except (Exception, SystemExit) as error:
         raise InputError(describe_failure(error, module.__file__)) from None
     forget_earlier(module)
