@@ -1,6 +1,7 @@
 /* What the C code of a compiled plugin includes. */
 #pragma once
 #include "compiler/numbers.h"
+#include "compiler/tcp_options.h"
 #include "compiler/verdicts.h"
 #include "core/offload.h"
 

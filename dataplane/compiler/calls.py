@@ -28,6 +28,7 @@ from dataplane.compiler import (
     operators,
     packets,
     srh,
+    tcp_options,
 )
 from dataplane.compiler.context import Context
 from dataplane.compiler.operators import as_int, fold, items_of, map_in
@@ -46,6 +47,7 @@ from dataplane.compiler.values import (
     Mac,
     Maybe,
     Method,
+    OptionList,
     Pointer,
     Refused,
     Sending,
@@ -131,6 +133,8 @@ def _len(out: Context, value: Value) -> Value:
     if (table := map_in(value := out.usable(value))) is not None:
         return maps.length(out, table)
     match value:
+        case OptionList(is_dict=False):
+            return tcp_options.count(out, value)
         case Layer():
             return out.bind(
                 _layer_bytes(out, value, "lastentry" in out.path.unset).length, "length"
@@ -261,6 +265,12 @@ def _object(version: int | None) -> Callable[..., Value]:
     return lambda out, address: addresses.as_object(out, out.usable(address), version)
 
 
+def _dict(out: Context, pairs: Value) -> Value:
+    if not isinstance(pairs := out.usable(pairs), OptionList):
+        raise Refused("dict() takes only TCP's options; make others outside the function")
+    return OptionList(pairs.layer, is_dict=True)
+
+
 _FUNCTIONS: dict[Any, Callable[..., Value]] = {
     len: _len,
     min: partial(_extreme, "<"),
@@ -275,6 +285,7 @@ _FUNCTIONS: dict[Any, Callable[..., Value]] = {
     round: _rounded("nearbyint"),
     divmod: _divmod,
     range: _range,
+    dict: _dict,
     tuple: partial(_listed, tuple),
     list: partial(_listed, list),
     enumerate: lambda _, items: Series(enumerate, (items,)),
@@ -335,6 +346,8 @@ def call(out: Context, callee: Value, arguments: list[Value], keywords: dict[str
 
 
 def _advice(function: object) -> str:
+    if dataclasses.is_dataclass(function):
+        return "make the record a NamedTuple"
     if is_declared(function):
         return "move what two behaviours share into a plain function"
     owner = getattr(function, "__self__", None)
@@ -385,6 +398,15 @@ def _remove_payload(method: Any, out: Context) -> Value:
 def _of_collection(method: Any, out: Context, *arguments: Value) -> Value:
     if isinstance(owner := method.owner, SrhList):
         return srh.call(out, owner, method.name, [*arguments])
+    if isinstance(owner, OptionList) and not owner.is_dict:
+        raise Refused("a list has no get(); write dict(options).get(...)")
+    if isinstance(owner, OptionList):
+        return _with(
+            lambda out, name, default=NONE: tcp_options.get(out, owner, name, default),
+            out,
+            [*arguments],
+            {},
+        )
     if isinstance(owner.value, Map):
         return maps.call(out, owner.value, method.name, [*arguments])
     assert isinstance(owner.value, Mapping)
@@ -395,6 +417,13 @@ def _get(table: Mapping[Any, Any], out: Context, key: Value, default: Value = NO
     if isinstance(key, Const):
         return Const(table[key.value]) if operators.is_in(out, key, Const(table)).known else default
     return members.look_up(out, table, key, lambda: default)
+
+
+def _index(method: Any, out: Context, item: Value) -> Value:
+    if isinstance(method.owner, Const) and isinstance(item, Const):
+        return fold(out, method.owner.value.index, item.value)
+    items, item = operators.items_of(method.owner) or [], out.bind(item, "item")
+    return members.position_of(out, item, items, checked=True)
 
 
 def _has_end(method: Any, out: Context, part: Value) -> Value:
@@ -431,6 +460,7 @@ _METHODS: dict[str, Callable[..., Value]] = {
     **dict.fromkeys((*srh.METHODS, *maps.METHODS), _of_collection),
     **dict.fromkeys(("startswith", "endswith"), _has_end),
     **dict.fromkeys(("bit_length", "bit_count"), _count_bits),
+    "index": _index,
     "to_bytes": _to_bytes,
     "_replace": _replace,
     "add": _add,

@@ -18,6 +18,7 @@ from dataplane.compiler.values import (
     Leaf,
     Maybe,
     Mismatch,
+    OptionValue,
     Refused,
     Stale,
     Tuple,
@@ -118,6 +119,10 @@ class Emitter:
         if isinstance(value, Maybe) and not none:
             self.check(value.present, "a value is None")
             value = value.value
+        if isinstance(value, OptionValue) and not none:
+            is_number = boolean(f"({value.width.c} == 1 || {value.width.c} == 2)")
+            self.check(is_number, "the TCP option is no number")
+            value = value.bits
         if isinstance(value, Stale):
             raise Refused(value.why)
         if isinstance(value, Unknown):
@@ -253,7 +258,7 @@ def _unknown_columns(kind: Value, values: Sequence[Value]) -> Iterator[list[Leaf
 
 def _two_types(one: Value, other: Value) -> Refused:
     return Refused(
-        f"this gives {noun_of(one)} or {noun_of(other)}, which have no common type; "
+        f"this gives {noun_of(one)} or {noun_of(other)}, and one C variable cannot hold both; "
         "use an `if` statement"
     )
 

@@ -26,6 +26,7 @@ from dataplane.compiler.values import (
     Flags,
     Int,
     Layer,
+    OptionList,
     Pointer,
     Refused,
     SrhList,
@@ -167,6 +168,11 @@ def locate(out: Context, owner: Layer | Tlv, name: str) -> tuple[Int, Place]:
 
         place = Place(layer.index, variants, is_among)
         place.size = f"dp_size(p, {layer.index.c})"
+    if name == "copy":
+        raise Refused(
+            "compiled code has one packet, and no copy(); keep old values in variables, or send "
+            "the packet twice, as in [Send(packet, 'mirror'), packet]"
+        )
     if not place.variants or hasattr(Packet, name):
         raise Refused(
             f"compiled code has no field or method `{name}`; {suggest(name, sorted(names))}"
@@ -193,7 +199,10 @@ def _each_layout(
     fields = [one.fields[name] for one in place.variants]
     usual = next((_family(one) for one in fields if one.kind is not Kind.ABSENT), Kind.OTHER)
     if usual is Kind.OTHER:
-        raise Refused(f"compiled code cannot use a field like `{name}`; read the bytes instead")
+        raise Refused(
+            f"`{name}` has no fixed size, or follows a field that has none; "
+            "read it from bytes(layer)"
+        )
     groups: dict[Hashable, list[Variant]] = {}
     for variant, field in zip(place.variants, fields, strict=True):
         is_usual = _family(field) in (usual, Kind.ABSENT)
@@ -260,6 +269,7 @@ def will_write(out: Context) -> None:
         lambda one: (
             (isinstance(one, Chain) and one.tail != NONE)
             or (isinstance(one, Bytes) and one.has_headers)
+            or (isinstance(one, OptionList) and one.is_dict)
         ),
         "in Python this is a copy, and the packet has changed since; make it after the last change",
     )
@@ -273,7 +283,7 @@ def will_resize(out: Context, in_srh: bool = False) -> None:
     if not in_srh:
         out.needs.general = out.needs.payload = True
     out.spoil(
-        lambda one: isinstance(one, Tlv) or (isinstance(one, Bytes) and one.in_frame),
+        lambda one: isinstance(one, Tlv | OptionList) or (isinstance(one, Bytes) and one.in_frame),
         "the packet's size has changed since this was read; read it again",
     )
 

@@ -192,7 +192,7 @@ class Rendering:
         if (isinstance(field.scapy, FieldLenField) or field.name == "bsl") and None not in lengths:
             return
         raise Refused(
-            f"Scapy would work out `{field.name}` of {self._cls.__name__}; give its value"
+            f"`{field.name}` of {self._cls.__name__} has no fixed default; give its value"
         )
 
     def _build(self) -> None:

@@ -15,6 +15,7 @@ from dataplane.compiler.values import (
     Float,
     Int,
     Mac,
+    Port,
     Refused,
     Tuple,
     Unknown,
@@ -46,7 +47,10 @@ def _storable(out: Context, value: Value) -> Value:
     if not isinstance(
         value := value.bits if isinstance(value, Flags) else value, Int | Float | Address | Mac
     ):
-        raise Refused(f"a map cannot hold {noun_of(value)}; use numbers, addresses and tuples")
+        raise Refused(
+            f"a map cannot hold {noun_of(value)}; use numbers, addresses and tuples"
+            + ", such as PORTS.index(packet.sniffed_on)" * isinstance(value, Port)
+        )
     return value
 
 

@@ -17,14 +17,17 @@ from dataplane.compiler import (
     operators,
     packets,
     srh,
+    tcp_options,
 )
 from dataplane.compiler.context import Context
 from dataplane.compiler.operators import as_int, fold, items_of, map_in
 from dataplane.compiler.values import (
+    NONE,
     ONE,
     Address,
     Bytes,
     Chain,
+    Choice,
     Const,
     Encoded,
     Flags,
@@ -32,7 +35,10 @@ from dataplane.compiler.values import (
     Header,
     Int,
     Layer,
+    Maybe,
     Method,
+    OptionList,
+    OptionValue,
     Port,
     Refused,
     Series,
@@ -51,7 +57,9 @@ _METHODS: dict[type, tuple[str, ...]] = {
     SrhList: srh.METHODS,
     Bytes: ("startswith", "endswith"),
     Int: ("to_bytes", "bit_length", "bit_count"),
-    Tuple: ("_replace",),
+    **dict.fromkeys((tuple, list), ("index",)),
+    Tuple: ("_replace", "index"),
+    OptionList: ("get",),
     Map: maps.METHODS,
     Counter: ("add",),
 }
@@ -77,6 +85,8 @@ def attribute(out: Context, owner: Value, name: str) -> Value:
                 raise Refused(f"only the packet itself has `{name}`; read it there")
             port = Port(Int("(int64_t)p->frame->port", 0, 65535))
             found = out.bind(Float("p->time") if name == "time" else port, name)
+        case Layer() if name == "options":
+            found = tcp_options.list_of(out, owner)
         case Layer() | Tlv():
             found = fields.read(out, owner, name)
         case Tuple() if name in (names := getattr(owner.kind, "_fields", ())):
@@ -88,6 +98,8 @@ def attribute(out: Context, owner: Value, name: str) -> Value:
             found = numbers.compare(
                 out, "==", numbers.integral(out, "&", owner.bits, wanted), wanted
             )
+        case Address(is_text=False) if name == "packed":
+            found = _packed(out, owner)
         case Address():
             found = addresses.attribute(out, owner, name)
         case Chain():
@@ -105,6 +117,15 @@ def attribute(out: Context, owner: Value, name: str) -> Value:
     return found
 
 
+def _packed(out: Context, address: Address) -> Value:
+    whole = data.concatenate(
+        out, [data.to_bytes(out, x, 8, False) for x in (address.high, address.low)]
+    )
+    return data.cut(
+        out, whole, out.either(address.is_ipv4, lambda: Const(12), lambda: Const(0)), NONE
+    )
+
+
 def _header_with(out: Context, chain: Chain, name: str) -> int:
     for index, header in enumerate(chain.headers):
         if name in out.catalogue.model(header.cls).variants[0].fields:
@@ -117,6 +138,8 @@ def set_attribute(out: Context, owner: Value, name: str, value: Value | None) ->
     owner, value = out.usable(owner), value and out.usable(value)
     if isinstance(owner, Layer) and name == "payload":
         packets.set_payload(out, owner, value)
+    elif isinstance(owner, Layer) and name == "options":
+        raise Refused(tcp_options.ONE_FOR_ONE)
     elif isinstance(owner, Layer) and name in ("addresses", "tlv_objects") and value:
         listed = fields.read(out, owner, name)
         assert isinstance(listed, SrhList)
@@ -145,8 +168,17 @@ def find_layer(out: Context, owner: Layer, which: Value, number: Value = ONE) ->
     return fields.find(out, owner, [fields.layer_class(out, which)], count)
 
 
+def indexable(out: Context, value: Value) -> Value:
+    if isinstance(value, Maybe):
+        out.check(value.present, "a value is None")
+        value = value.value
+    return (
+        tcp_options.timestamps(out, value) if isinstance(value, OptionValue) else out.usable(value)
+    )
+
+
 def get_item(out: Context, owner: Value, key: Value) -> Value:
-    owner = out.usable(owner)
+    owner = indexable(out, owner)
     known = owner.value if isinstance(owner, Const) else None
     if isinstance(known, Map):
         return maps.get_item(out, known, key)
@@ -162,6 +194,10 @@ def get_item(out: Context, owner: Value, key: Value) -> Value:
         return data.item(out, data.as_bytes(owner), key)
     if isinstance(owner, SrhList | Encoded):
         return srh.item(out, owner, data.position(out, key, srh.count(out, owner)))
+    if isinstance(owner, OptionList) and owner.is_dict:
+        return tcp_options.get(out, owner, key, None)
+    if isinstance(owner, OptionList):
+        return tcp_options.item(out, owner, data.position(out, key, tcp_options.count(out, owner)))
     if not isinstance(listed := lifted(owner), Tuple):
         raise Refused(f"compiled code cannot index {noun_of(owner)}; use a tuple or a Map")
     at = data.position(out, key, integer(len(listed.items)))
@@ -171,11 +207,23 @@ def get_item(out: Context, owner: Value, key: Value) -> Value:
 def _pick(out: Context, items: tuple[Value, ...], index: Int, low: int, high: int) -> Value:
     if low == high:
         return items[low]
+    if all(
+        isinstance(one, Const) and type(one.value) is str and lifted(one) is one for one in items
+    ):
+        return Choice(numbers.narrow(out, index, low, high), tuple(one.value for one in items))  # type: ignore[attr-defined]
     middle = (low + high) // 2
     halves = (
         partial(_pick, out, items, index, *ends) for ends in ((low, middle), (middle + 1, high))
     )
     return out.either(numbers.compare(out, "<=", index, integer(middle)), *halves)
+
+
+def position_of(out: Context, item: Value, items: list[Value], checked: bool = False) -> Int:
+    """Of the first that equals it. If none does it is -1, or with `checked` the packet raises."""
+    tests = [operators.equal(out, item, one) for one in items]
+    number = "".join(f"{test.c} ? {index} : " for index, test in enumerate(tests))
+    index = out.bind(Int(f"(int64_t)({number}-1)", -1, max(len(items) - 1, 0)), "index")
+    return numbers.narrow(out, index, 0, index.high, "it is not in the list") if checked else index
 
 
 def look_up(
@@ -185,9 +233,7 @@ def look_up(
     keys, key = items_of(Const(table)) or [], out.bind(key, "key")
     if not keys:
         return missing()
-    tests = [operators.equal(out, key, one) for one in keys]
-    number = " : ".join(f"{test.c} ? {index}" for index, test in enumerate(tests))
-    index = out.bind(Int(f"(int64_t)({number} : -1)", -1, len(keys) - 1), "index")
+    index = position_of(out, key, keys)
     values = tuple(map(Const, table.values()))
     found = numbers.compare(out, ">=", index, integer(0))
     return out.either(found, partial(_pick, out, values, index, 0, len(keys) - 1), missing)
@@ -216,6 +262,8 @@ def set_item(out: Context, owner: Value, key: Value, value: Value | None) -> Non
     """None deletes it."""
     if (table := map_in(owner := out.usable(owner))) is not None:
         maps.set_item(out, table, key, value)
+    elif isinstance(owner, OptionList):
+        tcp_options.set_item(out, owner, key, value)
     elif isinstance(owner, SrhList):
         srh.set_item(out, owner, key, value and out.usable(value))
     else:
@@ -240,6 +288,8 @@ def sequence(out: Context, value: Value) -> Sequence | list[Value]:
         return items
     if isinstance(value, SrhList | Encoded):
         return Sequence(srh.count(out, value), partial(srh.item, out, value))
+    if isinstance(value, OptionList) and not value.is_dict:
+        return Sequence(tcp_options.count(out, value), partial(tcp_options.item, out, value))
     if isinstance(value, Bytes):
         return Sequence(value.length, partial(data.item, out, value))
     if not isinstance(value, Series):

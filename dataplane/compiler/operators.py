@@ -8,7 +8,7 @@ from typing import Any
 from scapy.fields import FlagValue
 from scapy.packet import Packet
 
-from dataplane.compiler import addresses, data, fields, maps, numbers, packets, srh
+from dataplane.compiler import addresses, data, fields, maps, numbers, packets, srh, tcp_options
 from dataplane.compiler.context import Context
 from dataplane.compiler.emitter import all_of, any_of, not_
 from dataplane.compiler.values import (
@@ -16,6 +16,7 @@ from dataplane.compiler.values import (
     Address,
     Bytes,
     Chain,
+    Choice,
     Const,
     Encoded,
     Flags,
@@ -24,6 +25,8 @@ from dataplane.compiler.values import (
     Layer,
     Mac,
     Maybe,
+    OptionList,
+    OptionValue,
     Port,
     Refused,
     SrhList,
@@ -94,6 +97,10 @@ def truth(out: Context, value: Value) -> Int:
             return numbers.truth(value.length)
         case SrhList() | Encoded():
             return numbers.truth(srh.count(out, value))
+        case OptionList():
+            return numbers.truth(tcp_options.count(out, value))
+        case OptionValue():
+            return truth(out, out.usable(value))
         case Layer(classes=None):
             return out.bind(boolean(f"({value.index.c} < p->count)"), "exists")
         case Port():
@@ -114,6 +121,10 @@ def as_int(value: Value) -> Int:
 def is_none(out: Context, value: Value) -> Int:
     if isinstance(value := out.usable(value, none=True), Port):
         return not_(truth(out, value))
+    if isinstance(value, OptionValue):  # that of a NOP is None
+        out.check(numbers.truth(value.width), "the TCP option is no number")
+    if isinstance(value, Maybe) and isinstance(inner := value.value, OptionValue):
+        return as_int(out.either(value.present, lambda: is_none(out, inner), lambda: integer(True)))
     return not_(value.present) if isinstance(value, Maybe) else integer(value == NONE)
 
 
@@ -151,6 +162,19 @@ def equal(out: Context, a: Value, b: Value) -> Int:
         return as_int(
             out.either(a.present, lambda: equal(out, inner, b), lambda: equal(out, NONE, b))
         )
+    if OptionValue in (type(a), type(b)):
+        return equal(out, *(out.usable(x, none=not isinstance(x, OptionValue)) for x in (a, b)))
+    if isinstance(a, Choice) or isinstance(b, Choice):
+        own, other = (a, b) if isinstance(a, Choice) else (b, a)
+        assert isinstance(own, Choice)
+        tests = [(n, equal(out, Const(one), other)) for n, one in enumerate(own.options)]
+        return any_of(
+            [
+                all_of([numbers.compare(out, "==", own.index, integer(n)), test])
+                for n, test in tests
+                if test.known != 0
+            ]
+        )
     if isinstance(a, Port) and isinstance(b, Const):
         if b == NONE:
             return is_none(out, a)
@@ -161,6 +185,8 @@ def equal(out: Context, a: Value, b: Value) -> Int:
     match a, lifted(b):
         case Int() | Float(), Int() | Float() as number:
             return numbers.compare(out, "==", a, number)
+        case Int(), Const(str(text)) if text.isdecimal():
+            raise Refused(f"a number never equals text; write {text} without quotes")
         case Address() as own, other:
             return addresses.equal(own, other)
         case (Mac(x), Mac(y)) | (Port(x), Port(y)):
@@ -271,6 +297,8 @@ def is_in(out: Context, item: Value, whole: Value) -> Int:
         return numbers.truth(numbers.integral(out, "&", whole.bits, as_int(flag_bits(whole, item))))
     if data.is_bytes(whole) and data.is_bytes(item):
         return data.contains(out, data.as_bytes(whole), data.as_bytes(item))
+    if isinstance(whole, OptionList) and whole.is_dict:
+        return tcp_options.has(out, whole, item)
     if isinstance(whole, SrhList) and whole.name == "addresses":
         return srh.contains(out, whole, item)
     if (items := items_of(whole)) is None:

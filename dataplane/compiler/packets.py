@@ -14,6 +14,7 @@ from dataplane.compiler.values import (
     NONE,
     Bytes,
     Chain,
+    Choice,
     Const,
     Header,
     Int,
@@ -169,6 +170,12 @@ def set_payload(out: Context, layer: Layer, value: Value | None) -> None:
 def _port(out: Context, value: Value) -> Int:
     if isinstance(value, Const) and isinstance(value.value, str):
         value = named_port(out, value.value)
+    if isinstance(value, Choice) and all(isinstance(one, str) for one in value.options):
+        arms = [
+            (numbers.compare(out, "==", value.index, integer(n)), partial(named_port, out, name))
+            for n, name in enumerate(value.options)
+        ]
+        value = out.bind(out.choose(arms), "port")
     if not isinstance(value, Port):
         raise Refused(f"{noun_of(value)} is not a port's name; give a constant or `sniffed_on`")
     index = value.index

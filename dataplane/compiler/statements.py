@@ -9,7 +9,7 @@ from functools import partial
 from types import FunctionType
 from typing import Any
 
-from dataplane.compiler import calls, loops, members, numbers, operators, packets, srh
+from dataplane.compiler import calls, loops, members, numbers, operators, packets, srh, tcp_options
 from dataplane.compiler.code import comment
 from dataplane.compiler.context import Context
 from dataplane.compiler.emitter import Outcome, Path
@@ -20,7 +20,9 @@ from dataplane.compiler.values import (
     Const,
     Encoded,
     Int,
+    OptionList,
     Refused,
+    Series,
     SrhList,
     Tuple,
     Value,
@@ -122,6 +124,8 @@ class Statements(Expressions):
         match node:
             case ast.Expr(value):
                 return [path for path, _ in self.outcomes(value)]
+            case ast.Assign([ast.Attribute(attr="options") as target], ast.ListComp() as value):
+                return self._rewrite_options(target, value)
             case ast.Assign(targets, value):
                 return self._assign_each(targets, value)
             case ast.AnnAssign(target, value=ast.expr() as value):
@@ -165,6 +169,24 @@ class Statements(Expressions):
                 )
         return [out.path]
 
+    def _rewrite_options(self, target: ast.Attribute, new: ast.ListComp) -> list[Path]:
+        out, (loop, names) = self.out, tcp_options.as_loop(new)
+        own = members.attribute(out, self.value(target.value), "options")
+        source = self.value(new.generators[0].iter)
+        read = (self.prefix + one.id for one in ast.walk(new.elt) if isinstance(one, ast.Name))
+        is_read = any(isinstance(out.path.variables.get(name), OptionList) for name in read)
+        if is_read or not isinstance(own, OptionList) or source != own:
+            raise Refused(tcp_options.ONE_FOR_ONE)
+        given = {"options ": own, "pairs ": Series(enumerate, (own,))}
+        out.path.variables |= {self.prefix + name: one for name, one in given.items()}
+        paths = self._for(loop)
+        for path in paths:
+            out.path = path
+            for name in (*given, *names):
+                path.variables.pop(self.prefix + name, None)
+            out.spoil(lambda one: isinstance(one, OptionList), "TCP has a new list; read it again")
+        return paths
+
     def _assign_each(self, targets: list[ast.expr], node: ast.expr) -> list[Path]:
         def assign(value: Value) -> Value:
             value = self.out.bind(value, getattr(targets[0], "id", "value"))
@@ -182,7 +204,7 @@ class Statements(Expressions):
         if not isinstance(target, ast.Tuple | ast.List):
             self._store(target, value)
             return
-        if not isinstance(listed := lifted(self.out.usable(value)), Tuple):
+        if not isinstance(listed := lifted(members.indexable(self.out, value)), Tuple):
             raise Refused(f"{noun_of(listed)} cannot be unpacked; index it")
         if any(isinstance(one, ast.Starred) for one in target.elts):
             raise Refused("compiled code has no `*` in an assignment; use a slice")

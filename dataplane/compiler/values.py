@@ -121,6 +121,13 @@ class Port(Value):
 
 
 @dataclass(frozen=True)
+class Choice(Value):
+    noun = "one of several texts"
+    index: Int
+    options: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
 class Tuple(Value):
     noun = "a tuple or list"
     items: tuple[Value, ...]
@@ -166,6 +173,26 @@ class SrhList(Value):
     noun = "an SRH's list"
     layer: Int
     name: str
+
+
+@dataclass(frozen=True)
+class OptionList(Value):
+    """With `is_dict` it is a dict of them, which no longer follows the packet."""
+
+    noun = "TCP's options"
+    layer: Int
+    is_dict: bool = False
+
+
+@dataclass(frozen=True)
+class OptionValue(Value):
+    """`width` is 1 or 2 for a number, 8 for a Timestamp, and 0 for anything else. `place` says
+    which option it was read from. An integer that may stand in its place has 0 there."""
+
+    noun = "a TCP option's value"
+    bits: Int
+    width: Int
+    place: Int
 
 
 @dataclass(frozen=True)
@@ -232,6 +259,8 @@ class Unknown(Value):
 
 
 def noun_of(value: Value) -> str:
+    if isinstance(value, Const) and isinstance(value.value, type):
+        return f"the class {value.value.__name__}"
     return f"{value.value!r:.40}" if isinstance(value, Const) else value.noun
 
 
@@ -367,7 +396,14 @@ def common(one: Value, other: Value) -> Value:
     return _common_kind(lifted(one), lifted(other))
 
 
+def _as_option(value: Value) -> Value:
+    is_plain = isinstance(value, Int) and not value.is_bool
+    return OptionValue(value, integer(2), integer(0)) if is_plain else value  # type: ignore[arg-type]
+
+
 def _common_kind(one: Value, other: Value) -> Value:
+    if OptionValue in (type(one), type(other)):
+        one, other = _as_option(one), _as_option(other)
     if isinstance(one, Int) and isinstance(other, Int):
         if ctype_for(low := min(one.low, other.low), high := max(one.high, other.high)):
             return type_of(Int("", low, high, one.is_bool and other.is_bool))
@@ -412,7 +448,7 @@ def aligned(kind: Value, value: Value) -> Iterator[tuple[Leaf, Leaf]]:
     elif isinstance(kind, Leaf):
         yield kind, lifted(value)  # type: ignore[misc]
     else:
-        value = lifted(value)
+        value = _as_option(lifted(value)) if isinstance(kind, OptionValue) else lifted(value)
         for name, part in parts_of(kind).items():
             own = getattr(value, name)
             for pair in zip(part, own, strict=True) if isinstance(part, tuple) else [(part, own)]:

@@ -26,7 +26,13 @@ from support.programs import LINK_FRAMES, ROUTED_FRAMES, Writer, source_of
 
 CASES, PACKETS = 6, 40
 # docs/compiler.md lists these: where the compiled form raises, and Python does not.
-LIMITS = (OUTGROWN, "a field of another type", "gives the layer other fields", "the header is cut")
+LIMITS = (
+    OUTGROWN,
+    "a field of another type",
+    "gives the layer other fields",
+    "the header is cut",
+    "TCP option",
+)
 
 
 def make_cases(path, chance, link):

@@ -5,9 +5,10 @@ import textwrap
 
 import pytest
 from scapy.layers.inet import TCP, UDP
+from scapy.layers.l2 import Ether
 from scapy.packet import Raw
 
-from dataplane import InputError, behaviour
+from dataplane import Drop, InputError, Map, Send, behaviour, section
 from dataplane.compiler import install
 
 from support import dataplane, ip4, ip6, router
@@ -51,6 +52,9 @@ def plugin(tmp_path):
         ("packet[UDP].payload = b'text'", "Raw(...)"),
         ("for _ in range(packet[TCP].seq): table[1] = 1", "range(min(n, 100))"),
         ("table[1] = packet[TCP].dprot", "dport"),
+        ("other = packet.copy()", "send the packet twice"),
+        ("table[1] = packet.dport == '80'", "without quotes"),
+        ("packet[TCP].options = []", "another number"),
         ("table[1] = missing", "define or import"),
         ("table[1] = b'bytes'", "numbers, addresses and tuples"),
         ("table[1] = packet.src == '2001:DB8::1'", "'2001:db8::1'"),
@@ -173,3 +177,48 @@ def test_routes_share_code_and_keep_their_own_options(compare_forms, monkeypatch
         24,
         15,
     ]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "tcp.options = [(k, min(v, 1200)) if k == 'MSS' else (k, v) for k, v in tcp.options]",
+        "for n, (k, v) in enumerate(tcp.options):\n  if k == 'MSS' and v > 1200:\n"
+        "    tcp.options[n] = k, 1200",
+        "if dict(tcp.options).get('MSS', 0) > 1200:\n  tcp.options[-3] = 'MSS', 1200",
+    ],
+)
+def test_mss_is_clamped_as_people_write_it(plugin, compare_forms, body):
+    def syn(mss, *before):
+        return ip4() / TCP(options=[*before, ("MSS", mss), ("WScale", 7), ("EOL", None)])
+
+    packets = [syn(1460), syn(536), syn(9000, ("NOP", None), ("Timestamp", (1, 2))), ip6() / TCP()]
+    out = compare_forms(
+        packets, ROUTES, plugins=plugin(f"tcp = packet[TCP]\n{body}\nreturn packet")
+    )
+    wanted = [syn(1200), syn(536), syn(1200, ("NOP", None), ("Timestamp", (1, 2))), packets[3]]
+    assert [bytes(one[TCP]) for one in out["out0"]] == [bytes(one[TCP]) for one in wanted]
+
+
+stations = Map(16)
+
+
+@behaviour("Switch", compiled=True)
+def switch(frame, ports: tuple[str, ...]):
+    stations[frame.src] = ports.index(frame.sniffed_on)
+    if frame.dst not in stations:
+        return Drop("unknown_station")
+    return Send(frame, ports[stations[frame.dst]])
+
+
+@section("switch")
+def switch_on(setup, ports: tuple[str, ...]):
+    for port in ports:
+        setup.ingress(port, switch(ports=ports))
+
+
+def test_a_learning_switch(compare_forms):
+    a, b = "02:00:00:00:0a:0a", "02:00:00:00:0b:0b"
+    there, back = ("in0", Ether(src=a, dst=b) / ip4()), ("out0", Ether(src=b, dst=a) / ip4())
+    out = compare_forms([there, back, there], plugins=[switch_on], switch=["in0", "out0"])
+    assert (out["in0"][0].dst, out["out0"][0].dst, out.drops) == (a, b, {"unknown_station": 1})

@@ -35,6 +35,7 @@ ints, floats, bools = (Map(64, key=int, value=kind) for kind in (int, float, boo
 hosts, table = Map(64, key=int), Map(3, timeout=2.5)
 hits = Counter("hits")
 PRIMES, WEIGHTS = (2, 3, 5, 7, 11), {0: 4, 6: -1, 17: 2**40}
+PORTS = ["out0", "in0", "lacking"]
 NET4, NET6 = ip_network("192.0.2.0/25"), ip_network("2001:db8::/32")
 
 
@@ -161,6 +162,12 @@ class Writer:
             "(<:int> * 0x9E3779B97F4A7C15 + <:int> & 2**64 - 1)",
             "(int(packet[TCP].flags) if TCP in packet else 0)",
             "(len(packet[SRH].addresses) + len(packet[SRH].tlv_objects) if SRH in packet else 0)",
+            "(len(packet[TCP].options) + dict(packet[TCP].options).get('MSS', "
+            "7) if TCP in packet else 0)",
+            "sum(value[1] for name, value in packet[TCP].options if name == 'Timestamp')",
+            "PORTS.index(packet.sniffed_on)",
+            "PRIMES.index(<:int> % 8)",
+            "ip_address(<:address>).packed[<:small>]",
             "(transport(packet).sport if transport(packet) else 0)",
             "(len(packet[<:layer>].payload) if <:bool> else 0)",
         )
@@ -187,6 +194,8 @@ class Writer:
             *("((<:int>, <:int>) <:order> (<:int>, <:int>))", "isinstance(packet.payload, TCP)"),
             "(SRH in packet and any(one == 'fd00::1' for one in packet[SRH].addresses))",
             "(Tag in packet and packet[Tag].marks.B)",
+            "(PORTS[<:int> % 3] == packet.sniffed_on)",
+            "(TCP in packet and 'SAckOK' in dict(packet[TCP].options))",
         )
 
     def ipv4(self):
@@ -223,6 +232,16 @@ class Writer:
             ("UDP", "packet.sport, packet.dport = packet.dport, 9", "packet[UDP].chksum = 0"),
             ("UDP", "packet[UDP].payload = Tag(long=a & 255) / Raw(<:bytes>)"),
             ("UDP", "packet[UDP].remove_payload()"),
+            (
+                "TCP",
+                "packet[TCP].options = [(a, min(b, <:int>) if a == 'MSS' else b) for a, "
+                "b in packet[TCP].options]",
+            ),
+            (
+                "TCP",
+                "for n, one in enumerate(packet[TCP].options): "
+                "packet[TCP].options[n] = ('WScale', <:int> & 15) if one[0] == 'WScale' else one",
+            ),
             ("Raw", "packet[Raw].load = <:bytes>", "packet[Raw].load = packet[Raw].load[1:]"),
             ("IPerror", "packet[IPerror].src = <:ipv4>", "packet[IPerror].sport = 99"),
             ("Tag", "packet[Tag].host = <:ipv4>", "packet[Tag].marks = 'AC'"),
@@ -278,7 +297,7 @@ class Writer:
         return self.fill(
             *["packet"] * 12,
             *("None", "Drop('no')", "packet if <:bool> else Drop('other')", "[packet, packet]"),
-            *("Send(packet, 'out0')", "[Send(packet, packet.sniffed_on), packet]"),
+            *("Send(packet, PORTS[<:int> % 3])", "[Send(packet, packet.sniffed_on), packet]"),
             f"IPv6(src='fd00::7', dst=<:ipv6>, tc=a & 255) / {inner}",
             f"IPv6(src='fd00::7', dst='fd00::8') / SRH(addresses=['fd00::9', <:ipv6>]) / {inner}",
             "IP(src=<:ipv4>, dst=<:ipv4>) / UDP(sport=b & 1023, dport=5) / <:bytes>",
@@ -304,12 +323,17 @@ def source_of(cases):
 
 def _frames():
     stamps = [("NOP", None), ("NOP", None), ("Timestamp", (1, 2))]
+    opening = [("NOP", None), ("MSS", 1460), ("SAckOK", b""), ("WScale", 7), ("EOL", None)]
     tlvs = [
         IPv6ExtHdrSegmentRoutingTLV(type=200, value=b"ab"),
         IPv6ExtHdrSegmentRoutingTLVPadN(padding=b"\0\0"),
     ]
     tag = UDP(sport=9, dport=7777) / bytes(range(0xA2, 0xB8))
-    transports = [TCP(dport=80, seq=2**32 - 1), TCP(flags="PA", options=stamps) / b"abcde", tag]
+    transports = [
+        TCP(dport=80, seq=2**32 - 1, options=opening),
+        TCP(flags="PA", options=stamps) / b"abcde",
+        tag,
+    ]
     transports += [UDP(sport=1000, dport=2000) / b"abc", UDP(sport=7, dport=8, chksum=0)]
     networks = [ip4(), ip4(ttl=1), ip4(options=[IPOption_NOP(), IPOption_Router_Alert()]), ip6()]
     networks += [ip4(flags="MF"), ip4(frag=3), ip6() / IPv6ExtHdrFragment(m=1, id=1), ip6() / ip4()]
