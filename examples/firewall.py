@@ -1,6 +1,11 @@
 """A stateful firewall: only the inside may open TCP connections and UDP flows.
 
-Route both directions through it, as in `default action Firewall inside lan via 192.0.2.1`.
+Both directions must pass it. With the subnet 10.0.0.0/24 on the port `lan`, the routes are:
+
+    default action Firewall inside lan via 192.0.2.1
+    10.0.0.0/24 action Firewall inside lan
+
+Other protocols pass, and so do later fragments, which are of no use without their first.
 """
 
 from scapy.layers.inet import TCP, UDP

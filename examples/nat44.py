@@ -1,15 +1,19 @@
 """NAT for TCP and UDP: all inside hosts share one public IPv4 address.
 
-Route the default and the public address through `action Nat44 inside lan public 203.0.113.1`.
+The public address must be routed to the router, and not be a port's own. The routes are:
+
+    default action Nat44 inside lan public 203.0.113.1 via 192.0.2.1
+    203.0.113.1 action Nat44 inside lan public 203.0.113.1
+
+It does not translate pings or fragmented datagrams.
 """
 
 from scapy.layers.inet import TCP, UDP, IPerror
 
 from dataplane import Drop, Map, behaviour
 
-sessions = Map(
-    capacity=2_000_000, timeout=300
-)  # each direction: new address, new port, last renewal
+# For each direction of a flow: its new address, its new port, and when it was last renewed.
+sessions = Map(capacity=2_000_000, timeout=300)
 
 
 @behaviour("Nat44", compiled=True)
@@ -28,11 +32,8 @@ def nat44(packet, inside: str, public: str):
         return Drop("no_session")
     if not port or (outbound and packet.time > renewed + 10):
         port = port or free_port(packet, public)
-        sessions[packet.proto, packet.dst, packet.dport, public, port] = (
-            flow[1],
-            flow[2],
-            packet.time,
-        )
+        answers = packet.proto, packet.dst, packet.dport, public, port
+        sessions[answers] = packet.src, packet.sport, packet.time
         sessions[flow] = public, port, packet.time
     if outbound:
         packet.src, packet.sport = address, port

@@ -65,6 +65,8 @@ def _time_own(config: Path, inputs: list[str], rounds: int, packets: int, as_jso
         row = own.run(Config.load(config), [*map(parse_input, inputs)], rounds, packets)
     if row["drops"]:
         reasons = ", ".join(f"{count:,} as {reason}" for reason, count in row["drops"].items())
+        if any(reason.startswith("neighbour_") for reason in row["drops"]):
+            reasons += "; nobody answers ARP here, so list the next hops in the ports' `neighbours`"
         log.warning("of %s frames the router dropped %s", f"{row['received']:,}", reasons)
     if as_json:
         print_json(

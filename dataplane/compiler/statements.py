@@ -307,7 +307,7 @@ class Statements(Expressions):
         out, ended, returned = self.out, list[Path](), len(self._returns)
         if out.rounds * count.high > MOST_ROUNDS:
             raise Refused(
-                f"this might go round more than {MOST_ROUNDS:,} times; bound it, "
+                f"this loop might run more than {MOST_ROUNDS:,} times; bound it, "
                 "as in range(min(n, 100))"
             )
         key, index = (

@@ -1,5 +1,6 @@
 """The compiled functions in examples/: their two forms, and real TCP through them."""
 
+import re
 import socket
 import time
 
@@ -43,6 +44,21 @@ def test_the_nat_keeps_hosts_apart_and_translates_errors(compare_forms):
     answer, error = out["in0"]
     assert (answer[IP].dst, answer.dport, out.drops) == (CLIENT4, 9, {"no_session": 1})
     assert (error[IP].dst, error[IPerror].src, error.sport) == (CLIENT4, CLIENT4, 9)
+
+
+@pytest.mark.parametrize(("name", "reason"), [("firewall", "no_state"), ("nat44", "no_session")])
+def test_the_routes_in_its_docstring_let_in_only_answers(run_packets, name, reason):
+    routes = re.findall(r"^    (\S+ action .*)", example(name)[0].read_text(), re.MULTILINE)
+    ports = {
+        port: {"addresses": [f"{net}.2/24"], "neighbours": {f"{net}.1": "02:00:00:00:00:09"}}
+        for port, net in (("lan", "10.0.0"), ("wan", "192.0.2"))
+    }
+    asking = ip4(src="10.0.0.1") / UDP(sport=9, dport=80)
+    out = run_packets(asking, routes, port="lan", ports=ports, plugins=example(name))
+    (sent,) = out["wan"]
+    answers = [ip4(sent[IP].src, FAR4) / UDP(sport=port, dport=sent.sport) for port in (80, 81)]
+    assert [one.sport for one in out.router.process("wan", answers)["lan"]] == [80]
+    assert out.router.counters().drops == {reason: 1}
 
 
 def test_the_policer_has_a_bucket_for_each_source(compare_forms):

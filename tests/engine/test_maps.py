@@ -145,6 +145,7 @@ def test_a_reload_keeps_what_still_fits(tmp_path, caplog):
     with pytest.raises(InputError):
         reload(9, "print()")
     assert len(tested.map("table")) == 2 and "starts empty" not in caplog.text
+    assert len(reload(1, 0.5)) == 1 and "keeps only 1 entries" in caplog.text
     assert reload(9, "1, 2", 3) == {"fd00::3": (1, 2)}
     assert "starts empty" in caplog.text and tested.counter("runs").value == 3
 

@@ -376,3 +376,18 @@ def test_the_time_is_the_routers():
         tested.advance(2.5)
         tested.process("in0", ip6())
     assert times == [2.5, 2.5]
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_plugin_imports_the_file_beside_it_and_a_reload_reads_that_again(tmp_path, compiled):
+    (tmp_path / "own.py").write_text(
+        "from dataplane import behaviour\nfrom classes import chosen\n"
+        f"@behaviour('Own', compiled={compiled})\n"
+        "def own(packet):\n    packet.tc = chosen()\n    return packet\n"
+    )
+    tested = router()
+    for value in (4, 8):
+        (tmp_path / "classes.py").write_text(f"def chosen():\n    return {value}\n")
+        tested.reconfigure(config("::/0 action Own", plugins=[tmp_path / "own.py"]))
+        assert only(tested.process("in0", ip6()), "out0").tc == value
+    assert "classes" not in sys.modules and str(tmp_path) not in sys.path

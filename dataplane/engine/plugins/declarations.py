@@ -3,6 +3,7 @@
 import inspect
 import linecache
 import re
+import weakref
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeVar, get_type_hints, overload
@@ -185,12 +186,17 @@ def behaviour(
     return declare
 
 
+_sources = weakref.WeakKeyDictionary[object, str]()
+
+
 def source_of(function: Callable[..., Any]) -> str:
-    """Of its whole file; empty if it has none."""
+    """Of its whole file, as that was when first asked for; empty if it has none."""
     if not inspect.isfunction(function):
         return ""
-    linecache.checkcache(file := function.__code__.co_filename)
-    return "".join(linecache.getlines(file, function.__globals__))
+    if function not in _sources:
+        linecache.checkcache(file := function.__code__.co_filename)
+        _sources[function] = "".join(linecache.getlines(file, function.__globals__))
+    return _sources[function]
 
 
 def with_traits(**traits: Any) -> Callable[[type[A]], type[A]]:

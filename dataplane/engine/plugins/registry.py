@@ -5,7 +5,8 @@ import logging
 import os
 import sys
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -43,7 +44,8 @@ class Registry:
         if isinstance(plugin, str | os.PathLike):
             with located(plugin):
                 source = self.sources[str(plugin)] = read_bytes(folder / plugin)
-                plugin = _load_file(folder / plugin, source)
+                with _importing_from((folder / plugin).resolve().parent, self.sources):
+                    plugin = _load_file(folder / plugin, source)
         found = _declared_in(plugin)
         if not found:
             name = getattr(plugin, "__file__", None) or repr(plugin)
@@ -122,6 +124,32 @@ def _function_of(item: Declared) -> object:
 def _declared_in(plugin: object) -> list[Declared]:
     items: Iterable[Any] = vars(plugin).values() if isinstance(plugin, ModuleType) else [plugin]
     return [item for item in items if isinstance(item, Section | Choice) or is_declared(item)]
+
+
+@contextmanager
+def _importing_from(folder: Path, sources: dict[str, bytes]) -> Iterator[None]:
+    """Lets a plugin import the files beside it. They are then forgotten, so that a reload runs them
+    again. A folder that Python searches anyway is left to Python."""
+    if any(Path(one).resolve() == folder for one in sys.path):
+        yield
+        return
+    before, former = {*sys.modules}, sys.dont_write_bytecode
+    sys.dont_write_bytecode = True  # it would hide an edit within the same second
+    sys.path.append(str(folder))
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+        sys.dont_write_bytecode = former
+        for name in sorted(sys.modules.keys() - before):
+            file, own = (
+                getattr(sys.modules[name], "__file__", None),
+                folder / name.replace(".", "/"),
+            )
+            if file in (f"{own}.py", f"{own}/__init__.py"):
+                sources[name] = read_bytes(Path(file))
+                forget_earlier(sys.modules.pop(name))
 
 
 def _load_file(path: Path, source: bytes) -> ModuleType:

@@ -69,8 +69,8 @@ def _build_store(identity: Identity, builder: Any) -> None:
 
     def commit(steps: Steps) -> None:
         stores[identity] = store
-        if shape and not store.configure(shape, steps):
-            log.warning("the map %s holds other types now, so it starts empty", identity.name)
+        if shape and (loss := store.configure(shape, steps)):
+            log.warning("the map %s %s", identity.name, loss)
 
     def retire(_: Steps) -> None:
         if not unit.scope:

@@ -56,8 +56,8 @@ class MapStore(MutableMapping[Any, Any]):
         """For code that was made for those layouts. It never points to entries of others."""
         return self._handles.setdefault(fixed, Handle())
 
-    def configure(self, shape: Shape, steps: Steps) -> bool:
-        """False if its entries cannot be converted, and so are lost."""
+    def configure(self, shape: Shape, steps: Steps) -> str:
+        """Says which entries are lost by that, if any."""
         self.lock.acquire()
         steps.then(self.lock.release)
         self._fixed, old = shape.layouts, self.shape.layouts
@@ -66,16 +66,23 @@ class MapStore(MutableMapping[Any, Any]):
             fits = [*map(words_of, wanted.join(old))] == [*map(words_of, wanted)]
         except TypeError:
             fits = False
-        has_lost = not fits and any(one.count for one in self._shards)
+        most = max((one.count for one in self._shards), default=0)
         self._reshape(replace(shape, layouts=wanted if fits else self._fixed), fits, steps)
-        return not has_lost
+        if most and not fits:
+            return "holds other types now, so it starts empty"
+        return f"is smaller now, so it keeps only {shape.capacity:,} entries" * (
+            most > shape.capacity
+        )
 
     def fit(self, key: Layout, value: Layout) -> Layouts:
         """Widens its layouts to hold those, if it may. Hold the lock."""
         wanted = self.shape.layouts.join(Layouts(key, value))
         for fixed, one in zip(self._fixed, wanted, strict=True):
             if fixed and words_of(fixed) != words_of(one):
-                raise TypeError(f"it holds {fixed}, and so cannot hold {one}; declare its types")
+                raise TypeError(
+                    f"it holds {fixed}, and so cannot hold {one}; give such a value, "
+                    "or declare a wider type in the Map"
+                )
         if wanted != self.shape.layouts:
             self._reshape(replace(self.shape, layouts=wanted), True, steps := Steps())
             self.workers.run(steps)
