@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -74,9 +75,11 @@ def test_the_c_tests(runtime, tmp_path):
 def test_the_memory_port_tests(runtime, tmp_path):
     # ASan looks for C++'s exceptions at its start, and Matplotlib throws some.
     preloaded = f"{runtime} {library('libstdc++.so.6')}"
-    plugins = " ".join(["cc", *SANITIZE[:2]])
     python = build_copy(tmp_path, SANITIZE, preloaded, ASAN_OPTIONS="detect_leaks=0")
-    python["env"] |= {"CC": plugins, "PROGRAMS": os.environ.get("PROGRAMS", "1")}
+    # Plugins are checked too. With that, optimising a generated program would take minutes.
+    script = f'unset LD_PRELOAD; exec cc "$@" -O0 {" ".join(SANITIZE[:2])}'
+    python["env"] |= {"CC": shlex.join(["sh", "-c", script, "cc"])}
+    python["env"] |= {"PROGRAMS": os.environ.get("PROGRAMS", "1"), "XDG_CACHE_HOME": str(tmp_path)}
     packages = "engine srv6 balance bier mobility impair sim planning meter compiler"
     folders = [f"tests/{name}" for name in packages.split()]
     options = ["-q", "-x", "-s", "-m", "not live and not slow"]
