@@ -23,6 +23,7 @@ HEADERS = [
     "core/python.h",
     "rib/table.h",
     "rib/lines.h",
+    "kernel/netlink.h",
     "ip/ip.h",
     "ports/memory.h",
     "ports/live.h",

@@ -1,6 +1,6 @@
 """The list of the built-in features. No other code outside a feature needs to name it."""
 
-from dataplane import balance, bier, compiler, impair, meter, mobility, srv6
+from dataplane import balance, bier, compiler, impair, linux, meter, mobility, srv6
 from dataplane.balance import changes as server_changes
 from dataplane.balance import topics as balance_topics
 from dataplane.balance.fleet import extension as fleet
@@ -9,7 +9,7 @@ from dataplane.engine.runtime import port_changes, topics
 
 _MODULES = (
     *(port_changes, topics, srv6, balance, server_changes, balance_topics, fleet),
-    *(bier, mobility, impair, meter, compiler),
+    *(bier, mobility, impair, meter, compiler, linux),
 )
 
 

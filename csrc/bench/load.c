@@ -97,7 +97,7 @@ void dp_pass_through(struct dp_worker *worker, const char mac[6], uint64_t nanos
     const struct dp_driver *driver = in->driver;
     for (uint64_t end = dp_clock() + nanoseconds; dp_clock() < end;) {
         struct dp_frame *frames[DP_BATCH];
-        size_t count = driver->receive(worker, in, frames);
+        size_t count = driver->receive(worker, in, in->driver, frames);
         for (size_t i = 0; i < count; i++)
             memcpy(frames[i]->data, mac, sizeof out->mac);
         in->received += count;

@@ -118,7 +118,11 @@ void dp_trim_heap(void);
 
 #define dp_likely(condition) __builtin_expect(!!(condition), 1)
 #define dp_unlikely(condition) __builtin_expect(!!(condition), 0)
+#ifdef __OPTIMIZE__
 #define DP_INLINE static inline __attribute__((always_inline))
+#else
+#define DP_INLINE static inline
+#endif
 
 /* Under ASan all that lies behind a frame's end is poisoned. Not every clang defines the first
  * macro, so scripts/fuzz defines the second. */

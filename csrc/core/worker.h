@@ -52,6 +52,7 @@ struct dp_port {
     uint16_t slow_path_flags; /* frame flags that keep a frame off the short way out */
     uint32_t plain_mtu;       /* of that way; 0 if no frame takes it */
     bool open, up, external, any_mac;
+    bool shared;           /* its addresses are Linux's, which answers for them */
     bool guesses_gso_size; /* it receives merged frames that do not tell their segments' size */
     uint8_t offloads;
     struct dp_hooks hooks;
@@ -59,6 +60,8 @@ struct dp_port {
     const struct dp_port_address *addresses;
     size_t address_count;
     struct dp_addresses announced;
+    const char *host_addresses; /* for which Linux gets its frames too; 16 bytes each, ascending */
+    size_t host_address_count;
     /* The driver's: passes each frame to dp_sent or dp_unsent. */
     void (*transmit)(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
                      size_t count);

@@ -1,4 +1,6 @@
-#include "ip/ip.h"
+#include "core/behaviour.h"
+
+#include <stdlib.h>
 
 static const union dp_address *address_of(const struct dp_port_address *own) {
     return (const void *)own->bytes;
@@ -19,6 +21,24 @@ bool dp_port_has(const struct dp_port *port, const union dp_address *address) {
         if (dp_same(address_of(&port->addresses[i]), address))
             return true;
     return false;
+}
+
+static int compare(const void *one, const void *other) {
+    return memcmp(one, other, sizeof(union dp_address));
+}
+
+bool dp_is_for_host(const struct dp_worker *worker, const struct dp_frame *frame) {
+    if (frame->port == DP_NO_PORT || frame->flags & (DP_HOP_COUNTED | DP_UNWRAPPED | DP_OURS))
+        return false;
+    const struct dp_port *port = &worker->ports[frame->port];
+    const union dp_address to = dp_destination(frame);
+    /* A shared port takes a VIP or a SID away from the host. */
+    if (port->shared && frame->action != DP_LOOK_UP &&
+        (worker->actions[frame->action].flags & (DP_ANSWERS | DP_FOR_US)) == DP_ANSWERS)
+        return false;
+    return (port->shared && (dp_is_link_local(&to) || (to.bytes[0] == 0xff && to.bytes[1] == 2))) ||
+           (port->host_address_count &&
+            bsearch(&to, port->host_addresses, port->host_address_count, sizeof to, compare));
 }
 
 bool dp_is_on_link(const struct dp_port *port, const union dp_address *address) {

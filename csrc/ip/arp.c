@@ -68,7 +68,8 @@ static void receive(struct dp_worker *worker, struct dp_frame *frame, const void
     struct dp_port *port = &worker->ports[frame->port];
     union dp_address sender = dp_mapped(arp->sender.address),
                      target = dp_mapped(arp->target.address);
-    bool ours = dp_answers_for(worker, port, &target);
+    bool answers = dp_answers_for(worker, port, &target);
+    bool ours = answers || dp_port_has(port, &target);
     /* An announcement asks nothing. Two balancers that share a VIP must not answer each other's. */
     bool announcement = dp_same(&sender, &target);
     bool request = be16toh(arp->operation) == REQUEST && !announcement;
@@ -85,7 +86,7 @@ static void receive(struct dp_worker *worker, struct dp_frame *frame, const void
         dp_drop(worker, frame, "asks_for_another");
         return;
     }
-    if (request)
+    if (request && answers)
         send_arp(worker, frame, port, arp->target.address, arp->sender, arp->sender.mac);
     dp_consume(worker, frame);
 }

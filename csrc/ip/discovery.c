@@ -134,7 +134,7 @@ void dp_discovery_receive(struct dp_worker *worker, struct dp_frame *frame) {
     } else if (dp_answers_for(worker, port, &message->target)) {
         dp_neighbour_learn(worker, port, &dp_ipv6(frame)->source, mac, DP_CREATES | DP_OVERRIDES);
         advertise(worker, frame, port, &message->target, mac);
-    } else {
+    } else if (!dp_port_has(port, &message->target)) { /* or else Linux answers */
         dp_drop(worker, frame, "asks_for_another");
         return;
     }

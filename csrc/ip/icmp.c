@@ -221,6 +221,8 @@ void dp_report(struct dp_worker *worker, const struct dp_frame *packet, enum dp_
 
 void dp_reject(struct dp_worker *worker, struct dp_frame *frame, enum dp_error error,
                uint32_t value, const char *reason) {
+    if (error && error != DP_TOO_BIG && dp_is_ip(frame) && dp_is_for_host(worker, frame))
+        error = DP_NO_ERROR, reason = "for_host";
     DP_TRACE(worker, frame, "dropped: %s", reason);
     if (error && !(frame->flags & DP_OURS) && frame->port != DP_NO_PORT && dp_is_ip(frame) &&
         restore(frame)) {

@@ -62,6 +62,10 @@ void dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const
                      const char *mac);
 void dp_next_hop_clear(struct dp_worker *worker, uint32_t id);
 
+/* What Linux has learned on a shared port. */
+void dp_neighbour_hear(struct dp_worker *worker, uint16_t port, const char address[16],
+                       const char mac[6], bool confirmed);
+
 enum dp_neighbour_state {
     DP_NEIGHBOUR_FREE,
     DP_NEIGHBOUR_UNKNOWN,
@@ -157,6 +161,8 @@ void dp_fragment_ipv4(struct dp_worker *worker, struct dp_frame *frame, size_t m
 /* Whether an address can name one host beyond this one. */
 bool dp_is_unicast(const union dp_address *address);
 bool dp_port_has(const struct dp_port *port, const union dp_address *address);
+/* Whether the host's kernel has received this packet too, as its own. */
+bool dp_is_for_host(const struct dp_worker *worker, const struct dp_frame *frame);
 bool dp_is_on_link(const struct dp_port *port, const union dp_address *address);
 
 /* The address to speak to `peer` from: in that routing table, and on `port`, if there is one. NULL

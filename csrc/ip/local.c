@@ -45,6 +45,8 @@ static void take_icmp(struct dp_worker *worker, struct dp_frame *frame) {
         dp_drop(worker, frame, "truncated");
     else if (dp_checksum(icmp, frame->length - frame->transport, ipv6 ? dp_pseudo_sum(frame) : 0))
         dp_drop(worker, frame, "bad_checksum");
+    else if (icmp->type == (ipv6 ? DP_ICMPV6_ECHO : DP_ICMP_ECHO) && dp_is_for_host(worker, frame))
+        dp_drop(worker, frame, "for_host");
     else if (icmp->type == (ipv6 ? DP_ICMPV6_ECHO : DP_ICMP_ECHO))
         answer_echo(worker, frame);
     else if (ipv6 &&

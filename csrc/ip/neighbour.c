@@ -242,6 +242,14 @@ void dp_neighbour_learn(struct dp_worker *worker, struct dp_port *port,
     apply_update(worker, &update);
 }
 
+void dp_neighbour_hear(struct dp_worker *worker, uint16_t port, const char address[16],
+                       const char mac[6], bool confirmed) {
+    union dp_address own;
+    memcpy(&own, address, sizeof own);
+    learn(worker, &worker->ports[port], &own, (const uint8_t *)mac,
+          DP_CREATES | DP_OVERRIDES | (confirmed ? DP_CONFIRMS : 0));
+}
+
 void dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],
                      const char *mac) {
     struct dp_neighbour *neighbour =

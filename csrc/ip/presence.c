@@ -20,7 +20,7 @@ bool dp_is_anycast(const struct dp_worker *worker, const struct dp_port *port,
 bool dp_answers_for(const struct dp_worker *worker, const struct dp_port *port,
                     const union dp_address *address) {
     if (dp_port_has(port, address))
-        return true;
+        return !port->shared;
     uint8_t flags = worker->actions[action_for(worker, port, address)].flags;
     bool hidden = port->external && !dp_is_mapped(address) &&
                   dp_lpm_ipv6(&worker->tables->internal, address) == 1;
@@ -74,7 +74,7 @@ static void announce_some(struct dp_worker *worker, struct dp_presence_state *st
     struct dp_port *port = state->port;
     const struct dp_addresses *own = &port->announced;
     /* At the start that address is made from the MAC, so nobody has it with another. */
-    if (!state->next_address && state->mac_changed)
+    if (!state->next_address && state->mac_changed && !port->shared)
         dp_discovery_announce(worker, port, dp_link_local_of(port));
     for (int i = 0; i < FRAMES_AT_ONCE && state->next_address < own->count; i++) {
         const union dp_address *address =

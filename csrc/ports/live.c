@@ -13,20 +13,17 @@ static void clear_error(struct dp_driver *driver) {
         driver->fd = -1;
 }
 
-static int fd_of(const struct dp_port *port) {
-    const struct dp_driver *driver = port->driver;
-    return driver && driver->receive ? driver->fd : -1;
-}
-
 static void serve(struct dp_worker *worker, struct dp_port *port, struct pollfd polled) {
-    const struct dp_driver *driver = port->driver;
+    struct dp_driver *driver = port->driver;
     struct dp_frame *frames[DP_BATCH + DP_MAX_PIECES];
-    if (polled.fd != fd_of(port)) /* the port has changed while the worker slept */
+    while (driver && driver->fd != polled.fd)
+        driver = driver->side;
+    if (!driver || !driver->receive) /* the port has changed while the worker slept */
         return;
     if (polled.revents & POLLIN)
-        dp_receive_all(worker, port, frames, driver->receive(worker, port, frames));
+        dp_receive_all(worker, port, frames, driver->receive(worker, port, driver, frames));
     if (polled.revents & POLLERR)
-        clear_error(port->driver);
+        clear_error(driver);
 }
 
 void dp_live_pass(struct dp_worker *worker, struct dp_poll *poll) {
@@ -35,16 +32,21 @@ void dp_live_pass(struct dp_worker *worker, struct dp_poll *poll) {
     dp_advance(worker, worker->now);
     for (size_t i = 0; i < poll->count; i++)
         if (poll->fds[i].revents)
-            serve(worker, &worker->ports[i], poll->fds[i]);
+            serve(worker, &worker->ports[poll->ports[i]], poll->fds[i]);
     bool more = dp_collect(worker);
     worker->now = dp_clock();
     uint64_t deadline = dp_advance(worker, worker->now);
     poll->wait = more || deadline <= worker->now ? 0
                  : deadline == DP_NEVER          ? DP_NEVER
                                                  : deadline - worker->now;
-    poll->count = worker->port_count;
-    for (size_t i = 0; i < poll->count; i++)
-        poll->fds[i] = (struct pollfd){.fd = fd_of(&worker->ports[i]), .events = POLLIN};
+    poll->count = 0;
+    for (uint16_t i = 0; i < worker->port_count; i++) {
+        for (const struct dp_driver *one = worker->ports[i].driver; one; one = one->side) {
+            poll->ports[poll->count] = i;
+            poll->fds[poll->count] = (struct pollfd){.fd = one->fd, .events = POLLIN};
+            poll->count += one->receive && one->fd >= 0;
+        }
+    }
 }
 
 void dp_live_sleep(struct dp_poll *poll, int wake) {

@@ -9,7 +9,9 @@ struct dp_driver {
     int fd; /* -1 once the interface is gone */
     /* Fills `frames` with up to DP_BATCH that have arrived, or more if the last was oversize. NULL
      * if this worker only sends. */
-    size_t (*receive)(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames);
+    size_t (*receive)(struct dp_worker *worker, struct dp_port *port, struct dp_driver *driver,
+                      struct dp_frame **frames);
+    struct dp_driver *side; /* a second source of the port's frames, or NULL */
     uint8_t *ring;
     size_t slot;
     bool bypasses_qdisc; /* and with it the kernel's own segmenting */
@@ -18,6 +20,9 @@ struct dp_driver {
 
 /* `fd` is a bound packet socket with virtio headers, and `ring` its mapped TPACKET_V2 ring. */
 void dp_packet_attach(struct dp_port *port, struct dp_driver *driver, int fd, uint8_t *ring);
+
+/* The same as the `side` of the port's driver. It goes on where it was in its ring. */
+void dp_packet_add(struct dp_port *port, struct dp_driver *driver, int fd, uint8_t *ring);
 
 /* `fd` is a non-blocking TAP with virtio headers. */
 void dp_tap_attach(struct dp_port *port, struct dp_driver *driver, int fd);
@@ -45,9 +50,10 @@ void dp_port_detach(struct dp_port *port);
 /* C only. */
 #include <poll.h>
 
-/* What a worker sleeps on: its ports, and then its thread's eventfd. */
+/* What a worker sleeps on: its ports' drivers, and then its thread's eventfd. */
 struct dp_poll {
-    struct pollfd fds[DP_MAX_PORTS + 1];
+    struct pollfd fds[2 * DP_MAX_PORTS + 1];
+    uint16_t ports[2 * DP_MAX_PORTS];
     size_t count;
     uint64_t wait;
 };

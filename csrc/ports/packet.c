@@ -19,9 +19,8 @@ static bool read_whole(int fd, uint8_t *data, size_t length, struct dp_virtio *v
 }
 
 /* Returns how many frames it has made of the slot. */
-static size_t take_slot(struct dp_worker *worker, struct dp_port *port,
+static size_t take_slot(struct dp_worker *worker, struct dp_port *port, int fd,
                         const struct tpacket2_hdr *slot, struct dp_frame **frames) {
-    const struct dp_driver *driver = port->driver;
     const uint8_t *start = (const uint8_t *)slot + slot->tp_mac;
     struct dp_virtio virtio = ((const struct dp_virtio *)start)[-1];
     size_t length = slot->tp_len;
@@ -30,7 +29,7 @@ static size_t take_slot(struct dp_worker *worker, struct dp_port *port,
     uint8_t *data = oversize ? worker->pool.oversize : frame ? frame->data : NULL;
     bool whole = slot->tp_snaplen == length;
     if (slot->tp_status & TP_STATUS_COPY)
-        whole = read_whole(driver->fd, data, length, &virtio);
+        whole = read_whole(fd, data, length, &virtio);
     else if (data && whole)
         memcpy(data, start, length);
     if (!data)
@@ -55,15 +54,16 @@ static void restore_tag(struct dp_frame *frame, const struct tpacket2_hdr *slot)
                slot->tp_vlan_tci);
 }
 
-static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames) {
-    struct dp_driver *driver = port->driver;
+static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_driver *driver,
+                      struct dp_frame **frames) {
     size_t count = 0, large = 0, seen = 0;
     bool emptied = false;
     for (; seen < DP_BATCH && count < DP_BATCH && large < DP_LARGE_BATCH; seen++) {
         struct tpacket2_hdr *slot = (void *)(driver->ring + driver->slot * DP_RING_SLOT);
         if ((emptied = !(__atomic_load_n(&slot->tp_status, __ATOMIC_ACQUIRE) & TP_STATUS_USER)))
             break;
-        for (size_t taken = take_slot(worker, port, slot, frames + count); taken--; count++) {
+        for (size_t taken = take_slot(worker, port, driver->fd, slot, frames + count); taken--;
+             count++) {
             restore_tag(frames[count], slot);
             large += dp_is_large(&worker->pool, frames[count]);
         }
@@ -104,4 +104,9 @@ void dp_packet_attach(struct dp_port *port, struct dp_driver *driver, int fd, ui
     *driver = (struct dp_driver){.fd = fd, .receive = receive, .ring = ring};
     port->driver = driver;
     port->transmit = transmit;
+}
+
+void dp_packet_add(struct dp_port *port, struct dp_driver *driver, int fd, uint8_t *ring) {
+    *driver = (struct dp_driver){.fd = fd, .receive = receive, .ring = ring, .slot = driver->slot};
+    ((struct dp_driver *)port->driver)->side = driver;
 }

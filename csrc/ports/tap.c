@@ -7,8 +7,8 @@
 
 /* A frame's length is unknown until it is read, so it goes to a large buffer, and moves to a small
  * one if it fits. */
-static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames) {
-    struct dp_driver *driver = port->driver;
+static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_driver *driver,
+                      struct dp_frame **frames) {
     struct dp_pool *pool = &worker->pool;
     size_t count = 0, large = 0, seen = 0;
     for (; seen < DP_BATCH && large < DP_LARGE_BATCH; seen++) {

@@ -25,8 +25,9 @@ static uint64_t *address(const struct dp_xdp_ring *ring, uint32_t position) {
     return (uint64_t *)ring->entries + position % DP_XDP_CHUNKS;
 }
 
-static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames) {
-    struct dp_xdp *xdp = port->driver;
+static size_t receive(struct dp_worker *worker, struct dp_port *port, struct dp_driver *driver,
+                      struct dp_frame **frames) {
+    struct dp_xdp *xdp = (struct dp_xdp *)driver;
     uint32_t next = *xdp->received.consumer, waiting = load(xdp->received.producer) - next;
     uint32_t filled = *xdp->fill.producer;
     size_t count = 0;

@@ -118,11 +118,16 @@ void dp_table_map(struct dp_table *table, const uint32_t *images) {
     map(table->tree.nodes, table->tree.root, images);
 }
 
-struct dp_prefix dp_table_search(const struct dp_table *table, uint32_t value) {
-    for (uint32_t number = 1; number < table->tree.used; number++) {
-        const struct dp_tree_node *node = &table->tree.nodes[number];
-        if (node->value == value)
-            return (struct dp_prefix){node->high, node->low, node->length, value};
+size_t dp_table_search(const struct dp_table *table, const bool *wanted, uint32_t *place,
+                       struct dp_listed *listed, size_t room) {
+    size_t count = 0;
+    for (; *place < table->tree.used && count < room; ++*place) {
+        const struct dp_tree_node *node = &table->tree.nodes[*place];
+        if (node->value && wanted[node->value])
+            listed[count++] = (struct dp_listed){{node->high, node->low, node->length, node->value},
+                                                 node->published,
+                                                 node->order,
+                                                 node->spelling};
     }
-    return (struct dp_prefix){0};
+    return count;
 }

@@ -54,5 +54,7 @@ void dp_rib_annotate(const struct dp_bulk *bulk, uint32_t first_order);
 /* Gives each prefix the value that `images` has for its present one. */
 void dp_table_map(struct dp_table *table, const uint32_t *images);
 
-/* The first prefix with that value; or one whose value is 0. */
-struct dp_prefix dp_table_search(const struct dp_table *table, uint32_t value);
+/* Copies up to `room` of the prefixes whose values are `wanted`, in no order. `place` starts at 0,
+ * and says where the next call goes on. */
+size_t dp_table_search(const struct dp_table *table, const bool *wanted, uint32_t *place,
+                       struct dp_listed *listed, size_t room);

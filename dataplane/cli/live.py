@@ -31,6 +31,8 @@ def _route_lines(route: dict[str, Any]) -> Iterator[str]:
     head += "" if route["table"] == "main" else f" table {route['table']}"
     head += "" if route["metric"] is None else f" metric {route['metric']}"
     tail = f" [{route['origin']}]"
+    if "unsupported" in route:
+        tail += " left to the kernel" if route["left_to_kernel"] else " dropped"
     if route["packets"] is not None:
         tail += f" {route['packets']} packets, {route['bytes']} bytes"
     paths = [(one["path"], one["weight"], "" if one["up"] else " (down)") for one in route["paths"]]

@@ -1,18 +1,20 @@
 """A port's settings, and what its driver knows of its link."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from ipaddress import IPv4Interface, IPv6Address, IPv6Interface
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dataplane.engine.native import lib, mac_bytes
 from dataplane.inputs import (
     MAIN_TABLE,
     Address,
     BoundedModel,
+    InputError,
+    IPAddress,
     Lower,
     Mac,
     Mtu,
@@ -32,6 +34,7 @@ class Port(BoundedModel):
     interface: Name | None = None
     addresses: tuple[PortAddress, ...] = ()
     external: bool = False
+    shared: bool = False
     mac: Mac | None = None
     mtu: Mtu | None = None
     vlan: Annotated[Whole, Field(ge=1, le=4094)] | None = None
@@ -43,9 +46,43 @@ class Port(BoundedModel):
     ingress: tuple[Any, ...] = ()
     egress: tuple[Any, ...] = ()
 
+    @model_validator(mode="after")
+    def _check_shared(self) -> Self:
+        fixes = {
+            "addresses": "give them to the interface with `ip address add`",
+            "mac": "set it with `ip link set`",
+            "vlan": "share the kernel's VLAN device, such as eth0.7",
+            "hotplug": "add the port with `dataplane port add` once the interface is there",
+        }
+        for key in (key for key in fixes if self.shared and getattr(self, key)):
+            raise InputError(f"a shared port has no `{key}` of its own; {fixes[key]}")
+        if self.shared and self.driver == "tap":
+            raise InputError("the router's own TAP cannot be shared; remove `driver`")
+        return self
+
     def subnets(self) -> list[IPv4Interface | IPv6Interface]:
         """The addresses that lead to a route, which link-local ones do not."""
         return [own for own in self.addresses if own.version == 4 or not own.is_link_local]
+
+
+@dataclass(frozen=True)
+class OnHost:
+    """What Linux has on a port's interface, where it gets the same frames as the router."""
+
+    addresses: tuple[IPv4Interface | IPv6Interface, ...] = ()
+    others: tuple[IPAddress, ...] = ()  # that it also takes packets for there
+    neighbours: Mapping[IPAddress, str] = field(default_factory=dict)  # the static ones
+    table: int = MAIN_TABLE  # of its VRF
+
+    def added_to(self, port: Port) -> Port:
+        """The settings that the router works with."""
+        if not port.shared or self == OnHost():
+            return port
+        neighbours = {**self.neighbours, **port.neighbours}
+        table = port.table if self.table == MAIN_TABLE else self.table
+        return port.model_copy(
+            update={"addresses": self.addresses, "neighbours": neighbours, "table": table}
+        )
 
 
 class Offloads(IntEnum):

@@ -1,1 +1,5 @@
-"""Runs on a Linux host beside its network stack."""
+"""Living beside Linux: following its routes, and checking its settings."""
+
+from dataplane.linux.follower import Follower
+
+section = Follower.section()

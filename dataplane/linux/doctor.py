@@ -6,17 +6,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from dataplane.control.config import Config
 from dataplane.engine.drivers import OwnNamespace, tags, xdp
 from dataplane.engine.drivers.device import Device
 from dataplane.engine.drivers.host import find_hazards, find_obstacles
 from dataplane.engine.drivers.netlink import LinkInfo, read_links
+from dataplane.engine.rib.settings import Settings
 from dataplane.inputs import InputError, IPAddress
 
 # From Linux's headers, with the drivers that need each.
 _CAPABILITIES = {
     "CAP_NET_RAW": (13, "packet xdp"),
-    "CAP_NET_ADMIN": (12, "tap xdp"),
+    "CAP_NET_ADMIN": (12, "tap xdp shared"),
     "CAP_BPF": (39, "xdp"),
     "CAP_IPC_LOCK": (14, ""),
 }
@@ -34,12 +34,13 @@ def _has(capability: str) -> bool:
     return bool(int(status["CapEff"], 16) >> _CAPABILITIES[capability][0] & 1)
 
 
-def for_router(config: Config) -> Iterator[str]:
+def for_router(config: Settings) -> Iterator[str]:
     namespace, ports = OwnNamespace(), config.ports
     yield from find_obstacles(ports, namespace)
     yield from find_hazards(ports, namespace)
     for capability, (_, drivers) in _CAPABILITIES.items():
-        needy = [name for name, port in ports.items() if port.driver in drivers.split()]
+        kinds = {name: {port.driver, "shared" * port.shared} for name, port in ports.items()}
+        needy = [name for name in ports if kinds[name] & {*drivers.split()}]
         if needy and not _has(capability):
             yield f"port {needy[0]}: it needs {capability}; run the router as root, or give it that"
     most = _setting("core/rmem_max")
@@ -48,7 +49,7 @@ def for_router(config: Config) -> Iterator[str]:
     yield from _for_xdp(config, namespace)
 
 
-def _for_xdp(config: Config, namespace: OwnNamespace) -> Iterator[str]:
+def _for_xdp(config: Settings, namespace: OwnNamespace) -> Iterator[str]:
     by_name, locked = {link.name: link for link in read_links(namespace).values()}, 0
     for name, port in config.ports.items():
         if port.driver != "xdp" or not (link := by_name.get(port.interface or name)):
@@ -56,7 +57,11 @@ def _for_xdp(config: Config, namespace: OwnNamespace) -> Iterator[str]:
         locked += config.workers * xdp.locked_bytes(link.mtu)
         with ExitStack() as resources:
             own = Device(resources.enter_context(socket.socket(type=socket.SOCK_DGRAM)), link.name)
-            if link.kind == "veth" and not tags.find_peer(own, namespace, None, resources):
+            if (
+                link.kind == "veth"
+                and not port.shared
+                and not tags.find_peer(own, namespace, None, resources)
+            ):
                 yield f"port {name}: {tags.advice(link.name, is_veth=True)}"
     limit, _ = resource.getrlimit(resource.RLIMIT_MEMLOCK)
     if 0 <= limit < locked and not _has("CAP_IPC_LOCK"):

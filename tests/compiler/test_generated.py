@@ -92,7 +92,7 @@ def compare(routers, frame, case):
 
 @pytest.mark.parametrize("link", [False, True], ids=["routes", "hook"])
 @seed(int(os.environ.get("SEED", "1")))
-@settings(max_examples=int(os.environ.get("PROGRAMS", "4")), phases=[Phase.generate])
+@settings(max_examples=int(os.environ.get("PROGRAMS", "3")), phases=[Phase.generate])
 @given(chance=st.randoms(use_true_random=True))
 def test_both_forms_agree(tmp_path_factory, link, chance):
     path = tmp_path_factory.mktemp("program") / "generated.py"

@@ -4,9 +4,16 @@ from dataplane.engine.drivers.base import Driver
 from dataplane.engine.drivers.namespace import Namespace, OwnNamespace
 from dataplane.engine.drivers.netlink import watch_links
 from dataplane.engine.drivers.packet import PacketDriver
+from dataplane.engine.drivers.shared import SharedDriver, SharedPacketDriver, SharedXdpDriver
 from dataplane.engine.drivers.tap import TapDriver
 from dataplane.engine.drivers.xdp import XdpDriver
+from dataplane.engine.port import Port
 
-__all__ = ["DRIVERS", "Driver", "Namespace", "OwnNamespace", "watch_links"]
+__all__ = ["Driver", "Namespace", "OwnNamespace", "SharedDriver", "driver_for", "watch_links"]
 
-DRIVERS: dict[str, type[Driver]] = {"packet": PacketDriver, "tap": TapDriver, "xdp": XdpDriver}
+_DRIVERS: dict[str, type[Driver]] = {"packet": PacketDriver, "tap": TapDriver, "xdp": XdpDriver}
+_SHARED: dict[str, type[Driver]] = {"packet": SharedPacketDriver, "xdp": SharedXdpDriver}
+
+
+def driver_for(port: Port) -> type[Driver]:
+    return (_SHARED if port.shared else _DRIVERS)[port.driver]

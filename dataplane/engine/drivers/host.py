@@ -7,7 +7,8 @@ from contextlib import suppress
 from dataplane.engine.drivers import Namespace
 from dataplane.engine.drivers.base import KERNEL
 from dataplane.engine.drivers.device import Device
-from dataplane.engine.drivers.netlink import LinkInfo, read_links
+from dataplane.engine.drivers.netlink import LinkInfo, has_policy_rules, read_links
+from dataplane.engine.drivers.nftables import chains_for_transit
 from dataplane.engine.port import Port
 
 
@@ -22,9 +23,13 @@ def find_hazards(ports: Mapping[str, Port], namespace: Namespace) -> list[str]:
         f"port {name}: {hazard}"
         for name, port in ports.items()
         if (own := by_name.get(port.interface or name))
-        for find in (_from_the_stack, _from_bridges, _from_the_device)
+        for find in (
+            _from_sharing if port.shared else _from_the_stack,
+            _from_bridges,
+            _from_the_device,
+        )
         for hazard in find(port, own, links, namespace)
-    ]
+    ] + ([*_bypassed(namespace)] if any(port.shared for port in ports.values()) else [])
 
 
 def find_obstacles(ports: Mapping[str, Port], namespace: Namespace) -> Iterator[str]:
@@ -61,12 +66,48 @@ def _from_the_stack(
             )
     if port.driver == "tap" or own.bridge or port.vlan or port.mac not in (None, own.mac):
         return  # the kernel does not route the router's frames on this interface
-    doubled = f"the kernel forwards on {dev} too, which doubles packets or refuses them; run:"
+    doubled = (
+        f"the kernel forwards on {dev} too, which doubles packets or refuses them; "
+        "set shared = true, or run:"
+    )
     if _is_on(f"ipv4/conf/{dev}/forwarding", namespace):
         yield f"{doubled} sysctl net/ipv4/conf/{dev}/forwarding=0"
     has_ipv6 = not _is_on(f"ipv6/conf/{dev}/disable_ipv6", namespace)
     if has_ipv6 and _is_on("ipv6/conf/all/forwarding", namespace):
         yield f"{doubled} sysctl net/ipv6/conf/{dev}/disable_ipv6=1"
+
+
+def _from_sharing(
+    port: Port, own: LinkInfo, links: Mapping[int, LinkInfo], _namespace: Namespace
+) -> Iterator[str]:
+    above = (
+        one for one in links.values() if one.kind == "vlan" and links.get(one.lower or 0) is own
+    )
+    if port.driver == "xdp" and (vlan := next(above, None)):
+        yield (
+            f"XDP cannot see an offloaded VLAN tag, and would take the traffic of {vlan.name}; "
+            f'use driver = "packet", or run: ethtool -K {own.name} rxvlan off'
+        )
+
+
+def _bypassed(namespace: Namespace) -> Iterator[str]:
+    tables = set[str]()
+    with suppress(OSError):
+        tables.update(chains_for_transit(namespace))
+    for legacy in ("ip_tables_names", "ip6_tables_names"):
+        with suppress(OSError):
+            tables.update(namespace.read(f"/proc/self/net/{legacy}").split())
+    if tables:
+        yield (
+            f"transit traffic on shared ports bypasses the host's firewall and NAT (tables "
+            f"{', '.join(sorted(tables))}); if it needs those rules, "
+            "use a plugin or do not share the port"
+        )
+    if has_policy_rules(namespace):
+        yield (
+            "transit traffic on shared ports ignores `ip rule`, and uses its port's table; "
+            "if it needs those rules, do not share the port"
+        )
 
 
 def _far_end(port: Port, own: LinkInfo, links: Mapping[int, LinkInfo]) -> LinkInfo | None:

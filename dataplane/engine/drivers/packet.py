@@ -24,7 +24,7 @@ SOCKET_BUFFER = 8 << 20
 
 
 @dataclass(frozen=True)
-class _Queue:
+class Queue:
     socket: socket.socket
     ring: CData
 
@@ -87,28 +87,35 @@ class PacketDriver(ExistingDriver):
                 steps.set(self._c + index, receive=ffi.NULL)
 
     def _read_missed(self) -> int:
-        answers = (one.socket.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8) for one in self._queues)
-        return sum(struct.unpack("II", answer)[1] for answer in answers)
+        return sum(map(read_missed, self._queues))
 
-    def _open_queue(self, resources: ExitStack) -> _Queue:
-        sock = self._packet_socket(resources)
-        sock.setsockopt(SOL_PACKET, PACKET_VERSION, TPACKET_V2)
-        for option in (PACKET_VNET_HDR, PACKET_COPY_THRESH, PACKET_IGNORE_OUTGOING):
-            sock.setsockopt(SOL_PACKET, option, 1)
+    def _open_queue(self, resources: ExitStack) -> Queue:
+        queue = open_queue(self._packet_socket(resources), resources, self._settings.hotplug)
         if self._spreads:
-            ignore_outgoing(sock)
-        for forced, plain in (
-            (SO_RCVBUFFORCE, socket.SO_RCVBUF),
-            (SO_SNDBUFFORCE, socket.SO_SNDBUF),
-        ):
-            try:
-                sock.setsockopt(socket.SOL_SOCKET, forced, SOCKET_BUFFER)
-            except PermissionError:
-                sock.setsockopt(socket.SOL_SOCKET, plain, SOCKET_BUFFER)
-        # Without a carrier the kernel's queue swallows frames and reports success.
-        sock.setsockopt(SOL_PACKET, PACKET_QDISC_BYPASS, self._settings.hotplug)
-        size = lib.DP_RING_SLOT * lib.DP_RING_SLOTS
-        shape = (lib.DP_RING_BLOCK, size // lib.DP_RING_BLOCK, lib.DP_RING_SLOT, lib.DP_RING_SLOTS)
-        sock.setsockopt(SOL_PACKET, PACKET_RX_RING, struct.pack("4I", *shape))
-        memory = resources.enter_context(mmap.mmap(sock.fileno(), size))
-        return _Queue(sock, resources.enter_context(ffi.from_buffer("uint8_t[]", memory)))
+            ignore_outgoing(queue.socket)
+        return queue
+
+
+def read_missed(queue: Queue) -> int:
+    return int(struct.unpack("II", queue.socket.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8))[1])
+
+
+def open_queue(sock: socket.socket, resources: ExitStack, bypasses_qdisc: bool = False) -> Queue:
+    sock.setsockopt(SOL_PACKET, PACKET_VERSION, TPACKET_V2)
+    for option in (PACKET_VNET_HDR, PACKET_COPY_THRESH, PACKET_IGNORE_OUTGOING):
+        sock.setsockopt(SOL_PACKET, option, 1)
+    for forced, plain in (
+        (SO_RCVBUFFORCE, socket.SO_RCVBUF),
+        (SO_SNDBUFFORCE, socket.SO_SNDBUF),
+    ):
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, forced, SOCKET_BUFFER)
+        except PermissionError:
+            sock.setsockopt(socket.SOL_SOCKET, plain, SOCKET_BUFFER)
+    # Without a carrier the kernel's queue swallows frames and reports success.
+    sock.setsockopt(SOL_PACKET, PACKET_QDISC_BYPASS, bypasses_qdisc)
+    size = lib.DP_RING_SLOT * lib.DP_RING_SLOTS
+    shape = (lib.DP_RING_BLOCK, size // lib.DP_RING_BLOCK, lib.DP_RING_SLOT, lib.DP_RING_SLOTS)
+    sock.setsockopt(SOL_PACKET, PACKET_RX_RING, struct.pack("4I", *shape))
+    memory = resources.enter_context(mmap.mmap(sock.fileno(), size))
+    return Queue(sock, resources.enter_context(ffi.from_buffer("uint8_t[]", memory)))

@@ -81,8 +81,11 @@ def _assembled(program: dict[str, list[Step]]) -> bytes:
 
 
 def _load(sock: socket.socket, level: int, option: int, program: dict[str, list[Step]]) -> None:
-    code = ffi.new("char[]", _assembled(program))
-    where = int(ffi.cast("uintptr_t", code))
+    load_code(sock, level, option, _assembled(program))
+
+
+def load_code(sock: socket.socket, level: int, option: int, code: bytes) -> None:
+    where = int(ffi.cast("uintptr_t", ffi.from_buffer(code)))
     sock.setsockopt(level, option, struct.pack("HP", len(code) // 8, where))
 
 

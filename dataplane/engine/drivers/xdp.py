@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from dataplane.engine.drivers import bpf, tags
 from dataplane.engine.drivers.existing import ExistingDriver
@@ -90,12 +91,22 @@ class XdpDriver(ExistingDriver):
             if error.errno == errno.ENODEV:
                 raise
             raise InputError(self._explain_xdp(error)) from None
-        if advice := tags.keep_tags(self._device, self._namespace, self._far_end, self._binding):
-            log.warning("%s", advice)
+        self._keep_tags()
         zero_copy = queues[0][0].getsockopt(SOL_XDP, XDP_OPTIONS) & 1
         log.info("%s: XDP in %s mode", self.interface, "zero-copy" if zero_copy else "copy")
-        self._member.bind((self.interface, 0))
+        self._bind_member()
         self._queues = tuple(queues)
+
+    def _keep_tags(self) -> None:
+        if advice := tags.keep_tags(self._device, self._namespace, self._far_end, self._binding):
+            log.warning("%s", advice)
+
+    def _bind_member(self) -> None:
+        self._member.bind((self.interface, 0))
+
+    def _choose_frames(self) -> int | None:
+        """The map of a `bpf.Selector`, unless it takes all."""
+        return None
 
     def _attach_sockets(self, steps: Steps) -> None:
         for port in self._ports:
@@ -155,12 +166,13 @@ class XdpDriver(ExistingDriver):
         return sock, c
 
     def _redirect(self, index: int, fds: list[int]) -> None:
+        attach = partial(bpf.redirect, self._namespace, index, fds, self._choose_frames())
         try:
-            self._binding.push(bpf.redirect(self._namespace, index, fds, bpf.DRIVER_MODE))
+            self._binding.push(attach(bpf.DRIVER_MODE))
         except OSError as error:
             if error.errno != errno.EOPNOTSUPP:
                 raise
-            self._binding.push(bpf.redirect(self._namespace, index, fds, bpf.GENERIC_MODE))
+            self._binding.push(attach(bpf.GENERIC_MODE))
             log.warning(
                 "%s has no XDP of its own, so it is slower and loses merged frames; "
                 'use driver = "packet", or run: ethtool -K %s gro off lro off',

@@ -18,6 +18,7 @@ from dataplane.inputs import MAIN_TABLE, InputError, IPAddress
 
 PAGE = 10_000  # prefixes
 Record = dict[str, Any]
+_UNSUPPORTED = "unsupported: "
 _AT_ONCE = 4096  # neighbours
 _STATES = {
     lib.DP_NEIGHBOUR_UNKNOWN: "unused",
@@ -86,9 +87,10 @@ def counted_routes(tables: Tables) -> Iterator[Counted]:
         if unit.scope and unit.users:
             template, _, key, *_ = members_of(next(iter(unit.users)).unit)[0]
             assert key
-            route, action = template.route, str(template.route.nexthops[0].action)
+            route, metric = template.route, sets.metric_of(template.rank) or 0
+            action = str(route.nexthops[0].action or next(iter(unit.users)).unit.entry.label)
             counts = sum(c[number].packets for c in traffic), sum(c[number].bytes for c in traffic)
-            yield Counted(route.table, spelled(key), int(template.rank), route.sid, action, *counts)
+            yield Counted(route.table, spelled(key), metric, route.sid, action, *counts)
 
 
 class RouteReader:
@@ -141,11 +143,22 @@ class RouteReader:
         if action not in self._sets:
             self._sets[action] = self._describe(members_of(self._tables.actions.units[action]))
         for member, record in self._sets[action]:
-            yield {
-                "prefix": spelled(key),
-                "table": "main" if table.number == MAIN_TABLE else table.number,
-                "line": member.template.line(key, spelling),
-            } | record
+            yield (
+                {
+                    "prefix": spelled(key),
+                    "table": "main" if table.number == MAIN_TABLE else table.number,
+                    "line": member.template.line(key, spelling),
+                }
+                | record
+                | self._fate(table, key, record)
+            )
+
+    def _fate(self, table: RoutingTable, key: Key, record: Record) -> Record:
+        """What becomes of the packets of a route that the router cannot carry out."""
+        if not (label := record["paths"][0]["path"]).startswith(_UNSUPPORTED):
+            return {}
+        is_left = (key.network(), True) in self._tables.left_to_kernel.get(table.number, ())
+        return {"unsupported": label.removeprefix(_UNSUPPORTED), "left_to_kernel": is_left}
 
     def _describe(self, members: Members) -> list[tuple[sets.Member, Record]]:
         """The active route is the best one that has a path up, or else the last that is tried."""
@@ -166,7 +179,7 @@ class RouteReader:
                 else None
                 for field in ("packets", "bytes")
             }
-            metric = int(rank) if 0 <= rank < sets.SUBNET else None
+            metric = sets.metric_of(rank)
             record = {"origin": member.origin, "metric": metric, "active": False, "paths": paths}
             described.append((member, record | counts))
             members = tuple(one for one in members[1:] if one.template.rank < sets.DEFAULT)

@@ -244,12 +244,13 @@ class Choice:
 
 @dataclass(frozen=True)
 class Section:
-    """Only a feature's has `prepare` and `parts`: see `Feature`."""
+    """Only a feature's has the other fields: see `Feature`."""
 
     name: str
     install: Callable[[Any, Any], None]
     prepare: Callable[..., Any] | None = None
     parts: Callable[[Any, Any], Mapping[str, object]] | None = None
+    is_first: bool = False
 
     @property
     def kind(self) -> Any:

@@ -50,6 +50,7 @@ class Context:
     far_ends: Mapping[str, Any]  # by port, the namespace that its cable leads to, if known
     lock: threading.RLock = field(default_factory=threading.RLock)
     running: bool = True
+    namespace: Any = None  # the network namespace of a live router
     compiles: bool = True  # if not, it runs compiled behaviours on Scapy packets
     unsaved: set[str] = field(default_factory=set)  # features that the state file is behind on
     features: dict[type["Feature"], "Feature"] = field(default_factory=dict)  # those in use
@@ -99,6 +100,7 @@ class Feature:
     """
 
     name: ClassVar[str]  # of its section, and in the state file
+    is_first: ClassVar[bool] = False  # the rest of a configuration may depend on what it brings
 
     def __init__(self, context: Context) -> None:
         self.context = context
@@ -115,6 +117,12 @@ class Feature:
 
     def close(self, steps: Steps) -> None:
         """Adds the steps that stop its timers and let go of its frames."""
+
+    def after_change(self) -> None:
+        """Called once any change is in force. It may make changes of its own."""
+
+    def stop(self) -> None:
+        """Called, without the lock, when a live router closes."""
 
     def attend(self) -> None:
         """Called when C code, of any feature, has set the worker's `calling`."""
@@ -155,4 +163,4 @@ class Feature:
             prepared = feature.prepare(setup, settings)
             setup.on_commit(lambda steps: feature.commit(prepared, steps))
 
-        return Section(cls.name, install, cls.prepare, cls.parts)
+        return Section(cls.name, install, cls.prepare, cls.parts, cls.is_first)

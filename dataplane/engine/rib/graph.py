@@ -130,6 +130,7 @@ class Scope:
         self.entry: Entry | None = None  # of an action
         self.value: Any = None  # what the build has returned
         self.error: InputError | None = None
+        self.tolerates = False  # it has done without the units that have failed
         self.needs: dict[Unit, Need] = {}
         self.answers: dict[tuple[Topic, Question], Any] = {}
         self.claims: list[tuple[Claims[Any, Any], Any, Any]] = []
@@ -246,7 +247,14 @@ class Graph:
         """A build may fail for a moment, until its unit is dropped or built again. This is the
         first that has stayed so. A user's failure is preferred, since its message says more."""
         failed = sorted(self._failed, key=self._failed.__getitem__) if self._failed else ()
-        return next((unit.scope for unit in failed if unit.scope and unit.scope.error), None)
+        scopes = (unit.scope for unit in failed if unit.scope and unit.scope.error)
+        return next((one for one in scopes if not self._is_tolerated(one.unit)), None)
+
+    def _is_tolerated(self, unit: Unit) -> bool:
+        users = (
+            one.tolerates or (one.error and self._is_tolerated(one.unit)) for one in unit.users
+        )
+        return not unit.holds and bool(unit.users) and all(users)
 
     def checks(self) -> Iterator[tuple[Scope, Callable[[], object]]]:
         """Those of new scopes, and those behind which something has changed."""
@@ -299,6 +307,7 @@ class Graph:
             scope.value = unit.build(scope)
         except InputError as error:
             scope.error, scope.entry = error, Entry("")
+            scope.commits, scope.retirements, scope.checks = [], [], []
             self._failed[unit] = False
         finally:
             scope.is_open = False

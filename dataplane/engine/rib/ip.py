@@ -26,6 +26,17 @@ class Refuse(Action):
         return "no route" if self.reason == "no_route" else f"route refuses: {self.reason}"
 
 
+@behaviour("refuse", function=CFunction("dp_ip_refuse", parallel=True), offloads=True)
+class Unsupported(Refuse):
+    """Stands for a route of the kernel's that the router cannot carry out."""
+
+    reason: str = "unsupported_route"
+    why: str
+
+    def __str__(self) -> str:
+        return f"unsupported: {self.why}"
+
+
 @behaviour("on-link", function=CFunction("dp_ip_on_link", parallel=True), offloads=True)
 class OnLink(Action):
     dev: str
@@ -113,6 +124,7 @@ REFUSALS = {
     "unreachable": Refuse(reason="unreachable", error=lib.DP_NO_ROUTE),
     "prohibit": Refuse(reason="prohibited", error=lib.DP_PROHIBITED),
 }
+FOR_HOST = Refuse(reason="for_host")
 BROADCAST = Refuse(reason="broadcast")
 LINK_SCOPE_ONLY = Refuse(reason="link_scope")
 _BAD = Refuse(reason="bad_destination")

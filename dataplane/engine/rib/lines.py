@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from ipaddress import ip_network
-from typing import overload
+from typing import Any, overload
 
 from dataplane.engine.native import CData, Key, ffi, lib
 from dataplane.engine.plugins.declarations import declaration_of, value_of
@@ -46,6 +46,13 @@ class Template:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Template) and self._value == other._value
 
+    def resolved(self, builder: Any) -> Route:
+        """A route that is learned from the kernel finds its ports and next hops only now."""
+        return self.route
+
+    def report(self, builder: Any, why: str) -> None:
+        """Such a route cannot be carried out."""
+
     def line(self, key: Key, spelling: int = 0) -> str:
         if self.text is None:
             metric = "" if self.route.metric is None else f" metric {self.route.metric}"
@@ -64,6 +71,7 @@ class Verb(Enum):
     ADD = "add"
     REPLACE = "replace"
     REMOVE = "remove"
+    LEARN = "learn"
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +83,9 @@ class Meaning:
     version: int
     template: Template | None = None
     metric: int | None = None  # of the route to remove
+    edit: Callable[[Any, Key], Any] | None = (
+        None  # of a learned route: makes a prefix's new members
+    )
 
 
 Parsed = tuple[IPNetwork, Meaning]
@@ -152,6 +163,12 @@ class RouteLines(Sequence[Route]):
             if end < len(lines) and (parsed := alone(end)):
                 self.append(*parsed, numbers[end])
             start = end + 1
+
+    def extend(self, rows: bytes, kinds: bytes) -> None:
+        """Takes `struct dp_line`s, and their indexes in `meanings`. They have no numbers."""
+        self._rows += rows
+        self.kinds.frombytes(kinds)
+        self._numbers.frombytes(bytes(2 * len(kinds)))
 
     def append(self, prefix: IPNetwork, meaning: Meaning, number: int) -> None:
         if meaning not in self._kinds_of:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from ipaddress import IPv6Interface, ip_network
 
-from dataplane.engine.port import Port
+from dataplane.engine.port import OnHost, Port
 from dataplane.engine.workers.group import no_port
 from dataplane.inputs import MAIN_TABLE, InputError, IPAddress
 
@@ -18,6 +18,7 @@ class Attachment:
     mac: str
     mtu: int
     link_local: IPv6Interface
+    on_host: OnHost
 
 
 class Ports:
@@ -49,6 +50,15 @@ class Ports:
             raise InputError("its port is removed; remove its routes too")
         return self._names[index]
 
+    def on_interface(self, interface: str) -> str | None:
+        """The port that gets a Linux interface's untagged frames."""
+        usable = (
+            name for name, port in self._settings.items() if port.driver != "tap" and not port.vlan
+        )
+        return next(
+            (one for one in usable if (self._settings[one].interface or one) == interface), None
+        )
+
     def position(self, name: str) -> int:
         """In the configuration."""
         return self._positions.get(name, 0)
@@ -62,7 +72,10 @@ class Ports:
     def identity(self) -> str:
         """What differs between routers, and stays when one is restarted."""
         addresses = sorted(
-            str(own.ip) for port in self._settings.values() for own in port.addresses
+            str(own.ip)
+            for port in self._settings.values()
+            for own in port.addresses
+            if not port.shared
         )
         return " ".join(addresses or (self._attached[name].mac for name in self._settings))
 
@@ -88,6 +101,8 @@ class Ports:
         check_unicast(via)
         found = next((name for name in self.on_link(via, table) if dev in (None, name)), None)
         name = found or dev
+        if name and self._settings[name].shared:  # its addresses come and go
+            return name
         if name and (name, via) in self._own:
             raise InputError(f"{via} is this router's own address; name the neighbour's")
         if found:

@@ -1,7 +1,7 @@
 """Tables of prefixes in C: see csrc/rib/table.h."""
 
 from bisect import bisect_left, insort
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from dataplane.engine.native import CData, Key, ffi, lib, owned
@@ -51,9 +51,18 @@ class PrefixTable:
         found = lib.dp_table_match(self.c, [key[1:]])
         return Key(self.version, found.high, found.low, found.length), found.value
 
-    def search(self, value: int) -> Key | None:
-        found = lib.dp_table_search(self.c, value)
-        return Key(self.version, found.high, found.low, found.length) if found.value else None
+    def having(self, values: Iterable[int], end: int) -> Iterator[Listed]:
+        """The prefixes with any of those values, in no order. No value is as high as `end`."""
+        wanted, place = ffi.new("bool[]", end), ffi.new("uint32_t *")
+        for value in values:
+            wanted[value] = True
+        page = ffi.new("struct dp_listed[]", _PAGE)
+        while count := lib.dp_table_search(self.c, wanted, place, page, _PAGE):
+            yield from map(self._listed, page[0:count])
+
+    def _listed(self, one: CData) -> Listed:
+        key = Key(self.version, one.prefix.high, one.prefix.low, one.prefix.length)
+        return Listed(key, one.prefix.value, one.published, one.order, one.spelling)
 
     def prepare(self) -> int:
         """Gives the number of prefixes that have changed."""
@@ -67,10 +76,9 @@ class PrefixTable:
             count = lib.dp_table_list(
                 self.c, [after[1:]] if after else ffi.NULL, changed, page, len(page)
             )
-            for one in page[0:count]:
-                prefix = one.prefix
-                after = Key(self.version, prefix.high, prefix.low, prefix.length)
-                yield Listed(after, prefix.value, one.published, one.order, one.spelling)
+            for one in map(self._listed, page[0:count]):
+                after = one.key
+                yield one
 
 
 def fixed_table(values: Mapping[IPNetwork, int], version: int) -> PrefixTable:

@@ -69,18 +69,25 @@ class Rib:
                 self._move(getattr(one, "from"), one.to, one.uses)
 
     def remove_lines(self) -> None:
-        """Leaves only the routes of ports and sections."""
+        self.edit_all(lambda members: tuple(one for one in members if not one.is_line))
+
+    def edit_all(self, edit: Callable[[Members], Members]) -> None:
+        """Gives every prefix the routes that `edit` makes of its own."""
         tables = self._tables
         images, moves = ffi.new("uint32_t[]", [*range(tables.actions.end)]), []
         for unit in [*tables.actions.units.values()]:
-            if unit.holds and not all(one.owner for one in members_of(unit)):
-                images[unit.number] = self._set(tuple(m for m in members_of(unit) if m.owner))
+            if unit.holds and (new := edit(members_of(unit))) != members_of(unit):
+                images[unit.number] = self._set(new)
                 moves.append((unit.number, images[unit.number], unit.holds))
         for table in tables.by_id if moves else ():
             for version in table.prefixes:
                 lib.dp_table_map(self._stage_whole(table, version).c, images)
         for move in moves:
             self._move(*move)
+
+    def sets_in_use(self) -> Iterator[tuple[int, Members]]:
+        units = self._tables.actions.units.items()
+        return ((number, members_of(unit)) for number, unit in units if unit.holds)
 
     def notify_watches(self) -> None:
         """Lets those who have looked an address up know of the changes so far."""
@@ -97,7 +104,7 @@ class Rib:
         for lines in self.sources:
             for kind, meaning in enumerate(lines.meanings):
                 for path in meaning.template.route.nexthops if meaning.template else ():
-                    if path.via is None or path.dev:
+                    if path.via is None or path.dev or self._may_come_later(meaning.table):
                         continue
                     key = sets.resolution_key(tables.table(meaning.table), path.via)
                     unit = tables.graph.units.get(key)
@@ -108,9 +115,17 @@ class Rib:
                             "or such a route, or fix the address"
                         )
 
+    def _may_come_later(self, table: int) -> bool:
+        """Whether a next hop may depend on Linux's routes or addresses."""
+        tables = self._tables
+        is_followed = {None, table} & tables.followed.counts.get(None, {}).keys()
+        return bool(is_followed) or any(port.shared for _, port in tables.ports.subject.all())
+
     def annotate(self) -> None:
         """Once the change is certain."""
         for lines, order in zip(self.sources, self._orders, strict=True):
+            if lines.meanings[-1].edit:
+                continue
             bulk, _memory = self._bulk(lines, order, lambda one: bool(one.template), stage=False)
             lib.dp_rib_annotate(bulk, self._next_order)
             self._next_order = (self._next_order + len(lines)) % 2**32
@@ -123,23 +138,24 @@ class Rib:
                 for one in prefixes.listed(changed=True):
                     old, new = self.members(one.published), self.members(one.value)
                     own, other = (new, old) if added else (old, new)
-                    texts = {member.template.text for member in other if not member.owner}
+                    texts = {member.template.text for member in other if member.is_line}
                     found += [
                         (one.order, member.template.line(one.key, one.spelling))
                         for member in own
-                        if not member.owner and member.template.text not in texts
+                        if member.is_line and member.template.text not in texts
                     ]
         return [line for _, line in sorted(found, key=lambda line: line[0])]
 
     def lines(self) -> list[str]:
         """Those from the file and from commands, in the order in which they came."""
+        wanted = [number for number, some in self.sets_in_use() if any(m.is_line for m in some)]
         found = [
             (one.order, member.template.line(one.key, one.spelling))
             for table in self._tables.by_id
             for prefixes in table.prefixes.values()
-            for one in prefixes.listed()
+            for one in prefixes.having(wanted, self._tables.actions.end)
             for member in self.members(one.value)
-            if not member.owner
+            if member.is_line
         ]
         return [line for _, line in sorted(found, key=lambda line: line[0])]
 
@@ -168,8 +184,9 @@ class Rib:
         member = members_of(unit)[0]
         route = member.template.route
         prefixes = self._tables.table(route.table).prefixes[route.prefix.version]
-        held = (prefixes.search(one.number) for one in _with_users(unit) if one.holds)
-        return member.key or next(filter(None, held), Key.of(route.prefix))
+        end, held = self._tables.actions.end, (one for one in _with_users(unit) if one.holds)
+        keys = (found.key for one in held for found in prefixes.having([one.number], end))
+        return member.key or next(keys, Key.of(route.prefix))
 
     def _bulk(
         self, lines: RouteLines, order: CData, takes: Callable[[Meaning], bool], stage: bool = True
@@ -208,7 +225,9 @@ class Rib:
                 key = self._default_to_remove(table, meaning)
             old = table.prefixes[key.version].get(key)
             members = self.members(old)
-            if template := meaning.template:
+            if meaning.edit:
+                members = sets.ranked(meaning.edit(members, key))
+            elif template := meaning.template:
                 if meaning.verb is Verb.REPLACE or lines.again:
                     members = tuple(
                         m for m in members if m.owner or m.template.rank != template.rank
@@ -296,7 +315,7 @@ def _is_shared(meaning: Meaning) -> bool:
 
 
 def _meant(members: Members, meaning: Meaning) -> list[Member]:
-    return [one for one in members if not one.owner and meaning.metric in (None, one.template.rank)]
+    return [one for one in members if one.is_line and meaning.metric in (None, one.template.rank)]
 
 
 def _no_single_route(count: int, prefix: str) -> InputError:

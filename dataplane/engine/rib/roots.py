@@ -7,7 +7,7 @@ from typing import Any
 from dataplane.engine.native import ffi, hash_key, lib, packed
 from dataplane.engine.plugins.declarations import Section
 from dataplane.engine.plugins.registry import describe_failure
-from dataplane.engine.port import Port
+from dataplane.engine.port import OnHost, Port
 from dataplane.engine.rib import ip, sets
 from dataplane.engine.rib.entry import Entry
 from dataplane.engine.rib.ports import Ports
@@ -17,7 +17,7 @@ from dataplane.engine.rib.setup import Hook, Setup
 from dataplane.engine.rib.state import bind, deferring_writes
 from dataplane.engine.state.declarations import find_state
 from dataplane.engine.workers.steps import Steps
-from dataplane.inputs import InputError, located
+from dataplane.inputs import InputError, IPAddress, located
 
 _ARP = 0x0806
 _ALL_ROUTERS = IPv6Address("ff02::2").packed
@@ -106,6 +106,7 @@ def build_section(name: str, setup: Setup) -> None:
 
 def build_port(name: str, setup: Setup) -> None:
     port, attached = setup.ask_ports(Ports.settings, name), setup.ask_ports(Ports.attachment, name)
+    _add_host_addresses(port, attached.on_host, setup)
     _add_subnets(name, port, setup)
     if port.vlan:  # a NIC's filter passes only the tags of the kernel's VLAN devices otherwise
         setup.claim(setup.tables.promiscuous, name, True)
@@ -121,12 +122,18 @@ def build_port(name: str, setup: Setup) -> None:
         (list(packed(own.ip)), own.network.prefixlen + 128 - own.max_prefixlen)
         for own in (*port.addresses, attached.link_local)
     ]
+    hosts = sorted(
+        map(packed, (*(one.ip for one in attached.on_host.addresses), *attached.on_host.others))
+    )
     fields = {
         "name": setup.new("char[]", name.encode()),
         "addresses": setup.new("struct dp_port_address[]", rows),
         "address_count": len(rows),
         "table": setup.table_id(port.table),
         "external": port.external,
+        "shared": port.shared,
+        "host_addresses": setup.new("char[]", b"".join(hosts)),
+        "host_address_count": len(hosts),
     }
 
     def commit(steps: Steps) -> None:
@@ -141,8 +148,42 @@ def build_port(name: str, setup: Setup) -> None:
     setup.on_commit(commit)
 
 
+def _add_host_addresses(port: Port, on_host: OnHost, setup: Setup) -> None:
+    """Nothing can take a shared interface's own addresses from the host. Its others, like a VIP on
+    `lo`, go to the router if that has a use for them."""
+    own = {one.ip for one in on_host.addresses if one.version == 4 or not one.is_link_local}
+    ranks = (
+        dict.fromkeys(on_host.others, sets.HOST) | dict.fromkeys(own, sets.HOSTS_OWN)
+        if port.shared
+        else dict.fromkeys(own - {one.ip for one in port.addresses}, sets.HOST)
+    )
+    for address, rank in ranks.items():
+        key = address, rank, port.table, port.shared
+        setup.include(("host address", *key), partial(_build_host_address, *key))
+
+
+def _build_host_address(
+    address: IPAddress, rank: float, table: int, is_shared: bool, setup: Setup
+) -> None:
+    setup.origin = sets.HOSTS
+    setup.add_route(
+        Route(address, action=ip.Local() if is_shared else ip.FOR_HOST, table=table), rank
+    )
+    if is_shared:
+        setup.expose(address)
+
+
 def _add_subnets(name: str, port: Port, setup: Setup) -> None:
     setup.origin, position = "connected", 1 + setup.ask_ports(Ports.position, name)
+    if port.shared:  # a table that is followed has the kernel's own routes for them
+        subnets = (
+            ()
+            if {None, port.table} & {*setup.claimed(setup.tables.followed, None)}
+            else port.subnets()
+        )
+        for subnet in dict.fromkeys(own.network for own in subnets):
+            setup.add_route(Route(subnet, dev=name, table=port.table), sets.SUBNET, position)
+        return
     for subnet in dict.fromkeys(own.network for own in port.subnets()):
         setup.add_route(Route(subnet, dev=name, table=port.table), sets.SUBNET, position)
         if subnet.version == 4 and subnet.prefixlen < 31:
@@ -204,6 +245,9 @@ def _build_presence(name: str, setup: Setup) -> None:
     anycast = (own.network[0] for own in port.subnets() if own.network.prefixlen < 127)
     ipv6 = (one for one in (*unicast, attached.link_local.ip, *anycast) if one.version == 6)
     groups = sorted({_ALL_ROUTERS, *(_SOLICITED_NODE + one.packed[13:] for one in ipv6)})
+    if port.shared:  # Linux speaks for the rest
+        unicast = dict.fromkeys(answered)
+        groups = sorted({_SOLICITED_NODE + one.packed[13:] for one in answered if one.version == 6})
     lists = b"".join(map(packed, unicast)), b"".join(groups)
     fields = *(setup.keep(ffi.new("char[]", one)) for one in lists), len(unicast), len(groups)
 

@@ -25,7 +25,10 @@ from dataplane.inputs import InputError, IPAddress
 MAX_ALTERNATIVES = 256  # routes for one prefix
 MAX_RECURSION = 8  # routes that resolve a next hop, one through another
 # The ranks of the routes that have no metric. Those from DEFAULT on are no backups.
-OWN, SUBNET, DEFAULT, ANYCAST, SPECIAL = -1, *(2.0**n for n in range(33, 37))
+HOSTS_OWN, OWN, HOST = -2, -1, 2.0**32
+SUBNET, DEFAULT, ANYCAST, SPECIAL = (2.0**n for n in range(34, 38))
+LEARNED = HOST + 2  # plus the kernel's metric
+HOSTS, LINUX = "host", "linux"  # the origins of the host's addresses, and of its routes
 _LINK_SCOPE = (IPv6Network("fe80::/10"), IPv6Network("ff02::/16"))
 # The destinations of neighbour discovery (RFC 4861 section 2.3).
 _DISCOVERY = tuple(map(IPv6Network, ("fe80::/10", "ff02::1", "ff02::2", "ff02::1:ff00:0/104")))
@@ -39,6 +42,16 @@ class Member(NamedTuple):
     key: Key | None = None
     owner: Unit | None = None  # that has claimed it, unless it comes from a line
     position: int = 0  # of the owner, among its like
+
+    @property
+    def is_line(self) -> bool:
+        """Whether it comes from the file or from a command."""
+        return not self.owner and self.origin != LINUX
+
+
+def metric_of(rank: float) -> int | None:
+    metric = rank - LEARNED if rank >= HOST else rank
+    return int(metric) if 0 <= metric < HOST else None
 
 
 Members = tuple[Member, ...]
@@ -99,18 +112,38 @@ def discovery_warning(route: Route) -> str | None:
 
 def _build_set(members: Members, builder: Builder) -> list[tuple[int, int]]:
     """Gives the actions of its best route's paths, with their weights."""
-    tables, head = builder.tables, members[0]
-    route, rank = head.template.route, head.template.rank
+    template = members[0].template
+    if members[0].origin != LINUX:
+        return _build_route(members, template.route, builder)
+    try:
+        return _build_route(members, template.resolved(builder), builder)
+    except InputError as error:  # the kernel's routes cannot be refused
+        builder.tolerates, why = True, str(error).partition("; ")[0]
+        template.report(builder, why)
+        builder.claim(
+            builder.tables.unsupported, builder.tables.table(template.route.table).id, builder.unit
+        )
+        builder.copy(action := builder.compile(ip.Unsupported(why=why)))
+        return [(action, 1)]
+
+
+def _build_route(members: Members, route: Route, builder: Builder) -> list[tuple[int, int]]:
+    tables, head, rank = builder.tables, members[0], members[0].template.rank
     table = tables.table(route.table)
     if rank == ANYCAST and head.key:
         return _build_anycast(table, head.key, builder)
     rest = tuple(one for one in members[1:] if one.template.rank < DEFAULT)
     _check_rivals(head, rest)
     backup = 0
-    if rest and rank != OWN:
+    if rank == HOSTS_OWN and rest and rest[0].template.rank < HOST:
+        builder.warn(
+            f"{route.prefix[0]} is an address of a shared interface, "
+            "so it stays the host's; give the route, VIP or SID another"
+        )
+    if rest and rank > OWN:
         tables.graph.need(builder, unit := set_of(tables, rest))
         backup = unit.number
-    paths = [(_path(head, table, path, builder), path.weight) for path in route.nexthops]
+    paths = [(_path(head, route, table, path, builder), path.weight) for path in route.nexthops]
     usable = [path for path in paths if not builder.entry_of(path[0]).unresolved]
     if route.mtu:
         usable = [(builder.compile(ip.Limit(mtu=route.mtu, action=one)), w) for one, w in usable]
@@ -151,10 +184,10 @@ def _build_anycast(table: RoutingTable, key: Key, builder: Builder) -> list[tupl
 
 def _check_rivals(head: Member, rest: Members) -> None:
     """Rivals that both come from lines were checked when the second was added."""
-    if sum(one.template.rank != SUBNET for one in rest) >= MAX_ALTERNATIVES:
+    if sum(one.template.rank < HOST for one in rest) >= MAX_ALTERNATIVES:
         raise InputError(f"a prefix has at most {MAX_ALTERNATIVES} routes; use fewer")
     rank = head.template.rank
-    if not rest or rank >= SUBNET or (other := rest[0]).template.rank == SUBNET:
+    if not rest or rank >= HOST or (other := rest[0]).template.rank >= HOST or rank == HOSTS_OWN:
         return
     if rank == OWN:
         raise Rivalry(head, other, "use another address")
@@ -174,13 +207,14 @@ def _can_fail(action: int, builder: Builder) -> bool:
     return any(one.port != lib.DP_NO_PORT or one.overhead for one in builder.behind(action))
 
 
-def _path(member: Member, table: RoutingTable, path: NextHop, builder: Builder) -> int:
-    route = member.template.route
+def _path(
+    member: Member, route: Route, table: RoutingTable, path: NextHop, builder: Builder
+) -> int:
     if path.action is None:
         return _plain(table, path, builder)
     if member.template.rank == OWN:
         return builder.compile(path.action, lib.DP_ANSWERS)
-    if member.template.rank >= SUBNET:
+    if member.template.rank >= SUBNET or member.origin == HOSTS:
         return builder.compile(path.action)
     passes_on = declaration_of(path.action).passes_on
     site = Site(table.id, _dev_of(path, builder))

@@ -1,6 +1,6 @@
 """All that one router's configuration has been compiled to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,6 +78,9 @@ class Tables:
         self.answered: Claims[str, IPAddress] = Claims()  # by port
         self.neighbours: Claims[IPAddress, bool] = Claims()  # that next hops name
         self.table_users: Claims[int, int] = Claims()  # by table id, those that lead to it
+        self.followed: Claims[None, int | None] = Claims()  # the kernel's tables; None is all
+        self.unsupported: Claims[int, Unit] = Claims()  # by table id, such sets of routes
+        self.left_to_kernel: dict[int, Collection[object]] = {}  # by table: see `Division.prefixes`
         self.declared_state: Claims[Identity, State] = Claims()
         self.map_uses: Claims[State, Any] = Claims()
         self.table(MAIN_TABLE)

@@ -44,8 +44,10 @@ class Compiler:
         ports: Ports,
         lines: Iterable[tuple[RouteLines, str]],
         replace_lines: bool = False,
+        learn: Callable[[Rib], object] | None = None,
     ) -> None:
-        """`lines` come with their origins. If this raises, call `undo`."""
+        """`lines` come with their origins. `learn` applies what has changed in the kernel, which
+        must be accepted even if it makes a loop. If this raises, call `undo`."""
         tables, graph = self.tables, self.tables.graph
         old, old_ports = self._former = tables.settings.subject, tables.ports.subject
         tables.settings.subject, tables.ports.subject = settings, ports
@@ -58,6 +60,8 @@ class Compiler:
             self.rib.remove_lines()
         for some, origin in lines:
             self.rib.apply(some, origin)
+        if learn:
+            learn(self.rib)
         graph.build_new()
         if settings is not old:
             graph.ask_again(tables.settings)
@@ -72,6 +76,9 @@ class Compiler:
             try:
                 check()
             except InputError as error:
+                if learn:
+                    tables.warnings.append((scope, str(error)))
+                    continue
                 with located(self.rib.place_of(scope.unit)):
                     raise error from None
         self._changed_prefixes = sum(table.prepare() for table in tables.staged)
@@ -179,7 +186,11 @@ class Compiler:
         tables, used = self.tables, list[int]()
         for lines in self.rib.sources:
             for kind, meaning in enumerate(lines.meanings):
-                if not meaning.template or not (table := tables.routing[meaning.table]).id:
+                if (
+                    meaning.edit
+                    or not meaning.template
+                    or not (table := tables.routing[meaning.table]).id
+                ):
                     continue
                 if not used:
                     used = [0]

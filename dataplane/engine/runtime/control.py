@@ -14,13 +14,13 @@ log = logging.getLogger("dataplane")
 
 
 class ControlThread(threading.Thread):
-    """`follow_links` is called when one of the netlink sockets in `watchers` has had notices."""
+    """`watchers` has netlink sockets, each with what to call when it is readable."""
 
-    def __init__(self, core: Core, follow_links: Callable[[], object]) -> None:
+    def __init__(self, core: Core) -> None:
         super().__init__(name="dataplane-control", daemon=True)
         assert core.workers.threads
-        self.watchers: list[socket.socket] = []
-        self._core, self._follow_links = core, follow_links
+        self.watchers: dict[socket.socket, Callable[[], object]] = {}
+        self._core = core
         self._threads, self._wakes_at = core.workers.threads, 0
         self._tidied = 0.0
 
@@ -42,7 +42,10 @@ class ControlThread(threading.Thread):
         context = self._core.context
         while context.running:
             poll = select.poll()
-            for source in (self._threads.news.fileno(), *(one.fileno() for one in self.watchers)):
+            for source in (
+                self._threads.news.fileno(),
+                *(one.fileno() for one in [*self.watchers]),
+            ):
                 poll.register(source, select.POLLIN)
             wait = min(max(0, self._wakes_at - time.monotonic_ns()) / 1e6, 3_600_000)
             ready = {fd for fd, _ in poll.poll(wait)}
@@ -67,8 +70,9 @@ class ControlThread(threading.Thread):
         if self._threads.news.fileno() in ready:
             self._threads.news.wait()
             core.attend()
-        if any([_drain(one) for one in self.watchers if one.fileno() in ready]):  # noqa: C419
-            self._follow_links()
+        for watcher, call in [*self.watchers.items()]:
+            if watcher.fileno() in ready:
+                call()
         now = time.monotonic_ns()
         while timers.next_due() <= now:
             timers.fire(not_before=now)
@@ -82,13 +86,3 @@ class ControlThread(threading.Thread):
         """Apart from the caller, in which the loop's variable would keep an old plugin alive."""
         for plugin in self._core.context.plugins:
             plugin.check()
-
-
-def _drain(watcher: socket.socket) -> bool:
-    while True:
-        try:
-            watcher.recv(1)
-        except BlockingIOError:
-            return True
-        except OSError:  # notices were lost, which is no harm: every link is asked anew
-            pass

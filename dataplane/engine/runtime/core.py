@@ -10,8 +10,8 @@ from dataplane.engine.native import lib
 from dataplane.engine.observe.counters import Counters, read_counters
 from dataplane.engine.rib.feature import Context
 from dataplane.engine.rib.lines import RouteLines
-from dataplane.engine.rib.rib import COMMAND, FILE, KEPT
-from dataplane.engine.rib.settings import Settings
+from dataplane.engine.rib.rib import COMMAND, FILE, KEPT, Rib
+from dataplane.engine.rib.settings import Settings, changed
 from dataplane.engine.rib.transaction import Compiler
 from dataplane.engine.runtime.batch import BatchReader, joined
 from dataplane.engine.runtime.history import History
@@ -53,6 +53,14 @@ class Core:
                 self.settings.cpus,
             ):
                 raise InputError("workers: they cannot change while a router runs; start a new one")
+            if is_first and (
+                early := {k: one for k, one in config.sections.items() if one[0].is_first}
+            ):
+                bare = {
+                    k: one.model_copy(update={"ingress": (), "egress": ()})
+                    for k, one in config.ports.items()
+                }
+                self._change(changed(config, sections=early, ports=bare), [], True)
             kept = fitting = [*self.history.kept.values()]
             try:
                 changes = self._change(*self._with_kept(config, kept), True, report)
@@ -104,6 +112,18 @@ class Core:
             changes = self._change(settings, [], False, report=True)
             assert changes
             return changes
+
+    def learn(self, work: Callable[[Rib], object]) -> None:
+        """Applies what has changed in the kernel's routes."""
+        with self.context.lock:
+            self._change(self.settings, [], False, learn=work)
+
+    def examine_ports(self) -> None:
+        """Applies what has changed in Linux on the ports' interfaces."""
+        with self.context.lock:
+            self._change(
+                changed(self.settings, ports={**self.settings.ports}), [], False, learn=bool
+            )
 
     def forget(self) -> list[str]:
         """The kept changes last only until the next reload or restart from now on."""
@@ -198,6 +218,7 @@ class Core:
         replace_lines: bool,
         report: bool = False,
         trial: bool = False,
+        learn: Callable[[Rib], object] | None = None,
     ) -> Changes | None:
         self._check_ready()
         former, compiler = getattr(self, "settings", None), self.compiler
@@ -217,7 +238,7 @@ class Core:
                 self.ports.undo()
                 raise
             try:
-                compiler.prepare(settings, ports, lines, replace_lines)
+                compiler.prepare(settings, ports, lines, replace_lines, learn)
             except BaseException:
                 self._undo(new_ports)
                 raise
@@ -237,6 +258,8 @@ class Core:
             self._has_old_plugins = True
         if not self.workers.threads and compiler.memory.has_garbage():
             self.reclaim(now=True)
+        for feature in [*self.context.features.values()]:
+            feature.after_change()
         self.after_change()
         return difference(former or settings, settings, added, removed) if report else None
 

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
-from dataplane.engine.drivers import DRIVERS, Driver, Namespace, OwnNamespace, watch_links
+from dataplane.engine.drivers import Driver, Namespace, OwnNamespace, SharedDriver, driver_for
 from dataplane.engine.drivers.host import find_hazards
 from dataplane.engine.native import lib
 from dataplane.engine.port import Port
@@ -19,6 +19,7 @@ from dataplane.engine.rib.settings import Settings
 from dataplane.engine.runtime import state as state_file
 from dataplane.engine.runtime.control import ControlThread
 from dataplane.engine.runtime.core import HISTORY
+from dataplane.engine.runtime.hosts import Hosts
 from dataplane.engine.runtime.router import BaseRouter
 from dataplane.engine.workers.group import Workers
 from dataplane.engine.workers.steps import Steps
@@ -61,15 +62,18 @@ class LiveRouter(BaseRouter):
         self._threads, self._exclusive = workers.threads, exclusive
         self._namespaces = dict(namespaces or {})
         self._usual = next(iter(self._namespaces.values()), None) or OwnNamespace()
-        self._watched: set[Namespace] = set()
+        context.namespace = self._usual
         self._examined: Mapping[str, Port] = {}
-        self._control = ControlThread(self.core, self._follow_links)
+        self._control = ControlThread(self.core)
         self._resources, self._closing = ExitStack(), threading.RLock()
+        self._hosts = Hosts(self.core, self._namespaces, self._control, self._resources)
         self._saver: state_file.Saver | None = None
         self.core.after_change = self._after_change
         try:
             self.core.load(config)
             self._threads.start(config.cpus)
+            with context.lock:
+                self._hosts.start()
         except BaseException:
             self.close()
             raise
@@ -102,7 +106,12 @@ class LiveRouter(BaseRouter):
 
     def _stop(self) -> None:
         context, workers = self.core.context, self.core.workers
+        for driver in self._hosts.drivers().values():
+            if isinstance(driver, SharedDriver):
+                driver.release()
         context.running = False
+        for feature in [*context.features.values()]:
+            feature.stop()
         has_ended = self._threads.stop()
         self._control.wake()
         for plugin in [*context.plugins]:
@@ -128,30 +137,22 @@ class LiveRouter(BaseRouter):
             with context.lock:
                 self._threads.news.close()
 
-    def _drivers(self) -> dict[str, Driver]:
-        ports = self.core.ports.running.items()
-        return {name: one.backend for name, one in ports if isinstance(one.backend, Driver)}
-
     def _open(self, name: str, port: Port, _index: int, resources: ExitStack) -> Driver:
         context, namespace = self.core.context, self._namespaces.setdefault(name, self._usual)
         if not context.running:
             raise OSError("the router is closed")
-        if namespace not in self._watched:
-            self._control.watchers.append(self._resources.enter_context(watch_links(namespace)))
-            self._watched.add(namespace)
-            self._control.wake()
+        self._hosts.watch(namespace, port.shared)
         far_end, count = context.far_ends.get(name), len(context.workers.each)
-        return DRIVERS[port.driver](
-            name, port, namespace, far_end, resources, count, self._exclusive
-        )
+        return driver_for(port)(name, port, namespace, far_end, resources, count, self._exclusive)
 
     def _after_change(self) -> None:
         core = self.core
         if core.settings.ports is not self._examined:
             self._warn_of_hazards(core.settings.ports)
         if core.tables.promiscuous.take_news():
-            for name, driver in self._drivers().items():
+            for name, driver in self._hosts.drivers().items():
                 driver.set_promiscuous(name in core.tables.promiscuous.counts)
+        self._hosts.divide()
         self._control.reschedule()
 
     def _warn_of_hazards(self, ports: Mapping[str, Port]) -> None:
@@ -178,11 +179,6 @@ class LiveRouter(BaseRouter):
             if history := core.history.save():
                 parts[HISTORY] = lambda: history
         return {name: finish and finish() for name, finish in parts.items()}
-
-    def _follow_links(self) -> None:
-        for name, driver in self._drivers().items():
-            driver.follow(self.core.workers.run)
-            self.core.ports.set_link(name, driver.link())
 
 
 def _outline(port: Port | None) -> object:

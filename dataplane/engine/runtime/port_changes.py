@@ -64,6 +64,8 @@ def _address(settings: Settings, words: Words) -> tuple[str, Any, tuple[Any, ...
     """The port, the address, and the port's other addresses."""
     (address,) = checked(Port, {"addresses": [words.value("address")]}).addresses
     (name,) = _options(words, settings)
+    if settings.ports[name].shared:
+        raise InputError(f"the addresses of {name} are Linux's; change them with `ip address`")
     return name, address, tuple(one for one in settings.ports[name].addresses if one != address)
 
 

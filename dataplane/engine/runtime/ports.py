@@ -7,13 +7,23 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from dataplane.engine.native import CData, lib, mac_bytes
-from dataplane.engine.port import Link, Offloads, Port, link_local
+from dataplane.engine.port import Link, Offloads, OnHost, Port, link_local
 from dataplane.engine.rib.feature import Context
 from dataplane.engine.rib.ports import Attachment, Ports
 from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError, located
 
-_FIXED = ("driver", "interface", "mac", "mtu", "vlan", "hotplug", "offloads", "srh_offloads")
+_FIXED = (
+    "driver",
+    "interface",
+    "mac",
+    "mtu",
+    "vlan",
+    "hotplug",
+    "offloads",
+    "srh_offloads",
+    "shared",
+)
 log = logging.getLogger("dataplane")
 
 
@@ -51,6 +61,7 @@ class PortSet:
 
     def __init__(self, context: Context, opener: Opener) -> None:
         self._context, self._workers, self._opener = context, context.workers, opener
+        self.examine: Callable[[str, Port], OnHost] = lambda *_: OnHost()
         self.running: dict[str, OpenPort] = {}
         self._next: dict[str, OpenPort] = {}
         self._resting: set[int] = set()  # indexes that frames or old actions may still name
@@ -65,7 +76,16 @@ class PortSet:
                     self._next[name] = self._changed(old, settings)
                 else:
                     self._next[name] = self._opened(name, settings, next(free, None))
-        return Ports(wanted, {name: one.attachment for name, one in self._next.items()})
+        attached = {name: self._attachment(name, port) for name, port in self._next.items()}
+        return Ports(
+            {name: one.on_host.added_to(wanted[name]) for name, one in attached.items()}, attached
+        )
+
+    def _attachment(self, name: str, port: OpenPort) -> Attachment:
+        on_host, own = self.examine(name, port.settings), port.attachment.link_local
+        linuxes = (one for one in on_host.addresses if one.version == 6 and one.is_link_local)
+        own = next(linuxes, own) if port.settings.shared else own
+        return replace(port.attachment, on_host=on_host, link_local=own)
 
     def undo(self) -> None:
         for name, port in self._next.items():
@@ -145,7 +165,7 @@ class PortSet:
             backend = self._opener(name, settings, index, resources)
             link = backend.link()
             mac = settings.mac or link.mac
-            attachment = Attachment(index, mac, _mtu(settings, link), link_local(mac))
+            attachment = Attachment(index, mac, _mtu(settings, link), link_local(mac), OnHost())
             return OpenPort(settings, backend, attachment, link, resources.pop_all())
 
     @staticmethod

@@ -1,0 +1,91 @@
+"""Which of a shared interface's frames are the router's, and which the host's.
+
+The router takes the untagged IP packets that are sent to the interface's MAC address, except those
+for the host. Three filters in the kernel carry that out: the packet socket's, nftables, and XDP.
+"""
+
+import socket
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from ipaddress import ip_network
+from typing import NamedTuple
+
+from dataplane.inputs import IPAddress, IPNetwork
+
+ETHERTYPES, ARP = {4: 0x0800, 6: 0x86DD}, 0x0806
+DESTINATIONS = {4: 30, 6: 38}  # in the frame
+_ALWAYS_THE_HOSTS = ("fe80::/10", "ff00::/8", "169.254.0.0/16", "224.0.0.0/4", "255.255.255.255")
+_ICMPV6, _ROUTING, _SRH = socket.IPPROTO_ICMPV6, socket.IPPROTO_ROUTING, 4
+_SYN, _RST, _ACK = 2, 4, 16
+
+
+class Test(NamedTuple):
+    """Of 1, 2 or 4 bytes of a frame. A `mask` of 0 stands for all their bits."""
+
+    offset: int
+    size: int
+    value: int
+    mask: int = 0
+    equal: bool = True
+
+
+Rule = tuple[Test, ...]  # all must hold
+
+
+def has_type(ethertype: int) -> Test:
+    return Test(12, 2, ethertype)
+
+
+def leads_to(prefix: IPNetwork) -> Rule:
+    words = zip(
+        *(struct.iter_unpack("!I", one.packed) for one in (prefix[0], prefix.netmask)), strict=True
+    )
+    tests = [
+        Test(DESTINATIONS[prefix.version] + 4 * index, 4, value, mask % 0xFFFFFFFF)
+        for index, ((value,), (mask,)) in enumerate(words)
+        if mask
+    ]
+    return has_type(ETHERTYPES[prefix.version]), *reversed(tests)
+
+
+def _over_ipv6(protocol: int, *tests: Test) -> Rule:
+    return has_type(ETHERTYPES[6]), Test(20, 1, protocol), *tests
+
+
+@dataclass(frozen=True)
+class Division:
+    addresses: tuple[IPAddress, ...] = ()  # the host's, with those of this interface first
+    prefixes: tuple[tuple[IPNetwork, bool], ...] = ()  # with whether each is left to the kernel
+    protocols: frozenset[int] = frozenset()  # in which features get packets at those addresses
+    ethertypes: frozenset[int] = frozenset()  # that the router has behaviours for
+
+    def longest_first(self) -> list[tuple[IPNetwork, bool]]:
+        given = sorted(self.prefixes, key=lambda one: -one[0].prefixlen)
+        return [*((ip_network(text), True) for text in _ALWAYS_THE_HOSTS), *given]
+
+    def taken(self) -> Iterator[Rule]:
+        """The features' own messages, which the host must not get although they are sent to it."""
+        for protocol in sorted(self.protocols - {socket.IPPROTO_TCP, _ICMPV6}):
+            if protocol == _ROUTING:
+                yield _over_ipv6(_ROUTING, Test(56, 1, _SRH), Test(60, 2, 0, equal=False))
+            else:
+                yield _over_ipv6(protocol)
+                yield _over_ipv6(_ROUTING, Test(54, 1, protocol))
+
+    def copied(self) -> Iterator[Rule]:
+        """What both get."""
+        yield from ((has_type(one),) for one in sorted({ARP, *self.ethertypes}))
+        yield from (_over_ipv6(_ICMPV6, Test(54, 1, kind)) for kind in (135, 136))
+        yield _over_ipv6(0, Test(54, 1, _ICMPV6), Test(62, 1, 130))  # an MLD query
+        if _ICMPV6 in self.protocols:
+            yield _over_ipv6(_ICMPV6, Test(54, 1, 0, 0x80))
+        # What may answer a health check.
+        for flags in (_SYN | _ACK, _RST) if socket.IPPROTO_TCP in self.protocols else ():
+            yield _over_ipv6(socket.IPPROTO_TCP, Test(67, 1, flags, flags))
+            ipv4 = has_type(ETHERTYPES[4]), Test(14, 1, 0x45), Test(23, 1, socket.IPPROTO_TCP)
+            yield *ipv4, Test(47, 1, flags, flags)
+        # Groups that reach beyond the link, which BIER may carry.
+        yield has_type(ETHERTYPES[6]), Test(38, 1, 0xFF), Test(39, 1, 0, 0x0C, equal=False)
+        beyond = Test(30, 4, 0xE0000000, 0xFFFFFF00, equal=False)
+        yield has_type(ETHERTYPES[4]), Test(30, 1, 0xE0, 0xF0), beyond
