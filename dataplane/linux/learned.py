@@ -30,7 +30,8 @@ class Kernel:
 
     links: dict[int, LinkInfo] = field(default_factory=dict)
     objects: dict[int, Hop | Group] = field(default_factory=dict)
-    reported: set[tuple[object, ...]] = field(default_factory=set)
+    is_in_doubt: bool = False  # its routes may have changed in a way that no notice tells
+    reported: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         self.topic = Topic(self)
@@ -106,7 +107,8 @@ class Learned(Template):
             builder.ask(self.kernel.topic, Kernel.hops_of, own.object) if own.object else own.hops
         )
         scale = -(-max((one.weight for one in hops), default=1) // MAX_WEIGHT)
-        paths = [self._next_hop(one, max(one.weight // scale, 1), builder) for one in hops]
+        weights = [max(one.weight // scale, 1) for one in hops] if hops[1:] else [1]
+        paths = [self._next_hop(*one, builder) for one in zip(hops, weights, strict=False)]
         if not paths or route.sid != any("seg6local" in one.encap for one in hops):
             raise InputError("its nexthop object has gone, or has become a SID")
         mtu = own.mtu if 68 <= own.mtu < 65535 else None
@@ -127,10 +129,10 @@ class Learned(Template):
         return port
 
     def report(self, builder: Builder, why: str) -> None:
-        reported, key = self.kernel.reported, (self.own, why)
+        reported = self.kernel.reported
         is_hosts = self.own.kind == "local" or why == "lo is not a port"
-        if not is_hosts and key not in reported and len(reported) < _MOST_REPORTS:
-            reported.add(key)
+        if not is_hosts and why not in reported and len(reported) < _MOST_REPORTS:
+            reported.add(why)
             builder.warn(
                 f"{why}, so the router cannot carry out this route of the kernel's, "
                 "nor others like "
@@ -155,18 +157,26 @@ def _is_same(one: KernelRoute, other: KernelRoute) -> bool:
     return one.kind == other.kind and one[fields] == other[fields]
 
 
-def _rivals(members: Members, route: KernelRoute) -> list[tuple[int, KernelRoute]]:
-    """Those with the same metric, and their places."""
+def _rivals(
+    members: Members, template: Learned, is_listed: bool = False
+) -> list[tuple[int, KernelRoute]]:
+    """Those with the same metric, and their places. Where an IPv6 ECMP route is among others, their
+    order depends on which of its next hops are left."""
+    route = template.own
     routes = enumerate(map(kernel_route, members))
     wanted = route.metric, route.selector
-    return [(at, one) for at, one in routes if one and (one.metric, one.selector) == wanted]
+    found = [(at, one) for at, one in routes if one and (one.metric, one.selector) == wanted]
+    kinds = {_can_share(route), *(_can_share(one) for _, one in found)}
+    template.kernel.is_in_doubt |= len(found) > 1 and len(kinds) > 1 and not is_listed
+    return found
 
 
 def added(template: Learned, flags: int, members: Members, key: Key) -> Members:
     route = template.own
-    rivals = _rivals(members, route)
+    rivals = _rivals(members, template, bool(flags & NLM_F_MULTI))
     same = [one for one in rivals if _is_same(route, one[1])]
-    if flags & NLM_F_REPLACE:
+    if flags & NLM_F_REPLACE:  # a change of its nexthop object is reported so too
+        same = same if route.object or flags & NLM_F_MULTI else []
         same = same or [one for one in rivals if _can_share(one[1]) == _can_share(route)] or rivals
     elif same and _can_share(route):
         old = (one for one in same[0][1].hops if not any(map(one.is_like, route.hops)))
@@ -184,7 +194,7 @@ def added(template: Learned, flags: int, members: Members, key: Key) -> Members:
 
 def removed(template: Learned, members: Members, _key: Key) -> Members:
     route = template.own
-    for at, old in _rivals(members, route):
+    for at, old in _rivals(members, template):
         if _is_same(route, old):
             hops = (one for one in old.hops if not any(map(one.is_like, route.hops)))
             return *members[:at], *with_hops(members[at], (*hops,)), *members[at + 1 :]

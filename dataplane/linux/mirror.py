@@ -28,7 +28,6 @@ class Mirror:
     def __init__(self) -> None:
         self.kernel = Kernel()
         self.wanted: Collection[int | str] = ()
-        self.needs_reading = False  # the kernel may have removed routes without saying so
 
     def tables(self) -> set[int | None]:
         """None stands for all."""
@@ -132,7 +131,7 @@ class Mirror:
             _edit_each(rib, partial(self._without_link, index, is_deleted))
         if is_deleted:
             del self.kernel.links[index]
-        self.needs_reading |= self.tables() != tables
+        self.kernel.is_in_doubt |= self.tables() != tables
 
     def _without_link(
         self, index: int, is_deleted: bool, member: Member, route: messages.KernelRoute
@@ -152,7 +151,7 @@ class Mirror:
     def _doubt(self, index: int, address: bytes | None, rib: Rib) -> None:
         """IPv4 routes go with an interface's last address, and with their `src`."""
         routes = (kernel_route(one) for _, members in rib.sets_in_use() for one in members)
-        self.needs_reading |= any(
+        self.kernel.is_in_doubt |= any(
             any(hop.dev == index for hop in one.hops)
             or (one.source and one.source.packed == address)
             for one in routes

@@ -25,7 +25,8 @@ _GROUPS = 1 | 0x10 | 0x40 | _IPV6_ROUTES | 1 << 31
 _END = struct.Struct("IH10xi")  # of a dump: a length, a type and an error
 _SOCKET_BUFFER = 128 << 20  # about 300,000 notices; memory is taken only while they wait
 _BATCH = 2 << 20  # bytes of messages
-_BUSY_PAUSE, _FIRST_RETRY, _LAST_RETRY = 0.005, 0.25, 16  # seconds
+_BUSY_PAUSE, _LEAST_REST, _REST_AFTER_FAILURE = 0.005, 0.1, 5  # seconds
+_REST = 2  # times as long as a reading has taken, before the next
 log = logging.getLogger("dataplane")
 
 
@@ -41,7 +42,7 @@ class Reader(threading.Thread):
         self._stopped, self._stopper = socket.socketpair()
         self._buffer, self.overflows = bytearray(_BATCH), 0
         self._read_at: float | None = None  # when it next reads all routes
-        self._retry = _FIRST_RETRY
+        self._rested_at = 0.0
 
     def begin(self) -> None:
         self._step(self._read_all)
@@ -72,13 +73,13 @@ class Reader(threading.Thread):
                     exc_info=not is_expected,
                 )
             self._read_later()
-        if self._mirror.needs_reading:
-            self._mirror.needs_reading, self._read_at = False, time.monotonic()
+        if self._mirror.kernel.is_in_doubt:
+            self._mirror.kernel.is_in_doubt = False
+            self._read_later()
 
     def _read_later(self) -> None:
         if not self._read_at:
-            self._read_at = time.monotonic() + self._retry
-            self._retry = min(2 * self._retry, _LAST_RETRY)
+            self._read_at = max(time.monotonic(), self._rested_at)
 
     def _receive(self, sock: socket.socket) -> tuple[bytearray, bool]:
         """What has come, and whether anything was lost."""
@@ -87,8 +88,8 @@ class Reader(threading.Thread):
 
     def _take_notices(self) -> bytearray:
         data, is_lost = self._receive(self._notices)
+        self.overflows += is_lost
         if is_lost and not self._read_at:
-            self.overflows += 1
             log.warning("netlink has overflowed, so the kernel's routes will be read again")
             self._read_later()
         return data
@@ -132,6 +133,8 @@ class Reader(threading.Thread):
         has seen them. But the kernel may skip IPv6 routes while they change. Then this removes
         none, and reads again later."""
         self._read_at, mirror, namespace = None, self._mirror, self._namespace
+        start = time.monotonic()
+        self._rested_at = start + _REST_AFTER_FAILURE
         netlink.drain(self._notices)
         links = netlink.read_links(namespace)
         listed = netlink.ask(namespace, messages.RTM_GETNEXTHOP, bytes(8), netlink.NLM_F_DUMP)
@@ -149,9 +152,8 @@ class Reader(threading.Thread):
                     self._apply(chunks.pop(0), rib, replaces)
 
         self._change(replace)
-        if is_whole:
-            self._retry = max(_FIRST_RETRY, self._retry / 2)
-        else:
+        self._rested_at = time.monotonic() + max(_LEAST_REST, _REST * (time.monotonic() - start))
+        if not is_whole:
             self._read_later()
 
 

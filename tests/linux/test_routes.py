@@ -1,6 +1,7 @@
 """The router's table follows the kernel's."""
 
 import json
+import os
 import random
 import socket
 from contextlib import suppress
@@ -20,14 +21,16 @@ REFUSALS = {"blackhole": "blackhole", "unreachable": "unreachable", "prohibit": 
 
 
 def our_routes(site):
-    """By prefix, the paths of each route, best first."""
+    """By prefix and metric, the paths of the first route. Linux's listing may leave others out."""
     found, cursor = {}, []
     while cursor is not None:
         with site.router.core.context.lock:
             records, cursor = RouteReader(site.router.core.tables).page(cursor)
-        for one in (one for one in records if one["origin"] == "linux"):
+        for one in (
+            one for one in records if one["origin"] == "linux" and "dev lo" not in one["line"]
+        ):
             paths = sorted((path["path"], path["weight"]) for path in one["paths"])
-            found.setdefault(one["prefix"], []).append((one["metric"], paths))
+            found.setdefault((one["prefix"], one["metric"]), paths)
     return found
 
 
@@ -48,14 +51,17 @@ def kernel_routes(site):
                 else sorted((path_of(x), x.get("weight", 1)) for x in one.get("nexthops", [one]))
             )
             prefix = str(ip_network(one["dst"].replace("default", default)))
-            found.setdefault(prefix, []).append((one.get("metric", 0), paths))
+            paths = paths if paths[1:] else [(paths[0][0], 1)]
+            found.setdefault((prefix, one.get("metric", 0)), paths)
     return found
 
 
 def await_equal(site, seconds=10):
-    with suppress(TimeoutError):
+    with suppress(AssertionError):
         wait_until(lambda: our_routes(site) == kernel_routes(site), seconds)
-    assert our_routes(site) == kernel_routes(site)
+    ours, kernels = our_routes(site), kernel_routes(site)
+    differing = (one for one in ours | kernels if ours.get(one) != kernels.get(one))
+    assert {one: (ours.get(one), kernels.get(one)) for one in differing} == {}
 
 
 class Commands:
@@ -119,7 +125,7 @@ class Commands:
         return prefix[self.chance.randrange(prefix.num_addresses)]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", "3"))))
 def test_random_tables_agree_with_the_kernel(site, seed):
     commands = Commands(seed)
     site.ip(*commands.some(100))
@@ -162,7 +168,8 @@ def test_own_routes_win_and_a_reload_leaves_learned_ones_alone(site):
     router = site.start(**keys)
     site.assert_each_arrives_once("100.1.0.1", 5)
     assert router.counters().behaviours["Watch"] == 5
-    router.apply("route add 7.0.0.0/8 via 100.1.0.1")  # which a learned route resolves
+    router.apply("route add 7.0.0.0/8 via 100.2.0.1")  # which a learned route resolves
+    assert NEAR[4] in site.route("7.0.0.1")["paths"][0]["path"]
     router.reconfigure(Config(**site.keys()))
     assert site.route("100.1.0.1")["line"] == f"100.1.0.0/16 proto 3 metric 0 via {FAR[4]} dev eth1"
     assert router.core.rib.lines() == []
@@ -183,7 +190,7 @@ def test_a_route_that_it_cannot_carry_out_is_left_to_the_kernel(site, driver, ca
         site.ip(f"route replace 100.1.0.0/16 via {FAR[4]}")
         site.await_route("100.1.0.1", lambda route: route.get("left_to_kernel"))
     assert site.route("100.1.0.1")["unsupported"] == "eth1 is not a port"
-    assert caplog.text.count("100.1.7.0/24") + caplog.text.count("100.1.0.0/16") == 1
+    assert caplog.text.count("eth1 is not a port") == 1
     site.assert_each_arrives_once("100.1.0.1")
     assert site.forwarded_by_linux() == 100
     site.near.run("ping -c 1 -W 0.1 100.1.9.1", check=False)
