@@ -49,6 +49,7 @@ def show(name: LabName, as_json: Json = False) -> None:
         plan = Plan(Topology.load(_file(name)))
         for router in plan.keys:
             Router(plan.config(router))
+        plan = Plan(plan.topology, live=True) if plan.topology.routing else plan
     addressing = plan.addressing
     heads = ("node", "interface", "peer", "ipv6", "ipv4", "sid")
     rows: list[tuple[object, ...]] = [
@@ -66,6 +67,11 @@ def show(name: LabName, as_json: Json = False) -> None:
                 "interfaces": [dict(zip(heads, row, strict=True)) for row in rows],
                 "routers": plan.keys,
             }
+            | (
+                {"daemons": {one: plan.daemon_config(one) for one in plan.keys}}
+                if plan.is_dynamic
+                else {}
+            )
         )
     else:
         print_table(heads, rows, words=len(heads))

@@ -2,10 +2,12 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import astuple
 
 import typer
 
 from dataplane.cli.output import Json, print_json, print_latencies, print_table
+from dataplane.inputs import InputError
 
 
 def demo(as_json: Json = False) -> None:
@@ -241,6 +243,38 @@ def fleet(as_json: bool) -> None:
     raise typer.Exit(0 if outcome.ok else 1)
 
 
+def dynamic_routing(as_json: bool) -> None:
+    """Cut a link and freeze a router under traffic, with BIRD and with FRR, beside Linux."""
+    from dataplane.experiments import dynamic_routing as scenario
+
+    runs, left_out = list[scenario.Outcome](), dict[str, str]()
+    for daemon in scenario.PROTOCOLS:
+        try:
+            runs += [scenario.run(daemon, one) for one in scenario.FORWARDERS]
+        except InputError as error:
+            left_out[daemon] = str(error)
+            print(f"dataplane: {daemon} is left out: {error}", file=sys.stderr)
+    if not runs:
+        raise InputError("the lab can run neither BIRD nor FRR; see above")
+    ok = not any(one.broken or one.duplicated for one in runs)
+    if as_json:
+        print_json({"ok": ok, "runs": runs, "left_out": left_out})
+    else:
+        print(f"The outages of {scenario.RATE} datagrams a second, beside bulk TCP:\n")
+        heads = (
+            "daemon",
+            "protocol",
+            "forwarder",
+            "cut ms",
+            "freeze ms",
+            "duplicated",
+            "connections",
+            "broken",
+        )
+        print_table(heads, map(astuple, runs), words=3)
+    raise typer.Exit(0 if ok else 1)
+
+
 BUILT_IN: dict[str, Callable[[bool], None]] = {
     command.__name__.replace("_", "-"): command
     for command in (
@@ -253,5 +287,6 @@ BUILT_IN: dict[str, Callable[[bool], None]] = {
         service_routing,
         rebalance,
         fleet,
+        dynamic_routing,
     )
 }

@@ -7,13 +7,14 @@ from dataplane.control.config import Config
 from dataplane.inputs import InputError, located
 from dataplane.topology import Topology
 from dataplane.topology.addressing import Addressing
+from dataplane.topology.protocols import Speaker
 from dataplane.topology.routing import Routing
 
 
 class Plan:
-    """Its addresses, and each router's configuration."""
+    """Its addresses, and each router's configuration. Only one that is `live` has daemons."""
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: Topology, live: bool = False) -> None:
         self.topology = topology
         self.addressing = Addressing(topology)
         self.folder = (topology.loaded_from.parent if topology.loaded_from else Path()).resolve()
@@ -23,7 +24,10 @@ class Plan:
             for index, command in enumerate(topology.commands):
                 with located(f"commands[{index}]"):
                     self.addressing.expand(command.run)
-            routing = Routing(self.addressing) if topology.routers else None
+            self.is_dynamic = live and bool(topology.routing and topology.routers)
+            self.routing = routing = (
+                Routing(self.addressing, self.is_dynamic) if topology.routers else None
+            )
             for name in topology.routers:
                 assert routing
                 with located(f"routers.{name}"):
@@ -42,3 +46,7 @@ class Plan:
         path = self.topology.loaded_from
         origin = f"{path}: routers.{router}" if path else f"routers.{router}"
         return Config.from_keys(self.keys[router] | changes, self.folder, origin)
+
+    def daemon_config(self, router: str) -> str:
+        assert self.routing
+        return Speaker(self.addressing, router, self.routing.announced(router)).configuration()

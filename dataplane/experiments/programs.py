@@ -16,6 +16,7 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from itertools import pairwise
 
 
 class _Server(socketserver.ThreadingTCPServer):
@@ -115,7 +116,9 @@ def count(port: str) -> None:
                 max(highest, found),
             )
             seen.add(found)
-    print(json.dumps({"count": total, "distinct": len(seen), "reordered": reordered}))
+    gaps = (later - earlier - 1 for earlier, later in pairwise(sorted(seen)))
+    counts = {"count": total, "distinct": len(seen), "reordered": reordered, "highest": highest}
+    print(json.dumps(counts | {"longest_gap": max(gaps, default=0)}))
 
 
 def echo(port: str) -> None:
@@ -129,7 +132,7 @@ def echo(port: str) -> None:
     _Server(("::", int(port)), Handler).serve_forever()
 
 
-def converse(address: str, port: str, count: str) -> None:
+def converse(address: str, port: str, count: str, size: str = "4000") -> None:
     """Keeps connections to `echo` busy until SIGTERM. Prints how many held, and the worst wait."""
     stop = _until_sigterm()
 
@@ -137,7 +140,7 @@ def converse(address: str, port: str, count: str) -> None:
         longest = 0.0
         with suppress(OSError), connection, connection.makefile("rb") as replies:
             while True:
-                last, start, request = stop.wait(0.02), time.monotonic(), os.urandom(4000)
+                last, start, request = stop.wait(0.02), time.monotonic(), os.urandom(int(size))
                 connection.sendall(request)
                 if replies.read(len(request)) != request:
                     break

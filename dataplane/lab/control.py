@@ -16,16 +16,18 @@ from dataplane.topology import Topology
 
 
 def _wiring(plan: Plan) -> object:
-    return plan.addressing.numbers, [
-        (link.ends, link.mtu, link.driver) for link in plan.topology.links
-    ]
+    return (
+        plan.addressing.numbers,
+        plan.topology.routing,
+        [(link.ends, link.mtu, link.driver) for link in plan.topology.links],
+    )
 
 
 def _reread(lab: Lab, file: Path, router: str) -> Config:
-    plan = Plan(Topology.load(file))
+    plan = Plan(Topology.load(file), live=True)
     with located(file):
         if _wiring(plan) != _wiring(lab.plan):
-            raise InputError("its nodes or links have changed; start the lab anew")
+            raise InputError("its nodes, links or `routing` have changed; start the lab anew")
         impair_links(plan)
     return plan.config(router)
 

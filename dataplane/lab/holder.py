@@ -82,6 +82,13 @@ class Holder:
             there = {**peer, "net_ns_fd": self._namespaces[peer_namespace]}
             ip.link("add", kind="veth", peer=there, **end)
 
+    def cover(self, folder: str) -> None:
+        """Hides a folder from the lab's programs, behind an empty one that ends with the lab."""
+        with suppress(FileExistsError):
+            os.mkdir(folder)
+            os.chmod(folder, 0o1777)
+        checked(libc.mount(b"tmpfs", folder.encode(), b"tmpfs", ctypes.c_ulong(MOUNT_SAFE), None))
+
     def take_down(self, name: str) -> None:
         with netlink() as ip:
             ip.link("set", index=socket.if_nametoindex(name), state="down")

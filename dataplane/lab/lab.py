@@ -5,12 +5,14 @@ import time
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 from dataplane.control.config import Config
 from dataplane.deploy.plan import Plan
 from dataplane.engine.runtime.live import LiveRouter
 from dataplane.inputs import InputError, check_known, located, suggest
+from dataplane.lab.daemons import Daemon, await_routes, start_daemons
 from dataplane.lab.host import Host
 from dataplane.lab.links import impair_links
 from dataplane.lab.namespaces import Holder, Namespace, NamespaceError
@@ -30,6 +32,11 @@ _HOST_SYSCTLS = {
     "net.ipv4.conf.all.rp_filter": 0,
     "net.ipv4.conf.default.rp_filter": 0,
 }
+_SHARING_SYSCTLS = _HOST_SYSCTLS | {
+    "net.ipv4.ip_forward": 1,
+    "net.ipv6.conf.all.forwarding": 1,
+    "net.ipv6.conf.default.keep_addr_on_down": 1,
+}
 # With netfilter on, a bridge loses GSO frames that carry an SRH. Not every kernel has the setting.
 _OPTIONAL_SYSCTLS = {"net.bridge.bridge-nf-call-ip6tables": 0}
 _SECONDS_TO_COME_UP = 10
@@ -44,6 +51,9 @@ def _check_engines(topology: Topology) -> None:
         for name in link.ends:
             if link.driver != "veth" and name in topology.routers and topology.routers[name].p4:
                 raise InputError(f"links[{index}]: bmv2 at {name} needs a veth; remove `driver`")
+    has_p4 = any(one.p4 for one in topology.routers.values())
+    if topology.routing and (has_p4 or any(one.driver == "tap" for one in topology.links)):
+        raise InputError("routing: a daemon needs Linux on each port; use no TAP link and no `p4`")
     for index, group in enumerate(topology.groups):
         for name in (*group.sources, *group.receivers):
             if topology.hosts[name].bier:
@@ -63,7 +73,8 @@ class Lab:
     def __init__(self, topology: Topology) -> None:
         self.hosts: dict[str, Host] = {}
         self.routers: dict[str, LiveRouter] = {}
-        self.plan = plan = Plan(topology)
+        self.daemons: dict[str, Daemon] = {}
+        self.plan = plan = Plan(topology, live=True)
         with located(topology.loaded_from):
             _check_engines(topology)
             impair_links(plan)
@@ -74,6 +85,11 @@ class Lab:
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         with ExitStack() as resources:
+            folder = (
+                resources.enter_context(TemporaryDirectory(prefix="dataplane-"))
+                if plan.is_dynamic
+                else ""
+            )
             holder = Holder()
             resources.callback(holder.close)
             self.namespaces = {
@@ -105,6 +121,10 @@ class Lab:
             for number, name in enumerate(topology.workloads):
                 self._configure_workload(name, number)
             self._await_links()
+            if plan.is_dynamic:
+                with located(topology.loaded_from), located("routing"):
+                    self.daemons = start_daemons(plan, self.namespaces, Path(folder))
+                await_routes(plan, self.routers)
             self._resources = resources.pop_all()
 
     def address(self, node: str, version: int = 6) -> str:
@@ -172,7 +192,8 @@ class Lab:
     def _wire(self, workers: dict[str, int]) -> None:
         routers = self.plan.topology.routers
         for name, namespace in self.namespaces.items():
-            namespace.sysctl(_ROUTER_SYSCTLS if name in routers else _HOST_SYSCTLS)
+            own = _SHARING_SYSCTLS if self.plan.is_dynamic else _ROUTER_SYSCTLS
+            namespace.sysctl(own if name in routers else _HOST_SYSCTLS)
             namespace.sysctl(_OPTIONAL_SYSCTLS, optional=True)
         for first, second in self.addressing.pairs:
             queues = {}
@@ -188,7 +209,10 @@ class Lab:
                 self.namespaces[first.node].call("veth", end=end, peer=peer, peer_namespace=there)
         for name in routers:
             veths = [end for end in self.addressing.attachments[name] if end.link.driver != "tap"]
-            interfaces: dict[str, object] = {"lo": {}} | {end.name: {} for end in veths}
+            interfaces: dict[str, object] = {"lo": {}} | {
+                end.name: {"addresses": [str(end.ipv6), str(end.ipv4)] * self.plan.is_dynamic}
+                for end in veths
+            }
             self.namespaces[name].call("configure", interfaces=interfaces, gateways=[])
             # bmv2 knows nothing of unfinished checksums and GSO frames.
             for far in map(self.addressing.peer, veths if routers[name].p4 else ()):

@@ -188,6 +188,30 @@ class Command(Model):
     timeout: Annotated[Finite, Field(gt=0, le=1e6)] = 60
 
 
+class Daemons(Model):
+    """A routing daemon beside each of a lab's routers. `bfd` is in seconds, or 0 for none. `config`
+    is added to the configuration of each, and `extra` to that of the routers that it names."""
+
+    daemon: Annotated[Literal["bird", "frr"], Lower]
+    protocol: Annotated[Literal["ospf", "isis", "bgp"], Lower] = "ospf"
+    bfd: Annotated[Finite, Field(ge=0, le=60)] = 0.1
+    config: str = ""
+    extra: Mapping[str, str] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, data: object) -> object:
+        return {"daemon": data} if isinstance(data, str) else data
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.daemon, self.protocol) == ("bird", "isis"):
+            raise InputError('BIRD has no IS-IS; use daemon = "frr"')
+        if 0 < self.bfd < 0.01:
+            raise InputError("bfd: the shortest interval is 0.01 s; raise it, or give 0 for none")
+        return self
+
+
 class Topology(Loaded):
     """A network. Nodes may be given as lists of names, and links as pairs of them.
 
@@ -208,6 +232,7 @@ class Topology(Loaded):
     )
     bier: Mapping[str, Any] | None = None  # keys for every router's [bier]
     plugins: tuple[Any, ...] = ()  # of every router, and of every engine in a host
+    routing: Daemons | None = None
     commands: tuple[Command, ...] = ()
     requests: tuple[Requests, ...] = ()
     streams: tuple[Stream, ...] = ()
@@ -265,6 +290,7 @@ class Topology(Loaded):
             at_edge = sum(end in self.hosts for end in link.ends) == 1
             if not at_edge and (link.driver == "tap" or link.external):
                 raise InputError(f"{place}: a TAP or external link must join a host to a router")
+        _check("routing.extra", self.routing.extra if self.routing else (), self.routers, "router")
         _check("terminals", self.terminals, self.routers, "router")
         for index, pool in enumerate(self.services):
             _check(f"services[{index}].balancers", pool.balancers, self.routers, "router")

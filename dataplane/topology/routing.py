@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from ipaddress import ip_network
 from typing import Any
 
-from dataplane.inputs import InputError, IPNetwork
+from dataplane.inputs import InputError, IPAddress, IPNetwork
 from dataplane.topology.addressing import (
     DOMAIN,
     WORKLOAD_GATEWAY,
@@ -22,9 +22,12 @@ MAX_ROUTES = 5_000_000
 
 
 class Routing:
-    def __init__(self, addressing: Addressing) -> None:
+    """With `dynamic`, routing daemons find the routes, and the routers share their interfaces."""
+
+    def __init__(self, addressing: Addressing, dynamic: bool = False) -> None:
         import networkx
 
+        self._dynamic = dynamic
         self._addressing = addressing
         self._topology = topology = addressing.topology
         if len(topology.routers) * (len(addressing.numbers) + 2 * len(topology.links)) > MAX_ROUTES:
@@ -58,10 +61,11 @@ class Routing:
             "ports": {end.name: self._port(end) for end in ends},
             "routes": [
                 f"{addressing.sid(router)} encap seg6local action End",
-                *self._routes(router),
+                *(() if self._dynamic else self._routes(router)),
             ],
             "srv6": {"source": str(ends[0].ipv6.ip), "domain": [str(DOMAIN)]},
         }
+        computed |= {"linux": {"tables": ["main"]}} if self._dynamic else {}
         if services := list(self._services(router)):
             computed["services"] = services
         if agents := list(self._agents(router)):
@@ -79,6 +83,26 @@ class Routing:
             )
         merged: dict[str, Any] = _merge(computed, given)
         return merged
+
+    def announced(self, router: str) -> dict[IPNetwork, IPAddress | None]:
+        """Its own prefixes, except for its subnets, and those of its hosts with their next hops."""
+        ends = self._addressing.attachments[router]
+        subnets = {one.network for end in ends for one in (end.ipv4, end.ipv6)}
+        hosts = [
+            peer for peer in map(self._addressing.peer, ends) if peer.node in self._topology.hosts
+        ]
+        found: dict[IPNetwork, IPAddress | None] = {}
+        for prefix, owners in self._owners.items():
+            if router in owners and prefix not in subnets:
+                found[prefix] = None
+            elif host := next((one for one in hosts if one.node in owners), None):
+                found[prefix] = host.address(prefix.version)
+        return found
+
+    def reached(self, router: str) -> Iterator[IPNetwork]:
+        """The prefixes of others that it can have a route to."""
+        owners = self._owners.items()
+        return (one for one, some in owners if router not in some and self.towards(router, some))
 
     def host_configuration(self, host: str) -> dict[str, Any]:
         """The keys of the engine in a host with `bier`."""
@@ -136,6 +160,7 @@ class Routing:
             "mac": end.mac,
             "mtu": end.link.mtu,
         }
+        port = {"shared": True} if self._dynamic else port
         if end.link.driver == "xdp":
             port["driver"] = "xdp"
         if end.link.driver == "tap":
