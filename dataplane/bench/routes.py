@@ -20,7 +20,7 @@ from pathlib import Path
 import tomli_w
 
 from dataplane import Client, Config, Router
-from dataplane.bench import cases, prefixes
+from dataplane.bench import bgp, cases, prefixes
 from dataplane.bench.compare import Row, last_cores, on_core
 from dataplane.bench.ours import BenchError, Ours
 from dataplane.bench.packets import GATEWAY, NEIGHBOURS, OUT_MAC, OWN, PORTS, SERVICE_PORT, VIP
@@ -252,4 +252,5 @@ MEASURES: dict[str, Callable[[int, bool], Row]] = {
     "route-file": load,
     "memory-1m-routes": memory,
     "forward-under-changes": under_changes,
+    "bgp-table": bgp.full_table,
 }

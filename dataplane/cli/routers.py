@@ -9,7 +9,10 @@ import typer
 from dataplane import Config, InputError, Router
 from dataplane.cli.output import Json, print_counters, print_json, quiet_stdout
 from dataplane.control import daemon
+from dataplane.engine.drivers import OwnNamespace
 from dataplane.engine.observe.watching import Trace
+from dataplane.engine.rib.settings import Settings, changed
+from dataplane.engine.runtime.hosts import Host
 from dataplane.engine.runtime.replay import replay as replay_captures
 from dataplane.inputs import parse_address, suggest
 
@@ -78,11 +81,18 @@ def schema() -> None:
     print_json(config_schema())
 
 
+def _with_host_addresses(settings: Settings) -> Settings:
+    """A service or a tunnel may need an address that only a shared interface has."""
+    host, ports = Host(OwnNamespace()), settings.ports.items()
+    shared = {name: host.examine(name, one).added_to(one) for name, one in ports if one.shared}
+    return changed(settings, ports={**settings.ports, **shared})
+
+
 def check(config: ConfigFile, as_json: Json = False) -> None:
     """Validate a router's file, and touch no interface."""
     with quiet_stdout(as_json):
         settings = Config.load(config)
-        Router(settings)
+        Router(_with_host_addresses(settings))
     if as_json:
         summary = {"ports": list(settings.ports), "routes": len(settings.routes)}
         print_json({"valid": True, **summary, "sections": list(settings.sections)})
@@ -106,7 +116,7 @@ def print_c(
     from dataplane.compiler.install import programs_of
 
     with quiet_stdout(True):
-        router = Router(Config.load(config))
+        router = Router(_with_host_addresses(Config.load(config)))
     programs = programs_of(router.core.tables)
     if not programs:
         raise InputError(f"{config} uses no compiled behaviour; add compiled=True, and a route")

@@ -34,11 +34,11 @@ class Reader(threading.Thread):
     def __init__(self, mirror: Mirror, core: Core) -> None:
         super().__init__(name="dataplane-linux", daemon=True)
         self._mirror, self._core, self._namespace = mirror, core, core.context.namespace
-        self._notices = netlink.watch(self._namespace, _GROUPS)
+        self.notices = netlink.watch(self._namespace, _GROUPS)
         try:
-            self._notices.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, _SOCKET_BUFFER)
+            self.notices.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, _SOCKET_BUFFER)
         except PermissionError:
-            self._notices.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER)
+            self.notices.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER)
         self._stopped, self._stopper = socket.socketpair()
         self._buffer, self.overflows = bytearray(_BATCH), 0
         self._read_at: float | None = None  # when it next reads all routes
@@ -53,9 +53,9 @@ class Reader(threading.Thread):
         self._stopper.close()
 
     def run(self) -> None:
-        with self._notices, self._stopped:
+        with self.notices, self._stopped:
             poll = select.poll()
-            for source in (self._notices, self._stopped):
+            for source in (self.notices, self._stopped):
                 poll.register(source, select.POLLIN)
             while self._stopper.fileno() >= 0:
                 wait = self._read_at and max(0, self._read_at - time.monotonic()) * 1000
@@ -87,7 +87,7 @@ class Reader(threading.Thread):
         return self._buffer[: done.size], done.lost
 
     def _take_notices(self) -> bytearray:
-        data, is_lost = self._receive(self._notices)
+        data, is_lost = self._receive(self.notices)
         self.overflows += is_lost
         if is_lost and not self._read_at:
             log.warning("netlink has overflowed, so the kernel's routes will be read again")
@@ -135,14 +135,14 @@ class Reader(threading.Thread):
         self._read_at, mirror, namespace = None, self._mirror, self._namespace
         start = time.monotonic()
         self._rested_at = start + _REST_AFTER_FAILURE
-        netlink.drain(self._notices)
+        netlink.drain(self.notices)
         links = netlink.read_links(namespace)
         listed = netlink.ask(namespace, messages.RTM_GETNEXTHOP, bytes(8), netlink.NLM_F_DUMP)
         objects = dict(map(messages.parse_next_hop, listed))
         ipv4 = [*self._dump(socket.AF_INET)]
         with netlink.watch(namespace, _IPV6_ROUTES) as witness:
             ipv6 = [*self._dump(socket.AF_INET6)]
-            is_whole = not _is_readable(witness)
+            is_whole = not netlink.is_readable(witness)
 
         def replace(rib: Rib) -> None:
             mirror.kernel.links, mirror.kernel.objects = links, objects
@@ -155,8 +155,3 @@ class Reader(threading.Thread):
         self._rested_at = time.monotonic() + max(_LEAST_REST, _REST * (time.monotonic() - start))
         if not is_whole:
             self._read_later()
-
-
-def _is_readable(sock: socket.socket) -> bool:
-    (poll := select.poll()).register(sock, select.POLLIN)
-    return bool(poll.poll(0))

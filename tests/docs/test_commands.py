@@ -3,8 +3,11 @@
 import json
 import random
 import re
+import shlex
 import shutil
+import signal
 import tomllib
+from functools import partial
 
 import pytest
 import tomli_w
@@ -17,8 +20,9 @@ from dataplane.lab.switch import PROGRAMS
 from dataplane.planning.multicast import Plan
 
 from support import ROOT, arriving, ip6, need, need_tun
+from support.linux_router import need_daemons
 from support.manual import PAGES, Reader, blocks, named
-from support.traffic import wait_until
+from support.traffic import assert_bulk_tcp, wait_until
 
 live = pytest.mark.live
 VIP = "2001:db8:f::1"
@@ -29,10 +33,10 @@ def read(tmp_path, make_lab, request):
     """Opens the page that the test is named after. It must type all of its lines."""
     readers = []
 
-    def open_page(as_root=False):
+    def open_page(as_root=False, host=None):
         (page,) = (page for page in PAGES if name_of(page) == request.node.name)
         need(*["ip", "curl"] * as_root)
-        host = make_lab(hosts=["box"]).hosts["box"] if as_root else None
+        host = make_lab(hosts=["box"]).hosts["box"] if as_root else host
         readers.append(Reader(page, tmp_path, host))
         return readers[0]
 
@@ -131,7 +135,34 @@ def test_operating(read):
 @live
 def test_lab(read):
     need("curl")
+    need_daemons("bird")
     assert read().type_until().count('@behaviour("Mark")') == 2
+
+
+@live
+def test_linux(read, make_lab):
+    """The reader's router is `box`. A lab names a router's interfaces after its peers."""
+    need_daemons("frr")
+    links = [("eth0", "box"), ("box", "eth1"), ("eth1", "far")]
+    routing = {"daemon": "frr", "bfd": 1}
+    lab = make_lab(hosts=["eth0", "far"], routers=["box", "eth1"], links=links, routing=routing)
+    lab.routers["box"].close()
+    reader, daemon = read(host=lab.daemons["box"]._host), lab.daemons["box"]
+    reader.stand_in("vtysh", f'exec {shlex.join(map(str, daemon._shell[:-1]))} "$@"')
+    traffic = partial(
+        assert_bulk_tcp, lab.hosts["eth0"], lab.hosts["far"], "10.0.3.2", size=999_999
+    )
+    assert "Nothing was found" in reader.type("dataplane doctor").stdout
+    reader.type("dataplane run")
+    traffic(7000)
+    shown = reader.type_until("dataplane route add")
+    assert re.search(r"\* 10.0.3.0/24 metric 20 via 10.0.2.2 dev eth1 \[linux\]", shown)
+    assert re.search(r"eth1 .* 1,?\d{3},?\d{3}", shown)
+    reader.type_until()
+    reader.started[0].send_signal(signal.SIGTERM)
+    assert reader.started[0].wait(30) == 0
+    traffic(7001)
+    assert "Full" in daemon.ask("show ip ospf neighbor")
 
 
 @live

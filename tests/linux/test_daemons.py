@@ -1,16 +1,16 @@
 """Labs whose routes come from BIRD and FRR."""
 
 import json
-import os
 
 import pytest
 
 from dataplane import InputError, balance
+from dataplane.bench import bgp
 from dataplane.lab import Topology
-from dataplane.lab.daemons import find
 from dataplane.sim import Simulation
 
-from support import built_in_lab, cannot_run, dataplane
+from support import built_in_lab, dataplane
+from support.linux_router import need_daemons
 from support.traffic import assert_bulk_tcp, connect, listen, wait_until
 
 live = pytest.mark.live
@@ -19,16 +19,6 @@ SQUARE = {
     "routers": ["r1", "r2", "r3"],
     "links": [("a", "r1"), ("r1", "r3"), ("r1", "r2"), ("r2", "r3"), ("r3", "b")],
 }
-
-
-def need_daemons(*names):
-    try:
-        for name in names:
-            find({"frr": "zebra"}.get(name, name))
-    except InputError as error:
-        cannot_run(str(error))
-    if "frr" in names and os.geteuid():
-        cannot_run("FRR needs root")
 
 
 @live
@@ -56,7 +46,6 @@ def test_each_protocol_carries_traffic_and_finds_another_path(make_lab, daemon, 
 
 
 @live
-@pytest.mark.slow
 def test_the_built_in_lab():
     need_daemons("bird", "frr")
     report = built_in_lab("dynamic-routing")
@@ -89,3 +78,11 @@ def test_show_prints_their_configurations_and_a_simulation_leaves_them_out():
     assert len(simulation.routers["r1"].core.rib.lines()) > 5
     with pytest.raises(ValueError, match="no IS-IS"):
         Topology(**SQUARE, routing={"daemon": "bird", "protocol": "isis"})
+
+
+@live
+def test_a_table_from_bgp_stays_equal_through_withdrawals_flaps_and_an_overflow():
+    """The benchmark's row, which compares the tables after each, with fewer routes."""
+    need_daemons("bird")
+    row = bgp.full_table(1, False, ipv4=10_000, ipv6=2_000)
+    assert row["routes"] == 12_000 and row["overflows"] > 0

@@ -145,7 +145,7 @@ def test_random_tables_agree_with_the_kernel(site, seed):
 def test_an_overflow_is_made_up_for_by_reading_again(site):
     router = site.start()
     (reader,) = (one._reader for one in router.core.context.features.values())
-    reader._notices.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    reader.notices.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
     lines = [f"100.{n >> 8}.{n & 255}.0/24 via {FAR[4]}" for n in range(2000)]
     lines += [f"fd00:{n:x}::/32 via {FAR[6]}" for n in range(2000)]
     for verb, some in (("add", lines), ("del", lines[::3])):

@@ -5,8 +5,9 @@ import socket
 from contextlib import ExitStack
 from ipaddress import ip_address
 
-from dataplane import Config, LiveRouter
+from dataplane import Config, InputError, LiveRouter
 from dataplane.engine.observe.routes import RouteReader
+from dataplane.lab.daemons import find
 
 from support import assert_accounted, cannot_run, need
 from support.traffic import udp, wait_until
@@ -84,3 +85,13 @@ class LinuxRouter(ExitStack):
         super().__exit__(*details)
         if hasattr(self, "router"):
             assert_accounted(self.router)
+
+
+def need_daemons(*names):
+    try:
+        for name in names:
+            find({"frr": "zebra"}.get(name, name))
+    except InputError as error:
+        cannot_run(str(error))
+    if "frr" in names and os.geteuid():
+        cannot_run("FRR needs root")

@@ -41,6 +41,7 @@ class Reader:
         self.left = [line for block in commands for line in block]
         # A block may be pasted whole, so only its end waits for what it has started.
         self._last_lines, self._starting = {block[-1] for block in commands}, []
+        self.started = []
         self.page, self.folder, self.host, self.preamble = page, folder, host, []
         self.env = {"PATH": f"{folder / 'bin'}:{Path(sys.executable).parent}:{os.environ['PATH']}"}
         self.env |= {"PYTHONUNBUFFERED": "1", "no_proxy": "*"}
@@ -106,7 +107,8 @@ class Reader:
         self._await(self._spawn(line), ready)
 
     def _spawn(self, line):
-        return self.host.start(self._shell(f"exec {line}"), env=self.env)
+        self.started.append(self.host.start(self._shell(f"exec {line}"), env=self.env))
+        return self.started[-1]
 
     def _await(self, process, ready):
         def has_spoken():

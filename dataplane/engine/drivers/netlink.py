@@ -1,5 +1,6 @@
 """The few questions that a router asks over netlink. Importing pyroute2 would slow its start."""
 
+import select
 import socket
 import struct
 from collections.abc import Iterable, Iterator
@@ -59,6 +60,11 @@ def watch(namespace: Namespace, groups: int) -> socket.socket:
 def watch_links(namespace: Namespace) -> socket.socket:
     """It becomes readable whenever an interface or one of its addresses changes."""
     return watch(namespace, RTMGRP_LINK | RTMGRP_IPV4_IFADDR | RTMGRP_IPV6_IFADDR)
+
+
+def is_readable(sock: socket.socket) -> bool:
+    (poll := select.poll()).register(sock, select.POLLIN)
+    return bool(poll.poll(0))
 
 
 def drain(watcher: socket.socket) -> None:
