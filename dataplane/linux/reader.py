@@ -26,7 +26,7 @@ _END = struct.Struct("IH10xi")  # of a dump: a length, a type and an error
 _SOCKET_BUFFER = 128 << 20  # about 300,000 notices; memory is taken only while they wait
 _BATCH = 2 << 20  # bytes of messages
 _BUSY_PAUSE, _LEAST_REST, _REST_AFTER_FAILURE = 0.005, 0.1, 5  # seconds
-_REST = 2  # times as long as a reading has taken, before the next
+_REST = 2  # times a reading's CPU time, before the next
 log = logging.getLogger("dataplane")
 
 
@@ -133,8 +133,7 @@ class Reader(threading.Thread):
         has seen them. But the kernel may skip IPv6 routes while they change. Then this removes
         none, and reads again later."""
         self._read_at, mirror, namespace = None, self._mirror, self._namespace
-        start = time.monotonic()
-        self._rested_at = start + _REST_AFTER_FAILURE
+        start, self._rested_at = time.thread_time(), time.monotonic() + _REST_AFTER_FAILURE
         netlink.drain(self.notices)
         links = netlink.read_links(namespace)
         listed = netlink.ask(namespace, messages.RTM_GETNEXTHOP, bytes(8), netlink.NLM_F_DUMP)
@@ -152,6 +151,6 @@ class Reader(threading.Thread):
                     self._apply(chunks.pop(0), rib, replaces)
 
         self._change(replace)
-        self._rested_at = time.monotonic() + max(_LEAST_REST, _REST * (time.monotonic() - start))
+        self._rested_at = time.monotonic() + max(_LEAST_REST, _REST * (time.thread_time() - start))
         if not is_whole:
             self._read_later()
