@@ -66,6 +66,12 @@ void dp_next_hop_clear(struct dp_worker *worker, uint32_t id);
 void dp_neighbour_hear(struct dp_worker *worker, uint16_t port, const char address[16],
                        const char mac[6], bool confirmed);
 
+/* Asks everyone for a neighbour that Linux has dropped. Its MAC address stays in use meanwhile. */
+void dp_neighbour_recheck(struct dp_worker *worker, uint16_t port, const char address[16]);
+
+/* Forgets the MAC addresses that were learned on a port. */
+void dp_neighbours_doubt(struct dp_worker *worker, uint16_t port);
+
 enum dp_neighbour_state {
     DP_NEIGHBOUR_FREE,
     DP_NEIGHBOUR_UNKNOWN,

@@ -250,6 +250,23 @@ void dp_neighbour_hear(struct dp_worker *worker, uint16_t port, const char addre
           DP_CREATES | DP_OVERRIDES | (confirmed ? DP_CONFIRMS : 0));
 }
 
+void dp_neighbour_recheck(struct dp_worker *worker, uint16_t port, const char address[16]) {
+    union dp_address own;
+    memcpy(&own, address, sizeof own);
+    struct dp_neighbour *neighbour = find(worker, &worker->ports[port], &own);
+    if (neighbour && dp_neighbour_is_known(neighbour) && neighbour->state != DP_NEIGHBOUR_STATIC) {
+        dp_neighbour_seek(worker, neighbour);
+        neighbour->state = DP_NEIGHBOUR_PROBE;
+    }
+}
+
+void dp_neighbours_doubt(struct dp_worker *worker, uint16_t port) {
+    struct dp_neighbours *table = worker->neighbours;
+    for (struct dp_neighbour *at = table->entries; at < table->entries + table->used; at++)
+        if (at->port == &worker->ports[port] && dp_neighbour_is_known(at))
+            dp_neighbour_doubt(worker, at);
+}
+
 void dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const char address[16],
                      const char *mac) {
     struct dp_neighbour *neighbour =
@@ -264,6 +281,8 @@ void dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const
         neighbour->failed = false;
         if (neighbour->waiting.count)
             enter(worker, neighbour, DP_NEIGHBOUR_STATIC, 0);
+    } else if (neighbour->state == DP_NEIGHBOUR_STATIC && neighbour->port->shared) {
+        give_up(worker, neighbour); /* as Linux does */
     } else if (neighbour->state == DP_NEIGHBOUR_STATIC) {
         enter(worker, neighbour, DP_NEIGHBOUR_STALE, neighbour->waiting.count ? 0 : FORGET);
     }

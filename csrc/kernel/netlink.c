@@ -5,7 +5,7 @@
 
 /* From Linux's headers. */
 enum { NEW_ROUTE = 24, DELETE_ROUTE = 25, DESTINATION = 1, CACHE_INFO = 12, EXPIRES = 23 };
-enum { CLONED = 0x200, REMEMBERED = 4096 };
+enum { LOCAL = 2, BY_KERNEL = 2, CLONED = 0x200, REMEMBERED = 4096 };
 
 struct message {
     uint32_t length;
@@ -59,6 +59,9 @@ static bool cut_prefix(struct message *message, struct dp_line *line) {
     *line = (struct dp_line){be64toh(address[0]), be64toh(address[1]), message->prefix_length,
                              version, 0};
     message->sequence = message->sender = message->prefix_length = 0;
+    if (message->kind == LOCAL && message->protocol == BY_KERNEL &&
+        line->length == (version == 4 ? 32 : 128))
+        return false;
     return version && !(message->route_flags & CLONED) && is_routable(line);
 }
 

@@ -22,8 +22,8 @@ struct dp_netlink_routes {
 };
 
 /* Takes the route messages from `start` on, and returns where the first other message starts. It
- * leaves out cached routes, and link-local, loopback and multicast prefixes. The messages are
- * changed so that those of one kind are equal. */
+ * leaves out cached routes, the host's single addresses, and link-local, loopback and multicast
+ * prefixes. The messages are changed so that those of one kind are equal. */
 size_t dp_netlink_split(char *data, size_t start, size_t size, struct dp_netlink_routes *routes);
 
 /* Gives each line the kind that `images` has for its own, and removes those for which that is 0. */

@@ -10,7 +10,9 @@ from dataplane.engine.drivers import OwnNamespace, tags, xdp
 from dataplane.engine.drivers.device import Device
 from dataplane.engine.drivers.host import find_hazards, find_obstacles
 from dataplane.engine.drivers.netlink import LinkInfo, read_links
-from dataplane.engine.rib.settings import Settings
+from dataplane.engine.rib.roots import NO_ROUTES
+from dataplane.engine.rib.settings import Settings, section_of
+from dataplane.engine.runtime.hosts import Host
 from dataplane.inputs import InputError, IPAddress
 
 # From Linux's headers, with the drivers that need each.
@@ -47,6 +49,18 @@ def for_router(config: Settings) -> Iterator[str]:
     if most and most < _SOCKET_BUFFER and not _has("CAP_NET_ADMIN"):
         yield f"GSO frames can overflow a socket; run: sysctl net/core/rmem_max={_SOCKET_BUFFER}"
     yield from _for_xdp(config, namespace)
+    yield from _for_tables(config, namespace)
+
+
+def _for_tables(config: Settings, namespace: OwnNamespace) -> Iterator[str]:
+    wanted, host = getattr(section_of(config, "linux"), "tables", ()), Host(namespace)
+    vrfs = {one.name: one.table for one in read_links(namespace).values() if one.table}
+    for name in (one for one in wanted if isinstance(one, str) and one not in (*vrfs, "all")):
+        yield f'linux.tables: there is no VRF {name!r}; give "main", a number, or the name of a VRF'
+    followed = {vrfs.get(one, one) for one in wanted}
+    for name, port in config.ports.items() if not config.routes and "all" not in wanted else ():
+        if port.shared and host.examine(name, port).added_to(port).table not in followed:
+            yield f"port {name}: {NO_ROUTES}"
 
 
 def _for_xdp(config: Settings, namespace: OwnNamespace) -> Iterator[str]:

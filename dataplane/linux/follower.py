@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Annotated, Any
 
-from pydantic import Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from dataplane.engine.drivers import netlink
 from dataplane.engine.rib.feature import Feature
@@ -20,11 +20,17 @@ def _table(value: Any) -> int | str:
     return parse_name(value) if is_name else parse_table(value)
 
 
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
 class Linux(Model):
     """`tables` are "main", numbers, the names of VRF devices, or "all"."""
 
     tables: Annotated[
-        tuple[Annotated[int | str, PlainValidator(_table)], ...], Field(max_length=4096)
+        tuple[Annotated[int | str, PlainValidator(_table)], ...],
+        Field(max_length=4096),
+        BeforeValidator(_listed),
     ] = ()
 
 

@@ -20,6 +20,8 @@ from dataplane.linux.messages import RTPROT_RA, Group, Hop, KernelRoute
 
 NLM_F_REPLACE, NLM_F_APPEND, NLM_F_MULTI = 0x100, 0x800, 2  # from Linux's headers
 _STAND_INS = {4: ip_network("198.18.7.0/24"), 6: ip_network("2001:db8:7fff::/48")}
+_PROTOCOLS = {2: "kernel", 3: "boot", 4: "static", 9: "ra", 11: "zebra", 12: "bird", 16: "dhcp"}
+_PROTOCOLS |= {186: "bgp", 187: "isis", 188: "ospf"}
 _MOST_REPORTS = 1000
 log = logging.getLogger("dataplane")
 
@@ -78,7 +80,10 @@ class Learned(Template):
         words = [own.kind] * (own.kind != "unicast") + [spelled(key), own.selector]
         words += [f"nhid {own.object}"] * bool(own.object)
         words += [f"table {own.table}"] * (own.table != MAIN_TABLE)
-        words += [f"proto {own.protocol} metric {own.metric}", *[f"mtu {own.mtu}"] * bool(own.mtu)]
+        words += [
+            f"proto {_PROTOCOLS.get(own.protocol, own.protocol)} metric {own.metric}",
+            *[f"mtu {own.mtu}"] * bool(own.mtu),
+        ]
         words += [
             f"nexthop {text} weight {weight}" if paths[1:] else text for text, weight in paths
         ]
@@ -134,9 +139,9 @@ class Learned(Template):
         if not is_hosts and why not in reported and len(reported) < _MOST_REPORTS:
             reported.add(why)
             builder.warn(
-                f"{why}, so the router cannot carry out this route of the kernel's, "
-                "nor others like "
-                "it; `dataplane show routes` says what becomes of their packets"
+                f"{why}, so this route of the kernel's is unsupported. Shared ports leave "
+                "the packets of such "
+                "routes to Linux, and other ports drop them; `dataplane show routes` lists them all"
             )
 
 

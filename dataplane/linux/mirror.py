@@ -71,10 +71,8 @@ class Mirror:
             _HEAD.unpack_from(message),
             messages.parse_route(message[_HEAD.size :]),
         )
-        if route.kind == "other" or (
-            route.kind == "local" and route.protocol == messages.RTPROT_KERNEL
-        ):
-            return None  # the ports know the host's addresses
+        if route.kind == "other":  # broadcast, anycast or multicast
+            return None
         route = route._replace(table=MAIN_TABLE) if route.table == LOCAL_TABLE else route
         if not {None, route.table} & self.tables():
             return None

@@ -6,6 +6,7 @@ import pytest
 
 from dataplane import InputError, balance
 from dataplane.bench import bgp
+from dataplane.experiments import PROGRAM
 from dataplane.lab import Topology
 from dataplane.sim import Simulation
 
@@ -86,3 +87,34 @@ def test_a_table_from_bgp_stays_equal_through_withdrawals_flaps_and_an_overflow(
     need_daemons("bird")
     row = bgp.full_table(1, False, ipv4=10_000, ipv6=2_000)
     assert row["routes"] == 12_000 and row["overflows"] > 0
+
+
+@live
+@pytest.mark.parametrize("driver", ["veth", "xdp"])
+def test_bier_and_6lb_work_on_shared_ports(make_lab, driver):
+    need_daemons("bird")
+    keys = SQUARE | {"links": [{"ends": one, "driver": driver} for one in SQUARE["links"]]}
+    service = {
+        "vip": "2001:db8:f::1",
+        "port": 80,
+        "mode": "6lb",
+        "balancers": ["r1"],
+        "servers": ["b"],
+    }
+    group = {"group": "ff3e::7", "sources": ["a"], "receivers": ["b"]}
+    lab = make_lab(
+        **keys,
+        services=[service],
+        groups=[group],
+        routing={"daemon": "bird", "protocol": "bgp", "bfd": 0},
+    )
+    a, b = lab.hosts["a"], lab.hosts["b"]
+    receiver = b.start([*PROGRAM, "listen", "ff3e::7", 5000, 20])
+    b.wait_for_port(5000)
+    a.run([*PROGRAM, "stream", "ff3e::7", 5000, 20])
+    receiver.wait(30)
+    assert json.loads(receiver.stdout) == [*range(20)]
+    with listen(b, "2001:db8:f::1", 80):
+        wait_until(lambda: balance.servers(lab.routers["r1"])[0].health == "up", 30)
+    assert_bulk_tcp(a, b, "2001:db8:f::1", 80, size=2_000_000)
+    assert lab.routers["r1"].counters().features["flows"] == 1

@@ -171,7 +171,9 @@ def test_own_routes_win_and_a_reload_leaves_learned_ones_alone(site):
     router.apply("route add 7.0.0.0/8 via 100.2.0.1")  # which a learned route resolves
     assert NEAR[4] in site.route("7.0.0.1")["paths"][0]["path"]
     router.reconfigure(Config(**site.keys()))
-    assert site.route("100.1.0.1")["line"] == f"100.1.0.0/16 proto 3 metric 0 via {FAR[4]} dev eth1"
+    assert (
+        site.route("100.1.0.1")["line"] == f"100.1.0.0/16 proto boot metric 0 via {FAR[4]} dev eth1"
+    )
     assert router.core.rib.lines() == []
     router.reconfigure(Config(ports=site.keys()["ports"]))
     site.await_route("100.1.0.1", lambda route: not route)
@@ -203,13 +205,23 @@ def test_a_route_that_it_cannot_carry_out_is_left_to_the_kernel(site, driver, ca
     assert site.forwarded_by_linux() == 200
 
 
-def test_too_many_such_routes_are_dropped_and_take_no_shorter_prefix(site):
-    site.ip(
-        f"route add default via {FAR[4]}",
-        *(f"route add 100.{n}.0.0/16 tos 4 via {FAR[4]}" for n in range(40)),
-    )
+def test_too_many_such_routes_are_dropped_and_take_no_shorter_prefix(site, caplog):
+    lines = (f"route add 100.{n >> 8}.{n & 255}.0/24 tos 4 via {FAR[4]}" for n in range(300))
+    site.ip(f"route add default via {FAR[4]}", *lines)
     router = site.start()
-    route = site.route("100.1.0.1")
-    assert (route["unsupported"], route["left_to_kernel"]) == ("it matches `tos 0x4`", False)
-    site.near.run("ping -c 1 -W 0.1 100.1.0.1", check=False)
-    assert router.counters().drops["unsupported_route"] == 1
+    routes = {one: site.route(one) for one in (f"100.{n >> 8}.{n & 255}.1" for n in range(300))}
+    assert {one["unsupported"] for one in routes.values()} == {"it matches `tos 0x4`"}
+    dropped = [address for address, one in routes.items() if not one["left_to_kernel"]]
+    assert len(dropped) == 44 and caplog.text.count("44 unsupported routes") == 1
+    site.near.run(f"ping -c 1 -W 0.1 {dropped[0]}", check=False)
+    assert (router.counters().drops["unsupported_route"], site.forwarded_by_linux()) == (1, 0)
+    site.far.run(f"ip address add {(left := min(routes.keys() - dropped))}/32 dev lo")
+    site.assert_each_arrives_once(left)
+
+
+def test_a_subnet_on_lo_is_the_hosts(site, caplog):
+    site.ip(f"route add default via {FAR[4]}", "address add 10.6.0.1/24 dev lo")
+    router = site.start(plugins=[watch])
+    site.near.run("ping -c 1 -W 5 10.6.0.77")
+    router.apply("route add 10.6.0.0/25 action Watch")
+    assert "behind this plugin is unsupported" in caplog.text

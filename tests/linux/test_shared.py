@@ -137,6 +137,59 @@ def test_a_route_cannot_take_an_interfaces_own_address(site, caplog):
     assert "stays the host's" in caplog.text
 
 
+@live
+@DRIVERS
+@pytest.mark.parametrize("event", ["carrier", "flush", "static"])
+def test_a_neighbour_that_linux_forgets_is_asked_for_again(site, driver, event):
+    router = site.start(driver)
+    assert pings(site.near, FAR[4]) and pings(site.box, FAR[4])
+    site.ip(
+        *[f"neighbour replace {FAR[4]} dev eth1 lladdr 02:00:00:02:00:02"] * (event == "static")
+    )
+    site.far.run(f"ip link set eth0 {'down' * (event == 'carrier')} address 02:00:00:00:00:66")
+    if event == "carrier":
+        wait_until(lambda: not router.counters().ports["eth1"].up)
+        site.far.run("ip link set eth0 up")
+        site.far.run(f"ip route add default via {BEYOND[4]}")
+    else:
+        site.ip(f"neighbour del {FAR[4]} dev eth1")
+    # An entry that is left alone stays for 30 s.
+    wait_until(lambda: not site.near.run(f"ping -c 1 -W 0.2 {FAR[4]}", check=False).returncode, 6)
+
+
+@live
+@DRIVERS
+def test_an_interface_that_is_renamed_goes_back_to_linux(site, driver):
+    router = site.start(driver)
+    for old, new, forwarded in (("eth0", "lan", 100), ("lan", "eth0", 0)):
+        site.ip(f"link set {old} down", f"link set {old} name {new} up")
+        wait_until(lambda new=new: router.counters().ports["eth0"].up == (new == "eth0"))
+        wait_until(lambda: pings(site.box, NEAR[4]) and pings(site.box, FAR[4]))
+        before = site.forwarded_by_linux()
+        site.assert_each_arrives_once(FAR[4])
+        assert site.forwarded_by_linux() - before == forwarded
+
+
+@live
+def test_a_ruleset_that_was_saved_meanwhile_loads_and_drops_nothing(site, tmp_path):
+    need("nft")
+    service = {"vip": "2001:db8:f::1", "port": 80, "mode": "6lb", "backends": [{"sid": FAR[6]}]}
+    with site.start(services=[service]):
+        (tmp_path / "saved").write_text(site.box.run("nft list ruleset").stdout)
+    site.box.run(["nft", "-f", tmp_path / "saved"])
+    site.assert_each_arrives_once(FAR[4])
+
+
+@live
+def test_a_table_that_is_not_followed_is_pointed_out(site, tmp_path, caplog):
+    site.start(linux={"tables": 100}).close()
+    assert caplog.text.count("no routes for it") == 1
+    keys = {"version": 1} | site.keys(linux={"tables": ["mian"]})
+    (file := tmp_path / "router.toml").write_text(tomli_w.dumps(keys))
+    found = site.box.run([*DATAPLANE, "doctor", file], check=False).stdout
+    assert "no VRF 'mian'" in found and "no routes for it" in found
+
+
 def settings_of(box):
     shown = ("nft list ruleset", "ip -d address", "ip route show table all", "ethtool -k eth0")
     return [box.run(command).stdout for command in shown]
@@ -156,7 +209,9 @@ def test_linux_takes_over_however_the_router_ends(site, tmp_path, driver, ending
     site.assert_each_arrives_once(FAR[4])
     assert site.forwarded_by_linux() == 0
     if driver == "packet":
-        assert "no other router" in site.box.run([*DATAPLANE, "run", file], check=False).stderr
+        assert (
+            "another router shares" in site.box.run([*DATAPLANE, "run", file], check=False).stderr
+        )
     process.send_signal(ending)
     process.wait(30)
     wait_until(lambda: settings_of(site.box) == before)
@@ -224,4 +279,5 @@ def test_check_needs_no_interfaces(tmp_path):
     (file := tmp_path / "router.toml").write_text(
         tomli_w.dumps(keys | {"ports": {"x": {"shared": True}}})
     )
-    assert "is valid" in dataplane("check", file).stdout
+    done = dataplane("check", file)
+    assert "is valid" in done.stdout and not done.stderr

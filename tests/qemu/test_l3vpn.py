@@ -1,6 +1,7 @@
 """FRR signals an SRv6 L3VPN by BGP between our router and a plain Linux one, on Debian's kernel."""
 
 import json
+import re
 import shlex
 import sys
 
@@ -182,6 +183,4 @@ def test_tenants_with_the_same_addresses_are_kept_apart(namespaces, tmp_path):
         assert network.forwarded_by_our_kernel() == before
         sids = json.loads(network.ask("show", "sids", "--json"))["sids"]
         assert [one["bytes"] > 500_000 for one in sids] == [True] * 6, router.output
-        assert router.output.count("cannot carry") == router.output.count(
-            "ours-green is not a port"
-        )
+        assert "unsupported" not in re.sub("ours-green is not a port.*", "", router.output)

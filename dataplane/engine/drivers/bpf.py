@@ -87,6 +87,7 @@ class Selector:
 
     def close(self) -> None:
         os.close(self.fd)
+        self.fd, self._entries = -1, {}
 
     def set(self, division: Division | None, mac: str) -> None:
         def key(ethertype: int, address: bytes = b"", length: int = 0) -> bytes:

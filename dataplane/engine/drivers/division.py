@@ -59,6 +59,7 @@ class Division:
     prefixes: tuple[tuple[IPNetwork, bool], ...] = ()  # with whether each is left to the kernel
     protocols: frozenset[int] = frozenset()  # in which features get packets at those addresses
     ethertypes: frozenset[int] = frozenset()  # that the router has behaviours for
+    has_groups: bool = False  # it has a multicast route
 
     def longest_first(self) -> list[tuple[IPNetwork, bool]]:
         given = sorted(self.prefixes, key=lambda one: -one[0].prefixlen)
@@ -85,7 +86,7 @@ class Division:
             yield _over_ipv6(socket.IPPROTO_TCP, Test(67, 1, flags, flags))
             ipv4 = has_type(ETHERTYPES[4]), Test(14, 1, 0x45), Test(23, 1, socket.IPPROTO_TCP)
             yield *ipv4, Test(47, 1, flags, flags)
-        # Groups that reach beyond the link, which BIER may carry.
-        yield has_type(ETHERTYPES[6]), Test(38, 1, 0xFF), Test(39, 1, 0, 0x0C, equal=False)
-        beyond = Test(30, 4, 0xE0000000, 0xFFFFFF00, equal=False)
-        yield has_type(ETHERTYPES[4]), Test(30, 1, 0xE0, 0xF0), beyond
+        if self.has_groups:  # those that reach beyond the link
+            yield has_type(ETHERTYPES[6]), Test(38, 1, 0xFF), Test(39, 1, 0, 0x0C, equal=False)
+            beyond = Test(30, 4, 0xE0000000, 0xFFFFFF00, equal=False)
+            yield has_type(ETHERTYPES[4]), Test(30, 1, 0xE0, 0xF0), beyond

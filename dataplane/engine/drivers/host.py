@@ -8,7 +8,8 @@ from dataplane.engine.drivers import Namespace
 from dataplane.engine.drivers.base import KERNEL
 from dataplane.engine.drivers.device import Device
 from dataplane.engine.drivers.netlink import LinkInfo, has_policy_rules, read_links
-from dataplane.engine.drivers.nftables import chains_for_transit
+from dataplane.engine.drivers.nftables import chains
+from dataplane.engine.drivers.shared import sharing_obstacle
 from dataplane.engine.port import Port
 
 
@@ -34,13 +35,16 @@ def find_hazards(ports: Mapping[str, Port], namespace: Namespace) -> list[str]:
 
 def find_obstacles(ports: Mapping[str, Port], namespace: Namespace) -> Iterator[str]:
     """What a router would find out by itself, once it is started."""
-    by_name = {link.name: link for link in read_links(namespace).values()}
+    links = read_links(namespace)
+    by_name = {link.name: link for link in links.values()}
     for name, port in ports.items():
         dev = port.interface or name
         if not (own := by_name.get(dev)):
             if port.driver != "tap" and not port.hotplug:
                 yield f"port {name}: there is no interface {dev}; create it, or set `interface`"
             continue
+        if port.shared and (obstacle := sharing_obstacle(dev, links)):
+            yield f"port {name}: {obstacle}"
         if not own.running and port.driver != "tap":
             yield f"port {name}: {dev} is down; run `ip link set {dev} up`, and check its far end"
         if (port.mtu or 0) > own.mtu and port.driver != "tap":
@@ -93,7 +97,7 @@ def _from_sharing(
 def _bypassed(namespace: Namespace) -> Iterator[str]:
     tables = set[str]()
     with suppress(OSError):
-        tables.update(chains_for_transit(namespace))
+        tables.update(one.table for one in chains(namespace) if one.sees_transit)
     for legacy in ("ip_tables_names", "ip6_tables_names"):
         with suppress(OSError):
             tables.update(namespace.read(f"/proc/self/net/{legacy}").split())

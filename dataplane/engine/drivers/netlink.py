@@ -16,7 +16,7 @@ RTM_NEWLINK, RTM_DELLINK, RTM_GETLINK, RTM_DELADDR, RTM_GETADDR = 16, 17, 18, 21
 RTM_NEWNEIGH, RTM_GETNEIGH, RTM_GETRULE, RTM_GETNSID = 28, 30, 34, 90
 RTMGRP_LINK, RTMGRP_NEIGH, RTMGRP_IPV4_IFADDR, RTMGRP_IPV6_IFADDR = 1, 4, 0x10, 0x100
 NDA_DST, NDA_LLADDR, NUD_REACHABLE, NUD_STALE, NUD_STATIC, IFLA_VRF_TABLE = 1, 2, 2, 4, 0xC0, 1
-FRA_PRIORITY, FRA_L3MDEV = 6, 19
+NUD_FAILED, IFA_F_DADFAILED, FRA_PRIORITY, FRA_L3MDEV = 0x20, 8, 6, 19
 NLM_F_REQUEST, NLM_F_DUMP, NLMSG_MIN_TYPE, NETNSA_NSID, NETNSA_FD = 1, 0x300, 16, 1, 3
 IFLA_ADDRESS, IFLA_IFNAME, IFLA_MTU, IFLA_LINK, IFLA_MASTER = 1, 3, 4, 5, 10
 IFLA_OPERSTATE, IFLA_LINKINFO, IFLA_LINK_NETNSID = 16, 18, 37
@@ -25,7 +25,7 @@ IFLA_MACVLAN_MODE, MACVLAN_MODE_PASSTHRU = 1, 8
 _RUNNING = (b"\x00", b"\x06")  # unknown, and up
 MESSAGE, _ATTRIBUTE = struct.Struct("IH10x"), struct.Struct("HH")
 _LINK = struct.Struct("4xiI4x")  # an interface's index and flags
-_ADDRESS = struct.Struct("xB2xi")  # a prefix length, and an interface's index
+_ADDRESS = struct.Struct("xBBxi")  # a prefix length, flags, and an interface's index
 _NEIGHBOUR = struct.Struct("B3xiH2x")  # its family, its interface and its state
 
 
@@ -87,10 +87,10 @@ def read_links(namespace: Namespace) -> dict[int, LinkInfo]:
     """By index."""
     links = dict(map(parse_link, ask(namespace, RTM_GETLINK, bytes(_LINK.size), NLM_F_DUMP)))
     for body in ask(namespace, RTM_GETADDR, bytes(_ADDRESS.size), NLM_F_DUMP):
-        length, index = _ADDRESS.unpack_from(body)
+        length, flags, index = _ADDRESS.unpack_from(body)
         fields = attributes(body[_ADDRESS.size :])
         packed = fields.get(IFA_LOCAL) or fields.get(IFA_ADDRESS, b"")
-        if index in links and len(packed) in (4, 16):
+        if index in links and len(packed) in (4, 16) and not flags & IFA_F_DADFAILED:
             has_peer = fields.get(IFA_ADDRESS, packed) != packed  # whose prefix length that is
             links[index].addresses.append(
                 ip_interface((packed, 8 * len(packed) if has_peer else length))
@@ -104,6 +104,7 @@ class Neighbour(NamedTuple):
     mac: str | None  # unless the kernel has doubts
     is_static: bool
     is_confirmed: bool
+    is_gone: bool
 
 
 def _neighbours(messages: Iterable[tuple[int, bytes]]) -> Iterator[Neighbour]:
@@ -118,7 +119,11 @@ def _neighbours(messages: Iterable[tuple[int, bytes]]) -> Iterator[Neighbour]:
         if mac and (len(mac) != 6 or mac[0] & 1):  # the kernel has entries for groups too
             continue
         is_known = kind == RTM_NEWNEIGH and mac and state & (NUD_REACHABLE | NUD_STALE | NUD_STATIC)
-        states = bool(state & NUD_STATIC), bool(state & NUD_REACHABLE)
+        states = (
+            bool(state & NUD_STATIC),
+            bool(state & NUD_REACHABLE),
+            kind != RTM_NEWNEIGH or bool(state & NUD_FAILED),
+        )
         yield Neighbour(index, address, mac.hex(":") if is_known else None, *states)
 
 

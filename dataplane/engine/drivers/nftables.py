@@ -8,6 +8,7 @@ import os
 import socket
 import struct
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from dataplane.engine.drivers import netlink
 from dataplane.engine.drivers.division import (
@@ -27,7 +28,8 @@ _SUBSYSTEM, _BATCH_BEGIN, _BATCH_END, _ERROR = 10, 16, 17, 2
 _NEW_TABLE, _DELETE_TABLE, _NEW_CHAIN, _GET_CHAIN, _NEW_RULE, _DELETE_RULE = 0, 2, 3, 4, 6, 8
 _NEW_SET, _NEW_ELEMENTS, _DELETE_ELEMENTS = 9, 12, 14
 _REQUEST, _EXCLUSIVE, _CREATE, _APPEND, _NESTED = 1, 0x200, 0x400, 0x800, 0x8000
-_NETDEV, _OWNED, _PACKET_TYPE, _DROP, _ACCEPT, _FORWARD, _POSTROUTING = 5, 2, 19, 0, 1, 2, 4
+_NETDEV, _OWNED, _DROP, _ACCEPT, _FORWARD, _POSTROUTING = 5, 2, 0, 1, 2, 4
+_PROTOCOL, _PACKET_TYPE = 1, 19
 _IP_FAMILIES, _ADDRESS_TYPES = (1, 2, 10), {4: 7, 6: 8}
 _PRIORITY = 1000  # behind the host's own ingress chains
 _Request = tuple[int, int, bytes]  # a type, flags, and attributes
@@ -54,9 +56,15 @@ def _expression(name: str, *parts: bytes) -> bytes:
 
 
 def _load(offset: int, size: int) -> bytes:
+    """Offsets count from their own header, so that `nft` prints a table that it can read again."""
+    base, offset = (1, offset - 14) if offset >= 14 else (0, offset)
     return _expression(
-        "payload", _number(1, 1), _number(2, 0), _number(3, offset), _number(4, size)
+        "payload", _number(1, 1), _number(2, base), _number(3, offset), _number(4, size)
     )
+
+
+def _meta(key: int) -> bytes:
+    return _expression("meta", _number(2, key), _number(1, 1))
 
 
 def _compare(value: bytes, equal: bool) -> bytes:
@@ -76,23 +84,28 @@ def _matching(rule: Rule) -> Iterator[bytes]:
 
 def _rules(division: Division) -> Iterator[tuple[Iterable[bytes], int]]:
     """A frame with a VLAN tag shows that as its ethertype, and so matches none that drops."""
-    kind = _expression("meta", _number(2, _PACKET_TYPE), _number(1, 1))
-    yield [kind, _compare(bytes([socket.PACKET_HOST]), equal=False)], _ACCEPT
+    yield [_meta(_PACKET_TYPE), _compare(bytes([socket.PACKET_HOST]), equal=False)], _ACCEPT
     yield from ((_matching(rule), _DROP) for rule in division.taken())
     for version, ethertype in ETHERTYPES.items():
         address = _load(DESTINATIONS[version], 4 if version == 4 else 16)
         is_listed = _expression("lookup", _text(1, f"host{version}"), _number(2, 1))
-        yield [*_matching((has_type(ethertype),)), address, is_listed], _ACCEPT
+        # Only after this test does `nft` print the address with the type that its set has.
+        protocol = _meta(_PROTOCOL), _compare(ethertype.to_bytes(2), equal=True)
+        yield [*protocol, address, is_listed], _ACCEPT
     for prefix, is_left in division.longest_first():
         yield _matching(leads_to(prefix)), _ACCEPT if is_left else _DROP
     yield from ((_matching((has_type(one),)), _DROP) for one in ETHERTYPES.values())
+
+
+def table_name(dev: str) -> str:
+    return f"dataplane-{dev}"
 
 
 class IngressTable:
     """It passes everything until `set` is called."""
 
     def __init__(self, namespace: Namespace, dev: str) -> None:
-        self._dev, self._table = dev, _text(1, f"dataplane-{dev}")
+        self._dev, self._table = dev, _text(1, table_name(dev))
         self._socket = namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_NETFILTER)
         self._socket.setsockopt(SOL_NETLINK, NETLINK_CAP_ACK, 1)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 22)
@@ -156,12 +169,18 @@ class IngressTable:
             yield from [-code] * (kind == _ERROR and code != 0)
 
 
-def chains_for_transit(namespace: Namespace) -> Iterator[str]:
-    """The host's tables that filter or translate what the kernel forwards."""
+class Chain(NamedTuple):
+    table: str
+    sees_transit: bool  # it filters or translates what the kernel forwards
+
+
+def chains(namespace: Namespace) -> Iterator[Chain]:
     request = _SUBSYSTEM << 8 | _GET_CHAIN
     for body in netlink.ask(namespace, request, bytes(4), netlink.NLM_F_DUMP, NETLINK_NETFILTER):
         fields = netlink.attributes(body[4:])
         hook = netlink.attributes(fields.get(4, b"")).get(1)
         number, is_nat = hook and int.from_bytes(hook), fields.get(7) == b"nat\0"
-        if body[0] in _IP_FAMILIES and (number == _FORWARD or (is_nat and number == _POSTROUTING)):
-            yield fields[1][:-1].decode(errors="replace")
+        sees_transit = number == _FORWARD or (is_nat and number == _POSTROUTING)
+        yield Chain(
+            fields[1][:-1].decode(errors="replace"), body[0] in _IP_FAMILIES and sees_transit
+        )

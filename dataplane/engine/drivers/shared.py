@@ -3,20 +3,27 @@
 import errno
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 
 from dataplane.engine.drivers import bpf
 from dataplane.engine.drivers.division import Division
 from dataplane.engine.drivers.existing import ExistingDriver
-from dataplane.engine.drivers.netlink import read_links
-from dataplane.engine.drivers.nftables import IngressTable
+from dataplane.engine.drivers.netlink import LinkInfo, read_links
+from dataplane.engine.drivers.nftables import IngressTable, chains, table_name
 from dataplane.engine.drivers.packet import ETH_P_ALL, PacketDriver, Queue, open_queue, read_missed
 from dataplane.engine.drivers.socket_filter import set_filter
 from dataplane.engine.drivers.xdp import XdpDriver
 from dataplane.engine.native import ffi, lib
 from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError
+
+
+def sharing_obstacle(dev: str, links: Mapping[int, LinkInfo]) -> str | None:
+    own = next((one for one in links.values() if one.name == dev), None)
+    if own and own.master and (master := links[own.master]).kind != "vrf":
+        return f"{dev} is a member of {master.name}; share {master.name} instead"
+    return None
 
 
 class SharedDriver(ExistingDriver):
@@ -40,12 +47,19 @@ class SharedDriver(ExistingDriver):
         """Gives all frames back to the kernel, for good. Any thread may call it."""
         with self._dividing, suppress(OSError):  # the interface may have gone
             self._is_released = True
-            self._take(None)
-            self._table.set(None)
+            self._give_back()
+
+    def _give_back(self) -> None:
+        self._divided = None
+        self._take(None)
+        self._table.set(None)
 
     def follow(self, run: Callable[[Steps], object]) -> None:
         super().follow(run)
-        if self._division:
+        if not self._is_bound():  # if it was only renamed, the sockets and XDP still have it
+            with self._dividing, suppress(OSError):
+                self._give_back()
+        elif self._division:
             self.divide(self._division)
 
     def _take(self, division: Division | None) -> None:
@@ -61,10 +75,8 @@ class SharedDriver(ExistingDriver):
         super()._open()
 
     def _bind(self) -> None:
-        links = read_links(self._namespace)
-        own = next((one for one in links.values() if one.name == self.interface), None)
-        if own and own.master and (master := links[own.master]).kind != "vrf":
-            raise InputError(f"{own.name} is a part of {master.name}; share {master.name} instead")
+        if obstacle := sharing_obstacle(self.interface, read_links(self._namespace)):
+            raise InputError(obstacle)
         self._divided = None
         super()._bind()
         try:
@@ -72,13 +84,25 @@ class SharedDriver(ExistingDriver):
         except OSError as error:
             raise InputError(self._explain_table(error)) from None
 
+    def _explain(self, error: OSError) -> str:
+        if error.errno == errno.ENODEV:
+            return f"there is no interface {self.interface}; create it, or fix the port's name"
+        return super()._explain(error)
+
     def _explain_table(self, error: OSError) -> str:
+        if self._table_exists():
+            return f"another router shares {self.interface} already; stop that one"
         fix = (
-            "it needs CAP_NET_ADMIN, and no other router may share the interface; run as root"
-            if error.errno in (errno.EPERM, errno.EEXIST)
+            "it needs CAP_NET_ADMIN; run as root"
+            if error.errno == errno.EPERM
             else "it needs Linux 5.13 or later with nftables"
         )
         return f"cannot share {self.interface} ({os.strerror(error.errno or 0)}): {fix}"
+
+    def _table_exists(self) -> bool:
+        with suppress(OSError):
+            return any(one.table == table_name(self.interface) for one in chains(self._namespace))
+        return False
 
     def _silent_queue(self, resources: ExitStack) -> Queue:
         queue = open_queue(self._packet_socket(resources), resources)

@@ -4,6 +4,7 @@ import errno
 import socket
 import struct
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from ipaddress import ip_network
 
 from dataplane.engine.drivers.division import ETHERTYPES, Division, Rule, Test, has_type, leads_to
@@ -12,8 +13,9 @@ from dataplane.engine.drivers.spread import SO_ATTACH_FILTER, load_code
 _LOADS = {4: 0x20, 2: 0x28, 1: 0x30}
 _AND, _IF_EQUAL, _JUMP, _RETURN = 0x54, 0x15, 0x05, 0x06
 _DIRECTION, _HAS_TAG = 2**32 - 0x1000 + 4, 2**32 - 0x1000 + 48
-# The engine drops what is for the host's other addresses. Older kernels allow only short filters.
-_MOST_ADDRESSES = (64, 16, 4)
+# How many of the host's addresses it lists, and whether the prefixes too. The kernel limits a
+# filter's size, and the engine drops what a shorter one lets through.
+_SIZES = ((64, True), (16, True), (16, False), (4, False))
 _Step = tuple[int, int, int, int]
 _TAKE, _LEAVE = (_RETURN, 0, 0, 2**32 - 1), (_RETURN, 0, 0, 0)
 
@@ -57,12 +59,16 @@ def _attach(sock: socket.socket, steps: Iterable[_Step]) -> None:
 
 def set_filter(sockets: Sequence[socket.socket], division: Division | None) -> None:
     """With None they get nothing."""
-    for most in _MOST_ADDRESSES:
+    for most, has_prefixes in _SIZES:
+        listed = division and replace(division, prefixes=division.prefixes * has_prefixes)
         try:
             for sock in sockets:
-                _attach(sock, _program(division, most) if division else [_LEAVE])
+                _attach(sock, _program(listed, most) if listed else [_LEAVE])
         except OSError as error:
-            if error.errno != errno.ENOMEM or most == _MOST_ADDRESSES[-1]:
+            if (
+                error.errno not in (errno.ENOMEM, errno.EINVAL)
+                or (most, has_prefixes) == _SIZES[-1]
+            ):
                 raise
         else:
             return

@@ -19,6 +19,10 @@ from dataplane.engine.state.declarations import find_state
 from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError, IPAddress, located
 
+NO_ROUTES = (
+    "a shared port takes all transit traffic, but the router has no routes for it; "
+    'add its table to `linux.tables`, as in linux.tables = ["main"]'
+)
 _ARP = 0x0806
 _ALL_ROUTERS = IPv6Address("ff02::2").packed
 _SOLICITED_NODE = IPv6Address("ff02::1:ff00:0").packed[:13]
@@ -26,6 +30,10 @@ _SOLICITED_NODE = IPv6Address("ff02::1:ff00:0").packed[:13]
 
 def _icmp_of(settings: Settings) -> Icmp:
     return settings.icmp
+
+
+def _has_routes(settings: Settings) -> bool:
+    return bool(settings.routes)
 
 
 def _section_in(settings: Settings, name: str) -> tuple[Section, Any] | None:
@@ -176,11 +184,10 @@ def _build_host_address(
 def _add_subnets(name: str, port: Port, setup: Setup) -> None:
     setup.origin, position = "connected", 1 + setup.ask_ports(Ports.position, name)
     if port.shared:  # a table that is followed has the kernel's own routes for them
-        subnets = (
-            ()
-            if {None, port.table} & {*setup.claimed(setup.tables.followed, None)}
-            else port.subnets()
-        )
+        is_followed = bool({None, port.table} & {*setup.claimed(setup.tables.followed, None)})
+        if not is_followed and not setup.ask(setup.tables.settings, _has_routes):
+            setup.warn(NO_ROUTES)
+        subnets = () if is_followed else port.subnets()
         for subnet in dict.fromkeys(own.network for own in subnets):
             setup.add_route(Route(subnet, dev=name, table=port.table), sets.SUBNET, position)
         return

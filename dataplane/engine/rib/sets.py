@@ -141,8 +141,7 @@ def _build_route(members: Members, route: Route, builder: Builder) -> list[tuple
             "so it stays the host's; give the route, VIP or SID another"
         )
     if rest and rank > OWN:
-        tables.graph.need(builder, unit := set_of(tables, rest))
-        backup = unit.number
+        backup = _backup(rest, builder)
     paths = [(_path(head, route, table, path, builder), path.weight) for path in route.nexthops]
     usable = [path for path in paths if not builder.entry_of(path[0]).unresolved]
     if route.mtu:
@@ -161,6 +160,13 @@ def _build_route(members: Members, route: Route, builder: Builder) -> list[tuple
         return paths
     if entry.flags & lib.DP_PASSES_ON and usable:
         entry.next = _successor(head.key, table, route.nexthops[0], backup, builder)
+        if tables.followed.counts and isinstance(
+            builder.entry_of(entry.next, Need.ALL).action, ip.Unsupported
+        ):
+            builder.warn(
+                "the kernel's route behind this plugin is unsupported, "
+                "so the packets that it passes on are dropped; give it a `via`"
+            )
     if counted:
         key = ("counter", table.id, head.key, rank)
         entry.counter = builder.need(key, lambda _: None, tables.counters)
@@ -171,6 +177,16 @@ def _build_route(members: Members, route: Route, builder: Builder) -> list[tuple
         for name in builder.ask_ports(Ports.on_link, address, table.number):
             builder.claim(tables.answered, name, address)
     return paths
+
+
+def _backup(rest: Members, builder: Builder) -> int:
+    """Each set needs the next, so a long chain is built from its end, within Python's stack."""
+    tables, unit = builder.tables, set_of(builder.tables, rest)
+    if not unit.scope:
+        for start in reversed(range(16, len(rest), 16)):
+            tables.graph.need(builder, set_of(tables, rest[start:]))
+    tables.graph.need(builder, unit)
+    return unit.number
 
 
 def _build_anycast(table: RoutingTable, key: Key, builder: Builder) -> list[tuple[int, int]]:
@@ -306,7 +322,7 @@ def _follow(action: int, address: IPAddress, builder: Builder) -> None:
 
 def _build_lookup(table: RoutingTable, address: IPAddress, builder: Builder) -> None:
     _, action = _match(builder, table, Key.of(address))
-    if not action:
+    if not action and not builder.tables.lacks_linux():
         builder.warn(f"no route leads to {address}, so its packets are dropped; add one")
     _follow(action, address, builder)
 
@@ -323,7 +339,8 @@ def _build_resolution(table: RoutingTable, via: IPAddress, builder: Builder) -> 
         if (entry.on_link and not entry.counter) or _can_carry_others(action, builder):
             _follow(action, via, builder)
             return
-    builder.warn(f"no route leads to the next hop {via}, so the routes through it are inactive")
+    if not builder.tables.lacks_linux():
+        builder.warn(f"no route leads to the next hop {via}, so the routes through it are inactive")
     builder.copy(builder.compile(ip.REFUSALS["unreachable"])).unresolved = True
 
 

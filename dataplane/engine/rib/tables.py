@@ -1,6 +1,6 @@
 """All that one router's configuration has been compiled to."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from dataplane.engine.rib.feature import Context, Feature
 from dataplane.engine.rib.graph import Claims, Graph, Numbers, Scope, Topic, Unit
 from dataplane.engine.rib.prefixes import PrefixTable, Votes, Watches
 from dataplane.engine.state.declarations import Identity, State
-from dataplane.inputs import MAIN_TABLE, InputError, IPAddress
+from dataplane.inputs import MAIN_TABLE, InputError, IPAddress, IPNetwork
 
 MAX_TABLES = lib.DP_MAX_TABLES
 # The claims on a prefix in `Tables.internal`. The highest wins.
@@ -80,7 +80,9 @@ class Tables:
         self.table_users: Claims[int, int] = Claims()  # by table id, those that lead to it
         self.followed: Claims[None, int | None] = Claims()  # the kernel's tables; None is all
         self.unsupported: Claims[int, Unit] = Claims()  # by table id, such sets of routes
-        self.left_to_kernel: dict[int, Collection[object]] = {}  # by table: see `Division.prefixes`
+        self.left_to_kernel: dict[
+            int, tuple[tuple[IPNetwork, bool], ...]
+        ] = {}  # by table: see `Division.prefixes`
         self.declared_state: Claims[Identity, State] = Claims()
         self.map_uses: Claims[State, Any] = Claims()
         self.table(MAIN_TABLE)
@@ -99,6 +101,13 @@ class Tables:
             self.routing[number] = RoutingTable(number, len(self.by_id), prefixes, watches)
             self.by_id.append(self.routing[number])
         return self.routing[number]
+
+    def lacks_linux(self) -> bool:
+        """Whether it is not live, and so does not have the routes and addresses that it expects."""
+        if self.context.namespace:
+            return False
+        expected = "linux" in self.settings.subject.sections
+        return expected or any(port.shared for _, port in self.ports.subject.all())
 
     def entry(self, action: int) -> Entry:
         return self.actions.units[action].entry

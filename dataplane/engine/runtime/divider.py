@@ -1,7 +1,9 @@
 """Reads from a router's tables which of a shared port's packets are the host's."""
 
+import logging
 import socket
 from collections.abc import Iterator
+from ipaddress import ip_network
 from itertools import islice, takewhile
 
 from dataplane.engine.drivers.division import Division
@@ -12,12 +14,14 @@ from dataplane.engine.rib.prefixes import PrefixTable
 from dataplane.engine.rib.tables import RoutingTable, Tables
 from dataplane.inputs import IPAddress, IPNetwork
 
-MOST_LEFT = 32  # prefixes in a shared port's filters
+_GROUPS = [Key.of(ip_network(one)) for one in ("224.0.0.0/4", "ff00::/8")]
+MOST_LEFT = 256  # prefixes in a shared port's filters
+log = logging.getLogger("dataplane")
 
 
 class Divider:
     def __init__(self, tables: Tables) -> None:
-        self._tables = tables
+        self._tables, self._warned = tables, set[int]()
         self._found: dict[int, dict[int, list[Key]]] = {}  # by table and set, its prefixes
 
     def divide(self, on_host: OnHost, table_number: int) -> Division:
@@ -26,12 +30,14 @@ class Divider:
         others = (one for one in on_host.others if not (table and self._is_taken(table, one)))
         own = (one.ip for one in on_host.addresses if not one.is_link_local)
         protocols = {number for number, _ in tables.listeners.counts.get(None, ())}
-        tables.left_to_kernel[table_number] = left = self._prefixes(table) if table else ()
+        if table_number not in tables.left_to_kernel:
+            tables.left_to_kernel[table_number] = self._prefixes(table) if table else ()
         return Division(
             (*dict.fromkeys((*own, *others)),),
-            left,
+            tables.left_to_kernel[table_number],
             frozenset(socket.IPPROTO_ICMPV6 if one is None else one for one in protocols),
             frozenset(one[0] for one in tables.ethertypes.counts.get(None, ())),
+            bool(table and any(self._has_routes(table, one) for one in _GROUPS)),
         )
 
     def _head(self, action: int) -> sets.Member:
@@ -42,21 +48,43 @@ class Divider:
         action = table.prefixes[address.version].get(Key.of(address))
         return bool(action) and sets.OWN <= self._head(action).template.rank < sets.HOST
 
+    def _has_routes(self, table: RoutingTable, key: Key) -> bool:
+        prefixes = table.prefixes[key.version]
+        action = prefixes.get(key)
+        is_own = action and self._head(action).template.rank < sets.HOST
+        return bool(is_own) or any(self._inside(prefixes, key))
+
     def _prefixes(self, table: RoutingTable) -> tuple[tuple[IPNetwork, bool], ...]:
         """The unsupported routes that can be left to the kernel, and the routes inside them."""
         units = (one for one in self._tables.unsupported.counts.get(table.id, ()) if one.holds)
-        few = sorted((one for one in units if one.holds <= MOST_LEFT), key=lambda one: one.number)
         found, self._found[table.id] = self._found.get(table.id, {}), {}
-        chosen: dict[IPNetwork, bool] = {}
-        for unit in few[:MOST_LEFT]:
+        chosen, missing = dict[IPNetwork, bool](), 0
+        for unit in sorted(units, key=lambda one: (one.holds, one.number)):
+            missing += unit.holds
+            if len(chosen) == MOST_LEFT or len(self._found[table.id]) == MOST_LEFT:
+                continue
             prefixes = table.prefixes[self._head(unit.number).template.route.prefix.version]
             keys = found.get(unit.number, [])
-            if len(keys) != unit.holds or any(prefixes.get(key) != unit.number for key in keys):
-                keys = [one.key for one in prefixes.having([unit.number], self._tables.actions.end)]
+            is_whole = len(keys) == min(unit.holds, MOST_LEFT)
+            if not is_whole or any(prefixes.get(key) != unit.number for key in keys):
+                listed = prefixes.having([unit.number], self._tables.actions.end)
+                keys = sorted(one.key for one in islice(listed, MOST_LEFT))
             self._found[table.id][unit.number] = keys
             for key in keys:
-                more = {key.network(): True, **dict(islice(self._inside(prefixes, key), MOST_LEFT))}
-                chosen |= more if len(chosen | more) <= MOST_LEFT else {}
+                inside = islice(self._inside(prefixes, key), MOST_LEFT)
+                more = {key.network(): True, **dict(inside)}
+                if len(chosen) + len(more.keys() - chosen.keys()) <= MOST_LEFT:
+                    chosen |= more
+                    missing -= 1
+        if missing and table.id not in self._warned:
+            log.warning(
+                "%d unsupported routes of table %d cannot be left to the kernel, "
+                "so their packets are dropped: "
+                "the limit is %d prefixes, with those inside them; "
+                "see `dataplane show routes`, and make their interfaces ports",
+                *(missing, table.number, MOST_LEFT),
+            )
+        self._warned = self._warned | {table.id} if missing else self._warned - {table.id}
         return tuple(chosen.items())
 
     def _inside(self, prefixes: PrefixTable, key: Key) -> Iterator[tuple[IPNetwork, bool]]:

@@ -95,6 +95,10 @@ class Host:
                 for worker in workers.each if one.mac and not one.is_static else ():
                     news = ports[one.dev], packed(one.address), mac_bytes(one.mac or "")
                     steps.call(lib.dp_neighbour_hear, worker, *news, one.is_confirmed)
+                for worker in workers.each if one.is_gone else ():
+                    steps.call(
+                        lib.dp_neighbour_recheck, worker, ports[one.dev], packed(one.address)
+                    )
         workers.run(steps)
         return has_changed
 
@@ -139,6 +143,7 @@ class Hosts:
         self._hosts[namespace].is_stale = True
 
     def divide(self) -> None:
+        self._core.tables.left_to_kernel.clear()
         for name, driver in self.drivers().items() if self._sharing and self._divider else ():
             if isinstance(driver, SharedDriver) and self._divider:
                 try:

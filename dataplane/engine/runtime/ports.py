@@ -136,6 +136,8 @@ class PortSet:
             for worker in workers.each:
                 steps.call(lib.dp_port_set_mac, worker, worker.ports + index, mac_bytes(link.mac))
         self._store_link(port, steps)
+        for worker in workers.each if port.settings.shared and former.up and not link.up else ():
+            steps.call(lib.dp_neighbours_doubt, worker, index)  # as Linux does
         if workers.threads and (moved or link.up != former.up):
             steps.call(lib.dp_announce, workers.first, workers.first.ports + index)
         workers.run(steps)
