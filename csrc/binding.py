@@ -37,6 +37,7 @@ HEADERS = [
     "srv6/replicate.h",
     "mobility/mobility.h",
     "balance/table.h",
+    "balance/carrier.h",
     "balance/message.h",
     "balance/balance.h",
     "balance/load.h",

@@ -8,6 +8,8 @@ enum { SLACK = 8 };
 #define LULL (2 * DP_SECOND)
 /* A chain leaves its later instances idle, so a share of acceptances says nothing there. */
 enum { CHAIN_THRESHOLD = 2 };
+/* From this load on, winning one offer earns a server the next few. */
+enum { CROWDED = 4, CREDIT = 4 };
 enum { SYNS_TO_SEEM_DOWN = 3 };
 #define PATIENCE (DP_SECOND / 2)
 
@@ -53,8 +55,47 @@ static void adapt(struct dp_tally *tally, bool accepted) {
     tally->attempts = tally->acceptances = 0;
 }
 
+/* By (load + 1) / weight. Those that have given no load come last, and in a tie the later wins. */
+size_t dp_least_loaded(const struct dp_message *offer) {
+    size_t best = offer->count;
+    uint64_t least_load = 1, its_weight = 0;
+    for (size_t i = offer->count; i--;) {
+        const struct dp_candidate *one = &offer->loads->candidates[i];
+        uint64_t load = one->load == DP_UNKNOWN_LOAD ? UINT32_MAX : be16toh(one->load) + 1u;
+        uint64_t weight = be16toh(one->weight);
+        if (load * its_weight < least_load * weight) {
+            best = i;
+            least_load = load;
+            its_weight = weight;
+        }
+    }
+    return best;
+}
+
+/* Servers that work on many connections at once are never idle, so every offer would visit all its
+ * candidates. But one that was the least loaded a moment ago is likely to be so again. */
+static bool is_least_loaded(struct dp_tally *tally, const struct dp_message *offer, uint32_t load) {
+    struct dp_candidate *own = &offer->loads->candidates[offer->position];
+    load = load < DP_UNKNOWN_LOAD ? load : DP_UNKNOWN_LOAD - 1;
+    own->load = htobe16((uint16_t)load);
+    bool leads = dp_least_loaded(offer) == offer->position;
+    if (offer->flags & DP_RETURNED || (leads && offer->last)) {
+        tally->winning_load = (uint16_t)load;
+        tally->credit = load >= CROWDED ? CREDIT : 0;
+    } else if (!load || (leads && tally->credit && load <= tally->winning_load)) {
+        tally->credit -= !!tally->credit;
+    } else {
+        return false;
+    }
+    own->load = DP_UNKNOWN_LOAD; /* in case the application refuses it */
+    return true;
+}
+
 bool dp_accepts(const struct dp_worker *worker, const struct dp_application *application,
                 const struct dp_message *offer) {
+    if (offer->loads)
+        return is_least_loaded(tally_of(application), offer,
+                               dp_application_load(worker, application));
     bool in_chain = offer->task == DP_OFFER_CHAIN;
     if (offer->flags & DP_RETURNED || (offer->last && !in_chain))
         return true;

@@ -3,6 +3,13 @@
 #include "balance/balance.h"
 #include "balance/load.h"
 
+/* Signs that an application has answered a SYN without its agent seeing that. */
+struct dp_bypass {
+    uint32_t signs;       /* since the last answer that it saw */
+    uint64_t first, last; /* their times */
+    uint64_t answered_at;
+};
+
 /* What is known of an application. It outlives configurations. */
 struct dp_tally {
     uint32_t busy;  /* connections that it has yet to answer or close, and that are not idle */
@@ -13,6 +20,12 @@ struct dp_tally {
     uint32_t threshold;
     uint8_t attempts, acceptances;
     uint64_t needed_at; /* when the load was last near the threshold */
+    /* The load at which it was last the least loaded candidate, and how many more offers it takes
+     * at once up to that load. */
+    uint16_t winning_load;
+    uint8_t credit;
+    struct dp_bypass by_probes, by_clients;
+    bool bypassed; /* as last told to Python */
     /* Algorithm 11. */
     uint32_t arrivals, found_full, found_empty, looks, seen_busy;
     uint64_t window_start, asked_at;
@@ -30,6 +43,11 @@ struct dp_agents {
     struct dp_tally *tallies; /* by the application's id */
     struct dp_kept_message *kept;
     size_t next_kept;
+    /* For Python. */
+    bool changed;         /* a tally's `bypassed`, or the stranger */
+    uint8_t stranger[16]; /* the latest peer whose message was refused */
+    const char *refusal;
+    uint64_t refused_at;
 };
 
 struct dp_agents *dp_agents_new(size_t capacity);
@@ -37,7 +55,9 @@ void dp_agents_free(struct dp_agents *agents);
 
 struct dp_application {
     struct dp_agents *agents;
-    uint8_t sid[16], vip[16];
+    const struct dp_carrier *carrier;
+    uint8_t vip[16];
+    const uint8_t *ports; /* as a service's */
     uint16_t port, id;
     uint32_t action; /* forwards to it */
     bool dynamic;
@@ -55,6 +75,9 @@ struct dp_applications {
 
 uint32_t dp_application_load(const struct dp_worker *worker,
                              const struct dp_application *application);
+
+/* Gives `changed`, and clears it. */
+bool dp_agents_take_change(struct dp_agents *agents);
 
 void dp_agent_inbound(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 void dp_agent_outbound(struct dp_worker *worker, struct dp_frame **frames, size_t count);

@@ -130,7 +130,7 @@ static const struct dp_server *place(struct dp_worker *worker, const struct dp_a
              dp_choose(arrival->hash, service->buckets));
     if (arrival->role != DP_BYSTANDER && arrival->role != DP_CLOSES &&
         (flow || (flow = dp_flow_add(worker, arrival->flows, arrival->hash, rank)))) {
-        flow->server = server;
+        dp_pin(arrival->flows, flow, service, &service->servers[server]);
         dp_flow_update(arrival->flows, flow, opens ? DP_FLOW_NEW : DP_FLOW_UNPROVEN,
                        now + (opens ? DP_HANDSHAKE_TIMEOUT : service->timeout));
     }
@@ -212,27 +212,21 @@ void dp_balance_any(struct dp_worker *worker, struct dp_frame **frames, size_t c
         const struct dp_service *service = arrival->service;
         dp_count_traffic(dp_traffic_of(worker, service) + (server - service->servers),
                          arrival->frame);
-        if (dp_is_ipv6(arrival->frame))
-            dp_insert(worker, arrival->frame, &server->insertion, server->insertion.size, 1);
-        else
-            dp_encapsulate(worker, arrival->frame, &server->tunnel);
+        dp_send_to_server(worker, arrival->frame, service, server);
     }
 }
 
 const struct dp_vip *dp_find_vip(const struct dp_worker *worker, const union dp_address *address) {
-    const struct dp_fib *fib = &worker->tables->fibs[0];
-    const struct dp_action *action =
-        &worker->actions[dp_is_mapped(address) ? dp_lpm_ipv4(&fib->ipv4, address->quads[3])
-                                               : dp_lpm_ipv6(&fib->ipv6, address)];
+    const struct dp_action *action = &worker->actions[dp_action_for(worker, address)];
     return !action->next_hop && worker->behaviours[action->behaviour].function == dp_balance
                ? action->argument
                : NULL;
 }
 
 void dp_balance_where(const struct dp_worker *worker, struct dp_flows **tables,
-                      const struct dp_service *service, const char client[16], uint16_t port,
+                      const struct dp_service *service, const char client[16], uint32_t both,
                       struct dp_placement *placement) {
-    struct dp_ports ports = {htobe16(port), htobe16(service->port)};
+    struct dp_ports ports = {htobe16((uint16_t)(both >> 16)), htobe16((uint16_t)both)};
     uint64_t hash =
         dp_service_hash(service, (const void *)client, (const void *)service->vip, ports);
     const struct dp_flows *flows =

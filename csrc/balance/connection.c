@@ -36,7 +36,7 @@ struct dp_agents *dp_agents_new(size_t capacity) {
     struct dp_agents *agents = calloc(1, sizeof *agents);
     if (!agents)
         return NULL;
-    if ((agents->flows = dp_flows_new(capacity))) {
+    if ((agents->flows = dp_flows_new(capacity, false))) {
         agents->flows->review = review;
         agents->flows->owner = agents;
         agents->connections = dp_pages(connections_size(agents->flows));
@@ -61,11 +61,18 @@ void dp_agents_free(struct dp_agents *agents) {
     free(agents);
 }
 
+bool dp_agents_take_change(struct dp_agents *agents) {
+    bool changed = agents->changed;
+    agents->changed = false;
+    return changed;
+}
+
 const struct dp_application *dp_find_application(const struct dp_applications *applications,
                                                  const union dp_address *vip, uint16_t port) {
     for (size_t i = 0; i < applications->count; i++) {
         const struct dp_application *one = applications->all[i];
-        if ((!port || one->port == be16toh(port)) && dp_same(vip, (const void *)one->vip))
+        if ((!port || dp_is_among(be16toh(port), one->port, one->ports)) &&
+            dp_same(vip, (const void *)one->vip))
             return one;
     }
     return NULL;
@@ -138,7 +145,8 @@ bool dp_connection_open(struct dp_worker *worker, struct dp_visit *visit) {
 void dp_connection_report(struct dp_worker *worker, const struct dp_frame *cause,
                           const struct dp_visit *visit, enum dp_task task) {
     struct dp_tuple back = dp_reversed(&visit->tuple);
-    dp_tell(worker, cause, visit->application->sid, &visit->connection->balancer, task, &back);
+    dp_tell(worker, cause, visit->application->carrier, &visit->connection->balancer,
+            dp_tag_for(task, 0), &back);
 }
 
 void dp_connection_settle(struct dp_worker *worker, const struct dp_frame *cause,

@@ -79,6 +79,9 @@ uint32_t dp_recent_handshakes(const struct dp_worker *worker, struct dp_tally *t
 bool dp_accepts(const struct dp_worker *worker, const struct dp_application *application,
                 const struct dp_message *offer);
 
+/* The position of the best candidate that an offer with loads may still go to, or its `count`. */
+size_t dp_least_loaded(const struct dp_message *offer);
+
 /* Whether a SYN would be wasted on it. Now and then it says no, to find out. */
 bool dp_seems_down(const struct dp_worker *worker, const struct dp_application *application);
 void dp_note_syn(const struct dp_worker *worker, struct dp_tally *tally);

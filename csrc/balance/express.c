@@ -1,4 +1,4 @@
-/* The short way, for packets in the middle of a flow whose server is well. It takes the packets of
+/* The fast path, for packets in the middle of a flow whose server is well. It takes the packets of
  * one service in two passes: one hashes, and has their entries fetched; the other steers. */
 #include "balance/service.h"
 
@@ -27,26 +27,29 @@ DP_INLINE const struct dp_tcp *ports_of(const struct dp_frame *frame, size_t siz
     return (const void *)(frame->data + frame->transport);
 }
 
-/* Leaves in `frames` those of other services, and returns how many. A `usual` service is for TCP
- * over IPv6, with the default hash. */
+/* Leaves in `frames` those of other services, and returns how many. A service is of one `family` if
+ * it has one port, and the default hash. */
 DP_INLINE size_t gather(const struct dp_worker *worker, struct dp_frame **frames, size_t count,
-                        struct run *run, bool usual, bool shell, bool shared) {
+                        struct run *run, enum dp_family family, bool shell, bool shared) {
+    const bool usual = family != DP_BOTH_FAMILIES;
     const struct dp_service service = shared_part(run->service);
     const struct dp_flows flows = *run->flows;
-    const uint8_t protocol = usual ? DP_PROTOCOL_TCP : service.protocol;
+    const uint8_t protocol = family == DP_IPV6 ? DP_PROTOCOL_TCP : service.protocol;
     const bool is_tcp = protocol == DP_PROTOCOL_TCP;
     const uint32_t action = frames[0]->action;
     const uint16_t port = htobe16(service.port);
-    const struct dp_hash_to to =
-        dp_hash_to(&service.key, (const void *)service.vip, dp_hash_ports(protocol, 0, port));
+    const uint64_t known = dp_hash_ports(protocol, 0, usual ? port : 0);
+    const struct dp_hash_to to = dp_hash_to(&service.key, (const void *)service.vip, known);
     size_t taken = 0;
     for (size_t i = 0; i < count; i++) {
         struct dp_frame *frame = frames[i];
         const struct dp_tcp *header =
             ports_of(frame, is_tcp ? sizeof *header : sizeof(struct dp_udp));
         if (dp_unlikely(frame->action != action) ||
-            (dp_likely(header) && (dp_unlikely(header->ports.destination != port) ||
-                                   dp_unlikely(frame->protocol != protocol)))) {
+            (dp_likely(header) &&
+             (dp_unlikely(!dp_is_among(be16toh(header->ports.destination), service.port,
+                                       usual ? NULL : service.ports)) ||
+              dp_unlikely(frame->protocol != protocol)))) {
             frames[i - taken] = frame;
             continue;
         }
@@ -55,12 +58,16 @@ DP_INLINE size_t gather(const struct dp_worker *worker, struct dp_frame **frames
         run->places[at] = NULL;
         if (dp_unlikely(!header))
             continue;
-        union dp_address source = usual ? dp_ipv6(frame)->source : dp_source(frame);
-        uint16_t source_port = usual || !service.by_source ? header->ports.source : 0;
-        uint64_t hash = dp_hash_from(&to, &source, dp_hash_ports(0, source_port, 0));
+        union dp_address source = family == DP_IPV6   ? dp_ipv6(frame)->source
+                                  : family == DP_IPV4 ? dp_mapped(dp_ipv4(frame)->source)
+                                                      : dp_source(frame);
+        struct dp_ports ports = usual ? (struct dp_ports){header->ports.source, 0}
+                                      : dp_hashed_ports(&service, header->ports);
+        uint64_t rest = dp_hash_ports(0, ports.source, ports.destination);
+        uint64_t hash = dp_hash_from(&to, &source, rest);
         if (!usual && service.fold_bits)
-            hash = dp_with_fold(hash, &source, (const void *)service.vip,
-                                dp_hash_ports(protocol, source_port, port), service.fold_bits);
+            hash = dp_with_fold(hash, &source, (const void *)service.vip, known | rest,
+                                service.fold_bits);
         size_t label = shell ? dp_label_of(&service, frame) : 0;
         if ((shell && dp_unlikely(label >= service.sure_width)) ||
             (shared &&
@@ -97,8 +104,10 @@ DP_INLINE size_t of_cell(const struct dp_service *service, const uint16_t *cell)
     return dp_likely(dp_only_server(service, cell)) ? *cell : SIZE_MAX;
 }
 
-/* `segments` are those of the SRH that is inserted, or 0 for a tunnel. */
-DP_INLINE void steer(struct dp_worker *worker, struct run *run, bool shell, size_t segments) {
+/* The first two are the segments of the SRH that is inserted. */
+enum headers { SHORT_SRH = 2, LONG_SRH = 3, IPV4_IPIP, IPV4_GUE, ANY_HEADERS };
+
+DP_INLINE void steer(struct dp_worker *worker, struct run *run, bool shell, enum headers headers) {
     const struct dp_service service = shared_part(run->service);
     const uint16_t now = dp_flow_clock(worker);
     struct dp_traffic *traffic = dp_traffic_of(worker, &service);
@@ -115,10 +124,12 @@ DP_INLINE void steer(struct dp_worker *worker, struct run *run, bool shell, size
             continue;
         }
         dp_count_traffic(&traffic[id], frame);
-        if (segments)
-            dp_insert(worker, frame, &server->insertion, dp_srh_size(segments), 1);
+        if (headers == ANY_HEADERS)
+            dp_send_to_server(worker, frame, run->service, server);
+        else if (headers >= IPV4_IPIP)
+            dp_wrap_ipv4(worker, frame, &server->tunnel, headers == IPV4_GUE);
         else
-            dp_encapsulate(worker, frame, &server->tunnel);
+            dp_insert(worker, frame, &server->insertion, dp_srh_size(headers), 1);
     }
 }
 
@@ -135,22 +146,29 @@ static size_t take_a_service(struct dp_worker *worker, struct dp_frame **frames,
     run.service = service;
     run.flows = vip->flows[worker->index];
     bool ipv6 = dp_is_ipv6(frames[0]), shell = service->mode == DP_SHELL;
-    if (!ipv6 || service->by_source || service->fold_bits || service->protocol != DP_PROTOCOL_TCP)
-        count = gather(worker, frames, count, &run, false, shell, true);
+    if (service->by_source || service->fold_bits || service->ports ||
+        (ipv6 ? service->protocol != DP_PROTOCOL_TCP : shell || worker->workers))
+        count = gather(worker, frames, count, &run, DP_BOTH_FAMILIES, shell, true);
+    else if (!ipv6)
+        count = gather(worker, frames, count, &run, DP_IPV4, false, false);
     else if (shell)
-        count = gather(worker, frames, count, &run, true, true, false);
+        count = gather(worker, frames, count, &run, DP_IPV6, true, false);
     else if (worker->workers)
-        count = gather(worker, frames, count, &run, true, false, true);
+        count = gather(worker, frames, count, &run, DP_IPV6, false, true);
     else
-        count = gather(worker, frames, count, &run, true, false, false);
-    if (!ipv6)
-        steer(worker, &run, shell, 0);
+        count = gather(worker, frames, count, &run, DP_IPV6, false, false);
+    if (service->delivery == DP_BY_IPV4_IN_IPV4 && service->carrier.encap == DP_ENCAP_GUE)
+        steer(worker, &run, false, IPV4_GUE);
+    else if (service->delivery == DP_BY_IPV4_IN_IPV4)
+        steer(worker, &run, false, IPV4_IPIP);
+    else if (service->delivery != DP_BY_INSERTION)
+        steer(worker, &run, shell, ANY_HEADERS);
     else if (shell)
-        steer(worker, &run, true, 2);
+        steer(worker, &run, true, SHORT_SRH);
     else if (dp_is_sticky(service))
-        steer(worker, &run, false, 3);
+        steer(worker, &run, false, LONG_SRH);
     else
-        steer(worker, &run, false, 2);
+        steer(worker, &run, false, SHORT_SRH);
     return count;
 }
 

@@ -44,7 +44,11 @@ static void sweep(struct dp_worker *worker, struct dp_timer *timer) {
         dp_timer_set(&worker->timers, timer, worker->now + DP_SECOND / SWEEPS_A_SECOND);
 }
 
-struct dp_flows *dp_flows_new(size_t capacity) {
+static size_t marks_size(const struct dp_flows *flows) {
+    return (size_t)flows->bucket_count * DP_FLOW_WAYS * sizeof *flows->marks;
+}
+
+struct dp_flows *dp_flows_new(size_t capacity, bool with_marks) {
     struct dp_flows *flows = calloc(1, sizeof *flows);
     if (!flows)
         return NULL;
@@ -53,14 +57,16 @@ struct dp_flows *dp_flows_new(size_t capacity) {
     flows->buckets = dp_pages(flows->bucket_count * sizeof *flows->buckets);
     flows->capacity = capacity;
     flows->sweep.fire = sweep;
-    if (flows->buckets)
+    flows->marks = with_marks ? dp_pages(marks_size(flows)) : NULL;
+    if (flows->buckets && (flows->marks || !with_marks))
         return flows;
-    free(flows);
+    dp_flows_free(flows);
     return NULL;
 }
 
 void dp_flows_free(struct dp_flows *flows) {
     dp_free_pages(flows->buckets, flows->bucket_count * sizeof *flows->buckets);
+    dp_free_pages(flows->marks, marks_size(flows));
     free(flows);
 }
 

@@ -102,6 +102,13 @@ DP_INLINE size_t dp_flow_index(const struct dp_flows *flows, const struct dp_flo
     return bucket * DP_FLOW_WAYS + (size_t)(flow - flows->buckets[bucket].flows);
 }
 
+/* The marks of a router's first service are 0, and so take no memory. */
+DP_INLINE void dp_flow_mark(struct dp_flows *flows, const struct dp_flow *flow, uint16_t mark) {
+    uint16_t *place = &flows->marks[dp_flow_index(flows, flow)];
+    if (*place != mark)
+        *place = mark;
+}
+
 void dp_flow_remove(struct dp_flows *flows, struct dp_flow *flow);
 
 /* A free way of that bucket, or NULL. The caller sets its server and its expiry. */

@@ -1,43 +1,11 @@
-/* What a balancer asks its servers. A probe is a SYN to the VIP that takes a client's way. */
+/* A balancer's verdicts on its servers, and its questions to their agents. */
 #include "balance/probing.h"
 
-enum { FIRST_PORT = 1024, PORTS = 65536 - FIRST_PORT };
 /* Neighbour discovery asks for the third time after two seconds. */
 #define FIRST_PATIENCE (5 * DP_SECOND / 2)
 #define QUESTION_INTERVAL (DP_SECOND / 4)
 /* Between the first questions of successive services. */
 #define QUESTION_OFFSET (100 * DP_MICROSECOND)
-
-/* Each server has a port of its own, and services that probe the same port differ in theirs. */
-static uint32_t port_offset(const struct dp_service *service) {
-    return service->probing.secret % PORTS;
-}
-
-static uint32_t sequence_for(const struct dp_service *service, const struct dp_server *server) {
-    const union dp_address *sid = (const void *)server->sid;
-    return (uint32_t)dp_hash(&service->key, sid, sid, service->probing.secret);
-}
-
-static struct dp_tuple tuple_for(const struct dp_service *service, const struct dp_server *server,
-                                 uint16_t port) {
-    uint16_t own = (uint16_t)(FIRST_PORT +
-                              ((size_t)(server - service->servers) + port_offset(service)) % PORTS);
-    struct dp_tuple tuple = {.ports = {htobe16(own), htobe16(port)}, .protocol = DP_PROTOCOL_TCP};
-    memcpy(&tuple.source, service->probing.source, sizeof tuple.source);
-    memcpy(&tuple.destination, service->vip, sizeof tuple.destination);
-    return tuple;
-}
-
-static void send_probe(struct dp_worker *worker, const struct dp_service *service,
-                       const struct dp_server *server, uint8_t flags) {
-    struct dp_tuple tuple = tuple_for(service, server, service->probing.port);
-    struct dp_segment segment = {.flags = flags,
-                                 .sequence = sequence_for(service, server) + (flags == DP_RST)};
-    struct dp_frame *frame = dp_make_segment(worker, NULL, &tuple, &segment);
-    const void *sid = server->sid;
-    if (frame)
-        dp_send_along(worker, frame, service->balancer, &sid, 1, dp_tag_for(DP_PROBE, 0));
-}
 
 static void set_health(struct dp_worker *worker, struct dp_service *service,
                        struct dp_server *server, enum dp_health health) {
@@ -88,12 +56,14 @@ void dp_check(struct dp_worker *worker, struct dp_service *service, struct dp_se
               uint8_t weight) {
     struct dp_checks *checks = &server->checks;
     uint8_t eighths = (uint8_t)(worker->now / (dp_probe_interval(service) / 8));
+    /* The last probe has waited long for its turn, and this one has not. */
+    if (checks->asked && !checks->served && !checks->refused &&
+        (uint8_t)(eighths - checks->asked_at) < 4)
+        return;
+    dp_end_probe(worker, service, server);
     if (checks->served) {
         checks->misses = checks->silences = checks->parts = 0;
     } else if (checks->asked) {
-        /* The last probe has waited long for its turn, and this one has not. */
-        if (!checks->refused && (uint8_t)(eighths - checks->asked_at) < 4)
-            return;
         checks->silences = checks->heard ? 0 : checks->silences;
         weight = weight < checks->weight ? weight : checks->weight;
         checks->parts += checks->refused ? DP_WHOLE_MISS : weight;
@@ -105,8 +75,8 @@ void dp_check(struct dp_worker *worker, struct dp_service *service, struct dp_se
     checks->asked = true;
     checks->asked_at = eighths;
     checks->weight = DP_WHOLE_MISS;
-    checks->served = checks->refused = checks->heard = false;
-    send_probe(worker, service, server, DP_SYN);
+    checks->served = checks->refused = checks->heard = checks->bypassed = false;
+    dp_send_probe(worker, service, server);
 }
 
 void dp_server_heard(struct dp_worker *worker, struct dp_service *service,
@@ -116,45 +86,25 @@ void dp_server_heard(struct dp_worker *worker, struct dp_service *service,
         set_health(worker, service, server, DP_REFUSING);
 }
 
-static bool is_answer(struct dp_worker *worker, struct dp_service *service,
-                      const struct dp_tcp *tcp) {
-    uint32_t id =
-        ((uint32_t)be16toh(tcp->ports.destination) - FIRST_PORT + PORTS - port_offset(service)) %
-        PORTS;
-    struct dp_server *server = id < service->server_count ? &service->servers[id] : NULL;
-    if (!server || !server->listed || !service->probing.interval ||
-        be32toh(tcp->acknowledgement) != sequence_for(service, server) + 1)
-        return false;
+void dp_probe_ended(struct dp_worker *worker, struct dp_service *service, struct dp_server *server,
+                    enum dp_fault fault) {
+    struct dp_checks *checks = &server->checks;
     dp_server_heard(worker, service, server);
-    if (tcp->flags & DP_SYN) {
-        server->checks.hits += !server->checks.served && server->checks.hits < UINT8_MAX;
-        server->checks.served = true;
+    checks->bypassed |= fault == DP_BYPASSES_AGENT;
+    checks->fault = checks->bypassed ? DP_BYPASSES_AGENT : fault;
+    if (checks->fault) {
+        checks->refused = true;
+        checks->served = false;
+    } else {
+        checks->hits += !checks->served && checks->hits < UINT8_MAX;
+        checks->served = true;
         judge(worker, service, server);
-        if (server->checks.hits >= service->probing.rise)
+        if (checks->hits >= service->probing.rise)
             set_health(worker, service, server, DP_SERVING);
     }
-    if (tcp->flags & DP_RST)
-        server->checks.refused = true;
-    if (server->checks.refused || server->health == DP_SERVING)
+    if (checks->refused || server->health == DP_SERVING)
         set_missing(worker, service, server, false);
-    if (!(tcp->flags & DP_RST))
-        send_probe(worker, service, server, DP_RST);
-    return true;
 }
-
-static void take_answer(struct dp_worker *worker, struct dp_frame *frame, const void *unused) {
-    (void)unused;
-    union dp_address source = dp_source(frame);
-    const struct dp_vip *vip = dp_tcp(frame) ? dp_find_vip(worker, &source) : NULL;
-    for (size_t i = 0; vip && i < vip->service_count; i++) {
-        if (is_answer(worker, &vip->services[i], dp_tcp(frame))) {
-            dp_consume(worker, frame);
-            return;
-        }
-    }
-    dp_reject(worker, frame, DP_PORT_UNREACHABLE, 0, "closed_port");
-}
-DP_BEHAVIOUR(dp_balance_answer, take_answer)
 
 /* An agent learns only thus that it is the last of a chain, or that it drains, when no new
  * connection reaches it. */
@@ -167,9 +117,9 @@ static void ask(struct dp_worker *worker, struct dp_timer *timer) {
         const struct dp_server *server = &service->servers[service->by_sid[i]];
         bool drains = server->draining && !server->drained;
         if (drains || server == dp_chain_tail(service)) {
-            struct dp_tuple tuple = tuple_for(service, server, service->port);
-            dp_tell(worker, NULL, service->balancer, server->sid,
-                    drains ? DP_ASK_DRAINING : DP_ASK_TAIL, &tuple);
+            struct dp_tuple tuple = dp_probe_tuple(service, server, service->port);
+            dp_tell(worker, NULL, &service->carrier, server->sid,
+                    dp_tag_for(drains ? DP_ASK_DRAINING : DP_ASK_TAIL, 0), &tuple);
             again = true;
         }
     }
@@ -189,6 +139,8 @@ static void inherit(struct dp_service *service, const struct dp_service *former)
             new->health = old->health;
             new->checks = old->checks;
         }
+        if (service->probing.exchanges && former->probing.exchanges)
+            service->probing.exchanges[id] = former->probing.exchanges[id];
     }
 }
 
@@ -243,9 +195,11 @@ uint8_t dp_service_take_request(struct dp_service *service) {
 
 uint32_t dp_service_read(struct dp_service *service, struct dp_server_state *states) {
     service->changed = false;
-    for (size_t id = 0; id < service->server_count; id++)
+    for (size_t id = 0; id < service->server_count; id++) {
+        const struct dp_server *server = &service->servers[id];
         states[id] =
-            (struct dp_server_state){service->servers[id].health, service->servers[id].drained,
-                                     service->servers[id].checks.missing};
+            (struct dp_server_state){server->health, server->drained, server->checks.missing,
+                                     server->checks.fault, server->checks.status};
+    }
     return service->unjudged;
 }

@@ -1,5 +1,6 @@
-/* Packets that visit several servers (sections 7.4 and 8.3), and what their agents say back. */
+/* Packets that visit several servers (sections 7.4 and 8.3). */
 #include "balance/service.h"
+#include "core/offload.h"
 
 struct list {
     const void *sids[DP_MAX_LIST];
@@ -14,18 +15,12 @@ static void add(struct list *list, const struct dp_server *server) {
     list->awaited += server->awaited;
 }
 
-/* Only a handshake leaves a silent server. */
-static bool holds_on(const struct dp_server *owner, const struct dp_flow *flow) {
-    return flow->state == DP_FLOW_NEW ? dp_health_of(owner) != DP_SILENT
-                                      : flow->state != DP_FLOW_CLOSING;
-}
-
 /* A SYN on a flow that is not closed goes to the server that has it. */
 static const struct dp_server *owner_of_syn(struct dp_worker *worker,
                                             const struct dp_arrival *arrival) {
     const struct dp_flow *flow = dp_flow_find(arrival->flows, arrival->home, arrival->hash);
     const struct dp_server *owner = dp_pinned(arrival->service, flow, dp_flow_clock(worker));
-    return owner && holds_on(owner, flow) ? owner : NULL;
+    return owner && dp_holds_on(owner, flow) ? owner : NULL;
 }
 
 static uint16_t list_offer(struct dp_worker *worker, const struct dp_arrival *arrival,
@@ -73,6 +68,64 @@ static uint16_t list_search(struct dp_worker *worker, const struct dp_arrival *a
                       unsure ? DP_UNSURE : 0);
 }
 
+static void list_weights(const struct list *list, struct dp_loads *loads) {
+    *loads = (struct dp_loads){.type = DP_TLV_LOADS, .length = sizeof *loads - 2};
+    for (size_t i = 0; i < list->count; i++) {
+        const struct dp_server *server = DP_CONTAINER(list->sids[i], struct dp_server, sid);
+        loads->candidates[i] = (struct dp_candidate){htobe16(server->weight), DP_UNKNOWN_LOAD};
+    }
+}
+
+static size_t mtu_towards(const struct dp_worker *worker, const union dp_address *address) {
+    enum { USUAL_MTU = 1500 };
+    uint16_t port = worker->actions[dp_action_for(worker, address)].port;
+    return port == DP_NO_PORT ? USUAL_MTU : worker->ports[port].mtu;
+}
+
+/* Cuts a segment that would not fit with its list into smaller ones, as if the kernel had merged
+ * them, where an ICMP error may not help: a network that needs GUE may drop it, and no IPv6 client
+ * accepts an MTU below 1280. */
+static void cut_to_fit(const struct dp_worker *worker, struct dp_frame *frame,
+                       const union dp_address *first, size_t overhead, bool in_udp) {
+    enum { LEAST_MTU = 1280, LEAST_PAYLOAD = 64 };
+    if (!(in_udp || dp_is_ipv6(frame)) || !dp_tcp(frame) || frame->flags & DP_FRAGMENT)
+        return;
+    size_t mtu = mtu_towards(worker, first), headers = frame->length - dp_tcp_length(frame);
+    if ((!in_udp && mtu >= LEAST_MTU + overhead) || mtu >= dp_packet_length(frame) + overhead ||
+        mtu < overhead + headers + LEAST_PAYLOAD ||
+        dp_tcp_size(dp_tcp(frame)) < sizeof(struct dp_tcp))
+        return;
+    if (!(frame->flags & DP_PARTIAL)) {
+        struct dp_tcp *tcp = dp_tcp(frame);
+        if (dp_checksum(tcp, frame->length - frame->transport, dp_pseudo_sum(frame)))
+            return;
+        tcp->checksum = dp_fold(dp_pseudo_sum(frame));
+        frame->checksum_tail = (uint16_t)(frame->length - frame->transport);
+        frame->checksum_offset = offsetof(struct dp_tcp, checksum);
+    }
+    if (!(frame->flags & DP_GSO))
+        frame->gso_type = dp_is_ipv6(frame) ? DP_GSO_TCPV6 : DP_GSO_TCPV4;
+    frame->gso_size = (uint16_t)(mtu - overhead - headers);
+    frame->flags |= DP_PARTIAL | DP_GSO;
+}
+
+static void send_along(struct dp_worker *worker, const struct dp_arrival *arrival,
+                       const struct list *list, uint16_t tag) {
+    const struct dp_service *service = arrival->service;
+    struct dp_itinerary itinerary = {list->sids, list->count, tag, NULL};
+    struct dp_loads loads;
+    if (service->least_loaded && arrival->role == DP_OPENS && list->count > 1) {
+        list_weights(list, &loads);
+        itinerary.loads = &loads;
+    }
+    dp_count_traffic(&dp_traffic_of(worker, service)[service->server_count], arrival->frame);
+    if (dp_risks_reset(arrival))
+        cut_to_fit(worker, arrival->frame, list->sids[0],
+                   dp_message_size(arrival->frame, &service->carrier, &itinerary),
+                   service->carrier.encap == DP_ENCAP_GUE);
+    dp_send_along(worker, arrival->frame, &service->carrier, &itinerary);
+}
+
 void dp_hunt(struct dp_worker *worker, const struct dp_arrival *arrival) {
     const struct dp_service *service = arrival->service;
     struct dp_frame *frame = arrival->frame;
@@ -86,8 +139,7 @@ void dp_hunt(struct dp_worker *worker, const struct dp_arrival *arrival) {
                    : arrival->role == DP_OPENS ? list_offer(worker, arrival, &list)
                                                : list_search(worker, arrival, &list);
     if (list.count) {
-        dp_count_traffic(&dp_traffic_of(worker, service)[service->server_count], frame);
-        dp_send_along(worker, frame, service->balancer, list.sids, list.count, tag);
+        send_along(worker, arrival, &list, tag);
     } else if (tag & DP_UNSURE || dp_may_stray(worker, arrival) ||
                (service->mode == DP_MAGLEV && dp_risks_reset(arrival) && dp_is_held(arrival))) {
         dp_drop(worker, frame, "owner_unknown");
@@ -99,108 +151,3 @@ void dp_hunt(struct dp_worker *worker, const struct dp_arrival *arrival) {
         dp_reject(worker, frame, DP_PORT_UNREACHABLE, 0, "no_server");
     }
 }
-
-static struct dp_server *find_server(const struct dp_service *service,
-                                     const union dp_address *sid) {
-    for (size_t low = 0, high = service->listed_count; low < high;) {
-        size_t middle = (low + high) / 2;
-        struct dp_server *server = &service->servers[service->by_sid[middle]];
-        int order = memcmp(sid, server->sid, sizeof *sid);
-        if (!order)
-            return server;
-        *(order < 0 ? &high : &low) = middle + (order > 0);
-    }
-    return NULL;
-}
-
-/* If two servers have accepted one SYN, the first wins. A bare message comes from a connection
- * that is established, so its sender is the owner. False for the loser. */
-static bool create(struct dp_worker *worker, struct dp_flows *flows,
-                   const struct dp_service *service, const struct dp_server *server, uint64_t hash,
-                   bool established) {
-    struct dp_flow *flow = dp_flow_find(flows, dp_flow_home(flows, hash), hash);
-    uint16_t now = dp_flow_clock(worker);
-    const struct dp_server *owner = dp_pinned(service, flow, now);
-    if (owner && !established && holds_on(owner, flow))
-        return owner == server;
-    enum dp_flow_state state = established ? DP_FLOW_ESTABLISHED : DP_FLOW_NEW;
-    if (flow || (flow = dp_flow_add(worker, flows, hash, state))) {
-        flow->server = (uint16_t)(server - service->servers);
-        dp_flow_update(flows, flow, state,
-                       now + (established ? service->timeout : DP_HANDSHAKE_TIMEOUT));
-    }
-    return true;
-}
-
-static void remove_soon(struct dp_worker *worker, struct dp_flows *flows,
-                        const struct dp_service *service, const struct dp_server *server,
-                        uint64_t hash) {
-    struct dp_flow *flow = dp_flow_find(flows, dp_flow_home(flows, hash), hash);
-    uint16_t now = dp_flow_clock(worker);
-    if (dp_pinned(service, flow, now) != server)
-        return;
-    if (dp_flow_is_proven(flow))
-        dp_flow_update(flows, flow, DP_FLOW_CLOSING, now + DP_CLOSED_TIMEOUT);
-    else
-        dp_flow_remove(flows, flow);
-}
-
-/* Returns NULL, or the reason to drop the message. It does nothing if it finds that another
- * worker is its `flow_owner`: that of its flow, or for news of a server the first. */
-static const char *accept_message(struct dp_worker *worker, const struct dp_message *message,
-                                  size_t *flow_owner) {
-    const struct dp_tcp *tcp = dp_tcp(&message->packet);
-    if (!tcp || !message->last || message->task < DP_CREATE)
-        return "stray_message";
-    struct dp_tuple sent = dp_message_tuple(message, tcp->ports), tuple = dp_reversed(&sent);
-    const struct dp_vip *vip = dp_find_vip(worker, &tuple.destination);
-    struct dp_service *service =
-        vip ? dp_find_service(vip, DP_PROTOCOL_TCP, tuple.ports.destination) : NULL;
-    struct dp_server *server = service ? find_server(service, &message->sender) : NULL;
-    if (!server)
-        return "stray_message";
-    *flow_owner =
-        message->task <= DP_REMOVE ? dp_flow_owner(worker, service, &tuple.source, tuple.ports) : 0;
-    if (*flow_owner != worker->index)
-        return NULL;
-    struct dp_flows *flows = vip->flows[worker->index];
-    uint64_t hash = dp_service_hash(service, &tuple.source, &tuple.destination, tuple.ports);
-    if (message->task == DP_CREATE && dp_is_sticky(service)) {
-        if (!create(worker, flows, service, server, hash, message->flags & DP_BARE))
-            return "accepted_twice";
-    } else if (!(message->flags & DP_BARE)) {
-        return "stray_message";
-    } else if (message->task == DP_REMOVE && dp_is_sticky(service)) {
-        remove_soon(worker, flows, service, server, hash);
-    } else if (message->task == DP_ALIVE) {
-        dp_server_heard(worker, service, server);
-    } else if (message->task == DP_DRAINED && server->draining) {
-        __atomic_store_n(&server->drained, true, __ATOMIC_RELAXED);
-        dp_service_changed(worker, service);
-    } else if ((message->task == DP_GROW || message->task == DP_SHRINK) &&
-               server == dp_chain_tail(service)) {
-        service->request = message->task;
-        dp_service_changed(worker, service);
-    } else {
-        return "stray_message";
-    }
-    return NULL;
-}
-
-static void take_message(struct dp_worker *worker, struct dp_frame *frame, const void *unused) {
-    (void)unused;
-    struct dp_message message;
-    if (!dp_read_message(worker, frame, &message))
-        return;
-    size_t flow_owner;
-    const char *fault = accept_message(worker, &message, &flow_owner);
-    if (fault)
-        dp_drop(worker, frame, fault);
-    else if (flow_owner != worker->index)
-        dp_hand_over(worker, frame, flow_owner);
-    else if (message.flags & DP_BARE)
-        dp_consume(worker, frame);
-    else if (dp_open_message(worker, frame, &message))
-        dp_route(worker, frame);
-}
-DP_BEHAVIOUR(dp_balance_message, take_message)

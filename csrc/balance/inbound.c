@@ -1,12 +1,15 @@
 /* From a balancer to the application: table 7.4, and section 8.3. */
+#include "balance/bypass.h"
 #include "balance/fragments.h"
 #include "balance/label.h"
 #include "balance/passing.h"
+#include "core/offload.h"
 #include "srv6/endpoint.h"
 
 /* How far ahead of the application's acknowledgement a reset may be. A blind one is seldom there.
  */
 enum { RESET_WINDOW = 1 << 24 };
+#define REFUSAL_GAP (60 * DP_SECOND)
 
 static void deliver(struct dp_worker *worker, struct dp_frame *frame,
                     const struct dp_message *message, const struct dp_application *application) {
@@ -40,7 +43,7 @@ static void take_syn(struct dp_worker *worker, struct dp_frame *frame,
             return;
         }
         visit->tally->passed++;
-        dp_decline(worker, frame, offer, &visit->tuple);
+        dp_decline(worker, frame, offer, visit);
         return;
     }
     struct dp_connection *connection = visit->connection;
@@ -97,7 +100,7 @@ static void ask_host(struct dp_worker *worker, struct dp_frame *frame, struct dp
     bool others = dp_left_to_ask(search);
     if (!visit->connection && !dp_connection_open_tentative(worker, visit)) {
         if (others) /* its reset could not be hidden */
-            dp_pass_back(worker, frame, search);
+            dp_pass_back(worker, frame, search, visit->application->carrier);
         else
             deliver(worker, frame, search, visit->application);
         return;
@@ -120,11 +123,11 @@ static void take_unclaimed(struct dp_worker *worker, struct dp_frame *frame,
     const struct dp_tcp *tcp = dp_tcp(&message->packet);
     bool disowned = visit->connection && visit->connection->flags & DP_DISOWNED;
     if (!dp_has_turned(message))
-        dp_pass_on(worker, frame, message, !disowned);
+        dp_pass_on(worker, frame, message, visit->application->carrier, !disowned);
     else if (message->flags & DP_UNSURE)
         dp_drop(worker, frame, "owner_unknown");
     else if (disowned && dp_left_to_ask(message))
-        dp_pass_back(worker, frame, message);
+        dp_pass_back(worker, frame, message, visit->application->carrier);
     else if (!worker->ports[worker->actions[visit->application->action].port].up)
         dp_drop(worker, frame, "application_down"); /* the host may have the connection */
     else if (dp_is_search(message) && tcp && (tcp->flags & (DP_ACK | DP_RST)) == DP_ACK)
@@ -145,6 +148,9 @@ static void take_packet(struct dp_worker *worker, struct dp_frame *frame,
             track(worker, frame, message, visit);
         deliver(worker, frame, message, visit->application);
     } else {
+        if (tcp && tcp->flags & DP_ACK && visit->connection &&
+            !(visit->connection->flags & (DP_ANSWERED | DP_TENTATIVE)))
+            dp_note_bypass(worker, visit->application, &visit->tally->by_clients);
         /* The balancer has taken a blind ACK for the end of the handshake. */
         if (message->task == DP_STEER && visit->connection &&
             visit->connection->flags & DP_STICKY && !(visit->connection->flags & DP_TENTATIVE))
@@ -160,7 +166,8 @@ static void answer_question(struct dp_worker *worker, struct dp_frame *frame,
                                                     : DP_DRAINED;
     struct dp_tuple back = dp_reversed(&visit->tuple);
     if (answer)
-        dp_tell(worker, frame, visit->application->sid, &question->sender, answer, &back);
+        dp_tell(worker, frame, visit->application->carrier, &question->sender,
+                dp_tag_for(answer, 0), &back);
     dp_consume(worker, frame);
 }
 
@@ -170,13 +177,17 @@ static void take_probe(struct dp_worker *worker, struct dp_frame *frame,
                        const struct dp_message *probe, const struct dp_applications *applications,
                        const struct dp_application *target) {
     const struct dp_tcp *tcp = dp_tcp(&probe->packet);
+    const uint16_t port = tcp ? be16toh(tcp->ports.destination) : 0;
+    const bool is_own = dp_is_among(port, target->port, target->ports);
+    if (tcp && is_own && tcp->flags & (DP_RST | DP_PSH)) /* the balancer has had an answer */
+        dp_note_bypass(worker, target, &target->agents->tallies[target->id].by_probes);
     for (size_t i = 0; tcp && dp_opens(tcp) && i < applications->count; i++) {
         const struct dp_application *one = applications->all[i];
         struct dp_tuple asked = dp_message_tuple(probe, tcp->ports), back = dp_reversed(&asked);
-        back.ports.source = htobe16(one->port);
-        if (dp_same(&probe->destination, (const void *)one->vip) &&
-            (one == target || target->port != be16toh(tcp->ports.destination)))
-            dp_tell(worker, frame, one->sid, &probe->sender, DP_ALIVE, &back);
+        back.ports.source = htobe16(is_own ? port : one->port);
+        if (dp_same(&probe->destination, (const void *)one->vip) && (one == target || !is_own))
+            dp_tell(worker, frame, one->carrier, &probe->sender,
+                    dp_tag_for(DP_ALIVE, dp_is_bypassed(worker, one) ? DP_BYPASSED : 0), &back);
     }
     deliver(worker, frame, probe, target);
 }
@@ -197,12 +208,37 @@ static bool find_tuple(struct dp_worker *worker, struct dp_frame *frame,
     return true;
 }
 
-static void inbound(struct dp_worker *worker, struct dp_frame *frame,
-                    const struct dp_applications *applications) {
+/* Python logs some of these, since the cause is often a fault in a configuration. */
+static void refuse(struct dp_worker *worker, struct dp_frame *frame,
+                   const struct dp_message *message, const struct dp_application *any,
+                   const char *reason) {
+    struct dp_agents *agents = any->agents;
+    union dp_address source = dp_source(frame);
+    bool by_name = !message->tunnelled ||
+                   (dp_names_sender(message->task) && dp_is_peer(any->carrier, &source));
+    if (!agents->refusal || worker->now - agents->refused_at > REFUSAL_GAP) {
+        memcpy(agents->stranger, by_name ? &message->sender : &source, sizeof agents->stranger);
+        agents->refusal = reason;
+        agents->refused_at = worker->now;
+        agents->changed = worker->calling = true;
+    }
+    dp_drop(worker, frame, reason);
+}
+
+static void take_message(struct dp_worker *worker, struct dp_frame *frame, const void *argument) {
+    const struct dp_applications *applications = argument;
+    const struct dp_application *any = applications->all[0];
+    const struct dp_carrier *carrier = any->carrier;
     struct dp_message message;
     struct dp_tuple tuple;
-    if (!dp_read_message(worker, frame, &message) ||
-        !find_tuple(worker, frame, &message, applications->all[0]->agents->fragments, &tuple))
+    if (!dp_read_message(worker, frame, &message))
+        return;
+    const char *fault = dp_check_message(frame, &message, carrier);
+    if (fault) {
+        refuse(worker, frame, &message, any, fault);
+        return;
+    }
+    if (!find_tuple(worker, frame, &message, any->agents->fragments, &tuple))
         return;
     const struct dp_application *application =
         tuple.protocol == DP_PROTOCOL_TCP && tuple.ports.destination
@@ -226,14 +262,40 @@ static void inbound(struct dp_worker *worker, struct dp_frame *frame,
     } else if (host && message.task == DP_DELIVER) {
         deliver(worker, frame, &message, host);
     } else if (!dp_has_turned(&message)) {
-        dp_pass_on(worker, frame, &message, false);
+        dp_pass_on(worker, frame, &message, carrier, false);
     } else if (message.flags & DP_UNSURE) {
         dp_drop(worker, frame, "owner_unknown");
     } else if (dp_left_to_ask(&message)) {
-        dp_pass_back(worker, frame, &message);
+        dp_pass_back(worker, frame, &message, carrier);
     } else {
         dp_reset(worker, &message.packet, &tuple);
         dp_drop(worker, frame, "unknown_application");
     }
+}
+
+/* The address of an agent with GUE answers pings, and gets the errors about its messages. */
+static void take_other(struct dp_worker *worker, struct dp_frame *frame, const void *unused) {
+    if (frame->protocol == DP_PROTOCOL_ICMP || frame->protocol == DP_PROTOCOL_ICMPV6)
+        dp_deliver(worker, frame, unused);
+    else
+        dp_reject(worker, frame, DP_PORT_UNREACHABLE, 0, "closed_port");
+}
+
+static void inbound(struct dp_worker *worker, struct dp_frame *frame,
+                    const struct dp_applications *applications) {
+    const struct dp_carrier *carrier = applications->all[0]->carrier;
+    const struct dp_udp *udp = dp_gue_udp(frame);
+    if (carrier->encap == DP_ENCAP_SRV6 && !udp)
+        take_message(worker, frame, applications);
+    else if (carrier->encap == DP_ENCAP_SRV6)
+        dp_reject_upper_layer(worker, frame, "no_segments_left");
+    else if (!udp || be16toh(udp->ports.destination) != carrier->port)
+        dp_to_wire(worker, frame, take_other, NULL);
+    else if (frame->port != DP_NO_PORT && worker->ports[frame->port].external && !frame->outer)
+        dp_drop(worker, frame, "domain_edge");
+    else if (frame->flags & DP_GSO)
+        dp_to_wire(worker, frame, take_message, applications);
+    else
+        take_message(worker, frame, applications);
 }
 DP_BEHAVIOUR(dp_agent_inbound, inbound)

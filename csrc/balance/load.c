@@ -1,5 +1,5 @@
 #include "balance/load.h"
-#include "core/wire.h"
+#include "balance/segment.h"
 
 #include <linux/inet_diag.h>
 #include <linux/netlink.h>
@@ -39,7 +39,7 @@ static bool add_queues(const struct dp_signal *signal, uint8_t family, uint32_t 
                  {.sdiag_family = family,
                   .sdiag_protocol = IPPROTO_TCP,
                   .idiag_states = 1 << TCP_LISTEN,
-                  .id.idiag_sport = htobe16(signal->port)}};
+                  .id.idiag_sport = signal->ports ? 0 : htobe16(signal->port)}};
     _Alignas(struct nlmsghdr) char reply[32768];
     if (send(signal->fd, &request, sizeof request, MSG_DONTWAIT) < 0)
         return false;
@@ -49,7 +49,8 @@ static bool add_queues(const struct dp_signal *signal, uint8_t family, uint32_t 
             const struct inet_diag_msg *listener = NLMSG_DATA(part);
             if (part->nlmsg_type != SOCK_DIAG_BY_FAMILY)
                 return part->nlmsg_type == NLMSG_DONE;
-            if (listens_to(listener, (const void *)signal->vip))
+            if (listens_to(listener, (const void *)signal->vip) &&
+                dp_is_among(be16toh(listener->id.idiag_sport), signal->port, signal->ports))
                 *sum += listener->idiag_rqueue;
         }
     }

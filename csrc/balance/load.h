@@ -11,6 +11,7 @@ struct dp_signal {
     /* The accept queue's. */
     uint8_t vip[16];
     uint16_t port;
+    const uint8_t *ports; /* as a service's */
     /* The scoreboard's: a status byte for each worker. */
     const volatile uint8_t *statuses;
     size_t count, stride;

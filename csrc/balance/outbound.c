@@ -1,5 +1,6 @@
 /* From the application to its clients. Only a SYN-ACK passes the balancer: a packet that had to
  * would be lost with it, and might not fit with an SRH. */
+#include "balance/bypass.h"
 #include "balance/label.h"
 #include "balance/passing.h"
 
@@ -60,9 +61,8 @@ static void track(struct dp_worker *worker, struct dp_frame *frame, const struct
 
     bool waiting = connection->flags & DP_WAITING && !dp_is_closed(connection);
     if (waiting && answers) {
-        const void *balancer = &connection->balancer;
-        dp_send_along(worker, frame, visit->application->sid, &balancer, 1,
-                      dp_tag_for(DP_CREATE, 0));
+        dp_send_to(worker, frame, visit->application->carrier, &connection->balancer,
+                   dp_tag_for(DP_CREATE, 0));
         return;
     }
     if (waiting && connection->flags & DP_ESTABLISHED)
@@ -86,6 +86,8 @@ static void outbound(struct dp_worker *worker, struct dp_frame *frame,
     dp_visit(worker, application, &tuple, &visit);
     if (tcp->flags & (DP_SYN | DP_RST))
         visit.tally->unanswered = 0;
+    if (tcp->flags & DP_SYN)
+        dp_note_answer(worker, application, visit.connection && !dp_is_closed(visit.connection));
     adopt(worker, frame, &visit);
     unsigned flags = visit.connection ? visit.connection->flags : DP_TENTATIVE;
     if ((tcp->flags & (DP_RST | DP_ACK)) == DP_RST &&

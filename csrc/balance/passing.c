@@ -1,24 +1,15 @@
 #include "balance/passing.h"
 #include "core/offload.h"
 
-/* A list is finite, so its packet cannot loop; but a long one would use up the client's hops. */
-enum { LEAST_HOP_LIMIT = 16 };
-
 /* To the SID that is `steps` further along the list. */
-static void pass(struct dp_worker *worker, struct dp_frame *frame, int steps) {
-    struct dp_ipv6 *ip = dp_ipv6(frame);
-    struct dp_srh *srh = dp_routing(frame);
-    ip->hop_limit = ip->hop_limit < LEAST_HOP_LIMIT ? LEAST_HOP_LIMIT : ip->hop_limit;
+static void pass(struct dp_worker *worker, struct dp_frame *frame, const struct dp_message *message,
+                 const struct dp_carrier *carrier, int steps) {
+    struct dp_srh *srh = message->srh;
     srh->segments_left = (uint8_t)(srh->segments_left - steps);
     srh->tag |= htobe16(steps < 0 ? DP_RETURNED : 0);
-    ip->destination = srh->segments[srh->segments_left];
-    frame->steps--; /* all the agents of a long list may be in this router */
     DP_TRACE(worker, frame, "passed %s to %s", steps < 0 ? "back" : "on",
-             DP_ADDRESS_TEXT(&ip->destination));
-    if (dp_is_multicast(&ip->destination))
-        dp_drop(worker, frame, "multicast_segment");
-    else
-        dp_route(worker, frame);
+             DP_ADDRESS_TEXT(&srh->segments[srh->segments_left]));
+    dp_relay(worker, frame, message, carrier);
 }
 
 unsigned dp_left_to_ask(const struct dp_message *message) {
@@ -29,32 +20,57 @@ unsigned dp_left_to_ask(const struct dp_message *message) {
 /* Those that may own the flow gather at the start of the list. An agent that knows nothing of this
  * must not get the search again: it would pass it on, and the packet would loop. */
 void dp_pass_on(struct dp_worker *worker, struct dp_frame *frame, const struct dp_message *message,
-                bool may_own) {
+                const struct dp_carrier *carrier, bool may_own) {
     unsigned count = dp_left_to_ask(message);
     if (may_own && dp_is_search(message) && count < DP_MAY_OWN) {
-        struct dp_srh *srh = dp_routing(frame);
+        struct dp_srh *srh = message->srh;
         size_t own = srh->segments_left, place = own + message->position - count;
         union dp_address other = srh->segments[place];
         srh->segments[place] = srh->segments[own];
         srh->segments[own] = other;
         srh->tag = htobe16(dp_tag_for(message->task, (message->flags & ~DP_MAY_OWN) | (count + 1)));
     }
-    pass(worker, frame, 1);
+    pass(worker, frame, message, carrier, 1);
 }
 
-void dp_pass_back(struct dp_worker *worker, struct dp_frame *frame,
-                  const struct dp_message *search) {
-    pass(worker, frame, (int)dp_left_to_ask(search) - 1 - search->position);
+void dp_pass_back(struct dp_worker *worker, struct dp_frame *frame, const struct dp_message *search,
+                  const struct dp_carrier *carrier) {
+    pass(worker, frame, search, carrier, (int)dp_left_to_ask(search) - 1 - search->position);
+}
+
+/* It goes back to each candidate at most once. Returns the steps, or 0 if none is left. */
+static int choose_least_loaded(const struct dp_message *offer) {
+    struct dp_candidate *own = &offer->loads->candidates[offer->position];
+    if (own->load == DP_UNKNOWN_LOAD) /* it is not just busy */
+        own->weight = 0;
+    size_t best = dp_least_loaded(offer);
+    if (best == offer->count)
+        return 0;
+    offer->loads->candidates[best].weight = 0;
+    return (int)best - offer->position;
 }
 
 void dp_decline(struct dp_worker *worker, struct dp_frame *frame, const struct dp_message *offer,
-                const struct dp_tuple *tuple) {
-    if (!dp_has_turned(offer) || offer->position) {
-        pass(worker, frame, dp_has_turned(offer) ? -1 : 1);
+                const struct dp_visit *visit) {
+    int steps = !dp_has_turned(offer) ? 1
+                : offer->loads        ? choose_least_loaded(offer)
+                                      : -!!offer->position;
+    if (steps) {
+        pass(worker, frame, offer, visit->application->carrier, steps);
         return;
     }
-    dp_reset(worker, &offer->packet, tuple);
+    dp_reset(worker, &offer->packet, &visit->tuple);
     dp_drop(worker, frame, "application_down");
+}
+
+static void state_length(const struct dp_frame *packet) {
+    if (dp_is_ipv6(packet)) {
+        dp_ipv6(packet)->payload_length =
+            htobe16((uint16_t)(packet->length - sizeof(struct dp_ipv6)));
+    } else {
+        dp_ipv4(packet)->total_length = htobe16((uint16_t)packet->length);
+        dp_ipv4_seal(dp_ipv4(packet));
+    }
 }
 
 /* Makes a bare ACK of a kept segment whose payload was left out. */
@@ -64,12 +80,9 @@ static void seal_headers(struct dp_kept_message *kept, const struct dp_frame *fr
     uint32_t tunnel = (uint32_t)(packet.data - frame->data);
     packet.data = kept->bytes + tunnel;
     packet.length = kept->length - tunnel;
-    ((struct dp_ipv6 *)kept->bytes)->payload_length =
-        htobe16((uint16_t)(kept->length - sizeof(struct dp_ipv6)));
-    if (message->tunnelled) {
-        dp_ipv4(&packet)->total_length = htobe16((uint16_t)packet.length);
-        dp_ipv4_seal(dp_ipv4(&packet));
-    }
+    state_length(&(struct dp_frame){
+        .data = kept->bytes, .length = kept->length, .ethertype = frame->ethertype});
+    state_length(&packet);
     struct dp_tcp *tcp = dp_tcp(&packet);
     tcp->flags = DP_ACK;
     tcp->checksum = 0;
@@ -119,9 +132,9 @@ bool dp_pass_kept(struct dp_worker *worker, const struct dp_frame *cause,
         else if (!dp_read_message(worker, frame, &message))
             return true;
         else if (search)
-            dp_pass_back(worker, frame, &message);
+            dp_pass_back(worker, frame, &message, visit->application->carrier);
         else
-            dp_decline(worker, frame, &message, &visit->tuple);
+            dp_decline(worker, frame, &message, visit);
         return true;
     }
     return false;

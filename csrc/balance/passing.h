@@ -27,18 +27,18 @@ DP_INLINE bool dp_has_turned(const struct dp_message *message) {
 
 /* To the next SID. With `may_own`, a search comes back here if nobody claims it. */
 void dp_pass_on(struct dp_worker *worker, struct dp_frame *frame, const struct dp_message *message,
-                bool may_own);
+                const struct dp_carrier *carrier, bool may_own);
 
 /* How many agents behind a search have yet to ask their hosts. */
 unsigned dp_left_to_ask(const struct dp_message *message);
 
 /* To the last of those. */
-void dp_pass_back(struct dp_worker *worker, struct dp_frame *frame,
-                  const struct dp_message *search);
+void dp_pass_back(struct dp_worker *worker, struct dp_frame *frame, const struct dp_message *search,
+                  const struct dp_carrier *carrier);
 
 /* An offer that its last candidate cannot take goes back to those that were merely busy. */
 void dp_decline(struct dp_worker *worker, struct dp_frame *frame, const struct dp_message *offer,
-                const struct dp_tuple *tuple);
+                const struct dp_visit *visit);
 
 /* Keeps a copy of a message whose TCP packet the host may reset. */
 void dp_keep(struct dp_frame *frame, const struct dp_message *message,

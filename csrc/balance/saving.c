@@ -1,17 +1,45 @@
 #include "balance/saving.h"
 #include "balance/connection.h"
+#include "balance/service.h"
 
 _Static_assert(sizeof(struct dp_saved_flow) == 16 && sizeof(struct dp_saved_connection) == 32,
                "state files have these");
 
-size_t dp_flows_save(const struct dp_worker *worker, const struct dp_flows *flows, uint32_t *next,
-                     struct dp_saved_flow *saved, struct dp_saved_connection *connections) {
-    const struct dp_agents *agents = flows->owner;
-    const uint16_t now = dp_flow_clock(worker);
-    size_t count = 0;
+/* A client that has sent its FIN may still be receiving, and then keeps acknowledging. */
+enum { QUIET_SECONDS = 5 };
+
+/* Moves on by a slice, and returns its first bucket. */
+static uint32_t advance(const struct dp_flows *flows, uint32_t *next) {
     uint32_t first = *next, end = first + DP_SAVED_AT_ONCE / DP_FLOW_WAYS;
     *next = end < flows->bucket_count && flows->count ? end : flows->bucket_count;
-    for (uint32_t bucket = first; bucket < *next && flows->count; bucket++) {
+    return flows->count ? first : *next;
+}
+
+size_t dp_flows_open(const struct dp_worker *worker, const struct dp_flows *flows, uint32_t *next,
+                     const bool *wanted, uint32_t *found) {
+    const uint16_t now = dp_flow_clock(worker);
+    size_t count = 0;
+    for (uint32_t bucket = advance(flows, next); bucket < *next; bucket++) {
+        for (size_t way = 0; way < DP_FLOW_WAYS; way++) {
+            const struct dp_flow *flow = &flows->buckets[bucket].flows[way];
+            uint16_t early =
+                flow->state == DP_FLOW_CLOSING ? DP_CLOSING_TIMEOUT - QUIET_SECONDS : 0;
+            if (flows->buckets[bucket].tags[way] && wanted[flow->server] &&
+                !dp_flow_expired(flow, now + early))
+                found[count++] =
+                    (uint32_t)flows->marks[dp_flow_index(flows, flow)] << 16 | flow->server;
+        }
+    }
+    return count;
+}
+
+size_t dp_flows_save(const struct dp_worker *worker, const struct dp_flows *flows, uint32_t *next,
+                     struct dp_saved_flow *saved, void *more) {
+    const struct dp_agents *agents = flows->owner;
+    struct dp_saved_connection *connections = more;
+    const uint16_t now = dp_flow_clock(worker);
+    size_t count = 0;
+    for (uint32_t bucket = advance(flows, next); bucket < *next; bucket++) {
         for (size_t way = 0; way < DP_FLOW_WAYS; way++) {
             const struct dp_flow *flow = &flows->buckets[bucket].flows[way];
             uint32_t tag = flows->buckets[bucket].tags[way];
@@ -19,7 +47,9 @@ size_t dp_flows_save(const struct dp_worker *worker, const struct dp_flows *flow
                 continue;
             saved[count] = (struct dp_saved_flow){bucket, tag, flow->server,
                                                   (uint16_t)(flow->expires - now), flow->state};
-            if (connections) {
+            if (flows->marks) {
+                ((uint16_t *)more)[count] = flows->marks[dp_flow_index(flows, flow)];
+            } else {
                 const struct dp_connection *own = &agents->connections[dp_flow_index(flows, flow)];
                 connections[count] = (struct dp_saved_connection){
                     {0},        own->initial, own->expected,  own->clock,
@@ -47,8 +77,7 @@ static void restore_connection(struct dp_agents *agents, const struct dp_flow *f
 }
 
 void dp_flows_restore(struct dp_worker *worker, struct dp_flows *flows,
-                      const struct dp_saved_flow *saved,
-                      const struct dp_saved_connection *connections, size_t count,
+                      const struct dp_saved_flow *saved, const void *more, size_t count,
                       uint32_t elapsed) {
     for (size_t i = 0; i < count; i++) {
         const struct dp_saved_flow *one = &saved[i];
@@ -62,7 +91,9 @@ void dp_flows_restore(struct dp_worker *worker, struct dp_flows *flows,
             continue;
         *flow = (struct dp_flow){one->server, one->state & 3,
                                  (uint16_t)(dp_flow_clock(worker) + one->seconds - elapsed)};
-        if (connections)
-            restore_connection(flows->owner, flow, &connections[i]);
+        if (flows->marks)
+            dp_flow_mark(flows, flow, ((const uint16_t *)more)[i]);
+        else
+            restore_connection(flows->owner, flow, (const struct dp_saved_connection *)more + i);
     }
 }

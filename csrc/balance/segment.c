@@ -35,7 +35,7 @@ void dp_tcp_rewrite(struct dp_frame *frame, void *field, uint32_t value) {
     tcp->checksum = (uint16_t)~dp_fold((uint64_t)(uint16_t)~tcp->checksum + change);
 }
 
-static bool is_error(const struct dp_frame *frame) {
+bool dp_is_icmp_error(const struct dp_frame *frame) {
     enum { UNREACHABLE = 3, TIME_EXCEEDED = 11, PARAMETER_PROBLEM = 12 };
     const struct dp_icmp *icmp = dp_transport(frame, sizeof *icmp);
     if (icmp && dp_is_ipv6(frame))
@@ -48,7 +48,8 @@ static bool is_error(const struct dp_frame *frame) {
 bool dp_quoted_tuple(const struct dp_frame *frame, const union dp_address *vip,
                      struct dp_tuple *tuple) {
     struct dp_frame quote;
-    if (!is_error(frame) || !dp_parse_error(frame, &quote) || quote.ethertype != frame->ethertype)
+    if (!dp_is_icmp_error(frame) || !dp_parse_error(frame, &quote) ||
+        quote.ethertype != frame->ethertype)
         return false;
     const struct dp_ports *ports = dp_transport(&quote, sizeof *ports);
     if (!ports)
@@ -79,6 +80,20 @@ struct dp_frame *dp_make_segment(struct dp_worker *worker, const struct dp_frame
     dp_ip_wrap(worker, frame, &tuple->source, &tuple->destination, DP_PROTOCOL_TCP, DP_HOP_LIMIT,
                0);
     tcp->checksum = dp_checksum(tcp, size, dp_pseudo_sum(frame));
+    return frame;
+}
+
+struct dp_frame *dp_make_datagram(struct dp_worker *worker, const struct dp_tuple *tuple,
+                                  const void *payload, size_t size) {
+    struct dp_frame *frame = dp_make_ours(worker, NULL, sizeof(struct dp_udp) + size);
+    if (!frame)
+        return NULL;
+    struct dp_udp *udp = (void *)frame->data;
+    *udp = (struct dp_udp){tuple->ports, .length = htobe16((uint16_t)frame->length)};
+    memcpy(udp + 1, payload, size);
+    dp_ip_wrap(worker, frame, &tuple->source, &tuple->destination, DP_PROTOCOL_UDP, DP_HOP_LIMIT,
+               0);
+    udp->checksum = dp_udp_checksum(udp, sizeof *udp + size, dp_pseudo_sum(frame));
     return frame;
 }
 

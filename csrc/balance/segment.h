@@ -25,6 +25,15 @@ DP_INLINE uint64_t dp_tuple_hash(const struct dp_hash_key *key, const struct dp_
                    dp_hash_ports(tuple->protocol, tuple->ports.source, tuple->ports.destination));
 }
 
+DP_INLINE bool dp_has_bit(const uint8_t *bits, size_t number) {
+    return bits[number / 8] >> number % 8 & 1;
+}
+
+/* Whether a port is a service's, which has the `first` and any `others`. */
+DP_INLINE bool dp_is_among(uint16_t port, uint16_t first, const uint8_t *others) {
+    return dp_likely(port == first) || (others && dp_has_bit(others, port));
+}
+
 /* The TCP header, or NULL. */
 DP_INLINE struct dp_tcp *dp_tcp(const struct dp_frame *frame) {
     return frame->protocol == DP_PROTOCOL_TCP ? dp_transport(frame, sizeof(struct dp_tcp)) : NULL;
@@ -60,6 +69,8 @@ DP_INLINE struct dp_timestamps *dp_timestamps(const struct dp_frame *frame) {
 /* Writes a word of the TCP header, at any offset, and fixes the checksum. */
 void dp_tcp_rewrite(struct dp_frame *frame, void *field, uint32_t value);
 
+bool dp_is_icmp_error(const struct dp_frame *frame);
+
 /* If the frame is an ICMP error about a packet from `vip`: that flow, as its client sends it. */
 bool dp_quoted_tuple(const struct dp_frame *frame, const union dp_address *vip,
                      struct dp_tuple *tuple);
@@ -74,6 +85,9 @@ struct dp_segment {
 /* A parsed packet of the router's own, or NULL. */
 struct dp_frame *dp_make_segment(struct dp_worker *worker, const struct dp_frame *cause,
                                  const struct dp_tuple *tuple, const struct dp_segment *segment);
+
+struct dp_frame *dp_make_datagram(struct dp_worker *worker, const struct dp_tuple *tuple,
+                                  const void *payload, size_t size);
 
 /* Resets the sender of a TCP packet of that flow, which is not consumed. */
 void dp_reset(struct dp_worker *worker, const struct dp_frame *packet,

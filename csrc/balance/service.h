@@ -35,13 +35,23 @@ DP_INLINE bool dp_has_drained(const struct dp_server *server) {
     return __atomic_load_n(&server->drained, __ATOMIC_RELAXED);
 }
 
+DP_INLINE bool dp_serves(const struct dp_service *service, uint8_t protocol, uint16_t port) {
+    return dp_likely(service->protocol == protocol) &&
+           dp_is_among(be16toh(port), service->port, service->ports);
+}
+
 DP_INLINE struct dp_service *dp_find_service(const struct dp_vip *vip, uint8_t protocol,
                                              uint16_t port) {
     for (size_t i = 0; i < vip->service_count; i++)
-        if (dp_likely(vip->services[i].port == be16toh(port)) &&
-            dp_likely(vip->services[i].protocol == protocol))
+        if (dp_serves(&vip->services[i], protocol, port))
             return &vip->services[i];
     return NULL;
+}
+
+DP_INLINE uint32_t dp_action_for(const struct dp_worker *worker, const union dp_address *address) {
+    const struct dp_fib *fib = &worker->tables->fibs[0];
+    return dp_is_mapped(address) ? dp_lpm_ipv4(&fib->ipv4, address->quads[3])
+                                 : dp_lpm_ipv6(&fib->ipv6, address);
 }
 
 /* NULL if the address is none of the router's VIPs. */
@@ -49,10 +59,16 @@ const struct dp_vip *dp_find_vip(const struct dp_worker *worker, const union dp_
 
 DP_INLINE bool dp_is_sticky(const struct dp_service *service) { return service->mode >= DP_SIXLB; }
 
+/* With the hash of the source, a client keeps its server at all of a service's ports. */
+DP_INLINE struct dp_ports dp_hashed_ports(const struct dp_service *service, struct dp_ports ports) {
+    return service->by_source ? (struct dp_ports){0, service->ports ? 0 : ports.destination}
+                              : ports;
+}
+
 DP_INLINE uint64_t dp_service_hash(const struct dp_service *service, const union dp_address *client,
                                    const union dp_address *vip, struct dp_ports ports) {
-    uint64_t rest =
-        dp_hash_ports(service->protocol, service->by_source ? 0 : ports.source, ports.destination);
+    ports = dp_hashed_ports(service, ports);
+    uint64_t rest = dp_hash_ports(service->protocol, ports.source, ports.destination);
     uint64_t hash = dp_hash(&service->key, client, vip, rest);
     return dp_unlikely(service->fold_bits)
                ? dp_with_fold(hash, client, vip, rest, service->fold_bits)
@@ -64,8 +80,7 @@ DP_INLINE size_t dp_flow_owner(const struct dp_worker *worker, const struct dp_s
                                const union dp_address *client, struct dp_ports ports) {
     if (dp_likely(worker->worker_count == 1) || service->mode == DP_SHELL)
         return worker->index;
-    ports.source = service->by_source ? 0 : ports.source;
-    return dp_home_of(worker, client, (const void *)service->vip, ports);
+    return dp_home_of(worker, client, (const void *)service->vip, dp_hashed_ports(service, ports));
 }
 
 DP_INLINE const uint16_t *dp_cell(const struct dp_service *service, uint64_t hash, size_t column) {
@@ -81,6 +96,12 @@ DP_INLINE struct dp_server *dp_pinned(const struct dp_service *service, const st
         return NULL;
     return dp_likely(service->servers[flow->server].listed) ? &service->servers[flow->server]
                                                             : NULL;
+}
+
+/* Whether a flow stays with its server when a SYN comes. Only a handshake leaves a silent one. */
+DP_INLINE bool dp_holds_on(const struct dp_server *owner, const struct dp_flow *flow) {
+    return flow->state == DP_FLOW_NEW ? dp_health_of(owner) != DP_SILENT
+                                      : flow->state != DP_FLOW_CLOSING;
 }
 
 /* The column that a SHELL client's timestamp names in a whole TCP packet, or SIZE_MAX. */
@@ -137,7 +158,29 @@ DP_INLINE const struct dp_server *dp_only_server(const struct dp_service *servic
                                                                      : NULL;
 }
 
-/* dp_balance, without its short way. */
+DP_INLINE void dp_pin(struct dp_flows *flows, struct dp_flow *flow,
+                      const struct dp_service *service, const struct dp_server *server) {
+    flow->server = (uint16_t)(server - service->servers);
+    dp_flow_mark(flows, flow, service->mark);
+}
+
+/* The frame must be as the balancer got it. */
+DP_INLINE void dp_send_to_server(struct dp_worker *worker, struct dp_frame *frame,
+                                 const struct dp_service *service, const struct dp_server *server) {
+    if (service->delivery == DP_BY_INSERTION)
+        dp_insert(worker, frame, &server->insertion, server->insertion.size, 1);
+    else if (service->delivery == DP_BY_SRV6_TUNNEL)
+        dp_encapsulate(worker, frame, &server->tunnel);
+    else if (service->delivery == DP_BY_SIGNED_MESSAGE)
+        dp_send_to(worker, frame, &service->carrier, server->sid, dp_tag_for(service->task, 0));
+    else
+        dp_wrap(worker, frame, &server->tunnel);
+}
+
+/* Takes in a message from an agent. */
+void dp_take_report(struct dp_worker *worker, struct dp_frame *frame);
+
+/* dp_balance, without its fast path. */
 void dp_balance_any(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 
 /* For a packet that goes to no one server: it is offered, sent in search of its owner, or refused.

@@ -26,6 +26,12 @@ DP_INLINE uint16_t dp_checksum(const void *data, size_t size, uint64_t sum) {
     return (uint16_t)~dp_fold(dp_sum(data, size, sum));
 }
 
+/* To UDP, 0 means none. */
+DP_INLINE uint16_t dp_udp_checksum(const void *data, size_t size, uint64_t sum) {
+    uint16_t checksum = dp_checksum(data, size, sum);
+    return checksum ? checksum : 0xffff;
+}
+
 DP_INLINE void dp_ipv4_seal(struct dp_ipv4 *ip) {
     ip->checksum = 0;
     ip->checksum = dp_checksum(ip, dp_ipv4_size(ip), 0);

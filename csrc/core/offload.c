@@ -77,8 +77,7 @@ size_t dp_packet_length(const struct dp_frame *frame) {
 void dp_finish_checksum(struct dp_frame *frame) {
     if (!(frame->flags & DP_PARTIAL))
         return;
-    uint16_t checksum = dp_checksum(checksum_start(frame), frame->checksum_tail, 0);
-    put_checksum(frame, checksum ? checksum : 0xffff); /* to UDP, 0 means none */
+    put_checksum(frame, dp_udp_checksum(checksum_start(frame), frame->checksum_tail, 0));
     frame->flags &= ~DP_PARTIAL;
 }
 

@@ -61,10 +61,11 @@ struct dp_tables {
     struct dp_lpm internal; /* gives 1 for addresses that external ports may not reach */
     struct dp_ethertype_action *ethertypes;
     size_t ethertype_count;
-    /* The actions, or 0, for packets to the router by protocol, where ICMPv6 stands for its
-     * errors and the routing header for an SRH with a tag; and for the ICMPv6 errors that pass
-     * through. */
-    uint32_t listeners[256], passing_errors;
+    /* The actions, or 0, for packets to the router by protocol. The routing header stands for an
+     * SRH with a tag. ICMP stands for the errors of both families, and goes before ICMPv6, which
+     * stands for its own. */
+    uint32_t listeners[256], untagged_srh;
+    uint32_t passing_errors; /* the action, or 0, for the ICMPv6 errors that pass through */
     /* For ECMP. Each router has its own, so that tiers do not polarise. */
     struct dp_hash_key path_key;
     struct dp_hash_key state_key;    /* for hash tables, so it never changes */

@@ -23,15 +23,10 @@ static void blank_uncopied_options(struct dp_ipv4 *ip) {
     }
 }
 
-/* The header that gets cut: the outermost if that is IPv4, else the sender's. */
-static size_t place_of_ipv4(const struct dp_frame *frame) {
-    return dp_is_ipv6(frame) ? frame->outer : 0;
-}
-
 bool dp_may_fragment(const struct dp_frame *frame) {
     struct dp_frame inner = *frame;
-    if (dp_is_ipv6(frame)) {
-        if (!frame->outer || frame->outer > frame->length || frame->flags & DP_BRIDGED)
+    if (dp_is_ip(frame) && frame->outer) {
+        if (frame->outer > frame->length || frame->flags & DP_BRIDGED)
             return false;
         dp_pull(&inner, frame->outer);
         if (dp_reparse(&inner) || inner.length + frame->outer != frame->length)
@@ -42,16 +37,29 @@ bool dp_may_fragment(const struct dp_frame *frame) {
 
 static void fix_tunnels(struct dp_frame *piece, size_t end) {
     struct dp_frame layer;
-    for (size_t at = 0;
-         at < end && dp_parse_quote(&layer, piece->data + at, end - at) && dp_is_ipv6(&layer);
-         at += layer.transport)
-        dp_ipv6(&layer)->payload_length =
-            htobe16((uint16_t)(piece->length - at - sizeof(struct dp_ipv6)));
+    for (size_t at = 0; at < end && dp_parse_quote(&layer, piece->data + at, piece->length - at);
+         at += layer.transport) {
+        if (dp_is_ipv6(&layer)) {
+            dp_ipv6(&layer)->payload_length =
+                htobe16((uint16_t)(layer.length - sizeof(struct dp_ipv6)));
+        } else {
+            dp_ipv4(&layer)->total_length = htobe16((uint16_t)layer.length);
+            dp_ipv4_seal(dp_ipv4(&layer));
+        }
+        struct dp_udp *udp = dp_transport(&layer, sizeof *udp);
+        if (udp && layer.protocol == DP_PROTOCOL_UDP) {
+            size_t size = layer.length - layer.transport;
+            *udp = (struct dp_udp){udp->ports, .length = htobe16((uint16_t)size)};
+            udp->checksum =
+                dp_is_ipv6(&layer) ? dp_udp_checksum(udp, size, dp_pseudo_sum(&layer)) : 0;
+            return;
+        }
+    }
 }
 
 static void cut(struct dp_worker *worker, struct dp_frame *frame, const void *context) {
     const struct cutting *cutting = context;
-    size_t outer = place_of_ipv4(frame);
+    size_t outer = frame->outer;
     const struct dp_ipv4 *whole = (void *)(frame->data + outer);
     size_t headers = outer + dp_ipv4_size(whole), payload = frame->length - headers;
     uint16_t field = be16toh(whole->fragment);

@@ -24,18 +24,31 @@ static void answer_echo(struct dp_worker *worker, struct dp_frame *frame) {
     dp_consume(worker, frame);
 }
 
+static uint32_t listener_of_error(const struct dp_tables *tables, const struct dp_frame *frame) {
+    uint32_t any = tables->listeners[DP_PROTOCOL_ICMP];
+    return any || dp_is_ipv4(frame) ? any : tables->listeners[DP_PROTOCOL_ICMPV6];
+}
+
 /* Features hear only from inside the domain. */
 static uint32_t listener(const struct dp_worker *worker, const struct dp_frame *frame) {
     const struct dp_srh *srh = dp_routing(frame);
-    const uint32_t *listeners = worker->tables->listeners;
+    const struct dp_tables *tables = worker->tables;
+    const uint8_t protocol = frame->protocol;
     if (frame->table || frame->flags & DP_UNWRAPPED ||
         (frame->port != DP_NO_PORT && worker->ports[frame->port].external))
         return 0;
-    if (srh && srh->type == DP_ROUTING_SRH && srh->tag && listeners[DP_PROTOCOL_ROUTING])
-        return listeners[DP_PROTOCOL_ROUTING];
-    bool heard =
-        dp_is_ipv6(frame) ? !srh || !srh->segments_left : frame->protocol == DP_PROTOCOL_TCP;
-    return heard && frame->protocol != DP_PROTOCOL_ROUTING ? listeners[frame->protocol] : 0;
+    if (srh && srh->type == DP_ROUTING_SRH) {
+        uint32_t action = srh->tag ? tables->listeners[DP_PROTOCOL_ROUTING] : tables->untagged_srh;
+        if (action)
+            return action;
+    }
+    if (frame->flags & DP_FRAGMENT || (srh && srh->segments_left))
+        return 0;
+    if (protocol == (dp_is_ipv6(frame) ? DP_PROTOCOL_ICMPV6 : DP_PROTOCOL_ICMP))
+        return listener_of_error(tables, frame);
+    bool heard = dp_is_ipv6(frame) ? protocol != DP_PROTOCOL_ROUTING && protocol != DP_PROTOCOL_ICMP
+                                   : protocol == DP_PROTOCOL_TCP || protocol == DP_PROTOCOL_UDP;
+    return heard ? tables->listeners[protocol] : 0;
 }
 
 static void take_icmp(struct dp_worker *worker, struct dp_frame *frame) {
@@ -67,15 +80,18 @@ void dp_deliver(struct dp_worker *worker, struct dp_frame *frame, const void *un
     size_t for_us = routing && routing->segments_left ? frame->routing : frame->transport;
     if (dp_is_ipv6(frame) && !dp_accept_options(worker, frame, for_us))
         return;
-    if (frame->port == DP_NO_PORT && (protocol == DP_PROTOCOL_ICMPV6 || !listener(worker, frame)))
+    bool is_icmp = protocol == (dp_is_ipv6(frame) ? DP_PROTOCOL_ICMPV6 : DP_PROTOCOL_ICMP);
+    bool is_routed = routing && routing->segments_left;
+    if (frame->port == DP_NO_PORT && (is_icmp || !listener(worker, frame)))
         dp_drop(worker, frame, "sent_to_self");
-    else if (routing && routing->segments_left &&
-             !listener(worker, frame)) /* RFC 8754 section 4.3.2 */
+    else if (is_routed && listener(worker, frame))
+        dp_apply(worker, frame, listener(worker, frame));
+    else if (is_routed) /* RFC 8754 section 4.3.2 */
         dp_reject(worker, frame, DP_BAD_FIELD, frame->routing + offsetof(struct dp_srh, type),
                   "not_a_sid");
     else if (frame->flags & DP_FRAGMENT)
         dp_drop(worker, frame, "fragment_to_router");
-    else if (protocol == (dp_is_ipv6(frame) ? DP_PROTOCOL_ICMPV6 : DP_PROTOCOL_ICMP))
+    else if (is_icmp)
         take_icmp(worker, frame);
     else if (listener(worker, frame))
         dp_apply(worker, frame, listener(worker, frame));

@@ -14,18 +14,18 @@ static bool is_at_last_segment(struct dp_worker *worker, struct dp_frame *frame,
                            "not_last_segment");
 }
 
-static bool take_off(struct dp_worker *worker, struct dp_frame *frame, bool expected) {
+static bool may_end(struct dp_worker *worker, struct dp_frame *frame, bool expected) {
     if (frame->flags & DP_FRAGMENT) {
         dp_drop(worker, frame, "fragment_to_router");
         return false;
     }
     if (!expected)
         return dp_reject_upper_layer(worker, frame, "wrong_payload");
-    size_t size = frame->transport;
     /* Those behind a routing header are for the last segment. */
-    size_t for_us = dp_has_segments_left(frame) ? 0 : size;
-    if (!dp_accept_options(worker, frame, for_us))
-        return false;
+    return dp_accept_options(worker, frame, dp_has_segments_left(frame) ? 0 : frame->transport);
+}
+
+static void take_off(struct dp_worker *worker, struct dp_frame *frame, size_t size) {
     dp_pull(frame, size);
     if (frame->outer >= size) { /* the tunnel began here too, so the hop is counted */
         frame->outer -= (uint16_t)size;
@@ -35,14 +35,18 @@ static bool take_off(struct dp_worker *worker, struct dp_frame *frame, bool expe
     }
     frame->flags |= DP_UNWRAPPED;
     DP_TRACE(worker, frame, "decapsulated");
-    return true;
 }
 
 bool dp_unwrap(struct dp_worker *worker, struct dp_frame *frame, unsigned payloads) {
     bool ipv6 = frame->protocol == DP_PROTOCOL_IPV6, ipv4 = frame->protocol == DP_PROTOCOL_IPV4;
+    return may_end(worker, frame, payloads & (ipv6 * DP_IPV6_PAYLOAD | ipv4 * DP_IPV4_PAYLOAD)) &&
+           dp_unwrap_at(worker, frame, frame->transport);
+}
+
+bool dp_unwrap_at(struct dp_worker *worker, struct dp_frame *frame, size_t offset) {
+    bool ipv6 = frame->protocol == DP_PROTOCOL_IPV6;
     uint8_t outer_class = dp_traffic_class(frame);
-    if (!take_off(worker, frame, payloads & (ipv6 * DP_IPV6_PAYLOAD | ipv4 * DP_IPV4_PAYLOAD)))
-        return false;
+    take_off(worker, frame, offset);
     size_t length = frame->length;
     const char *fault = dp_reparse(frame);
     if (!fault && dp_is_ipv6(frame) != ipv6)
@@ -76,8 +80,9 @@ void dp_decapsulate(struct dp_worker *worker, struct dp_frame *frame,
 
 bool dp_unwrap_ethernet(struct dp_worker *worker, struct dp_frame *frame) {
     uint8_t outer_class = dp_traffic_class(frame);
-    if (!take_off(worker, frame, frame->protocol == DP_PROTOCOL_ETHERNET))
+    if (!may_end(worker, frame, frame->protocol == DP_PROTOCOL_ETHERNET))
         return false;
+    take_off(worker, frame, frame->transport);
     struct dp_frame inner = *frame;
     if (frame->length < sizeof(struct dp_ethernet))
         dp_drop(worker, frame, "truncated");

@@ -95,6 +95,9 @@ void dp_pop_srh(struct dp_worker *worker, struct dp_frame *frame, size_t offset)
 /* Takes the outer headers off an IP packet, which must be one of `payloads`. */
 bool dp_unwrap(struct dp_worker *worker, struct dp_frame *frame, unsigned payloads);
 
+/* The same without checks, for a packet at `offset` of the kind that frame->protocol names. */
+bool dp_unwrap_at(struct dp_worker *worker, struct dp_frame *frame, size_t offset);
+
 /* The same for an Ethernet frame, with finished checksums. */
 bool dp_unwrap_ethernet(struct dp_worker *worker, struct dp_frame *frame);
 

@@ -1,74 +1,95 @@
 """The lines of a batch that change services and their servers."""
 
+from collections.abc import Callable, Iterable
+
+from dataplane.balance.ports import bits_of, parse_service
 from dataplane.balance.settings import Backend, Service, services_of
 from dataplane.engine.rib.iproute_words import Words
 from dataplane.engine.rib.settings import Settings, section_of, with_section
 from dataplane.engine.runtime.batch import change, parse_keys
-from dataplane.inputs import InputError, checked, parse_endpoint, parse_ipv6, suggest
+from dataplane.inputs import InputError, IPAddress, checked, parse_address, suggest
 
 
 def find_service(settings: Settings, name: str | None) -> Service:
-    """`name` is like `[2001:db8::1]:80` or `192.0.2.1:53/udp`, or None if there is only one."""
+    """`name` is like `[2001:db8::1]:80` or `192.0.2.1:53/udp`, or None if there is only one. Any
+    one port stands for a service that has several."""
     services = services_of(settings)
-    ends, _, protocol = (name or "").lower().partition("/")
-    endpoint = parse_endpoint(ends) if name else None
-    found = [
-        one
-        for one in services
-        if not name or ((one.vip, one.port) == endpoint and protocol in ("", one.protocol))
-    ]
     if not services:
         raise InputError("this router has no services; add one with `service add`")
+    found = [*services]
+    if name:
+        vip, port, protocol = parse_service(name)
+        alike = [one for one in services if one.vip == vip and protocol in ("", one.protocol)]
+        found = [one for one in alike if one.port == port]
+        if not found and isinstance(port, int):
+            found = [one for one in alike if bits_of(one.port) >> port & 1]
     if len(found) != 1:
         raise InputError(f"name one service; {suggest(name or '', map(str, services))}")
     return found[0]
 
 
-def _with_services(settings: Settings, old: Service | None, new: Service | None) -> Settings:
+def find_services(settings: Settings, name: str | None, sid: IPAddress) -> list[Service]:
+    """The name `all` stands for those that have the server."""
+    if name != "all":
+        return [find_service(settings, name)]
+    services = services_of(settings)
+    if found := [one for one in services if any(other.sid == sid for other in one.backends)]:
+        return found
+    known = {str(other.sid) for one in services for other in one.backends}
+    raise InputError(f"no service has the server {sid}; {suggest(str(sid), known)}")
+
+
+def _with_services(settings: Settings, services: Iterable[Service | None]) -> Settings:
     fleet = section_of(settings, "fleet")
     if fleet and fleet.etcd:
         raise InputError(
             "this router has its servers from etcd, where changes always last; use `dataplane "
             "server` without --keep, and put services in the file"
         )
+    return with_section(settings, "services", tuple(filter(None, services)))
+
+
+def _replaced(settings: Settings, old: Service | None, new: Service | None) -> Settings:
     services = [new if one is old else one for one in services_of(settings)]
-    return with_section(
-        settings, "services", tuple(filter(None, [*services, None if old else new]))
-    )
+    return _with_services(settings, [*services, None if old else new])
 
 
-def _with_backends(settings: Settings, service: Service, backends: list[Backend]) -> Settings:
-    given = {key: getattr(service, key) for key in service.model_fields_set}
-    return _with_services(settings, service, checked(Service, given | {"backends": backends}))
-
-
-def _server(settings: Settings, words: Words) -> tuple[Service, Backend, str]:
-    """The service, the server as the line gives it, and what the line is about."""
-    sid, keys = parse_ipv6(words.value("server")), parse_keys(words)
-    service = find_service(settings, str(keys.pop("service", "")))
-    return service, checked(Backend, {"sid": sid, **keys}), f"service {service} server {sid}"
+def _change_server(
+    settings: Settings, words: Words, edit: Callable[[Service, Backend], Iterable[Backend]]
+) -> tuple[Settings, str]:
+    sid, keys = parse_address(words.value("server")), parse_keys(words)
+    name = str(keys.pop("service", ""))
+    backend, changed = checked(Backend, {"sid": sid, **keys}), {}
+    for service in (found := find_services(settings, name, sid)):
+        given = {key: getattr(service, key) for key in service.model_fields_set}
+        changed[id(service)] = checked(Service, given | {"backends": [*edit(service, backend)]})
+    services = (changed.get(id(one), one) for one in services_of(settings))
+    subject = f"server {sid}" if name == "all" else f"service {found[0]} server {sid}"
+    return _with_services(settings, services), subject
 
 
 @change("server set")
 def set_server(settings: Settings, words: Words, _again: bool) -> tuple[Settings, str]:
-    service, backend, subject = _server(settings, words)
-    backends = {one.sid: one for one in (*service.backends, backend)}
-    return _with_backends(settings, service, [*backends.values()]), subject
+    def edit(service: Service, backend: Backend) -> Iterable[Backend]:
+        return {one.sid: one for one in (*service.backends, backend)}.values()
+
+    return _change_server(settings, words, edit)
 
 
 @change("server remove")
 def remove_server(settings: Settings, words: Words, again: bool) -> tuple[Settings, str]:
-    service, backend, subject = _server(settings, words)
-    others = [one for one in service.backends if one.sid != backend.sid]
-    if len(others) == len(service.backends) and not again:
-        sids = (str(one.sid) for one in others)
-        raise InputError(f"{backend.sid} is not its server; {suggest(str(backend.sid), sids)}")
-    return _with_backends(settings, service, others), subject
+    def edit(service: Service, backend: Backend) -> Iterable[Backend]:
+        others = [one for one in service.backends if one.sid != backend.sid]
+        if len(others) == len(service.backends) and not again:
+            sids = (str(one.sid) for one in others)
+            raise InputError(f"{backend.sid} is not its server; {suggest(str(backend.sid), sids)}")
+        return others
+
+    return _change_server(settings, words, edit)
 
 
 def _named(words: Words, keyword: str) -> dict[str, object]:
-    ends, _, protocol = words.value(keyword).partition("/")
-    vip, port = parse_endpoint(ends)
+    vip, port, protocol = parse_service(words.value(keyword))
     return {"vip": vip, "port": port, "protocol": protocol or "tcp", "backends": ()}
 
 
@@ -85,7 +106,7 @@ def add_service(settings: Settings, words: Words, again: bool) -> tuple[Settings
     service = checked(Service, named | keys)
     if (old := _twin(settings, service)) and not again:
         raise InputError(f"there is a service {service} already; remove it first")
-    return _with_services(settings, old, service), f"service {service}"
+    return _replaced(settings, old, service), f"service {service}"
 
 
 @change("service remove")
@@ -96,4 +117,4 @@ def remove_service(settings: Settings, words: Words, again: bool) -> tuple[Setti
     if not (old := _twin(settings, service)) and not again:
         known = map(str, services_of(settings))
         raise InputError(f"there is no service {service}; {suggest(str(service), known)}")
-    return _with_services(settings, old, None) if old else settings, f"service {service}"
+    return _replaced(settings, old, None) if old else settings, f"service {service}"

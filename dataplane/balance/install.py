@@ -1,30 +1,32 @@
 """Compiles services to the engine's balancer."""
 
+import dataclasses
+import itertools
 import socket
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from ipaddress import IPv6Address, ip_network
 from typing import Any
 
 from dataplane.balance import queries, saving, scaling
+from dataplane.balance.carrier import Tunnels
+from dataplane.balance.health import compile_probing
 from dataplane.balance.pool import Compiled, Pool
-from dataplane.balance.settings import Flows, Health, Service, services_of
+from dataplane.balance.ports import SharedPorts
+from dataplane.balance.settings import Flows, Service, services_of
+from dataplane.balance.succession import choose_predecessor, find_predecessors
 from dataplane.engine.native import CData, ffi, hash_key, lib, owned, packed
 from dataplane.engine.plugins.cfunction import CFunction
 from dataplane.engine.plugins.declarations import Action, behaviour
-from dataplane.engine.rib import ip
 from dataplane.engine.rib.feature import Context, Feature, Metric
 from dataplane.engine.rib.settings import Settings
 from dataplane.engine.rib.setup import Setup
 from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import Address, InputError, IPAddress
-from dataplane.srv6.settings import own_address, settings_of, source_of
-from dataplane.srv6.srh import Srh
-from dataplane.srv6.steering import fill_insertion, fill_tunnel, own_source
 
 _PROTOCOLS = {"tcp": socket.IPPROTO_TCP, "udp": socket.IPPROTO_UDP}
 _TIMEOUTS = {"tcp": 900, "udp": 120}
+_MOST_ASKED = 64  # each takes a rule in a shared port's filter, whose size the kernel limits
 # With the task of a packet that goes to one server.
 _MODES = {
     "maglev": (lib.DP_MAGLEV, lib.DP_DELIVER),
@@ -47,6 +49,9 @@ class Balancer(Feature):
         self.fragments: CData = owned(lib.dp_fragments_new(), lib.dp_fragments_free)
         self._tables: list[CData] = []
         self._capacity, self._has_started = 0, False
+        self._saved: saving.Saved = context.saved.get(self.name, {}).get("pools", {})
+        marks = {one.get("mark", -1) for one in self._saved.values()} - {lib.DP_ANY_MARK}
+        self._marks = itertools.count(max(marks, default=-1) + 1)
 
     def flows(self, setup: Setup) -> CData:
         """Each worker's table."""
@@ -59,7 +64,7 @@ class Balancer(Feature):
                 raise InputError(
                     "flows.capacity cannot change while a router runs; start a new one"
                 )
-            tables = [lib.dp_flows_new(-(-capacity // count)) for _ in range(count)]
+            tables = [lib.dp_flows_new(-(-capacity // count), True) for _ in range(count)]
             self._tables = [ffi.gc(table, lib.dp_flows_free) for table in tables if table]
             self._capacity = capacity if all(tables) else 0
             if not self._capacity:
@@ -67,15 +72,41 @@ class Balancer(Feature):
             self._flows: CData = ffi.new("struct dp_flows *[]", tables)
         return self._flows
 
+    def make_pool(self, service: Service, ports: SharedPorts) -> Pool:
+        known: Mapping[str, Any] = self.pools if self._has_started else self._saved
+        names = [str(service)] * (str(service) in known)
+        names = names or find_predecessors(service, ports.bits(service.port), known)
+        if not names:
+            return Pool(self.context, self.events, {}, next(self._marks) % lib.DP_ANY_MARK)
+        if not self._has_started:
+            saved = self._saved[max(names, key=lambda one: len(self._saved[one]["servers"]))]
+            mark = saved["mark"] if "mark" in saved else next(self._marks) % lib.DP_ANY_MARK
+            return Pool(self.context, self.events, saved, lib.DP_ANY_MARK if names[1:] else mark)
+        former = known[choose_predecessor(service, {one: known[one].numbered() for one in names})]
+        pool = Pool(self.context, self.events, {}, lib.DP_ANY_MARK if names[1:] else former.mark)
+        pool.succeed(former)
+        return pool
+
     def prepare(self, setup: Setup, settings: tuple[Service, ...]) -> None:
         self.flows(setup)
+        asked = {
+            (one.vip, one.protocol)
+            for one in settings
+            if one.health and (one.health.path or one.health.datagram is not None)
+        }
+        if len(asked) > _MOST_ASKED and any(one.shared for one in setup.ports.values()):
+            raise InputError(
+                f"with a shared port, at most {_MOST_ASKED} VIPs can have HTTP or UDP "
+                "health checks; "
+                "use TCP checks for the others, or ports that are not shared"
+            )
         for vip in _by_vip(settings):
             setup.own(vip, Balance(vip=vip))
 
     def commit(self, prepared: None, steps: Steps) -> None:
         if not self._has_started and (saved := self.context.saved.get(self.name)):
             saving.restore_flows(self.context.workers.each, self._tables, saved, steps)
-        self._has_started = True
+        self._has_started, self._saved = True, {}
         self.context.unsaved.add(self.name)
 
     def attend(self) -> None:
@@ -83,7 +114,11 @@ class Balancer(Feature):
             pool.tend()
 
     def commands(self) -> dict[str, Callable[..., Any]]:
-        return {"services.where": self._where, "services.servers": self.list_servers}
+        return {
+            "services.where": self._where,
+            "services.servers": self._list_states,
+            "services.report": self.report,
+        }
 
     def gauges(self) -> dict[str, int]:
         scales = any(one.running and one.running.service.scale for one in self.pools.values())
@@ -97,10 +132,14 @@ class Balancer(Feature):
         return lambda: count.value
 
     def metrics(self) -> Iterator[Metric]:
-        servers = {(one["service"], one["sid"]): one for one in self.list_servers()}
+        servers = {
+            (one["service"], one["sid"]): one for one in queries.list_servers(self.pools, {})
+        }
         labels, traffic = ("service", "sid"), {n: pool.traffic() for n, pool in self.pools.items()}
-        up = {key: one["health"] == "up" for key, one in servers.items()}
-        yield Metric("server_up", "Whether a server passes its health checks", labels, up)
+        up = {key: one["health"] in ("up", "unchecked") for key, one in servers.items()}
+        yield Metric("server_up", "Whether a server has not failed its health checks", labels, up)
+        checked = {key: one["health"] != "unchecked" for key, one in servers.items()}
+        yield Metric("server_checked", "Whether a server has health checks", labels, checked)
         weights = {key: one["weight"] for key, one in servers.items()}
         yield Metric("server_weight", "A server's weight", labels, weights)
         for unit in ("packets", "bytes"):
@@ -133,66 +172,39 @@ class Balancer(Feature):
         pools = [*self.pools.values()]
         return {now.service.vip for one in pools if (now := one.running) and one.can_serve()}
 
-    def list_servers(self) -> list[dict[str, Any]]:
-        return queries.list_servers(self.pools)
+    def report(self) -> list[dict[str, Any]]:
+        flows = queries.count_open_flows(self.context.workers, self._tables, self.pools)
+        return queries.list_servers(self.pools, flows)
+
+    def _list_states(self) -> list[dict[str, Any]]:
+        keys = [one.name for one in dataclasses.fields(queries.ServerState)]
+        return [{key: one[key] for key in keys} for one in self.report()]
 
     def _where(self, client: str, service: str, protocol: str) -> dict[str, Any]:
         workers = self.context.workers
         return queries.find_flow(workers, self._flows, self.pools, client, service, protocol)
 
 
-def _probing(service: Service, setup: Setup) -> dict[str, object]:
-    """Unless it is told, a router probes only where someone could answer."""
-    usual = service.health is None and service.protocol == "tcp" and setup.context.has_peers
-    health = service.health or Health()
-    own = settings_of(setup).source if service.vip.version == 6 else None
-    source = health.source or own or own_address(setup, service.vip.version)
-    if not (service.health or usual):
-        return {"source": list(packed(source or service.vip))}
-    if source is None:
-        raise InputError(
-            f"{service}: the router has no IPv{service.vip.version} address to probe from; "
-            "set health.source, or health = false"
-        )
-    setup.add_default(ip_network(source), ip.Local())
-    setup.listen(socket.IPPROTO_TCP, _Answer())
-    return {
-        "interval": round(health.interval * 1e9),
-        "port": health.port or service.port,
-        "rise": health.rise,
-        "fall": health.fall,
-        "source": list(packed(source)),
-    }
-
-
-def _servers(compiled: Compiled, setup: Setup) -> CData:
-    task = _MODES[compiled.service.mode][1]
-    sender = source_of(setup) if task == lib.DP_STEER else None
+def _compile(service: Service, pool: Pool, ports: SharedPorts, c: CData, setup: Setup) -> Compiled:
+    compiled, (mode, task) = pool.prepare(service), _MODES[service.mode]
+    port_fields = ports.fields(service.port, setup)
     servers = setup.new("struct dp_server[]", max(compiled.ids.values(), default=-1) + 1)
+    probing = compile_probing(service, port_fields["port"], len(servers), setup)
+    tunnels = Tunnels(service, task, "interval" in probing, setup)
+    weights = {one.sid: one.weight for one in service.backends}
     for sid, number in compiled.ids.items():
-        server, srh = servers[number], Srh((sid,), tag=task << 8, sender=sender)
-        server.listed, server.sid = True, list(sid.packed)
-        if compiled.service.vip.version == 6:
-            fill_insertion(ffi.addressof(server, "insertion"), srh, setup)
-        else:
-            fill_tunnel(ffi.addressof(server, "tunnel"), srh, setup)
-        setup.protect(sid)
-    return servers
-
-
-def _compile(service: Service, pool: Pool, c: CData, setup: Setup) -> Compiled:
-    compiled, probing = pool.prepare(service), _probing(service, setup)
-    speaks = service.mode != "maglev" or "interval" in probing
-    if speaks:
-        own_source(setup)
-        setup.listen(socket.IPPROTO_ROUTING, _Message())
-    servers = _servers(compiled, setup)
+        server = servers[number]
+        server.listed, server.sid, server.weight = True, [*packed(sid)], weights[sid]
+        tunnels.fill(server, sid)
     stride = len(servers) // 4 * 4 + 4  # with room for one more, in whole cache lines
     traffic = setup.new("struct dp_traffic[]", stride * len(setup.context.workers.each))
-    c[0] = {
-        "port": service.port,
+    c[0] = port_fields | {
         "protocol": _PROTOCOLS[service.protocol],
-        "mode": _MODES[service.mode][0],
+        "mode": mode,
+        "task": task,
+        "delivery": tunnels.delivery,
+        "mark": pool.mark,
+        "least_loaded": service.policy == "least-loaded",
         "by_source": service.hash == "source",
         "fold_bits": service.buckets.bit_length() - 1 if service.hash == "xor" else 0,
         "label_bits": (service.candidates - 1).bit_length(),
@@ -205,21 +217,11 @@ def _compile(service: Service, pool: Pool, c: CData, setup: Setup) -> Compiled:
         "by_sid": setup.new("uint16_t[]", list(compiled.ids.values())),
         "listed_count": len(compiled.ids),
         "vip": list(packed(service.vip)),
-        "balancer": list((source_of(setup) if speaks else IPv6Address(0)).packed),
+        "carrier": tunnels.carrier[0],
         "probing": probing | {"secret": pool.secret, "prober": setup.feature(Balancer).prober},
     }
     compiled.c, compiled.traffic = c, traffic
     return compiled
-
-
-@behaviour("balance-message", function=CFunction("dp_balance_message", parallel=True))
-class _Message(Action):
-    pass
-
-
-@behaviour("probe-answer", function=CFunction("dp_balance_answer"))
-class _Answer(Action):
-    pass
 
 
 @behaviour("Balance", function=CFunction("dp_balance", parallel=True), offloads=True)
@@ -227,7 +229,7 @@ class Balance(Action):
     vip: Address
 
     def prepare(self, setup: Setup) -> CData:
-        balancer, context = setup.feature(Balancer), setup.context
+        balancer = setup.feature(Balancer)
         services = setup.ask(setup.tables.settings, _services_at, self.vip)
         rows = setup.new("struct dp_service[]", len(services))
 
@@ -240,10 +242,14 @@ class Balance(Action):
             if not pool.running:
                 del balancer.pools[str(compiled.service)]
 
+        shared = {
+            name: SharedPorts(str(self.vip), (s.port for s in services if s.protocol == name))
+            for name in _PROTOCOLS
+        }
         for index, service in enumerate(services):
-            saved = context.saved.get("services", {}).get("pools", {}).get(str(service), {})
-            pool = balancer.pools.get(str(service)) or Pool(context, balancer.events, saved)
-            compiled = setup.keep(_compile(service, pool, rows + index, setup))
+            ports = shared[service.protocol]
+            pool = balancer.pools.get(str(service)) or balancer.make_pool(service, ports)
+            compiled = setup.keep(_compile(service, pool, ports, rows + index, setup))
             setup.on_commit(partial(start, pool, compiled))
             setup.on_retire(partial(stop, pool, compiled))
             if service.scale:

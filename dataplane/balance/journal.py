@@ -3,31 +3,38 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from ipaddress import IPv6Address
 from typing import Annotated, Self
 
 from pydantic import Field
 
 from dataplane.files.storage import check_version
-from dataplane.inputs import Address6, InputError, Model, Whole, checked, suggest
+from dataplane.inputs import (
+    Address,
+    InputError,
+    IPAddress,
+    Model,
+    Whole,
+    checked,
+    suggest,
+)
 
 VERSION = 1
 MAX_CHANGES = 256
 Weight = Annotated[Whole, Field(ge=0, le=65535)]
-Change = tuple[IPv6Address, int | None]  # with no weight, the server is removed
+Change = tuple[IPAddress, int | None]  # with no weight, the server is removed
 
 
 class _Stored(Model):
     version: int
     folded: Annotated[Whole, Field(ge=0)] = 0
-    first: tuple[tuple[Address6, Weight], ...]
+    first: tuple[tuple[Address, Weight], ...]
     changes: Annotated[
-        tuple[tuple[Address6, Weight | None], ...], Field(max_length=MAX_CHANGES)
+        tuple[tuple[Address, Weight | None], ...], Field(max_length=MAX_CHANGES)
     ] = ()
     placing: str = ""
 
 
-def _apply(weights: dict[IPv6Address, int], sid: IPv6Address, weight: int | None) -> None:
+def _apply(weights: dict[IPAddress, int], sid: IPAddress, weight: int | None) -> None:
     if weight is None:
         weights.pop(sid, None)
     else:
@@ -39,7 +46,7 @@ class Journal:
     """`folded` counts the oldest changes, which are now part of `first`. `placing` stands for the
     settings of the balancer that wrote it."""
 
-    first: Mapping[IPv6Address, int]
+    first: Mapping[IPAddress, int]
     changes: tuple[Change, ...] = ()
     folded: int = 0
     placing: str = field(default="", compare=False)
@@ -67,13 +74,13 @@ class Journal:
         """The number of the latest list. The very first has 1."""
         return self.folded + len(self.changes) + 1
 
-    def latest(self) -> dict[IPv6Address, int]:
+    def latest(self) -> dict[IPAddress, int]:
         weights = dict(self.first)
         for change in self.changes:
             _apply(weights, *change)
         return weights
 
-    def missed(self, seen: int) -> Iterator[dict[IPv6Address, int]]:
+    def missed(self, seen: int) -> Iterator[dict[IPAddress, int]]:
         """The lists after number `seen` and before the latest."""
         weights = dict(self.first)
         for serial, change in enumerate(self.changes, self.folded + 1):
@@ -81,7 +88,7 @@ class Journal:
                 yield weights.copy()
             _apply(weights, *change)
 
-    def changed(self, sid: IPv6Address, weight: int | None) -> Self:
+    def changed(self, sid: IPAddress, weight: int | None) -> Self:
         latest = self.latest()
         if weight is None and sid not in latest:
             raise InputError(f"{sid} is not its server; {suggest(str(sid), map(str, latest))}")

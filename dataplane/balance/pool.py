@@ -4,29 +4,19 @@ import logging
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
-from ipaddress import IPv6Address
 from typing import NamedTuple
 
 from dataplane.balance import saving
+from dataplane.balance.health import explain
 from dataplane.balance.scaling import Scaler
 from dataplane.balance.settings import Backend, Service
 from dataplane.balance.table import Ids, Layout, Weights, hashes_alike, lay_out
-from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.native import CData, ffi, lib, packed, unpacked
 from dataplane.engine.rib.feature import Context
 from dataplane.engine.workers.steps import Steps
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, IPAddress, parse_address
 
 log = logging.getLogger("dataplane")
-HEALTH = {lib.DP_SERVING: "up", lib.DP_REFUSING: "refusing", lib.DP_SILENT: "silent"}
-_NEWS = {
-    lib.DP_SERVING: "is up again",
-    lib.DP_REFUSING: "is down: its application takes no connections",
-    lib.DP_SILENT: (
-        "is down: health checks get no answer; check that it and any agent are running, that it "
-        "has the VIP and a route to %s, and that the port towards it is not external"
-    ),
-}
-_STOCK_HOST = "; without an agent it needs net.ipv6.conf.{all,INTERFACE}.seg6_enabled=1"
 
 
 class Traffic(NamedTuple):
@@ -45,13 +35,13 @@ class Compiled:
 
     service: Service
     ids: Ids
-    listed: frozenset[IPv6Address]
+    listed: frozenset[IPAddress]
     layout: Layout
     marks: bytes  # by id, for the start
     c: CData = ffi.NULL
     traffic: CData = None  # that `c` counts in
 
-    def server(self, sid: IPv6Address) -> CData:
+    def server(self, sid: IPAddress) -> CData:
         return self.c.servers[self.ids[sid]]
 
 
@@ -62,30 +52,44 @@ def _fatal_changes(old: Service, new: Service) -> list[str]:
     if "shell" in (old.mode, new.mode):
         keys += ["buckets", "candidates", "history"] if new.mode != "maglev" else []
         keys += ["mode"] if (old.mode, new.mode) != ("shell", "6lb") else []
+    keys += ["port"] if new.hash == "source" and type(old.port) is not type(new.port) else []
     return [key for key in keys if new.mode != "chain" and getattr(old, key) != getattr(new, key)]
 
 
 class Pool:
-    def __init__(self, context: Context, events: Counter[str], saved: saving.Saved) -> None:
+    def __init__(
+        self, context: Context, events: Counter[str], saved: saving.Saved, mark: int
+    ) -> None:
         self.running: Compiled | None = None
+        self.mark = mark  # of its flows
+        self._inherited: Compiled | None = None  # until it first runs
         self.secret = context.random.getrandbits(32)
         self.scaler = Scaler(context, events, self.refresh)
         self._context = context
         self._saved = saved  # until it first runs
         self._ids = {
-            IPv6Address(sid): number for number, sid in enumerate(saved.get("servers", ()))
+            parse_address(sid): number for number, sid in enumerate(saved.get("servers", ()))
         }
-        self._health: dict[IPv6Address, int] = {}  # of those that are down, as last logged
-        self._drained: set[IPv6Address] = set()
-        self._missing: set[IPv6Address] = set()  # down, but they may still have connections
+        self._health: dict[IPAddress, int] = {}  # of those that are down, as last logged
+        self._drained: set[IPAddress] = set()
+        self._missing: set[IPAddress] = set()  # down, but they may still have connections
         self._earlier_traffic: dict[str | None, Traffic] = {}  # of former configurations
         self._record: tuple[object, object, saving.Saved] = None, None, {}  # as last saved
         self._building = False
         self._unsure = True  # until its table has first followed every server's health
 
+    def numbered(self) -> list[str]:
+        """The servers that it has had, in the order of their ids."""
+        return [*map(str, sorted(self._ids, key=self._ids.__getitem__))]
+
+    def succeed(self, other: "Pool") -> None:
+        """Takes over what a service with some of the same ports knows."""
+        self._inherited, self._ids, self._unsure = other.running, {**other._ids}, other._unsure
+        self._health, self._drained, self._missing = other._health, other._drained, other._missing
+
     def prepare(self, service: Service) -> Compiled:
         """Changes nothing that packets would notice."""
-        ids, running = self._assign_ids(service), self.running
+        ids, running = self._assign_ids(service), self.running or self._inherited
         alike = running is not None and hashes_alike(running.service, service)
         if running and (keys := _fatal_changes(running.service, service)):
             raise InputError(
@@ -115,7 +119,8 @@ class Pool:
         return any(sid not in down for sid in running.layout.weights or running.ids)
 
     def install(self, compiled: Compiled, steps: Steps) -> None:
-        former, self.running, self._saved = self.running, compiled, {}
+        former, self.running, self._saved = self.running or self._inherited, compiled, {}
+        self._inherited = None
         self.scaler.configure(compiled.service, compiled.listed)
         self._apply(compiled, compiled.layout, compiled.marks, steps)
         worker = self._context.workers.first
@@ -137,10 +142,11 @@ class Pool:
     def save(self) -> saving.Saved:
         running = self.running
         assert running
-        service, layout, ids = running.service, running.layout, self._ids
+        service, layout = running.service, running.layout
         if self._record[0] is not running or self._record[1] is not layout:
             record = {
-                "servers": [*map(str, sorted(ids, key=ids.__getitem__))],
+                "servers": self.numbered(),
+                "mark": self.mark,
                 "list": service.journal.serial if service.journal else 0,
                 **saving.save_history(service, layout),
             }
@@ -277,20 +283,19 @@ class Pool:
     def _follow_health(self, running: Compiled, states: CData) -> None:
         wanted = self._wanted(running.service)
         health = {sid: states[number].health for sid, number in running.ids.items()}
-        source = IPv6Address(bytes(running.c.probing.source))
-        for sid in sorted(wanted):
+        source = unpacked(running.c.probing.source)
+        for sid in sorted(wanted, key=packed):
             if (
                 health[sid] != self._health.get(sid, lib.DP_SERVING)
                 and sid not in self.scaler.newcomers
             ):
-                news = _NEWS[health[sid]].replace("%s", str(source.ipv4_mapped or source))
-                if health[sid] == lib.DP_SILENT and running.service.mode == "maglev":
-                    news += _STOCK_HOST
+                why = explain(running.service, source, health[sid], states[running.ids[sid]])
+                news = f"is down: {why}" if why else "is up again"
                 log.warning("%s: %s %s", running.service, sid, news)
             if health[sid] == lib.DP_SERVING:
                 self.scaler.newcomers.pop(sid, None)
         drained = {sid for sid, number in running.ids.items() if states[number].drained}
-        for sid in sorted(drained - self._drained) if not running.service.scale else ():
+        for sid in sorted(drained - self._drained, key=packed) if not running.service.scale else ():
             log.info("%s: %s has drained", running.service, sid)
         self._drained = drained
         self._missing = {sid for sid, n in running.ids.items() if states[n].missing} - drained
@@ -300,6 +305,6 @@ class Pool:
         """A server keeps its id. Only when none is left does one of a former server get reused."""
         known, sids = self._ids, {backend.sid for backend in service.backends}
         former = (sid for sid in list(known) if sid not in sids)
-        for sid in sorted(sids - known.keys()):
+        for sid in sorted(sids - known.keys(), key=packed):
             known[sid] = len(known) if len(known) < lib.DP_NO_SERVER else known.pop(next(former))
-        return {sid: known[sid] for sid in sorted(sids)}
+        return {sid: known[sid] for sid in sorted(sids, key=packed)}

@@ -1,15 +1,18 @@
 """Questions to a balancer or an agent: how they are asked, and how the router answers."""
 
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dataplane.balance.pool import HEALTH, Pool
-from dataplane.balance.settings import endpoint
-from dataplane.engine.native import CData, ffi, lib, packed
+from dataplane.balance.health import STATES, explain
+from dataplane.balance.pool import Pool
+from dataplane.balance.ports import bits_of, endpoint
+from dataplane.engine.native import CData, ffi, lib, packed, unpacked
 from dataplane.engine.state.views import Commanded
 from dataplane.engine.workers.group import Workers
-from dataplane.inputs import InputError, parse_endpoint, suggest
+from dataplane.engine.workers.steps import Steps
+from dataplane.inputs import InputError, IPAddress, parse_endpoint, suggest
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,8 @@ class Placement:
 
 @dataclass(frozen=True)
 class ServerState:
-    """`health` is "up", "refusing" or "silent". `drained` says that no flow is left; with
-    Maglev no agent tells, and it is None."""
+    """`health` is "up", "refusing", "silent" or "unchecked". `drained` says that no flow is left.
+    With Maglev it is None unless the weight is 0, and speaks of this balancer's flows only."""
 
     service: str
     sid: str
@@ -79,12 +82,16 @@ def find_flow(
     (address, port), (vip, vip_port) = parse_endpoint(client), parse_endpoint(service)
     name = f"{endpoint(vip, vip_port)}/{protocol.lower()}"
     running = pools[name].running if name in pools else None
+    for one in () if running else filter(None, (pool.running for pool in pools.values())):
+        ends = one.service.vip, one.service.protocol
+        if ends == (vip, protocol.lower()) and bits_of(one.service.port) >> vip_port & 1:
+            running, name = one, str(one.service)
     if running is None:
         raise InputError(f"there is no service {name}; {suggest(name, pools)}")
     if address.version != vip.version:
         raise InputError(f"{address} cannot reach {vip}; give a client of the VIP's family")
     found, client_bytes = ffi.new("struct dp_placement *"), packed(address)
-    arguments = workers.first, flows, running.c, client_bytes, port, found
+    arguments = workers.first, flows, running.c, client_bytes, port << 16 | vip_port, found
     workers.call(lib.dp_balance_where, *arguments, worker=None)
     layout, sids = running.layout, {number: str(sid) for sid, number in running.ids.items()}
     cells = [layout.cell(found.bucket, column) for column in range(layout.columns)]
@@ -103,12 +110,56 @@ def find_flow(
     )
 
 
-def list_servers(pools: Mapping[str, Pool]) -> list[dict[str, Any]]:
-    return [
-        vars(ServerState(name, str(one.sid), one.weight, HEALTH[c.health], not c.closed, drained))
+def count_open_flows(
+    workers: Workers, tables: Sequence[CData], pools: Mapping[str, Pool]
+) -> dict[tuple[str, IPAddress], int]:
+    """By service and server, for Maglev's servers at weight 0. It reads all of the flow table."""
+    draining = [
+        (name, one.sid, pool.mark, pool.running.ids[one.sid])
         for name, pool in pools.items()
-        if pool.running
+        if pool.running and pool.running.service.mode == "maglev"
         for one in pool.running.service.backends
-        for c in [pool.running.server(one.sid)]
-        for drained in [None if pool.running.service.mode == "maglev" else c.drained]
+        if not one.weight
     ]
+    wanted, keys = ffi.new("bool[]", lib.DP_NO_SERVER + 1), Counter[int]()
+    for *_, number in draining:
+        wanted[number] = True
+    for index, table in enumerate(tables if draining else ()):
+        bucket, found = ffi.new("uint32_t *"), ffi.new("uint32_t[]", lib.DP_SAVED_AT_ONCE)
+        while bucket[0] < table.bucket_count:
+            steps = Steps()
+            count = steps.call(lib.dp_flows_open, workers.each[index], table, bucket, wanted, found)
+            workers.look(steps, index)
+            keys.update(ffi.unpack(found, count.value))
+    by_id = defaultdict[int, Counter[int]](Counter)
+    for key, total in keys.items():
+        by_id[key & 0xFFFF][key >> 16] = total
+    return {
+        (name, sid): marks.total()
+        if mark == lib.DP_ANY_MARK
+        else marks[mark] + marks[lib.DP_ANY_MARK]
+        for name, sid, mark, number in draining
+        for marks in [by_id[number]]
+    }
+
+
+def list_servers(
+    pools: Mapping[str, Pool], flows: Mapping[tuple[str, IPAddress], int]
+) -> list[dict[str, Any]]:
+    """The fields of a ServerState, with the `reason` why it is down, and its open `flows`."""
+    rows = []
+    for name, pool in pools.items():
+        if not (running := pool.running):
+            continue
+        service, probing = running.service, running.c.probing
+        source = unpacked(probing.source)
+        for one in service.backends:
+            c, count = running.server(one.sid), flows.get((name, one.sid))
+            health = STATES[c.health] if probing.interval else "unchecked"
+            drained = (
+                c.drained if service.mode != "maglev" else None if count is None else not count
+            )
+            state = ServerState(name, str(one.sid), one.weight, health, not c.closed, drained)
+            reason = explain(service, source, c.health, c.checks)
+            rows.append(vars(state) | {"flows": count, "reason": reason})
+    return rows

@@ -27,18 +27,21 @@ def _array(kind: str, text: str) -> CData:
     return ffi.from_buffer(f"{kind}[]", zlib.decompress(base64.b64decode(text)))
 
 
+def _more_of(table: CData) -> tuple[str, str]:
+    """The key and the type of what is saved beside each flow."""
+    return ("connections", "struct dp_saved_connection") if table.owner else ("marks", "uint16_t")
+
+
 def save_flows(workers: Workers, tables: Sequence[CData]) -> Saved:
     """`tables` are those of the first workers. They are copied in slices, between batches."""
     saved = []
     for index, table in enumerate(tables):
-        kinds = {"flows": "flow"} | ({"connections": "connection"} if table.owner else {})
-        slices = [
-            ffi.new(f"struct dp_saved_{one}[]", lib.DP_SAVED_AT_ONCE) for one in kinds.values()
-        ]
+        kinds = dict([("flows", "struct dp_saved_flow"), _more_of(table)])
+        slices = [ffi.new(f"{one}[]", lib.DP_SAVED_AT_ONCE) for one in kinds.values()]
         copies, bucket = [bytearray() for _ in kinds], ffi.new("uint32_t *")
         while bucket[0] < table.bucket_count:
-            steps, arguments = Steps(), (workers.each[index], table, bucket, *slices, 0)[:5]
-            count = steps.call(lib.dp_flows_save, *arguments)
+            steps = Steps()
+            count = steps.call(lib.dp_flows_save, workers.each[index], table, bucket, *slices)
             workers.look(steps, index)
             for copy, one in zip(copies, slices, strict=True):
                 copy.extend(ffi.buffer(one[0 : count.value]))
@@ -58,10 +61,12 @@ def restore_flows(
         return
     for worker, table, part in zip(workers, tables, saved["tables"], strict=True):
         flows = _array("struct dp_saved_flow", part["flows"])
-        more = (
-            _array("struct dp_saved_connection", part["connections"]) if table.owner else ffi.NULL
-        )
-        count = min(len(flows), len(more)) if table.owner else len(flows)
+        key, kind = _more_of(table)
+        if key == "marks" and key not in part:  # the first release has none
+            more = ffi.new("uint16_t[]", [lib.DP_ANY_MARK] * len(flows))
+        else:
+            more = _array(kind, part[key])
+        count = min(len(flows), len(more))
         steps.call(lib.dp_flows_restore, worker, table, flows, more, count, saved["elapsed"])
 
 

@@ -3,12 +3,12 @@
 import logging
 from collections import Counter
 from collections.abc import Callable
-from ipaddress import IPv6Address
 
 from dataplane.balance.settings import Hook, Service
 from dataplane.engine.native import CData, lib
 from dataplane.engine.processes import run_hook
 from dataplane.engine.rib.feature import Context
+from dataplane.inputs import IPAddress
 
 log = logging.getLogger("dataplane")
 EVENTS = ("instances_started", "instances_stopped", "scale_hooks_failed")
@@ -19,17 +19,17 @@ class Scaler:
     """One hook runs at a time. What is asked meanwhile is asked again after the next window."""
 
     def __init__(self, context: Context, events: Counter[str], changed: Callable[[], None]) -> None:
-        self.leaving: IPv6Address | None = None  # it drains
-        self.newcomers: dict[IPv6Address, float] = {}  # by when each is due to be seen up
+        self.leaving: IPAddress | None = None  # it drains
+        self.newcomers: dict[IPAddress, float] = {}  # by when each is due to be seen up
         self._context = context
         self._events = events
         self._changed = changed
         self._service: Service | None = None
-        self._instances: frozenset[IPv6Address] = frozenset()
+        self._instances: frozenset[IPAddress] = frozenset()
         self._deadline = self._resting_until = 0.0
         self._in_hook = False
 
-    def instances(self, service: Service) -> frozenset[IPv6Address]:
+    def instances(self, service: Service) -> frozenset[IPAddress]:
         """The backends that are meant to be running."""
         listed = frozenset(one.sid for one in service.backends)
         if not service.scale:
@@ -37,13 +37,13 @@ class Scaler:
         first = [one.sid for one in service.backends if one.weight][: service.scale.initial]
         return self._instances & listed or frozenset(first)
 
-    def configure(self, service: Service, listed: frozenset[IPv6Address]) -> None:
+    def configure(self, service: Service, listed: frozenset[IPAddress]) -> None:
         self._service = service
         self._instances = self.instances(service) if service.scale else listed
         if not service.scale or all(one.sid != self.leaving for one in service.backends):
             self.leaving = None
 
-    def act(self, request: int, server: Callable[[IPv6Address], CData]) -> None:
+    def act(self, request: int, server: Callable[[IPAddress], CData]) -> None:
         service = self._service
         if not service or not (scale := service.scale) or self._in_hook:
             return
@@ -79,17 +79,17 @@ class Scaler:
             self._instances -= {self.leaving}
             self._changed()
 
-    def _started(self, sid: IPv6Address, patience: float) -> None:
+    def _started(self, sid: IPAddress, patience: float) -> None:
         self._events["instances_started"] += 1
         self.newcomers[sid] = self._context.workers.now / 1e9 + patience
         self._join(sid)
 
-    def _join(self, sid: IPv6Address) -> None:
+    def _join(self, sid: IPAddress) -> None:
         self._instances |= {sid}
         self._changed()
 
     def _run(
-        self, service: Service, hook: Hook, sid: IPv6Address, succeeded: Callable[[], None]
+        self, service: Service, hook: Hook, sid: IPAddress, succeeded: Callable[[], None]
     ) -> None:
         def work() -> Exception | None:
             try:

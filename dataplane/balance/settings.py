@@ -1,25 +1,29 @@
 """The [[services]], [[agents]] and [flows] sections."""
 
+import re
 from collections import Counter
-from collections.abc import Callable
-from typing import Annotated, Literal, Self
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from dataplane.balance.journal import Journal, Weight
+from dataplane.balance.ports import Ports, Statuses, endpoint
 from dataplane.engine.native import lib
 from dataplane.engine.rib.settings import Settings
 from dataplane.inputs import (
     AbsolutePath,
     Address,
-    Address6,
     InputError,
     IPAddress,
     Lower,
     Model,
     Name,
+    Prefix,
     Whole,
     checked,
+    located,
+    parse_address,
     split_words,
 )
 
@@ -27,12 +31,11 @@ MAX_BACKENDS = 16000
 MAX_CELLS = 1 << 26
 MAX_DRAWS = 1 << 34  # of a rendezvous table, which then takes about two minutes
 PortNumber = Annotated[Whole, Field(ge=1, le=65535)]
+MAX_PEERS, MAX_DATAGRAM, GUE_PORT = 256, 1024, 6080
+Secret = Annotated[str, Field(min_length=8, max_length=1024)]
+_ONE_OR_MORE = BeforeValidator(lambda given: given.split(",") if isinstance(given, str) else given)
 Share = Annotated[float, Field(ge=0, le=1)]
 Hook = Callable[[str], object] | tuple[str, ...]
-
-
-def endpoint(address: IPAddress, port: int) -> str:
-    return f"[{address}]:{port}" if address.version == 6 else f"{address}:{port}"
 
 
 def _hook(given: object) -> object:
@@ -48,21 +51,106 @@ def _hook(given: object) -> object:
     return tuple(words)
 
 
-class Backend(Model):
+class _Addressed(Model):
+    """`address` is another name for `sid`, which reads better where there is no SRv6."""
+
+    __other_keys__ = ("address",)
+    sid: Address
+
+    @property
+    def address(self) -> IPAddress:
+        return self.sid
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_address(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping) or "address" not in given:
+            return given
+        if "sid" in given:
+            raise InputError("`address` and `sid` mean the same; give one")
+        with located("address"):
+            address = parse_address(given["address"])
+        return {key: value for key, value in given.items() if key != "address"} | {"sid": address}
+
+
+class Backend(_Addressed):
     """A server. At weight 0 it keeps its flows and gets no new ones."""
 
-    sid: Address6
     weight: Weight = 1
 
 
+def _matching(pattern: str, fix: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise InputError(f"{text!r:.80} is not allowed; {fix}")
+        return text
+
+    return AfterValidator(check)
+
+
+_Path = Annotated[
+    str,
+    Field(max_length=512),
+    _matching(r"/[!-~]*", 'write it like "/healthz", with %XX for spaces and non-ASCII letters'),
+]
+_Host = Annotated[
+    str, Field(max_length=255), _matching(r"[A-Za-z0-9_.:\[\]-]+", "write it like www.example.com")
+]
+_Text = Annotated[str, Field(max_length=MAX_DATAGRAM)]
+_Hex = Annotated[
+    str,
+    Field(max_length=4 * MAX_DATAGRAM),
+    _matching(
+        r"\s*([0-9A-Fa-f]{2}\s*)*", 'write two hexadecimal digits for each byte, like "00 ff"'
+    ),
+]
+
+
 class Health(Model):
-    """A server is down after `fall` probes in a row without a SYN-ACK, and up after `rise` with."""
+    """A server is down after `fall` failed checks in a row, and up after `rise` good ones.
+
+    A check is a TCP handshake. With `path` it is an HTTP request, and with `send` a UDP datagram.
+    """
 
     interval: Annotated[float, Field(ge=0.01, le=3600)] = 1
     fall: Annotated[Whole, Field(ge=1, le=100)] = 3
     rise: Annotated[Whole, Field(ge=1, le=100)] = 1
     port: PortNumber | None = None
     source: Address | None = None
+    path: _Path | None = None
+    host: _Host | None = None
+    status: Statuses = "200-399"
+    send: _Text | None = None
+    send_hex: _Hex | None = None
+    expect: _Text | None = None
+    expect_hex: _Hex | None = None
+
+    @property
+    def datagram(self) -> bytes | None:
+        """What a UDP check sends."""
+        if self.send_hex is not None:
+            return bytes.fromhex(self.send_hex)
+        return None if self.send is None else self.send.encode()
+
+    @property
+    def expected(self) -> bytes:
+        """What its answer must contain."""
+        return bytes.fromhex(self.expect_hex or "") + (self.expect or "").encode()
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        for key in ("send", "expect"):
+            if None not in (getattr(self, key), getattr(self, f"{key}_hex")):
+                raise InputError(f"`{key}` and `{key}_hex` are both given; keep one")
+        if self.path and self.datagram is not None:
+            raise InputError("`path` is for an HTTP check, and `send` for a UDP check; keep one")
+        if not self.path and (self.host or self.status != "200-399"):
+            raise InputError('`host` and `status` are for an HTTP check; add path = "/healthz"')
+        if self.expected and self.datagram is None:
+            raise InputError("`expect` is for a UDP check; add `send`, the datagram that asks")
+        if max(len(self.datagram or b""), len(self.expected)) > MAX_DATAGRAM:
+            raise InputError(f"a check sends and expects at most {MAX_DATAGRAM} bytes; use fewer")
+        return self
 
 
 def _health(given: object) -> object:
@@ -81,13 +169,22 @@ class Scale(Model):
     timeout: Annotated[float, Field(gt=0, le=1e6)] = 300
 
 
+def _is_least_loaded(given: object) -> bool:
+    return str(given).strip().lower().replace("_", "-") == "least-loaded"
+
+
 class Service(Model):
     """Balancers with the same settings place every flow alike."""
 
     vip: Address
     protocol: Annotated[Literal["tcp", "udp"], Lower] = "tcp"
-    port: PortNumber
+    port: Ports
     mode: Annotated[Literal["maglev", "6lb", "shell", "chain"], Lower] = "maglev"
+    policy: Annotated[Literal["threshold", "least-loaded"], Lower] = "threshold"
+    encap: Annotated[Literal["srv6", "ipip", "gue"], Lower] = "srv6"
+    gue_port: PortNumber = GUE_PORT
+    source: Annotated[tuple[Address, ...], _ONE_OR_MORE, Field(max_length=2)] = ()
+    secret: Secret | None = Field(default=None, repr=False)
     backends: Annotated[tuple[Backend, ...], Field(max_length=MAX_BACKENDS)]
     buckets: Annotated[Whole, Field(ge=2, le=1 << 24)] = 65536
     table: Annotated[Literal["maglev", "rendezvous"], Lower] = "maglev"
@@ -112,6 +209,41 @@ class Service(Model):
     def __str__(self) -> str:
         return f"{endpoint(self.vip, self.port)}/{self.protocol}"
 
+    @model_validator(mode="before")
+    @classmethod
+    def _choose_defaults(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        if _is_least_loaded(given.get("mode")):
+            raise InputError('mode: write mode = "6lb" and policy = "least-loaded"')
+        if _is_least_loaded(given.get("policy")):
+            defaults = {"mode": "6lb", "candidates": lib.DP_MAX_CANDIDATES}
+            return defaults | dict(given) | {"policy": "least-loaded"}
+        return given
+
+    @model_validator(mode="after")
+    def _check_encap(self) -> Self:
+        versions = {one.sid.version for one in self.backends}
+        if self.encap == "srv6" and 4 in versions:
+            raise InputError(
+                'backends: SRv6 cannot reach an IPv4 address; add encap = "gue" or "ipip"'
+            )
+        if self.encap == "ipip" and self.mode != "maglev":
+            raise InputError(
+                f'encap: IPIP cannot carry the messages of mode {self.mode}; use "gue"'
+            )
+        if len(versions) > 1 and self.mode != "maglev":
+            raise InputError("backends: agents pass offers to each other; give all one IP version")
+        if self.encap == "srv6" and self.source:
+            raise InputError(
+                "source: with SRv6 the router has one for all; set srv6.source instead"
+            )
+        if len({one.version for one in self.source}) < len(self.source):
+            raise InputError("source: give at most one IPv4 and one IPv6 address")
+        if self.encap != "gue" and self.gue_port != GUE_PORT:
+            raise InputError('gue_port: it needs encap = "gue"; add that, or remove it')
+        return self
+
     @model_validator(mode="after")
     def _check_backends(self) -> Self:
         for sid, count in Counter(backend.sid for backend in self.backends).items():
@@ -133,6 +265,8 @@ class Service(Model):
     def _check_mode(self) -> Self:
         hunts, hashes = ("6lb", "shell"), ("maglev", "6lb", "shell")
         homes = {
+            "policy": hunts,
+            "secret": (*hunts, "chain"),
             "candidates": hunts,
             "history": hunts,
             "table": hashes,
@@ -157,8 +291,13 @@ class Service(Model):
             raise InputError(
                 f'table: buckets and backends multiply to over {MAX_DRAWS}; use "maglev"'
             )
-        if self.health and self.protocol == "udp" and not self.health.port:
-            raise InputError("health: probes are TCP; add the `port` at which the VIP takes them")
+        health = self.health
+        if health and not health.port and (self.protocol == "udp") != (health.datagram is not None):
+            raise InputError(
+                "health: add `send`, a datagram that it answers, or add the `port` for TCP probes"
+                if self.protocol == "udp"
+                else "health: `send` is for a UDP check; add its `port`, or use `path` for HTTP"
+            )
         if self.health and self.health.source and self.health.source.version != self.vip.version:
             raise InputError(f"health.source: use an IPv{self.vip.version} address, like the VIP")
         return self
@@ -179,12 +318,15 @@ def _threshold(given: object) -> object:
     return given
 
 
-class Agent(Model):
+class Agent(_Addressed):
     """Answers at `sid` for the application on `vip` and `port`, which is at `via` or on `dev`."""
 
-    sid: Address6
     vip: Address
-    port: PortNumber
+    port: Ports
+    encap: Annotated[Literal["srv6", "gue"], Lower] = "srv6"
+    gue_port: PortNumber = GUE_PORT
+    peers: Annotated[tuple[Prefix, ...], _ONE_OR_MORE, Field(max_length=MAX_PEERS)] = ()
+    secret: Secret | None = Field(default=None, repr=False)
     via: Address | None = None
     dev: Name | None = None
     threshold: Annotated[int | Literal["dynamic"], PlainValidator(_threshold)] = "dynamic"
@@ -205,6 +347,16 @@ class Agent(Model):
             raise InputError('`file` goes with load = "apache" or "counter"; give both, or neither')
         if self.netns and self.load != "accept-queue":
             raise InputError('`netns` goes with load = "accept-queue"; remove it')
+        if self.encap == "srv6" and self.sid.version == 4:
+            raise InputError(f'SRv6 cannot reach {self.sid}; add encap = "gue"')
+        if self.encap == "gue" and not self.peers:
+            raise InputError("peers: list the prefixes of the balancers and of the other agents")
+        if self.peers and self.sid.version not in {one.version for one in self.peers}:
+            raise InputError(
+                f"peers: none can reach {self.sid}; give IPv{self.sid.version} prefixes"
+            )
+        if self.encap != "gue" and self.gue_port != GUE_PORT:
+            raise InputError('gue_port: it needs encap = "gue"; add that, or remove it')
         if self.sid == self.vip:
             raise InputError(f"sid: {self.sid} is the VIP; give the agent an address of its own")
         return self

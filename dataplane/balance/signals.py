@@ -11,7 +11,7 @@ import struct
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from dataplane.balance.settings import Agent
 from dataplane.engine.drivers import Namespace, OwnNamespace
@@ -87,8 +87,8 @@ def _socket_in(netns: Path, make: Callable[[], socket.socket]) -> socket.socket:
 class Signal:
     """While it cannot be opened, the agent's own count stands in."""
 
-    def __init__(self, agent: Agent, namespace: Namespace | None) -> None:
-        fields = {"vip": list(packed(agent.vip)), "port": agent.port}
+    def __init__(self, agent: Agent, namespace: Namespace | None, ports: dict[str, Any]) -> None:
+        fields = {"vip": list(packed(agent.vip)), **ports}
         self.c: CData = ffi.new("struct dp_signal *", fields)
         self._next: CData = ffi.new("struct dp_signal *", fields)  # no worker reads this one
         self._agent = agent

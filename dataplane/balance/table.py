@@ -5,13 +5,13 @@ import math
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from ipaddress import IPv6Address
 
 from dataplane.balance.settings import Service
-from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.native import CData, ffi, lib, packed
+from dataplane.inputs import IPAddress
 
-Ids = Mapping[IPv6Address, int]
-Weights = Mapping[IPv6Address, int]  # of the servers that take new flows
+Ids = Mapping[IPAddress, int]
+Weights = Mapping[IPAddress, int]  # of the servers that take new flows
 _HOLDING_DEPTH = 4  # of Maglev's cells, while a server is down
 _LOGARITHMS = [math.floor(math.log2(1 + step / 256) * 2**32) for step in range(257)]
 
@@ -29,19 +29,19 @@ class Layout:
     weights: Weights
     down: frozenset[int] = frozenset()
     pruned: bool = False
-    listed: frozenset[IPv6Address] = frozenset()
+    listed: frozenset[IPAddress] = frozenset()
 
     def cell(self, bucket: int, column: int) -> list[int]:
         start = (bucket * self.columns + column) * self.depth
         return [one for one in self.history[start : start + self.depth] if one != lib.DP_NO_SERVER]
 
 
-def _seeds(sid: IPv6Address, service: Service) -> tuple[int, int]:
-    digest = hashlib.blake2b(sid.packed + service.key.encode(), digest_size=16).digest()
+def _seeds(sid: IPAddress, service: Service) -> tuple[int, int]:
+    digest = hashlib.blake2b(packed(sid) + service.key.encode(), digest_size=16).digest()
     return int.from_bytes(digest[:8], "little"), int.from_bytes(digest[8:], "little")
 
 
-def _permutation(sid: IPv6Address, service: Service) -> tuple[int, int]:
+def _permutation(sid: IPAddress, service: Service) -> tuple[int, int]:
     """The offset and skip of a server's walk over the buckets."""
     first, second = _seeds(sid, service)
     skip = second % (service.buckets - 1) + 1
@@ -50,7 +50,7 @@ def _permutation(sid: IPv6Address, service: Service) -> tuple[int, int]:
     return first % service.buckets, skip
 
 
-def _quotas(weights: Weights, buckets: int) -> dict[IPv6Address, int]:
+def _quotas(weights: Weights, buckets: int) -> dict[IPAddress, int]:
     """How many buckets each server is due: by largest remainder."""
     total = sum(weights.values())
     due = {sid: weight * buckets // total for sid, weight in weights.items()}
@@ -61,7 +61,7 @@ def _quotas(weights: Weights, buckets: int) -> dict[IPv6Address, int]:
 
 
 def _fill(table: CData, service: Service, weights: Weights, ids: Ids) -> None:
-    weights = dict(sorted(weights.items()))
+    weights = {sid: weights[sid] for sid in sorted(weights, key=packed)}
     if service.table == "rendezvous":
         bidders = [(_seeds(sid, service), weight, ids[sid]) for sid, weight in weights.items()]
         lib.dp_fill_by_scores(table, bidders, len(bidders), _LOGARITHMS)

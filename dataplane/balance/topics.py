@@ -12,22 +12,26 @@ def services(core: Core) -> Report:
     traffic = {name: pool.traffic() for name, pool in balancer.pools.items()} if balancer else {}
     servers = [
         one | traffic[one["service"]][one["sid"]]._asdict()
-        for one in (balancer.list_servers() if balancer else ())
+        for one in (balancer.report() if balancer else ())
     ]
     totals = [
         {"service": name, "mode": pool.running.service.mode, **traffic[name][None]._asdict()}
         for name, pool in (balancer.pools.items() if balancer else ())
         if pool.running
     ]
-    heading = "" if servers else "No service has a server."
-    return Report({"services": servers, "totals": totals}, [servers, totals], heading, words=2)
+    down = (
+        f"{one['sid']} in {one['service']}: {one['reason']}" for one in servers if one["reason"]
+    )
+    heading = "\n".join(down) if servers else "No service has a server."
+    rows = [{key: one[key] for key in one if key not in ("reason", "flows")} for one in servers]
+    return Report({"services": servers, "totals": totals}, [rows, totals], heading, words=2)
 
 
 @topic("flows")
 def flows(core: Core) -> Report:
     features, agents = core.counters().features, core.context.feature(Agents)
     totals = {key: features.get(key, 0) for key in ("flows", "flows_untracked", "agent_flows")}
-    rows = agents.list_agents() if agents else []
+    rows = agents.report() if agents else []
     heading = (
         "This router has {flows} balanced flows, and {agent_flows} at its own agents; "
         "{flows_untracked} packets found no room".format(**totals)

@@ -4,13 +4,14 @@ import random
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from socket import IPPROTO_IPV6, IPPROTO_TCP
+from socket import IPPROTO_IPIP, IPPROTO_IPV6, IPPROTO_TCP, IPPROTO_UDP
 from typing import Any
 
 import numpy as np
 
 from dataplane.bench import prefixes
 from dataplane.bench.packets import (
+    ADDRESSES,
     BIER_TYPE,
     CLIENT,
     CLIENT_MAC,
@@ -36,6 +37,7 @@ from dataplane.bench.packets import (
     packed,
     packet,
     tcp,
+    with_checksums,
 )
 from dataplane.engine.native import lib
 from dataplane.engine.plugins.batch import Batch
@@ -222,6 +224,42 @@ def balance(mode: str, flows: int) -> Case:
             *(f"lb as {VIP}/128 {sid}" for sid in BACKENDS),
         ],
         preparation=_announcements(flows) if mode == "6lb" else None,
+    )
+
+
+def tunnel(encap: str, flows: int) -> Case:
+    """Maglev over IPv4 to IPv4 servers. VPP has GRE for that."""
+    vip, own = "203.0.113.1", ADDRESSES["out0"][1].partition("/")[0]
+    servers = [f"100.0.0.{number}" for number in range(1, len(BACKENDS) + 1)]
+    frames = ipv4_flows(flows)
+    frames[:, 30:34], frames[:, 20] = [*packed(vip)], 0x40  # with DF, as TCP has it
+    frames = with_checksums(frames)
+    size, protocol = (28, IPPROTO_UDP) if encap == "gue" else (20, IPPROTO_IPIP)
+
+    def is_right(frame: bytes, out: Sequence[bytes]) -> bool:
+        inner, server = forwarded_ipv4(frame), out[0][30:34]
+        fields = struct.pack("!BxH2xHBB", 0x45, size + len(frame) - NETWORK, 0x4000, 64, protocol)
+        checksum = (-int.from_bytes(fields + packed(own) + server) % 0xFFFF).to_bytes(2)
+        udp = out[0][34:36] + struct.pack("!HH2x", 6080, 8 + len(frame) - NETWORK)
+        outer = (fields + checksum + packed(own) + server + udp)[:size]
+        return (
+            server in map(packed, servers) and out[0] == inner[:NETWORK] + outer + inner[NETWORK:]
+        )
+
+    service = {"vip": vip, "port": SERVICE_PORT, "protocol": "udp", "encap": encap, "source": own}
+    capacity = 1 << flows.bit_length()
+    return Case(
+        frames,
+        is_right,
+        sections={
+            "services": [service | {"backends": [{"address": one} for one in servers]}],
+            "flows": {"capacity": capacity},
+        },
+        vpp=[
+            f"lb conf ip4-src-address {own} buckets {capacity // 2} timeout 120",
+            f"lb vip {vip}/32 encap gre4 new_len 65536",
+            *(f"lb as {vip}/32 {one}" for one in servers),
+        ],
     )
 
 

@@ -57,6 +57,11 @@ MATCHES = {
         for mode in ("maglev", "6lb", "shell")
         for size, flows in _SIZES.items()
     },
+    **{
+        f"{encap}-{size}-flows": Match(partial(cases.tunnel, encap, flows))
+        for encap in ("ipip", "gue")
+        for size, flows in _SIZES.items()
+    },
     "bier-4-copies": Match(cases.bier),
     **{
         f"{one.__name__}{suffix}": Match(partial(one, flows))

@@ -75,18 +75,19 @@ def megabytes(process: Path, kind: str = "VmRSS") -> float:
     return round(_resident((process / "status").read_text(), kind) / 1e6, 1)
 
 
+def cpu_seconds(process: Path) -> float:
+    """Of all its threads, with the time that the kernel works on their behalf."""
+    tasks = (process / "task").glob("*/schedstat")
+    return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+
+
 def _idle() -> Row:
     """Of `dataplane run` with a service of 48 servers, which it probes."""
     with running(_IDLE_ROUTER) as (folder, _):
-
-        def cpu_seconds() -> float:
-            tasks = (folder / "task").glob("*/schedstat")
-            return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
-
-        before = cpu_seconds()
+        before = cpu_seconds(folder)
         time.sleep(_IDLE_SECONDS)
         return {
-            "cpu_percent": round(100 * (cpu_seconds() - before) / _IDLE_SECONDS, 2),
+            "cpu_percent": round(100 * (cpu_seconds(folder) - before) / _IDLE_SECONDS, 2),
             "megabytes": megabytes(folder),
         }
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from dataplane.cli import (
+    agent,
     balancing,
     bench,
     changes,
@@ -34,6 +35,7 @@ app = typer.Typer(
 for command in (
     scenarios.demo,
     routers.run,
+    agent.agent,
     routers.check,
     routers.replay,
     routers.doctor,

@@ -113,10 +113,10 @@ def bench(
             )
         _time_own(config, inputs, rounds, packets, as_json)
         return
-    from dataplane.bench import compare, resources, routes, veth
+    from dataplane.bench import balancer, compare, resources, routes, veth
     from dataplane.lab import NamespaceError
 
-    names = [*compare.MATCHES, *veth.NAMES, *resources.MEASURES, *routes.MEASURES]
+    names = [*compare.MATCHES, *veth.NAMES, *resources.MEASURES, *routes.MEASURES, balancer.NAME]
     for pattern in only or ():
         if not fnmatch.filter(names, pattern):
             raise InputError(f"--only: there is no row {pattern!r}; {suggest(pattern, names)}")
@@ -136,6 +136,8 @@ def bench(
                     rows.append(compare.run_match(name, rounds, packets, with_vpp))
             elif name in veth.NAMES:
                 rows += veth.run_between_veths(name, rounds, seconds, with_vpp)
+            elif name == balancer.NAME:
+                measured.append({"name": name} | balancer.cost(rounds))
             elif name in routes.MEASURES:
                 measured.append({"name": name} | routes.MEASURES[name](rounds, with_vpp))
             else:

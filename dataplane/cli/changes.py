@@ -1,10 +1,12 @@
 """Commands that change a running router."""
 
 import logging
+import math
 import shlex
+import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,16 +17,20 @@ from dataplane.engine.runtime.batch import joined
 from dataplane.engine.runtime.reports import Changes
 from dataplane.engine.runtime.router import lines_of
 from dataplane.files.storage import read_text
-from dataplane.inputs import located
+from dataplane.inputs import located, parse_address
 
 routes = typer.Typer(help="Look up or change a running router's routes.", no_args_is_help=True)
 servers = typer.Typer(help="Change a running balancer's servers.", no_args_is_help=True)
 log = logging.getLogger("dataplane")
+_POLL_SECONDS = 0.5
 _PASTED = {"ignore_unknown_options": True}  # as the -6 of `ip -6 route add`
 Line = Annotated[list[str], typer.Argument(metavar="WORDS...", help="What follows `ip route add`.")]
-Sid = Annotated[str, typer.Argument(metavar="SID", help="The server's.")]
+Sid = Annotated[str, typer.Argument(metavar="SERVER", help="Its SID or address.")]
 Service = Annotated[
-    str | None, typer.Option(metavar="VIP:PORT", help="Needed if there are several.")
+    str | None,
+    typer.Option(
+        metavar="VIP:PORT", help="Needed if there are several; `all` is each that has the server."
+    ),
 ]
 Keep = Annotated[bool, typer.Option("--keep", help="Make it outlast reloads and restarts.")]
 
@@ -118,6 +124,53 @@ def set_server(
 ) -> None:
     """Add a server or change its weight. In a fleet, that is done in etcd."""
     _print(Client(control).set_server(sid, weight, service=service, keep=keep), as_json)
+
+
+@servers.command()
+def drain(
+    sid: Sid,
+    control: Control,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Until its last connection has ended.")
+    ] = False,
+    timeout: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", min=0, help="Wait at most this long, and then fail."),
+    ] = None,
+    keep: Keep = False,
+    as_json: Json = False,
+) -> None:
+    """Give a server no new connections, in all its services."""
+    client, address = Client(control), str(parse_address(sid))
+
+    def states() -> list[dict[str, Any]]:
+        return [one for one in client.command("services.report") if one["sid"] == address]
+
+    weights = {one["service"]: one["weight"] for one in states()}
+    client.set_server(address, 0, service="all", keep=keep)
+    waits = wait or timeout is not None
+    deadline, told = time.monotonic() + (math.inf if timeout is None else timeout), ""
+    for service, weight in () if as_json else weights.items():
+        print(f"{address} is draining in {service}, where its weight was {weight}", flush=True)
+    while (busy := [one for one in states() if not one["drained"]]) and waits:
+        if any(one["weight"] for one in busy):
+            raise OSError(f"{address} has been given a weight again, so it will not drain")
+        if (news := ", ".join(map(_awaited, busy))) != told:
+            log.warning("waiting for %s", told := news)
+        if time.monotonic() >= deadline:
+            break
+        time.sleep(_POLL_SECONDS)
+    if as_json:
+        print_json({"server": address, "former_weights": weights, "drained": not busy})
+    elif waits:
+        print(f"{address} still has connections." if busy else f"{address} has drained.")
+    raise typer.Exit(bool(waits and busy))
+
+
+def _awaited(server: dict[str, Any]) -> str:
+    if server["flows"] is not None:
+        return f"{server['flows']} flows in {server['service']}"
+    return f"its {'silent ' * (server['health'] == 'silent')}agent in {server['service']}"
 
 
 @servers.command("remove")

@@ -70,11 +70,10 @@ def print_counters(counters: Counters) -> None:
 
 
 def print_latencies(modes: Mapping[str, "Latency"], as_json: bool, **facts: object) -> bool:
-    """Each with its gain over Maglev. Returns whether no request has failed."""
+    """Each with its gain over the first. Returns whether no request has failed."""
     ok = not any(one.failed for one in modes.values())
-    rows = {
-        name: vars(one) | {"gain": one.gain_over(modes["maglev"])} for name, one in modes.items()
-    }
+    first = next(iter(modes.values()))
+    rows = {name: vars(one) | {"gain": one.gain_over(first)} for name, one in modes.items()}
     if as_json:
         print_json({"ok": ok, **facts, **rows})
     else:

@@ -17,28 +17,30 @@ from dataplane.engine.runtime.replay import replay as replay_captures
 from dataplane.inputs import parse_address, suggest
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The router's TOML file.")]
+ControlSocket = Annotated[
+    Path | None, typer.Option(metavar="PATH", help="Take commands on this Unix socket.")
+]
+Metrics = Annotated[
+    str | None,
+    typer.Option(metavar="[ADDRESS:]PORT", help="Serve Prometheus; by default on loopback."),
+]
 log = logging.getLogger("dataplane")
 
 
 def run(
     config: ConfigFile,
-    control: Annotated[
-        Path | None, typer.Option(metavar="PATH", help="Take commands on this Unix socket.")
-    ] = None,
+    control: ControlSocket = None,
     state: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Save flows and kept changes in this file."),
     ] = None,
-    metrics: Annotated[
-        str | None,
-        typer.Option(metavar="[ADDRESS:]PORT", help="Serve Prometheus; by default on loopback."),
-    ] = None,
+    metrics: Metrics = None,
     as_json: Json = False,
 ) -> None:
     """Run a live router until SIGINT or SIGTERM, then report its counters. SIGHUP reloads it."""
     log.setLevel(logging.INFO)
     with quiet_stdout(as_json):
-        router = daemon.run(config, control, state, metrics)
+        router = daemon.run(lambda: Config.load(config), control, state, metrics)
     (print_json if as_json else print_counters)(router.counters())
 
 
@@ -81,7 +83,7 @@ def schema() -> None:
     print_json(config_schema())
 
 
-def _with_host_addresses(settings: Settings) -> Settings:
+def with_host_addresses(settings: Settings) -> Settings:
     """A service or a tunnel may need an address that only a shared interface has."""
     host, ports = Host(OwnNamespace()), settings.ports.items()
     shared = {name: host.examine(name, one).added_to(one) for name, one in ports if one.shared}
@@ -92,7 +94,7 @@ def check(config: ConfigFile, as_json: Json = False) -> None:
     """Validate a router's file, and touch no interface."""
     with quiet_stdout(as_json):
         settings = Config.load(config)
-        Router(_with_host_addresses(settings))
+        Router(with_host_addresses(settings))
     if as_json:
         summary = {"ports": list(settings.ports), "routes": len(settings.routes)}
         print_json({"valid": True, **summary, "sections": list(settings.sections)})
@@ -116,7 +118,7 @@ def print_c(
     from dataplane.compiler.install import programs_of
 
     with quiet_stdout(True):
-        router = Router(_with_host_addresses(Config.load(config)))
+        router = Router(with_host_addresses(Config.load(config)))
     programs = programs_of(router.core.tables)
     if not programs:
         raise InputError(f"{config} uses no compiled behaviour; add compiled=True, and a route")

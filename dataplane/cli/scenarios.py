@@ -89,6 +89,37 @@ def balance(as_json: bool) -> None:
     raise typer.Exit(0 if print_latencies(ways, as_json, **facts) else 1)
 
 
+def balance_uneven(as_json: bool) -> None:
+    """Compare 6LB, least-loaded and HAProxy with unequal servers, and with heavy-tailed work."""
+    from dataplane.experiments.balancing import balance as scenario
+
+    ways = {}
+    for name, workload in scenario.UNEVEN.items():
+        for way in (one for one in scenario.ways() if one in scenario.COMPARED_WHEN_UNEVEN):
+            print(f"dataplane: {scenario.SECONDS} s through {way}, with {name}", file=sys.stderr)
+            ways[f"{name}_{way}"] = scenario.run(way, workload=workload)
+    raise typer.Exit(
+        0
+        if print_latencies(ways, as_json, servers=len(scenario.SERVERS), load=scenario.LOAD)
+        else 1
+    )
+
+
+def cloud(as_json: bool) -> None:
+    """Balance to ordinary servers over an IPv4 network that passes only TCP and UDP."""
+    from dataplane.experiments.balancing import cloud as scenario
+
+    outcome = scenario.run()
+    facts = {key: value for key, value in vars(outcome).items() if key != "modes"}
+    ok = print_latencies(outcome.modes, as_json, **facts)
+    if not as_json:
+        print(
+            f"\nA handshake takes {outcome.handshake_us} µs with an idle first candidate, and "
+            f"{outcome.hop_us} µs more for each further agent."
+        )
+    raise typer.Exit(0 if ok else 1)
+
+
 def autoscale(as_json: bool) -> None:
     """Let a chain start and stop real servers as its load rises and falls."""
     from dataplane.experiments.balancing import autoscale as scenario
@@ -281,6 +312,8 @@ BUILT_IN: dict[str, Callable[[bool], None]] = {
         demo,
         migration,
         balance,
+        balance_uneven,
+        cloud,
         autoscale,
         multicast,
         chained_multicast,

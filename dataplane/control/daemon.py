@@ -4,8 +4,8 @@ import logging
 import math
 import signal
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
@@ -26,14 +26,16 @@ _SECONDS_TO_NOTICE, _SECONDS_TO_STOP = 10, 60
 log = logging.getLogger("dataplane")
 
 
-def run(file: Path, control: Path | None, state: Path | None, metrics: str | None) -> LiveRouter:
+def run(
+    load: Callable[[], Config], control: Path | None, state: Path | None, metrics: str | None
+) -> LiveRouter:
     """Returns the closed router after SIGINT or SIGTERM. SIGHUP reloads it."""
     hangups = SimpleQueue[int]()
     signal.signal(signal.SIGHUP, lambda number, _: hangups.put(number))
-    router, extensions = _start(file, state)
+    router, extensions = _start(load(), state)
     with router, ExitStack() as parts:
         router.core.can_keep = state is not None
-        operator = Operator(router, partial(Config.load, file), extensions)
+        operator = Operator(router, load, extensions)
         parts.enter_context(systemd.watching(router.find_fault))
         if control:
             parts.enter_context(serve(operator, control))
@@ -63,8 +65,7 @@ def run(file: Path, control: Path | None, state: Path | None, metrics: str | Non
     return router
 
 
-def _start(file: Path, state: Path | None) -> tuple[LiveRouter, list[Extension]]:
-    config = Config.load(file)
+def _start(config: Config, state: Path | None) -> tuple[LiveRouter, list[Extension]]:
     for number in _STOP:
         signal.signal(number, signal.default_int_handler)
     lib.dp_limit_stopping(_SECONDS_TO_NOTICE)

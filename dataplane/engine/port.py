@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from ipaddress import IPv4Interface, IPv6Address, IPv6Interface
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -35,6 +35,7 @@ class Port(BoundedModel):
     addresses: tuple[PortAddress, ...] = ()
     external: bool = False
     shared: bool = False
+    transit: bool = True
     mac: Mac | None = None
     mtu: Mtu | None = None
     vlan: Annotated[Whole, Field(ge=1, le=4094)] | None = None
@@ -56,6 +57,8 @@ class Port(BoundedModel):
         }
         for key in (key for key in fixes if self.shared and getattr(self, key)):
             raise InputError(f"a shared port has no `{key}` of its own; {fixes[key]}")
+        if not (self.transit or self.shared):
+            raise InputError("only a shared port can leave transit traffic to Linux; add `shared`")
         if self.shared and self.driver == "tap":
             raise InputError("the router's own TAP cannot be shared; remove `driver`")
         return self
@@ -83,6 +86,17 @@ class OnHost:
         return port.model_copy(
             update={"addresses": self.addresses, "neighbours": neighbours, "table": table}
         )
+
+
+class Selector(NamedTuple):
+    """Packets that a feature takes from a shared port, although they are sent to the host. It has
+    one address or both. For the routing header it stands for any SRH, and the port is unused."""
+
+    protocol: int
+    source: IPAddress | None = None
+    destination: IPAddress | None = None
+    port: int = 0  # the destination's
+    port_mask: int = 0xFFFF
 
 
 class Offloads(IntEnum):

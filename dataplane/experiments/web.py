@@ -12,8 +12,9 @@ _PATIENCE = 20  # seconds
 _FIRST_PORT, _PORTS = 10000, 50000
 
 
-async def serve(port: str) -> None:
-    """`GET /SECONDS` keeps the worker asleep for that long, after the requests before it."""
+async def serve(port: str, speed: str = "1") -> None:
+    """`GET /SECONDS` keeps the worker asleep for that long over its `speed`, after the requests
+    before it."""
     loop, free_at = asyncio.get_running_loop(), 0.0
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -21,28 +22,35 @@ async def serve(port: str) -> None:
         with closing(writer), suppress(OSError, asyncio.IncompleteReadError):
             path = (await reader.readuntil(b"\r\n\r\n")).split()[1]
             # By the clock, so that a late wake-up adds nothing to the load.
-            free_at = max(free_at, loop.time()) + float(path[1:])
+            free_at = max(free_at, loop.time()) + float(path[1:]) / float(speed)
             await asyncio.sleep(free_at - loop.time())
             writer.write(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\nConnection: close\r\n\r\nok")
 
-    server = await asyncio.start_server(answer, "::", int(port), backlog=1024)
+    listener = socket.create_server(("", int(port)), family=socket.AF_INET6, dualstack_ipv6=True)
+    server = await asyncio.start_server(answer, sock=listener, backlog=1024)
     await server.serve_forever()
 
 
 def _stream(
-    seed: int, service_time: float, phases: list[list[float]]
+    seed: int, service_time: float, phases: list[list[float]], sigma: float
 ) -> Iterator[tuple[float, float]]:
     rng, start = random.Random(seed), 0.0
     for rate, seconds in phases:
         time, start = start, start + seconds
         while (time := time + rng.expovariate(rate)) < start:
-            yield time, rng.expovariate(1 / service_time)
+            if sigma:
+                yield time, service_time * rng.lognormvariate(-(sigma**2) / 2, sigma)
+            else:
+                yield time, rng.expovariate(1 / service_time)
 
 
-async def load(address: str, port: str, seed: str, service_time: str, phases: str) -> None:
+async def load(
+    address: str, port: str, seed: str, service_time: str, phases: str, sigma: str = "0"
+) -> None:
     """`phases` is JSON: pairs of a rate and seconds. Prints each request's start and time, or NaN.
 
-    The seed fixes the client's ports too. A time counts from when the request was due.
+    The seed fixes the client's ports too. A time counts from when the request was due. Service
+    times are exponential, or log-normal with a `sigma`.
     """
     loop = asyncio.get_running_loop()
 
@@ -62,7 +70,7 @@ async def load(address: str, port: str, seed: str, service_time: str, phases: st
                 return loop.time() - due
         return float("nan")
 
-    stream = list(_stream(int(seed), float(service_time), json.loads(phases)))
+    stream = list(_stream(int(seed), float(service_time), json.loads(phases), float(sigma)))
     origin, tasks = loop.time(), []
     for number, (start, work) in enumerate(stream):
         await asyncio.sleep(origin + start - loop.time())

@@ -29,7 +29,9 @@ def _await(lab: Lab, command: Command, process: Process) -> bool:
         except subprocess.TimeoutExpired:
             return False
     deadline = time.monotonic() + command.timeout
-    while command.wait_for_port and not lab.hosts[command.host]._listens(command.wait_for_port):
+    while command.wait_for_port and not lab.hosts[command.host].count_listeners(
+        command.wait_for_port
+    ):
         if process.poll() or time.monotonic() > deadline:
             return False
         time.sleep(0.01)

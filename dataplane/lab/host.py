@@ -168,7 +168,7 @@ class Host:
     def wait_for_port(self, port: int, timeout: float = 20) -> None:
         """Waits until a program listens on a TCP or UDP port. It sends nothing."""
         failure = f"nothing listens on port {port} of {self.name}"
-        wait_until(lambda: self._listens(port), failure, timeout)
+        wait_until(lambda: self.count_listeners(port), failure, timeout)
 
     def socket(
         self, family: int = socket.AF_INET6, type: int = socket.SOCK_STREAM, proto: int = 0
@@ -176,8 +176,9 @@ class Host:
         """A socket of this host, for use in the calling process."""
         return self.namespace.socket(family, type, proto)
 
-    def _listens(self, port: int) -> bool:
-        return any(
+    def count_listeners(self, port: int) -> int:
+        """It is not public."""
+        return sum(
             fields[1].endswith(f":{port:04X}") and fields[3] == state
             for table, state in _LISTENING.items()
             for fields in map(

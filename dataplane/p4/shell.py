@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import replace
+from ipaddress import IPv6Address
 
 from dataplane.balance.install import Balancer
 from dataplane.balance.pool import Compiled
@@ -21,6 +22,11 @@ _GONE = lib.DP_NO_SERVER - 1  # an id that no listed server has
 def _limit(service: Service, first: Service) -> tuple[str, str] | None:
     if service.mode != "shell":
         return f"the board has no flow table, which {service.mode} needs", 'use mode = "shell"'
+    for key, usual in (("encap", "srv6"), ("policy", "threshold"), ("secret", None)):
+        if getattr(service, key) != usual:
+            return f"the board has no `{key}`", "remove it"
+    if not isinstance(service.port, int):
+        return "the board has no ranges or lists of ports", "make a service for each port"
     if service.vip.version != 6:
         return "the board balances IPv6 only", "remove it"
     if service.hash != "xor":
@@ -55,7 +61,7 @@ def _fitting(board: Board) -> list[Compiled]:
 
 
 def _key(service: Service) -> Row:
-    return int(service.vip), service.port
+    return int(service.vip), int(service.port)
 
 
 def _digest(service: Service) -> str:
@@ -123,7 +129,7 @@ def fill(design: Design, board: Board, former: Design | None) -> None:
     _settle(design, services, former)
     known = {key: row[0] for key, row in former.live("services").items()} if former else {}
     numbers = renumber(map(_key, services), known, MAX_SERVICES, "services")
-    sids = number_sids(design, {sid for one in fitting for sid in one.ids}, former)
+    sids = number_sids(design, {IPv6Address(sid) for one in fitting for sid in one.ids}, former)
     for sid in sids:
         board.check_first_segment(sid)
     design.entries |= {"services": {}, "candidates": {}, "history": {}}
@@ -140,7 +146,12 @@ def fill(design: Design, board: Board, former: Design | None) -> None:
         layout = running.layout
         if former and _key(service) in known:
             layout = _following(running, number, former)
-        _add_lists(design, number, layout, {one: sids[sid] for sid, one in running.ids.items()})
+        _add_lists(
+            design,
+            number,
+            layout,
+            {one: sids[IPv6Address(sid)] for sid, one in running.ids.items()},
+        )
         design.entries["services"][_key(service)] = (
             number,
             (1 << c.label_bits) - 1,

@@ -2,7 +2,7 @@
 
 import socket
 import struct
-from ipaddress import IPv6Address, ip_network
+from ipaddress import ip_network
 
 from dataplane.engine.native import CData, Key, ffi, lib
 from dataplane.engine.plugins.cfunction import CFunction
@@ -11,7 +11,7 @@ from dataplane.engine.rib import ip
 from dataplane.engine.rib.feature import Feature
 from dataplane.engine.rib.prefixes import Votes
 from dataplane.engine.rib.setup import Setup
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, IPAddress
 from dataplane.srv6.settings import source_of
 from dataplane.srv6.srh import Srh
 
@@ -53,7 +53,7 @@ def _hear_tunnel_errors(setup: Setup) -> None:
     setup.listen(socket.IPPROTO_ICMPV6, _TunnelError())
 
 
-def aim(target: CData, first: IPv6Address, size: int, setup: Setup, table: int = 0) -> None:
+def aim(target: CData, first: IPAddress, size: int, setup: Setup, table: int = 0) -> None:
     """Sets `target.onward` to the action of a first segment, behind `size` more bytes of header."""
     tables, entry = setup.tables, setup.entry
     entry.overhead = max(entry.overhead, size)
@@ -68,7 +68,7 @@ def aim(target: CData, first: IPv6Address, size: int, setup: Setup, table: int =
             )
         if (port := tables.entry(action).port) != lib.DP_NO_PORT:
             name = tables.ports.subject.name_at(port)
-            if tables.ports.subject.attachment(name).mtu - size < _LEAST_MTU:
+            if first.version == 6 and tables.ports.subject.attachment(name).mtu - size < _LEAST_MTU:
                 setup.warn(
                     f"an SRH leaves less than IPv6's least MTU, 1280, on {name}; raise its mtu"
                 )
@@ -80,7 +80,7 @@ def watch_errors(setup: Setup) -> None:
     """For an action that inserts SRHs."""
     if not setup.entry.flags & lib.DP_INSERTS:
         setup.entry.flags |= lib.DP_INSERTS
-        setup.include("passing errors", lambda own: own.listen(None, _PassingError()))
+        setup.include("passing errors", lambda own: own.listen("passing_errors", _PassingError()))
 
 
 def fill_insertion(insertion: CData, srh: Srh, setup: Setup) -> None:

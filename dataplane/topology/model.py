@@ -158,7 +158,12 @@ class Pool(Model):
     @property
     def _has_agents(self) -> bool:
         mode = str((self.model_extra or {}).get("mode", "maglev"))
-        return self.agent is not None or mode.strip().lower() != "maglev"
+        has_policy = "least" in str((self.model_extra or {}).get("policy")).lower()
+        return self.agent is not None or has_policy or mode.strip().lower() != "maglev"
+
+    @property
+    def _encap(self) -> str:
+        return str((self.model_extra or {}).get("encap", "srv6")).strip().lower()
 
 
 class Group(Model):

@@ -14,6 +14,7 @@ from dataplane.topology.addressing import (
     Addressing,
     Attachment,
 )
+from dataplane.topology.model import Pool
 from dataplane.topology.multicast import Multicast
 
 # Above Linux's defaults, so that a route of the user's for the same prefix wins.
@@ -188,15 +189,25 @@ class Routing:
                 )
                 yield f"{prefix} metric {COMPUTED_METRIC} {joined}"
 
+    def _server(self, pool: Pool, name: str) -> IPAddress:
+        if pool._has_agents:
+            return self._addressing.agent(name)
+        if pool._encap == "srv6":
+            return self._addressing.sid(name)
+        return self._addressing.address(name, pool.vip.version)
+
+    def _carrier(self, pool: Pool) -> dict[str, Any]:
+        """The keys in which a service and its agents agree."""
+        given = pool.model_extra or {}
+        keys = {key: given[key] for key in ("encap", "gue_port", "secret") if key in given}
+        balancers = [str(self._addressing.address(one)) for one in pool.balancers]
+        return keys | ({"peers": [str(DOMAIN), *balancers]} if pool._encap == "gue" else {})
+
     def _services(self, router: str) -> Iterator[dict[str, Any]]:
         for pool in self._topology.services:
             if router in pool.balancers:
-                sid = self._addressing.agent if pool._has_agents else self._addressing.sid
                 backends = [
-                    {
-                        "sid": str(sid(server)),
-                        "weight": pool.weights.get(server, 1),
-                    }
+                    {"sid": str(self._server(pool, server)), "weight": pool.weights.get(server, 1)}
                     for server in pool.servers
                 ]
                 yield {"vip": str(pool.vip), "backends": backends, **(pool.model_extra or {})}
@@ -212,6 +223,7 @@ class Routing:
                         "vip": str(pool.vip),
                         "port": (pool.model_extra or {}).get("port"),
                         "via": str(addressing.peer(gateway).ipv6.ip),
+                        **self._carrier(pool),
                         **{
                             key: value.replace("{server}", server)
                             if isinstance(value, str)

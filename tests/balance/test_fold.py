@@ -8,7 +8,7 @@ from scapy.layers.inet import TCP
 from scapy.layers.inet6 import IPv6
 
 from dataplane import balance
-from dataplane.balance.settings import endpoint
+from dataplane.balance.ports import endpoint
 
 from support import ip4, ip6, only, router
 

@@ -6,12 +6,12 @@ from scapy.layers.inet import ICMP, IP, TCP, fragment
 from dataplane import Router, balance
 
 from support import FAR4, SRH, drops, only
-from support.cluster import ACK, FIN, SYN, Cluster
+from support.cluster import ACK, FIN, SYN, VARIANTS, Cluster
 from support.rack import SIDS, Rack
 
-MODES = pytest.mark.parametrize("mode", ["maglev", "6lb", "shell", "chain"])
-AGENTS = pytest.mark.parametrize("mode", ["6lb", "shell", "chain"])
-HUNTING = pytest.mark.parametrize("mode", ["6lb", "shell"])
+MODES = pytest.mark.parametrize("mode", ["maglev", "6lb", "shell", "chain", *VARIANTS])
+AGENTS = pytest.mark.parametrize("mode", ["6lb", "shell", "chain", *VARIANTS])
+HUNTING = pytest.mark.parametrize("mode", ["6lb", "shell", "least-loaded", "shell-gue6"])
 VERSIONS = pytest.mark.parametrize("version", [6, 4])
 
 
@@ -230,7 +230,7 @@ def test_a_server_that_has_drained_holds_up_no_reset_when_it_is_switched_off(mod
 def test_agents_and_balancer_that_restart_without_state_find_their_connections(
     mode, version, first, candidates
 ):
-    cluster = Cluster(mode, version, **{} if mode == "chain" else {"candidates": candidates})
+    cluster = Cluster(mode, version, **{} if "chain" in mode else {"candidates": candidates})
     connections = cluster.open(60)
     cluster.restart_balancer()
     for server in cluster.servers.values():
@@ -258,7 +258,7 @@ def test_a_search_does_not_go_back_to_an_agent_that_has_not_asked_for_it():
     assert list(rack.send(reset, "b")) == ["client"]
 
 
-@AGENTS
+@pytest.mark.parametrize("mode", ["6lb", "shell", "chain"])
 def test_icmp_errors_and_fragments_follow_a_silent_owner(mode):
     """The probes' answers are lost, but the agents work."""
     rack = Rack(mode, 4)

@@ -9,10 +9,10 @@ import pytest
 from scapy.layers.inet import TCP
 from scapy.utils import wrpcap
 
-from dataplane.bench import cases, routes
+from dataplane.bench import balancer, cases, routes
 from dataplane.bench.ours import BenchError, Ours
 
-from support import ROOT, arriving, dataplane, ip6
+from support import ROOT, arriving, dataplane, ip6, need
 
 QUICK = ("bench", "--json", "--rounds", "1", "--packets", "2560", "--seconds", "0.05")
 SMALL = ["forward", "insert", "encap", "end*", "*-1k-*", "bier*", "forward-2-workers"]
@@ -25,7 +25,7 @@ def bench(*only, peers=False):
 
 def test_rows_on_memory_ports():
     rows = {row["name"]: row for row in bench(*SMALL)["results"]}
-    assert len(rows) == 13
+    assert len(rows) == 15
     assert all(row["ns_per_packet"] > 0 and row["ports"] == "memory" for row in rows.values())
     assert {row["peer"] for row in rows.values() if row.get("speedup")} == {
         "scapy",
@@ -87,6 +87,13 @@ def test_the_rows_about_routes_with_small_tables():
     assert 0 < (row := routes.memory(1, False, count=2000))["megabytes"] <= row["peak_megabytes"]
     row = routes.under_changes(1, False, count=2000, seconds=0.3)
     assert (row["lost"], row["changes_per_second"] > 0) == (0, True)
+
+
+@pytest.mark.live
+def test_the_row_beside_haproxy():
+    need("haproxy")
+    row = balancer.cost(1, requests=100, size=10**7)
+    assert len(row) == 12 and all(value > 0 for value in row.values())
 
 
 @pytest.mark.parametrize(

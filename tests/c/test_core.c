@@ -171,7 +171,7 @@ static void test_the_pool_is_counted(struct dp_worker *worker) {
 
 static void test_flows_fill_their_capacity_and_are_found(struct dp_worker *worker) {
     enum { CAPACITY = 100000 };
-    struct dp_flows *flows = dp_flows_new(CAPACITY);
+    struct dp_flows *flows = dp_flows_new(CAPACITY, false);
     for (int pass = 0; pass < 2; pass++) {
         size_t found = 0;
         for (uint64_t i = 0; i < CAPACITY; i++) {

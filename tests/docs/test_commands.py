@@ -66,7 +66,7 @@ def namespace(name, outside, inside, address=None):
 
 def test_each_page_with_commands_has_a_test():
     lacking = {page for page in PAGES if blocks(page, "sh") and name_of(page) not in globals()}
-    assert lacking == {"testing.md"}  # test_sanitizers.py has it
+    assert lacking == {"testing.md", "balance-networks.md"}  # in test_sanitizers.py, and in qemu/
 
 
 @live
@@ -93,10 +93,10 @@ def test_tutorial(read):
 
 @live
 def test_agents(read):
-    """Behind the balancer of balance.md."""
+    """Behind the balancer of balance-networks.md."""
     need_tun()
     reader = read(as_root=True)
-    reader.write("balancer.toml", named("balance.md")["balancer.toml"])
+    reader.write("balancer.toml", named("balance-networks.md")["balancer.toml"])
     reader.run(veth("eth0", "out0"))
     reader.run(namespace("client", "in0", "eth0", "2001:db8:a::2/64"))
     reader.run("ip -n client route add default via 2001:db8:a::1")
@@ -108,10 +108,45 @@ def test_agents(read):
 
 @live
 def test_balance(read):
+    need("nginx")
     reader = read(as_root=True)
-    reader.run(veth("eth0", "far") + "; sysctl net.ipv6.conf.{all,eth0}.seg6_enabled=0")
+    reader.run("ip link add lan up type bridge")
+    for name, host in {"web1": 1, "web2": 2, "lb": 10, "client": 99}.items():
+        reader.run(namespace(name, f"to-{name}", "eth0", f"10.9.0.{host}/24"))
+        reader.run(f"ip link set to-{name} master lan; ip -n {name} link set lo up")
+    look = (
+        "ip netns exec web1 sh -c 'ip -o address; ip rule; "
+        "sysctl net.ipv4.conf.eth0' | cut -d ' ' -f 1-7"
+    )
+    before = reader.run(look).stdout
+    for name in ("web1", "web2"):
+        site = f"http {{ access_log off; server {{ listen 80; return 200 {name}; }} }}"
+        reader.write(f"{name}.conf", f"user root; pid {name}.pid; events {{}} {site}")
+        options = f"-p . -c {name}.conf -e stderr -g 'daemon off; error_log stderr notice;'"
+        reader.start(f"ip netns exec {name} nginx {options}")
+
+    def on(name, program="dataplane"):
+        return {"swap": (f"{program} ", f"ip netns exec {name} {program} ")}
+
+    reader.start(f"ip netns exec web2 {reader.left[0][:-1]}")
+    reader.type("dataplane agent", **on("web1"))
+    agent = reader.started[-1]
+    reader.type("dataplane run", **on("lb"))
+    reader.type("export")
+    assert "10.9.0.2" in reader.type("dataplane show").stdout
+    fetch = (
+        "for _ in $(seq 30); do ip netns exec client curl -sf -m 20 http://10.9.0.80/; echo; done"
+    )
+    wait_until(lambda: {*reader.run(fetch).stdout.split()} == {"web1", "web2"}, 30)
+    assert reader.type("curl", **on("client", "curl")).stdout in ("web1", "web2")
+    assert "has drained" in reader.type("dataplane server drain").stdout
+    assert {*reader.run(fetch).stdout.split()} == {"web2"}
+    reader.type("dataplane server set")
+    agent.send_signal(signal.SIGTERM)
+    assert agent.wait(60) == 0
+    reader.type("dataplane agent --undo", **on("web1"))
+    assert reader.run(look).stdout == before
     assert "a new one goes to:   2001:db8:b::1" in reader.type_until()
-    reader.run("dataplane doctor --server eth0")
 
 
 @live

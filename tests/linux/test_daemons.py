@@ -35,7 +35,13 @@ def test_each_protocol_carries_traffic_and_finds_another_path(make_lab, daemon, 
     a, b = lab.hosts["a"], lab.hosts["b"]
     assert "has no route" not in caplog.text
     with listen(b, "2001:db8:f::1", 80):
-        wait_until(lambda: balance.servers(lab.routers["r2"])[0].health == "up", 30)
+        wait_until(
+            lambda: (
+                (one := balance.servers(lab.routers["r2"])[0]).health == "up"
+                and one.takes_new_flows
+            ),
+            30,
+        )
         connect(a, "2001:db8:f::1", 80).close()
     lab.set_link("r1", "r3", up=False)
     for port, address in enumerate(("fd00::b", lab.address("b", 4)), 7000):

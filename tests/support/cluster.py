@@ -5,7 +5,7 @@ import random
 import struct
 from collections import Counter, deque
 from dataclasses import dataclass
-from ipaddress import IPv6Address, ip_address
+from ipaddress import ip_address
 
 from scapy.utils import checksum
 
@@ -18,6 +18,16 @@ from support.rack import BALANCER, VIP, VIP4
 
 FIN, SYN, RST, ACK = 1, 2, 4, 16
 STEP = 0.25
+FORGED = bytes.fromhex("3fff0000")  # what is sent to these addresses is lost
+SECRET = "open sesame"
+# What a cluster's `mode` may be beside a service's: its keys, and the IP version of its servers.
+VARIANTS = {
+    "least-loaded": ({"mode": "6lb", "policy": "least-loaded"}, 6),
+    "shell-least-loaded-signed": ({"mode": "shell", "policy": "least-loaded", "secret": SECRET}, 6),
+    "least-loaded-gue4": ({"mode": "6lb", "policy": "least-loaded", "encap": "gue"}, 4),
+    "shell-gue6": ({"mode": "shell", "encap": "gue"}, 6),
+    "chain-gue4-signed": ({"mode": "chain", "encap": "gue", "secret": SECRET}, 4),
+}
 _MACS = bytes.fromhex(OUT_MAC.replace(":", "")) + bytes(6)
 
 
@@ -85,6 +95,7 @@ class Server:
 
     def __init__(self, cluster, name, number):
         self.cluster, self.name, self.sid = cluster, name, f"fc00::{number:x}"
+        self.sid = self.sid if cluster.server_version == 6 else f"10.9.0.{number}"
         self.initial = number << 20
         self.sockets = {}  # by the client's port, the offset of its clock
         self.waiting, self.fault, self.listens = [], None, True
@@ -102,6 +113,7 @@ class Server:
                 agents=[
                     {"sid": self.sid, "vip": self.cluster.vip, "port": 80, "threshold": 4}
                     | {"via": "fe80::2", "dev": "app"}
+                    | self.cluster.agent_keys
                 ],
                 flows={"agent_capacity": 4096},
             )
@@ -160,9 +172,20 @@ class Cluster:
         self.random, self.time, self.workers = random.Random(seed), 0, workers
         self.vip, client = (VIP, CLIENT) if version == 6 else (VIP4, CLIENT4)
         self.client = ip_address(client).packed
+        keys, self.server_version = VARIANTS.get(mode, ({"mode": mode}, 6))
+        service = keys | service
+        self.agent_keys = {key: service[key] for key in ("encap", "secret") if key in service}
+        if "encap" in service:
+            self.agent_keys["peers"] = [
+                "fc00::/64",
+                BALANCER,
+                "10.9.0.0/24",
+                "198.51.100.1",
+                "192.0.2.1",
+            ]
         self.servers = {f"s{n}": Server(self, f"s{n}", n) for n in range(1, count + 1)}
-        self._by_sid = {IPv6Address(one.sid).packed: one for one in self.servers.values()}
-        self._service = {"vip": self.vip, "port": 80, "mode": mode, "health": True} | service
+        self._by_sid = {ip_address(one.sid).packed: one for one in self.servers.values()}
+        self._service = {"vip": self.vip, "port": 80, "health": True} | service
         self._service.setdefault("buckets", 256)
         self.weights = dict.fromkeys(self.servers, 1)
         self.connections, self.strays, self.in_flight = {}, Counter(), deque()
@@ -210,7 +233,9 @@ class Cluster:
             segment = Segment.parse(frame)
             if segment and segment.destination == self.client:
                 self._take(segment)
-            elif frame[12] != 8 and (server := self._by_sid.get(frame[38:54])):
+            elif segment and segment.destination.startswith(FORGED):
+                pass
+            elif server := self._by_sid.get(frame[30:34] if frame[12] == 8 else frame[38:54]):
                 server.receive(frame)
             else:
                 self._to_balancer("out0", frame)

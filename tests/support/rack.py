@@ -31,6 +31,7 @@ class Rack:
     def __init__(self, mode, version=6, agent=None, flows=None, **service):
         self.version = version
         self.vip, self.client = (VIP, CLIENT) if version == 6 else (VIP4, CLIENT4)
+        self.agent_keys = {key: service[key] for key in ("secret",) if key in service}
         self._service = {"vip": self.vip, "port": 80, "mode": mode} | service
         self._flows = flows or {"capacity": 4096, "agent_capacity": 4096}
         self.balancer = Router(self.config())
@@ -56,7 +57,8 @@ class Rack:
             "addresses": ["2001:db8:b::2/64"],
             "neighbours": {BALANCER: OUT_MAC},
         }
-        keys = {"vip": self.vip, "port": 80, "via": "fe80::2", "threshold": 1} | agent
+        keys = {"vip": self.vip, "port": 80, "via": "fe80::2", "threshold": 1}
+        keys |= self.agent_keys | agent
         return Config(
             ports=ports,
             routes=[f"::/0 via {BALANCER}", f"0.0.0.0/0 via inet6 {BALANCER}"],

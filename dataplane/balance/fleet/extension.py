@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from dataplane.balance.changes import find_service
+from dataplane.balance.changes import find_services
 from dataplane.balance.fleet.lists import SharedLists
 from dataplane.balance.fleet.settings import Fleet, fleet_of
 from dataplane.engine.rib.feature import Feature
@@ -15,7 +15,7 @@ from dataplane.engine.rib.setup import Setup
 from dataplane.engine.runtime.core import Core
 from dataplane.engine.runtime.extensions import Extension
 from dataplane.engine.runtime.reports import Changes, log_changes
-from dataplane.inputs import InputError, parse_ipv6
+from dataplane.inputs import InputError, parse_address
 
 
 class _Section(Feature):
@@ -50,7 +50,9 @@ class _Member(Extension):
         ) -> dict[str, Any]:
             """A change in etcd always lasts."""
             with self.changing:
-                lists.change(find_service(core.settings, service), parse_ipv6(sid), weight)
+                address = parse_address(sid)
+                for one in find_services(core.settings, service, address):
+                    lists.change(one, address, weight)
                 return vars(self._take_lists(core, "by command"))
 
         return {"server.set": set_server}

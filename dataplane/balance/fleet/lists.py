@@ -7,14 +7,13 @@ import logging
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from ipaddress import IPv6Address
 
 from dataplane.balance.fleet.etcd import Entry, Etcd, EtcdError
 from dataplane.balance.fleet.settings import EtcdSettings
 from dataplane.balance.journal import Journal
 from dataplane.balance.settings import Service, services_of
 from dataplane.engine.rib.settings import Settings, with_section
-from dataplane.inputs import InputError, checked, located
+from dataplane.inputs import InputError, IPAddress, checked, located
 
 _RETRY_SECONDS, _ATTEMPTS = 0.5, 50
 _BUSY = "other writers keep changing the list in etcd; try again"
@@ -67,7 +66,7 @@ class SharedLists:
             for service in new:
                 self._write(service, lambda journal: journal)
 
-    def change(self, service: Service, sid: IPv6Address, weight: int | None) -> None:
+    def change(self, service: Service, sid: IPAddress, weight: int | None) -> None:
         self._write(service, lambda journal: journal.changed(sid, weight))
 
     def take(self, config: Settings, revisions: dict[str, int]) -> bool:

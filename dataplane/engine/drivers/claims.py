@@ -30,7 +30,7 @@ class AddressClaims:
             new = {one: undo.enter_context(ExitStack()) for one in wanted if one not in self._held}
             for address, resources in new.items():
                 key = f"{self._dev}/{port.vlan or 0}/{address}"
-                if holder := _claim(key, self._namespace, resources):
+                if holder := claim(key, self._namespace, resources):
                     raise InputError(
                         f"{holder} already has {address} on {self._dev}, so each packet would be "
                         "forwarded twice; stop that router, or use another address"
@@ -47,7 +47,7 @@ class AddressClaims:
 
 def claim_mac(dev: str, mac: str, port: Port, namespace: Namespace, resources: ExitStack) -> None:
     """Ports without addresses may share a MAC."""
-    if port.addresses and (holder := _claim(f"{dev}/{port.vlan or 0}/{mac}", namespace, resources)):
+    if port.addresses and (holder := claim(f"{dev}/{port.vlan or 0}/{mac}", namespace, resources)):
         log.warning(
             "%s also takes the frames for %s on %s, so each packet may be forwarded twice; "
             "stop that router, or give this port a `mac` of its own",
@@ -55,7 +55,7 @@ def claim_mac(dev: str, mac: str, port: Port, namespace: Namespace, resources: E
         )
 
 
-def _claim(key: str, namespace: Namespace, resources: ExitStack) -> str | None:
+def claim(key: str, namespace: Namespace, resources: ExitStack) -> str | None:
     """If another has it, returns who."""
     name = f"\0dataplane/{key}"
     sock = resources.enter_context(namespace.socket(socket.AF_UNIX, socket.SOCK_STREAM))

@@ -30,7 +30,11 @@ def find_hazards(ports: Mapping[str, Port], namespace: Namespace) -> list[str]:
             _from_the_device,
         )
         for hazard in find(port, own, links, namespace)
-    ] + ([*_bypassed(namespace)] if any(port.shared for port in ports.values()) else [])
+    ] + (
+        [*_bypassed(namespace)]
+        if any(port.shared and port.transit for port in ports.values())
+        else []
+    )
 
 
 def find_obstacles(ports: Mapping[str, Port], namespace: Namespace) -> Iterator[str]:

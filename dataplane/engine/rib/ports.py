@@ -83,6 +83,10 @@ class Ports:
         """The router's first address in the main table; inside the domain, if it has one there."""
         return self._first_addresses.get(version)
 
+    def is_own(self, address: IPAddress) -> bool:
+        """Whether a port has it."""
+        return address in self._addresses
+
     def on_link(self, via: IPAddress, table: int = MAIN_TABLE) -> list[str]:
         """The ports on whose link `via` is; those of that routing table first."""
         names = set[str]()
@@ -123,6 +127,10 @@ class Ports:
     @cached_property
     def _own(self) -> set[tuple[str, IPAddress]]:
         return {(name, own.ip) for name, port in self._settings.items() for own in port.addresses}
+
+    @cached_property
+    def _addresses(self) -> set[IPAddress]:
+        return {address for _, address in self._own}
 
     @cached_property
     def _links(self) -> dict[int, dict[int, dict[int, set[str]]]]:

@@ -77,7 +77,8 @@ def _build_listeners(setup: Setup) -> None:
     actions = dict(setup.claimed(setup.tables.listeners, None))
     fields = {
         "listeners": [actions.get(protocol, 0) for protocol in range(256)],
-        "passing_errors": actions.get(None, 0),
+        "passing_errors": actions.get("passing_errors", 0),
+        "untagged_srh": actions.get("untagged_srh", 0),
     }
     setup.on_commit(lambda steps: steps.set(setup.tables.workers.tables, **fields))
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 from ipaddress import ip_network
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from dataplane.engine.native import Key, ffi, lib
 from dataplane.engine.plugins.declarations import Action, declaration_of, value_of
 from dataplane.engine.plugins.threads import PluginThread
-from dataplane.engine.port import Port
+from dataplane.engine.port import Port, Selector
 from dataplane.engine.rib import sets
 from dataplane.engine.rib.builder import Builder
 from dataplane.engine.rib.entry import Site
@@ -26,6 +26,7 @@ from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import MAIN_TABLE, InputError, IPAddress, IPNetwork, parse_prefix
 
 ActionLike = Action | str
+Listened = int | Literal["untagged_srh", "passing_errors"]
 BUILT_IN = "built-in"
 _LINK = Site(link=True)
 _ENGINES_ETHERTYPES = (0x0800, 0x8100, 0x86DD)
@@ -194,10 +195,13 @@ class Setup(Builder):
         self.port_index(port)
         self.claim(self.tables.hooks, (port, "divert"), self.compile(action))
 
-    def listen(self, protocol: int | None, action: Action) -> None:
-        """Gives `action` the packets of a protocol to the router itself; or with None, the ICMPv6
-        errors that pass through. See `struct dp_tables`."""
+    def listen(self, protocol: Listened, action: Action) -> None:
+        """Gives `action` the packets of a protocol to the router itself. See `struct dp_tables`."""
         self.claim(self.tables.listeners, None, (protocol, self.compile(action)))
+
+    def take(self, selector: Selector) -> None:
+        """For a listener whose protocol the host of a shared port uses too."""
+        self.claim(self.tables.selectors, None, selector)
 
     def _position(self) -> int:
         return 1 + self.ask(self.tables.settings, _position_of, self.section) if self.section else 0

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dataplane.engine.native import Key, ffi, lib
+from dataplane.engine.port import Selector
 from dataplane.engine.rib.entry import Entry
 from dataplane.engine.rib.feature import Context, Feature
 from dataplane.engine.rib.graph import Claims, Graph, Numbers, Scope, Topic, Unit
@@ -73,7 +74,8 @@ class Tables:
         )
         self.hooks: Claims[tuple[str, str], Any] = Claims()  # by port, and a field of dp_hooks
         self.ethertypes: Claims[None, tuple[int, int, Unit]] = Claims()
-        self.listeners: Claims[None, tuple[int | None, int]] = Claims()
+        self.listeners: Claims[None, tuple[int | str, int]] = Claims()
+        self.selectors: Claims[None, Selector] = Claims()
         self.promiscuous = Promiscuous()
         self.answered: Claims[str, IPAddress] = Claims()  # by port
         self.neighbours: Claims[IPAddress, bool] = Claims()  # that next hops name

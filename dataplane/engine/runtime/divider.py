@@ -15,6 +15,7 @@ from dataplane.engine.rib.tables import RoutingTable, Tables
 from dataplane.inputs import IPAddress, IPNetwork
 
 _GROUPS = [Key.of(ip_network(one)) for one in ("224.0.0.0/4", "ff00::/8")]
+_EVERYTHING = ip_network("0.0.0.0/0"), ip_network("::/0")
 MOST_LEFT = 256  # prefixes in a shared port's filters
 log = logging.getLogger("dataplane")
 
@@ -24,20 +25,23 @@ class Divider:
         self._tables, self._warned = tables, set[int]()
         self._found: dict[int, dict[int, list[Key]]] = {}  # by table and set, its prefixes
 
-    def divide(self, on_host: OnHost, table_number: int) -> Division:
+    def divide(self, on_host: OnHost, table_number: int, transit: bool) -> Division:
         tables = self._tables
         table = tables.routing.get(table_number)
         others = (one for one in on_host.others if not (table and self._is_taken(table, one)))
         own = (one.ip for one in on_host.addresses if not one.is_link_local)
-        protocols = {number for number, _ in tables.listeners.counts.get(None, ())}
-        if table_number not in tables.left_to_kernel:
+        listened = {what for what, _ in tables.listeners.counts.get(None, ())}
+        protocols = {one for one in listened if isinstance(one, int)}
+        protocols |= {socket.IPPROTO_ICMPV6} if "passing_errors" in listened else set()
+        if transit and table_number not in tables.left_to_kernel:
             tables.left_to_kernel[table_number] = self._prefixes(table) if table else ()
         return Division(
             (*dict.fromkeys((*own, *others)),),
-            tables.left_to_kernel[table_number],
-            frozenset(socket.IPPROTO_ICMPV6 if one is None else one for one in protocols),
+            tables.left_to_kernel[table_number] if transit else self._own_prefixes(table),
+            frozenset(protocols),
             frozenset(one[0] for one in tables.ethertypes.counts.get(None, ())),
             bool(table and any(self._has_routes(table, one) for one in _GROUPS)),
+            tuple(tables.selectors.counts.get(None, ())),
         )
 
     def _head(self, action: int) -> sets.Member:
@@ -53,6 +57,22 @@ class Divider:
         action = prefixes.get(key)
         is_own = action and self._head(action).template.rank < sets.HOST
         return bool(is_own) or any(self._inside(prefixes, key))
+
+    def _own_prefixes(self, table: RoutingTable | None) -> tuple[tuple[IPNetwork, bool], ...]:
+        """Leaves everything to the kernel but the VIPs and SIDs."""
+        units = self._tables.actions.units.values()
+        heads = (one[0] for unit in units if unit.holds if (one := sets.members_of(unit)))
+        own = {
+            one.key.network(): False
+            for one in heads
+            if table and one.key and one.template.route.table == table.number
+            if one.origin != sets.LINUX
+            and (one.template.route.sid or one.template.rank == sets.OWN)
+        }
+        if len(own) > MOST_LEFT and table and table.id not in self._warned:
+            self._warned.add(table.id)
+            log.warning("a port with `transit = false` takes only %d VIPs and SIDs", MOST_LEFT)
+        return *islice(own.items(), MOST_LEFT), *((one, True) for one in _EVERYTHING)
 
     def _prefixes(self, table: RoutingTable) -> tuple[tuple[IPNetwork, bool], ...]:
         """The unsupported routes that can be left to the kernel, and the routes inside them."""

@@ -146,12 +146,10 @@ class Hosts:
         self._core.tables.left_to_kernel.clear()
         for name, driver in self.drivers().items() if self._sharing and self._divider else ():
             if isinstance(driver, SharedDriver) and self._divider:
+                ports = self._core.tables.ports.subject
+                table, transit = ports.table_of(name), ports.settings(name).transit
                 try:
-                    driver.divide(
-                        self._divider.divide(
-                            self._found[name], self._core.tables.ports.subject.table_of(name)
-                        )
-                    )
+                    driver.divide(self._divider.divide(self._found[name], table, transit))
                 except OSError as error:
                     log.error("port %s: the kernel refuses its filters: %s", name, error.strerror)
 

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dataplane.balance import Service
-from dataplane.balance.table import Layout, lay_out
+from dataplane.balance.table import Ids, Layout, lay_out
 from dataplane.engine.native import ffi
 from dataplane.experiments.figure import Figure, Panel
 
 
 def _layout(servers: Iterable[int], former: Layout | None = None, **keys: Any) -> Layout:
-    ids = {IPv6Address("fc00::") + 1 + int(number): int(number) for number in servers}
+    ids: Ids = {IPv6Address("fc00::") + 1 + int(number): int(number) for number in servers}
     service = Service(vip=IPv6Address("2001:db8:f::1"), port=80, mode="shell", backends=(), **keys)
     return lay_out(service, ids, dict.fromkeys(ids, 1), former)
 

@@ -18,27 +18,29 @@ MODES: dict[str, dict[str, Any]] = {
     "shell": {"mode": "shell", "agent": {"threshold": 4}},
     "6lb_dynamic": {"mode": "6lb"},
     "6lb_4_candidates": {"mode": "6lb", "candidates": 4},
+    "least_loaded": {"policy": "least-loaded", "balancers": 4},
+    "shell_least_loaded": {"mode": "shell", "policy": "least-loaded", "balancers": 4},
 }
 
 
-def farm(count: int, stream: dict[str, Any], **service: Any) -> Topology:
-    """An edge router spreads the flows over two balancers, or gives them to a chain's one."""
+def farm(count: int, stream: dict[str, Any], balancers: int = 2, **service: Any) -> Topology:
+    """An edge router spreads the flows over the balancers, of which a chain has one."""
     servers = [f"s{number}" for number in range(count)]
     machines = [f"m{number}" for number in range(4)]
-    balancers = ["lb1"] if service.get("mode") == "chain" else ["lb1", "lb2"]
-    pairs = [("edge", router) for router in (*balancers, *machines)]
+    names = [
+        f"lb{number + 1}" for number in range(1 if service.get("mode") == "chain" else balancers)
+    ]
+    pairs = [("edge", router) for router in (*names, *machines)]
     pairs += [(machines[number % 4], server) for number, server in enumerate(servers)]
     flows = {"capacity": 1 << 17, "agent_capacity": 1 << 15}
     keys = {
         "hosts": ["client", *servers],
-        "routers": {name: {"flows": flows} for name in ("edge", *balancers, *machines)},
+        "routers": {name: {"flows": flows} for name in ("edge", *names, *machines)},
         "links": [
             {"ends": ("client", "edge"), "external": True, "delay": 1e-4},
             *({"ends": pair, "rate": 1e10, "delay": 1e-5} for pair in pairs),
         ],
-        "services": [
-            {"vip": VIP, "port": 80, "balancers": balancers, "servers": servers} | service
-        ],
+        "services": [{"vip": VIP, "port": 80, "balancers": names, "servers": servers} | service],
         "requests": [{"client": "client", "vip": VIP, "port": 80} | stream],
     }
     return checked(Topology, keys)
