@@ -18,6 +18,8 @@ _PART = re.compile(r"\s*([0-9]{1,9})\s*(?:[-\u2013]\s*([0-9]{1,9})\s*)?")
 
 
 def _parse(given: object, kind: str, least: int, most: int, example: str) -> Numbers:
+    if isinstance(given, bool):
+        raise InputError(f"write a number here, or several: {example}")
     items = given if isinstance(given, list | tuple) else [given]
     parts = [part for one in items[: MAX_RANGES + 1] for part in str(one).split(",", MAX_RANGES)]
     if len(parts) > MAX_RANGES:

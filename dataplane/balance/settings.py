@@ -5,7 +5,14 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    model_validator,
+)
 
 from dataplane.balance.journal import Journal, Weight
 from dataplane.balance.ports import Ports, Statuses, endpoint
@@ -51,9 +58,16 @@ def _hook(given: object) -> object:
     return tuple(words)
 
 
+def _allow_address(schema: dict[str, Any]) -> None:
+    schema["properties"]["address"] = {"type": "string"}
+    schema["required"].remove("sid")
+    schema["oneOf"] = [{"required": ["address"]}, {"required": ["sid"]}]
+
+
 class _Addressed(Model):
     """`address` is another name for `sid`, which reads better where there is no SRv6."""
 
+    model_config = ConfigDict(json_schema_extra=_allow_address)
     __other_keys__ = ("address",)
     sid: Address
 

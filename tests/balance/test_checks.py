@@ -1,6 +1,9 @@
 """HTTP and UDP health checks, against a server that the test plays."""
 
+import io
 import random
+from http.client import HTTPResponse
+from unittest.mock import Mock
 
 import pytest
 from scapy.layers.inet import ICMP, IP, TCP, UDP
@@ -117,6 +120,22 @@ def test_a_good_answer_passes_however_it_is_cut(answer, closes, size):
 def test_a_bad_answer_takes_its_server_down_and_is_named(parts, closes, reason, caplog):
     health, found = verdict(parts, closes)
     assert health == "refusing" and reason in found and reason in caplog.text
+
+
+def test_mutated_answers_pass_only_if_pythons_client_finds_them_good():
+    rng, checked, passed = random.Random(1), Checked(path="/", fall=1), 0
+    for _ in range(150):
+        answer = bytearray(OK)
+        answer[rng.randrange(len(answer))] = rng.choice(b"\r\n :0259aH\xff")
+        for _ in range(2):
+            checked.serve([bytes(answer)])
+        if checked.state()[0] == "up":
+            passed += 1
+            (
+                response := HTTPResponse(Mock(makefile=lambda _, data=answer: io.BytesIO(data)))
+            ).begin()
+            assert 200 <= response.status < 400 and response.read() is not None, answer
+    assert 20 < passed < 130
 
 
 def test_only_the_expected_statuses_pass():

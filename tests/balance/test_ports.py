@@ -65,7 +65,7 @@ def test_ports_as_people_write_them(given, meant):
         ("80-65536", '"1-65535"'),
         ("90-80", "write 80-90"),
         ("http", "is not a port"),
-        (True, "is not a port"),
+        (True, "write a number"),
         ([], "is not a port"),
         ([[80]], "is not a port"),
         ([*range(1, 600, 2)], "at most 256"),

@@ -88,6 +88,10 @@ def test_toml(page, tmp_path, monkeypatch):
             assert NodeSettings.load(file).name == keys["name"]
         elif "hosts" in keys or "shape" in keys:
             assert Topology.load(file).links
+        elif "linux" in keys and "services" in keys:  # they need the interface's address
+            Router(
+                Config(ports={"eth0": {"addresses": ["10.9.0.10/24"]}}, services=keys["services"])
+            )
         elif "ports" in keys:
             Router(Config.load(file))
         else:  # a part of a router's file

@@ -42,6 +42,8 @@ VIP, SID, WORKLOAD, MOVING = "2001:db8:f::1", "fc00::e", "2001:db8:1::1", "2001:
 VIP4, MODES = "203.0.113.1", {81: "6lb", 82: "shell", 83: "chain", 84: "6lb"}
 PROBED = 84  # nobody answers probes, so that service soon has no servers
 AGENTS = [{"sid": "fc00::a1"}, {"sid": "fc00::a2"}]
+IN_UDP = {"encap": "gue", "port": "90-91"}
+UDP_AGENTS, TUNNELLED = ["10.9.0.1", "10.9.0.2"], {92: "ipip", 93: "gue"}
 # Nothing is attached to this port, so its frames can take the short way in.
 PLAIN = {"hotplug": True, "mac": IN_MAC}
 STAMPS = [("Timestamp", (5, 7))]
@@ -107,12 +109,45 @@ def everything(make=router, **in0):
             {"vip": vip, "port": port, "mode": mode, "backends": AGENTS, "health": port == PROBED}
             for vip in (VIP, VIP4)
             for port, mode in MODES.items()
+        ]
+        + [
+            {"vip": vip, "backends": [{"address": one} for one in addresses]} | keys
+            for vip in (VIP, VIP4)
+            for addresses, keys in (
+                (
+                    UDP_AGENTS,
+                    IN_UDP | {"policy": "least-loaded", "health": {"path": "/", "fall": 100}},
+                ),
+                *(
+                    (["10.8.0.1", "fd09::1"], {"port": port, "encap": encap})
+                    for port, encap in TUNNELLED.items()
+                ),
+                (
+                    ["10.8.0.1"],
+                    {
+                        "port": 92,
+                        "encap": "gue",
+                        "protocol": "udp",
+                        "health": {"send": "", "expect": "x"},
+                    },
+                ),
+                (
+                    [one["sid"] for one in AGENTS],
+                    {"port": 94, "mode": "shell", "secret": "12345678"},
+                ),
+            )
         ],
         agents=[
             {"sid": one["sid"], "vip": vip, "port": port, "via": "fe80::2", "dev": dev}
             for one, dev in zip(AGENTS, ("in0", "app"), strict=True)
             for vip in (VIP, VIP4)
             for port in MODES
+        ]
+        + [
+            {"address": address, "vip": vip, "via": "fe80::2", "dev": dev, "peers": "0.0.0.0/0"}
+            | IN_UDP
+            for address, dev in zip(UDP_AGENTS, ("in0", "app"), strict=True)
+            for vip in (VIP, VIP4)
         ],
         flows={"capacity": 100, "agent_capacity": 100},
         bier={
@@ -136,7 +171,7 @@ TRANSPORTED = [
     ip4() / GRE(chksum_present=1) / ip6() / UDP() / bytes(40),
     *(
         packet
-        for port in MODES
+        for port in (*MODES, 90, *TUNNELLED, 94)
         for up, down in ((ip6(VIP), ip6(FAR, VIP)), (ip4(VIP4), ip4(src=VIP4)))
         for packet in (
             up / TCP(dport=port, options=STAMPS),
@@ -160,6 +195,18 @@ SEEDS = [
     ip6(VIP) / ICMPv6PacketTooBig() / ip6(CLIENT, VIP) / IPv6ExtHdrDestOpt() / TCP(sport=80),
     ip6("2001:db8:a::1") / ICMPv6PacketTooBig() / ip6("fc00:1::1", "2001:db8:a::1") / ip4() / TCP(),
     ip6(CLIENT, FAR) / ICMPv6PacketTooBig() / srv6("fc00:1::1", "fd00::1") / TCP(),
+    ip4("192.0.2.1")
+    / ICMP(type=3, code=4, nexthopmtu=1400)
+    / ip4("10.8.0.1", "192.0.2.1")
+    / ip4(VIP4)
+    / TCP(),
+    ip4("192.0.2.1", VIP4)
+    / ICMP(type=3, code=3)
+    / ip4(VIP4, "192.0.2.1")
+    / UDP(sport=20000, dport=92),
+    ip4("192.0.2.1", VIP4) / UDP(sport=92, dport=20000) / b"x",
+    ip4(VIP4) / UDP(dport=92) / bytes(1300),
+    ip4(UDP_AGENTS[0]) / UDP(dport=6080, chksum=0) / ip4(VIP4) / TCP(dport=90),
     ip6("fc00:0:1:2:3::") / ip4() / UDP(),
     ip6("2001:db8:a::1") / ICMPv6EchoRequest(data="x"),
     ip6("2001:db8:a::") / IPv6ExtHdrDestOpt() / ICMPv6EchoRequest(),
@@ -316,4 +363,17 @@ def messages():
                     / ip4(VIP4, VIP4)
                     / tcp,
                 ]
+        for to, sender in ((UDP_AGENTS[0], "192.0.2.1"), ("192.0.2.1", UDP_AGENTS[0])):
+            path = [f"::ffff:{one}" for one in (*UDP_AGENTS[1:] * (task % 2), to, sender)]
+            srh = SRH(addresses=path, segleft=task % 2, tag=task << 8 | 0x80 * (task > 7), nh=4)
+            loads = bytes([252, 38, *[0] * 6, *[0, 1, 0, 2] * 8])
+            listed = bytes([4, 2 * len(path) + 5]) + bytes(srh)[2:] + loads
+            inner = (ip4(VIP4, VIP4), ip6(VIP, VIP))[task % 3 == 0] / TCP(
+                sport=90, dport=90, flags="SA"[task > 4]
+            )
+            seeds.append(
+                ip4(to, sender)
+                / UDP(dport=6080, chksum=0)
+                / (b"\0\x2b\0\0" + listed + bytes(inner))
+            )
     return [bytes(arriving(seed)) for seed in seeds]
