@@ -14,7 +14,7 @@ from dataplane.engine.observe.watching import Trace
 from dataplane.engine.rib.settings import Settings, changed
 from dataplane.engine.runtime.hosts import Host
 from dataplane.engine.runtime.replay import replay as replay_captures
-from dataplane.inputs import parse_address, suggest
+from dataplane.inputs import check_known, parse_address, suggest
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The router's TOML file.")]
 ControlSocket = Annotated[
@@ -57,6 +57,9 @@ def doctor(
         typer.Option(metavar="ADDRESS", help="That server must have it; repeatable."),
     ] = None,
     agent: Annotated[bool, typer.Option("--agent", help="It is behind an agent.")] = False,
+    encap: Annotated[
+        str, typer.Option(metavar="srv6|ipip|gue", help="How its packets come, without an agent.")
+    ] = "srv6",
     as_json: Json = False,
 ) -> None:
     """Name the settings of this host that would lose packets. It changes nothing."""
@@ -64,11 +67,12 @@ def doctor(
 
     if not (config or server):
         raise InputError("there is nothing to check; give a router's file, or --server INTERFACE")
+    check_known("encapsulation", encap, ("srv6", "ipip", "gue"))
     if (vip or agent) and not server:
         raise InputError("--vip and --agent describe a server; add --server INTERFACE")
     with quiet_stdout(as_json):
         findings = [*for_router(Config.load(config))] if config else []
-    findings += for_server(server, [*map(parse_address, vip or ())], agent) if server else ()
+    findings += for_server(server, [*map(parse_address, vip or ())], agent, encap) if server else ()
     if as_json:
         print_json({"ok": not findings, "findings": findings})
     else:

@@ -23,6 +23,7 @@ _CAPABILITIES = {
     "CAP_IPC_LOCK": (14, ""),
 }
 _SOCKET_BUFFER = 4 << 20
+_TUNNELS = ("ipip", "sit", "ip6tnl")
 
 
 def _setting(name: str) -> int | None:
@@ -117,16 +118,41 @@ def _for_the_link(dev: str, vips: Sequence[IPAddress]) -> Iterator[str]:
             )
 
 
-def for_server(dev: str, vips: Sequence[IPAddress], has_agent: bool) -> Iterator[str]:
-    """`dev` is the interface by which a balancer's packets come."""
-    if "/" in dev or _setting(f"ipv6/conf/{dev}/disable_ipv6") is None or dev in ("all", "default"):
-        raise InputError(f"there is no interface {dev!r} with IPv6; name one that `ip link` lists")
-    if _setting(f"ipv6/conf/{dev}/disable_ipv6"):
+def _for_tunnels(encap: str) -> Iterator[str]:
+    if not any(one.kind in _TUNNELS and one.is_up for one in read_links(OwnNamespace()).values()):
+        yield "no tunnel device is up; run: ip link add lb4 up type sit mode any remote BALANCER"
+    if encap == "gue" and not Path("/sys/module/fou").exists():
+        yield "nothing takes GUE apart; run: modprobe fou; ip fou add port 6080 gue"
+
+
+def _for_answers(dev: str, vip: IPAddress) -> Iterator[str]:
+    from pyroute2 import IPRoute, NetlinkError
+
+    client = {4: "198.18.0.1", 6: "2001:2::1"}[vip.version]  # stands for any far one
+    with IPRoute() as ip, suppress(NetlinkError):
+        (route,) = ip.route("get", dst=client, src=str(vip), src_len=vip.max_prefixlen)
+        if (used := socket.if_indextoname(route.get("oif"))) != dev:
+            yield (
+                f"answers from {vip} leave by {used}, and so bypass the agent on {dev}; "
+                f"route all packets from the VIP through {dev}, or use `dataplane agent`"
+            )
+
+
+def for_server(dev: str, vips: Sequence[IPAddress], has_agent: bool, encap: str) -> Iterator[str]:
+    """`dev` is the interface by which a balancer's packets come, or an agent's."""
+    if dev not in (one.name for one in read_links(OwnNamespace()).values()):
+        raise InputError(f"there is no interface {dev!r}; name one that `ip link` lists")
+    has_srv6 = encap == "srv6" and not has_agent
+    needs_ipv6 = has_srv6 or any(one.version == 6 for one in vips)
+    if needs_ipv6 and _setting(f"ipv6/conf/{dev}/disable_ipv6") != 0:
         yield f"IPv6 is off on {dev}; run: sysctl net/ipv6/conf/{dev}/disable_ipv6=0"
     if not has_agent:
-        yield from _for_srv6(dev)
+        yield from _for_srv6(dev) if has_srv6 else _for_tunnels(encap)
+    for vip in vips if has_agent else ():
+        yield from _for_answers(dev, vip)
     yield from _for_the_link(dev, vips)
-    if max(_setting(f"ipv4/conf/{scope}/rp_filter") or 0 for scope in ("all", dev)) == 1:
+    filters = (_setting(f"ipv4/conf/{scope}/rp_filter") or 0 for scope in ("all", dev))
+    if (has_srv6 or has_agent) and max(filters) == 1:
         yield (
             f"an IPv4 VIP's clients are dropped unless they are routed by {dev}; "
             f"run: sysctl net/ipv4/conf/{dev}/rp_filter=2"

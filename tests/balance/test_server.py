@@ -125,7 +125,10 @@ def test_answers_that_bypass_the_agent_take_its_server_out_of_service(site):
         ]
 
     await_servers(site.balancer, len(Cloud.modes) * len(cloud.SERVERS))
+    doctor = [*DATAPLANE, "doctor", "--server", "dp-app", "--agent", "--vip", vip]
+    host.run(doctor)
     host.run(f"ip rule del from {vip}")
+    assert "leave by eth0, and so bypass the agent" in host.run(doctor, check=False).stdout
     wait_until(down, 60)
     ((service, reason),) = down()
     assert service == f"{vip}:80/tcp" and "do not pass its agent" in reason
@@ -200,6 +203,13 @@ def test_a_wrong_command_changes_nothing(pair, words, text):
     done = pair.hosts["server"].run([*DATAPLANE, "agent", *words.split()], check=False)
     assert done.returncode == 2 and text in done.stderr
     assert "dp-app" not in pair.hosts["server"].run("ip link").stdout
+
+
+def test_doctor_names_a_stock_server_without_a_tunnel(pair):
+    done = pair.hosts["server"].run(
+        [*DATAPLANE, "doctor", "--server", "eth0", "--encap", "ipip"], check=False
+    )
+    assert done.stdout.startswith("no tunnel device is up") and done.stdout.count("\n") == 1
 
 
 def test_a_drain_waits_for_the_last_connection_of_every_service(make_farm, tmp_path):
