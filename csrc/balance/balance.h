@@ -44,7 +44,10 @@ enum dp_fault {
     DP_GARBLED,
     DP_CUT_SHORT,
     DP_UNEXPECTED,
+    DP_UNSIGNED,
+    /* What the agent says outweighs the application's answer. */
     DP_BYPASSES_AGENT,
+    DP_NOT_AT_AGENT,
 };
 
 enum dp_check_kind { DP_TCP_CHECK, DP_HTTP_CHECK, DP_UDP_CHECK };
@@ -59,7 +62,7 @@ struct dp_exchange {
     uint32_t length; /* of the body that is yet to come */
     uint16_t round, status;
     uint8_t part, matched; /* of the answer, and bytes of that */
-    bool open, has_length;
+    bool open, has_length, is_chunked;
 };
 
 struct dp_checks {
@@ -68,8 +71,9 @@ struct dp_checks {
     uint8_t parts;    /* those that have yet to add up to one */
     uint8_t weight;   /* of the last probe, for how it was sent */
     uint8_t asked_at; /* in eighths of the interval */
-    bool asked : 1, served : 1, refused : 1, heard : 1, bypassed : 1; /* by the last probe */
-    bool judged : 1; /* its health is no longer a guess */
+    bool asked : 1, served : 1, refused : 1, heard : 1, vetoed : 1; /* by the last probe */
+    uint8_t signs : 2; /* for this many more probes, its agent is known to have the secret */
+    bool judged : 1;   /* its health is no longer a guess */
     /* It is down, and nothing shows that its connections have ended: it may only be cut off. */
     bool missing : 1;
     uint8_t fault;

@@ -75,7 +75,8 @@ void dp_check(struct dp_worker *worker, struct dp_service *service, struct dp_se
     checks->asked = true;
     checks->asked_at = eighths;
     checks->weight = DP_WHOLE_MISS;
-    checks->served = checks->refused = checks->heard = checks->bypassed = false;
+    checks->served = checks->refused = checks->heard = checks->vetoed = false;
+    checks->signs -= !!checks->signs;
     dp_send_probe(worker, service, server);
 }
 
@@ -90,8 +91,9 @@ void dp_probe_ended(struct dp_worker *worker, struct dp_service *service, struct
                     enum dp_fault fault) {
     struct dp_checks *checks = &server->checks;
     dp_server_heard(worker, service, server);
-    checks->bypassed |= fault == DP_BYPASSES_AGENT;
-    checks->fault = checks->bypassed ? DP_BYPASSES_AGENT : fault;
+    if (!checks->vetoed)
+        checks->fault = !fault && service->carrier.key && !checks->signs ? DP_UNSIGNED : fault;
+    checks->vetoed |= fault >= DP_BYPASSES_AGENT;
     if (checks->fault) {
         checks->refused = true;
         checks->served = false;

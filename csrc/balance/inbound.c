@@ -26,6 +26,28 @@ static void bind(struct dp_connection *connection, const struct dp_message *mess
                         (message->task == DP_STEER ? 0 : DP_WAITING);
 }
 
+/* Python logs some of these, since the cause is often a fault in a configuration. */
+static void note_stranger(struct dp_worker *worker, struct dp_agents *agents,
+                          const union dp_address *address, const char *reason) {
+    if (agents->refusal && worker->now - agents->refused_at <= REFUSAL_GAP)
+        return;
+    memcpy(agents->stranger, address, sizeof agents->stranger);
+    agents->refusal = reason;
+    agents->refused_at = worker->now;
+    agents->changed = worker->calling = true;
+}
+
+/* Whether the offer may not go to its next candidate, and so had better stay. */
+static bool is_dead_end(struct dp_worker *worker, const struct dp_application *application,
+                        const struct dp_message *offer) {
+    const union dp_address *next =
+        dp_has_turned(offer) ? NULL : &offer->srh->segments[offer->srh->segments_left - 1];
+    if (!next || dp_is_peer(application->carrier, next))
+        return false;
+    note_stranger(worker, application->agents, next, "unknown_peer");
+    return true;
+}
+
 static void take_syn(struct dp_worker *worker, struct dp_frame *frame,
                      const struct dp_message *offer, struct dp_visit *visit) {
     const struct dp_application *application = visit->application;
@@ -35,7 +57,8 @@ static void take_syn(struct dp_worker *worker, struct dp_frame *frame,
         visit->connection && !dp_is_closed(visit->connection) ? visit->connection->flags : 0;
     bool rivals = offer->position || !offer->last;
     if (!(known & DP_ESTABLISHED) && (dp_seems_down(worker, application) ||
-                                      (!known && !(dp_accepts(worker, application, offer) &&
+                                      (!known && !((is_dead_end(worker, application, offer) ||
+                                                    dp_accepts(worker, application, offer)) &&
                                                    dp_connection_open(worker, visit))))) {
         dp_connection_forget(visit);
         if (offer->task == DP_DELIVER) { /* Maglev's flows need no entry */
@@ -208,23 +231,6 @@ static bool find_tuple(struct dp_worker *worker, struct dp_frame *frame,
     return true;
 }
 
-/* Python logs some of these, since the cause is often a fault in a configuration. */
-static void refuse(struct dp_worker *worker, struct dp_frame *frame,
-                   const struct dp_message *message, const struct dp_application *any,
-                   const char *reason) {
-    struct dp_agents *agents = any->agents;
-    union dp_address source = dp_source(frame);
-    bool by_name = !message->tunnelled ||
-                   (dp_names_sender(message->task) && dp_is_peer(any->carrier, &source));
-    if (!agents->refusal || worker->now - agents->refused_at > REFUSAL_GAP) {
-        memcpy(agents->stranger, by_name ? &message->sender : &source, sizeof agents->stranger);
-        agents->refusal = reason;
-        agents->refused_at = worker->now;
-        agents->changed = worker->calling = true;
-    }
-    dp_drop(worker, frame, reason);
-}
-
 static void take_message(struct dp_worker *worker, struct dp_frame *frame, const void *argument) {
     const struct dp_applications *applications = argument;
     const struct dp_application *any = applications->all[0];
@@ -235,7 +241,11 @@ static void take_message(struct dp_worker *worker, struct dp_frame *frame, const
         return;
     const char *fault = dp_check_message(frame, &message, carrier);
     if (fault) {
-        refuse(worker, frame, &message, any, fault);
+        union dp_address source = dp_source(frame);
+        bool by_name =
+            dp_names_sender(message.task) && (!message.tunnelled || dp_is_peer(carrier, &source));
+        note_stranger(worker, any->agents, by_name ? &message.sender : &source, fault);
+        dp_drop(worker, frame, fault);
         return;
     }
     if (!find_tuple(worker, frame, &message, any->agents->fragments, &tuple))
@@ -250,6 +260,11 @@ static void take_message(struct dp_worker *worker, struct dp_frame *frame, const
     if (message.task >= DP_CREATE || question != !!(message.flags & DP_BARE) ||
         (question && !application)) {
         dp_drop(worker, frame, "stray_message");
+    } else if (!application && message.task == DP_PROBE && message.flags & DP_AT_SERVICE) {
+        struct dp_tuple back = dp_reversed(&tuple);
+        dp_tell(worker, frame, carrier, &message.sender, dp_tag_for(DP_ALIVE, DP_UNKNOWN_SERVICE),
+                &back);
+        dp_drop(worker, frame, "unknown_application");
     } else if (host && message.task == DP_PROBE) {
         take_probe(worker, frame, &message, applications, host);
     } else if (application) {

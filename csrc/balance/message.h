@@ -30,7 +30,9 @@ enum dp_task {
 /* Its low byte. */
 enum {
     DP_LABEL_BITS = 0x03,
-    DP_BYPASSED = 0x01, /* with DP_ALIVE: the application's answers do not pass its agent */
+    DP_AT_SERVICE = 0x01,      /* in a probe: its port is one of the service's */
+    DP_BYPASSED = 0x01,        /* with DP_ALIVE: the application's answers do not pass its agent */
+    DP_UNKNOWN_SERVICE = 0x02, /* with DP_ALIVE: the agent lacks that VIP and port */
     DP_MAY_OWN = 0x1f,  /* in a search: how many of the first SIDs may have forgotten the flow */
     DP_UNSURE = 0x20,   /* a search whose list may lack the owner */
     DP_RETURNED = 0x40, /* on its way back, since the last server cannot take it */

@@ -42,7 +42,10 @@ static void send(struct dp_worker *worker, const struct dp_service *service,
     if (!frame)
         return;
     if (service->mode != DP_MAGLEV || service->carrier.encap == DP_ENCAP_SRV6) {
-        dp_send_to(worker, frame, &service->carrier, server->sid, dp_tag_for(task, 0));
+        bool at_service = task == DP_PROBE && service->mode != DP_MAGLEV &&
+                          dp_serves(service, frame->protocol, htobe16(service->probing.port));
+        dp_send_to(worker, frame, &service->carrier, server->sid,
+                   dp_tag_for(task, at_service ? DP_AT_SERVICE : 0));
         return;
     }
     if (dp_is_ipv6(frame)) {

@@ -46,6 +46,16 @@ static void remove_soon(struct dp_worker *worker, struct dp_flows *flows,
         dp_flow_remove(flows, flow);
 }
 
+static void take_answer(struct dp_worker *worker, struct dp_service *service,
+                        struct dp_server *server, unsigned flags) {
+    server->checks.signs = 2; /* the application's next answer may overtake its agent's */
+    if (flags & (DP_BYPASSED | DP_UNKNOWN_SERVICE))
+        dp_probe_ended(worker, service, server,
+                       flags & DP_BYPASSED ? DP_BYPASSES_AGENT : DP_NOT_AT_AGENT);
+    else
+        dp_server_heard(worker, service, server);
+}
+
 /* Returns NULL, or the reason to drop the message. It does nothing if it finds that another
  * worker is its `flow_owner`: that of its flow, or for news of a server the first. */
 static const char *accept_message(struct dp_worker *worker, const struct dp_frame *frame,
@@ -77,10 +87,8 @@ static const char *accept_message(struct dp_worker *worker, const struct dp_fram
         return "stray_message";
     } else if (message->task == DP_REMOVE && dp_is_sticky(service)) {
         remove_soon(worker, flows, service, server, hash);
-    } else if (message->task == DP_ALIVE && message->flags & DP_BYPASSED) {
-        dp_probe_ended(worker, service, server, DP_BYPASSES_AGENT);
     } else if (message->task == DP_ALIVE) {
-        dp_server_heard(worker, service, server);
+        take_answer(worker, service, server, message->flags);
     } else if (message->task == DP_DRAINED && server->draining) {
         __atomic_store_n(&server->drained, true, __ATOMIC_RELAXED);
         dp_service_changed(worker, service);

@@ -28,10 +28,10 @@ from dataplane.srv6.settings import settings_of
 _FIRST_THRESHOLD = 1  # algorithm 8
 _OF_THE_ADDRESS = ("encap", "gue_port", "peers", "secret")
 _REFUSALS = {
-    b"unknown_peer": "it is not among the agent's peers",
-    b"bad_signature": "it is not signed with the agent's secret",
-    b"bad_checksum": "its UDP checksum is wrong",
-    b"stray_message": "it does not suit the agent's `encap` or address",
+    b"unknown_peer": "it is not among the agent's peers; list all balancers and servers there",
+    b"bad_signature": "its messages are not signed with the agent's secret",
+    b"bad_checksum": "its UDP checksums are wrong",
+    b"stray_message": "its messages do not suit the agent's `encap` or address",
 }
 log = logging.getLogger("dataplane")
 
@@ -134,13 +134,14 @@ class Agents(Feature):
             return
         if c.refusal and c.refused_at != self._refused_at:
             self._refused_at, why = c.refused_at, _REFUSALS[ffi.string(c.refusal)]
-            log.warning("a message from %s is dropped: %s", unpacked(c.stranger), why)
+            log.warning("the agent exchanges no messages with %s: %s", unpacked(c.stranger), why)
         bypassed = {one.c.id for one in self._running if c.tallies[one.c.id].bypassed}
         for one in self._running:
             if one.c.id in bypassed - self._bypassed:
                 log.warning(
                     "agent %s: the answers of %s do not pass the agent, so its connections fail; "
-                    "on the application's host, route all packets from %s through %s",
+                    "on the application's host, route all packets from %s through %s, "
+                    "also those that NAT gives that address",
                     *(one.agent.sid, one.service, one.agent.vip, one.dev),
                 )
             elif one.c.id in self._bypassed - bypassed:

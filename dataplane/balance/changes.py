@@ -115,6 +115,11 @@ def remove_service(settings: Settings, words: Words, again: bool) -> tuple[Setti
     if words:
         raise InputError("it takes only the service's address and port; remove the rest")
     if not (old := _twin(settings, service)) and not again:
-        known = map(str, services_of(settings))
+        known = [
+            str(one)
+            for one in services_of(settings)
+            if one.vip == service.vip and bits_of(one.port) & bits_of(service.port)
+        ]
+        known = known or [*map(str, services_of(settings))]
         raise InputError(f"there is no service {service}; {suggest(str(service), known)}")
     return _replaced(settings, old, None) if old else settings, f"service {service}"

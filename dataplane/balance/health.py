@@ -25,6 +25,8 @@ _FAULTS = {
     lib.DP_GARBLED: "its answer to the health check is not HTTP/1",
     lib.DP_CUT_SHORT: "it closes the health check's connection before its answer is complete",
     lib.DP_UNEXPECTED: "its answer to the health check lacks the expected bytes",
+    lib.DP_UNSIGNED: "its agent does not sign with the service's secret; give it the same one",
+    lib.DP_NOT_AT_AGENT: "its agent does not have this VIP and port; add them there",
     lib.DP_BYPASSES_AGENT: (
         "its application's answers do not pass its agent; route them through the agent"
     ),

@@ -6,7 +6,6 @@ through that pair. These outlast the agent, so that connections only pause while
 """
 
 import errno
-import json
 import os
 import socket
 from collections.abc import Iterator, Sequence
@@ -36,7 +35,8 @@ _IFF_UP, _IFF_NOARP, _SCOPE_LINK, _SCOPE_HOST, _NO_DAD, _NO_PREFIX_ROUTE = (
     2,
     0x200,
 )
-_IGNORE_HOST_SCOPE, _LOOSE = 3, 2  # arp_ignore, and rp_filter
+_LOOSE, _THROW = 2, 9  # rp_filter, and a type of route
+_ARP = {"arp_ignore": 3, "arp_announce": 2}  # 3 ignores only addresses of host scope
 _HEADERS = {4: 40, 6: 60}  # IP's and TCP's
 _MOST_ADDED = 116  # to a packet for one server: IPv6, UDP, GUE, and a signed SRH with two entries
 
@@ -82,7 +82,9 @@ def examine(agents: Sequence[Agent], interfaces: Sequence[str]) -> Server:
         if one.name not in ("lo", HOST_END)
     }
     if address not in holders:
-        raise InputError(f"no interface but lo has {address}; give --address one from `ip address`")
+        raise InputError(
+            f"no network interface has {address}; give --address one from `ip address`"
+        )
     for vip in (one.vip for one in agents if one.vip in holders):
         raise InputError(
             f"{vip} is this host's address on {holders[vip]}; give the service's VIP instead"
@@ -140,10 +142,9 @@ def _host_end(ip: Any) -> Any:
     return link
 
 
-def _former_settings(link: Any) -> dict[str, str]:
-    """The veth's alias has the values of `arp_ignore` that were changed, by interface."""
-    former: dict[str, str] = json.loads(link.get("ifalias") or "{}")
-    return former
+def _changed_settings(link: Any) -> list[str]:
+    """The veth's alias lists those that were 0, like `eth0/arp_ignore`."""
+    return str(link.get("ifalias") or "").split()
 
 
 def _rules(ip: Any) -> set[IPAddress]:
@@ -178,29 +179,50 @@ def _make_veth(ip: Any, mtu: int) -> Any:
 
 
 def _keep_out_of_arp(ip: Any, link: Any, server: Server) -> None:
-    """A VIP in the server's own subnet is the balancer's to answer for."""
+    """A VIP in the server's own subnet is the balancer's. The host must neither answer for it, nor
+    name it in its own requests."""
     for uplink in server.uplinks:
-        setting = _setting(f"ipv4/conf/{uplink.name}/arp_ignore")
         subnets = [one.network for one in uplink.addresses if one.version == 4]
-        if any(vip in one for vip in server.vips for one in subnets) and not int(
-            setting.read_text()
+        for key, value in (
+            _ARP.items() if any(v in one for v in server.vips for one in subnets) else ()
         ):
-            former = _former_settings(_host_end(ip)) | {uplink.name: "0"}
-            ip.link("set", index=link["index"], ifalias=json.dumps(former))
-            setting.write_text(str(_IGNORE_HOST_SCOPE))
+            if not int((setting := _setting(f"ipv4/conf/{uplink.name}/{key}")).read_text()):
+                changed = sorted({*_changed_settings(_host_end(ip)), f"{uplink.name}/{key}"})
+                ip.link("set", index=link["index"], ifalias=" ".join(changed))
+                setting.write_text(str(value))
 
 
-def set_up(server: Server) -> None:
+def _leave_other_subnets(ip: Any, server: Server) -> None:
+    """Clients there, such as the host's containers, reach the VIP without a balancer."""
+    names = {"lo", *_MACS, *(one.name for one in server.uplinks)}
+    others = (one for one in read_links(OwnNamespace()).values() if one.name not in names)
+    for subnet in {own.network for one in others for own in one.addresses if not own.is_link_local}:
+        ip.route("replace", dst=str(subnet), table=TABLE, type="throw")
+
+
+def _remove_subnets(ip: Any) -> None:
+    for family in _FAMILIES.values():
+        for route in [*ip.route("dump", family=family, table=TABLE, type=_THROW)]:
+            ip.route("del", dst=f"{route.get('dst')}/{route['dst_len']}", table=TABLE, type="throw")
+
+
+def is_set_up() -> bool:
+    return any(one.name == HOST_END for one in read_links(OwnNamespace()).values())
+
+
+def set_up(server: Server, path_mtu: int | None) -> None:
     """It adds what is missing, and removes the VIPs of an earlier run that are no longer wanted."""
     mtu = min(one.mtu for one in server.uplinks)
     with _netlink() as ip:
         index = (link := _make_veth(ip, mtu))["index"]
         _keep_out_of_arp(ip, link, server)
+        _remove_subnets(ip)
+        _leave_other_subnets(ip, server)
         for version in {one.version for one in server.vips}:
             if version == 6:
                 _setting(f"ipv6/conf/{HOST_END}/disable_ipv6").write_text("0")
             # Clients then leave room for the tunnel, even where no ICMP error reaches them.
-            metrics = {"advmss": mtu - _HEADERS[version] - _MOST_ADDED}
+            metrics = {"advmss": min(mtu, path_mtu or mtu) - _HEADERS[version] - _MOST_ADDED}
             route = {"family": _FAMILIES[version], "dst_len": 0, "table": TABLE, "oif": index}
             ip.route("replace", **route, scope=_SCOPE_LINK * (version == 4), metrics=metrics)
         ruled = _rules(ip)
@@ -229,10 +251,11 @@ def undo() -> list[str]:
         if link := _host_end(ip):
             ip.link("del", index=link["index"])
             undone.append(f"the interfaces {HOST_END} and {AGENT_END}, with their VIPs and routes")
-        for name, value in _former_settings(link).items() if link else ():
+        for name in _changed_settings(link) if link else ():
             with suppress(FileNotFoundError):
-                _setting(f"ipv4/conf/{name}/arp_ignore").write_text(value)
-                undone.append(f"net.ipv4.conf.{name}.arp_ignore")
+                _setting(f"ipv4/conf/{name}").write_text("0")
+                undone.append(f"the setting net/ipv4/conf/{name}")
+        _remove_subnets(ip)
         for vip in _rules(ip):
             _change_rule(ip, "del", vip)
             undone.append(f"the rule for packets from {vip}")

@@ -31,6 +31,7 @@ from dataplane.inputs import (
     checked,
     located,
     parse_address,
+    parse_seconds,
     split_words,
 )
 
@@ -39,6 +40,7 @@ MAX_CELLS = 1 << 26
 MAX_DRAWS = 1 << 34  # of a rendezvous table, which then takes about two minutes
 PortNumber = Annotated[Whole, Field(ge=1, le=65535)]
 MAX_PEERS, MAX_DATAGRAM, GUE_PORT = 256, 1024, 6080
+_SAME_PORT = "packets are not rewritten, so servers must listen on the VIP's port; remove the port"
 Secret = Annotated[str, Field(min_length=8, max_length=1024)]
 _ONE_OR_MORE = BeforeValidator(lambda given: given.split(",") if isinstance(given, str) else given)
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -78,10 +80,13 @@ class _Addressed(Model):
     @model_validator(mode="before")
     @classmethod
     def _take_address(cls, given: Any) -> Any:
+        given = {"address": given} if isinstance(given, str) else given
         if not isinstance(given, Mapping) or "address" not in given:
             return given
         if "sid" in given:
             raise InputError("`address` and `sid` mean the same; give one")
+        if re.fullmatch(r"([\d.]+|\[.*\]):\d+", str(given["address"])):
+            raise InputError(f"address: {_SAME_PORT}")
         with located("address"):
             address = parse_address(given["address"])
         return {key: value for key, value in given.items() if key != "address"} | {"sid": address}
@@ -91,6 +96,13 @@ class Backend(_Addressed):
     """A server. At weight 0 it keeps its flows and gets no new ones."""
 
     weight: Weight = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_port(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and "port" in given:
+            raise InputError(f"port: {_SAME_PORT}")
+        return given
 
 
 def _matching(pattern: str, fix: str) -> AfterValidator:
@@ -120,13 +132,17 @@ _Hex = Annotated[
 ]
 
 
+def _in_seconds(given: object) -> object:
+    return parse_seconds(given) if isinstance(given, str) and given.endswith("s") else given
+
+
 class Health(Model):
     """A server is down after `fall` failed checks in a row, and up after `rise` good ones.
 
     A check is a TCP handshake. With `path` it is an HTTP request, and with `send` a UDP datagram.
     """
 
-    interval: Annotated[float, Field(ge=0.01, le=3600)] = 1
+    interval: Annotated[float, BeforeValidator(_in_seconds), Field(ge=0.01, le=3600)] = 1
     fall: Annotated[Whole, Field(ge=1, le=100)] = 3
     rise: Annotated[Whole, Field(ge=1, le=100)] = 1
     port: PortNumber | None = None
@@ -160,6 +176,8 @@ class Health(Model):
             raise InputError("`path` is for an HTTP check, and `send` for a UDP check; keep one")
         if not self.path and (self.host or self.status != "200-399"):
             raise InputError('`host` and `status` are for an HTTP check; add path = "/healthz"')
+        if self.expected and self.path:
+            raise InputError("an HTTP check does not read the body; use `status` for `expect`")
         if self.expected and self.datagram is None:
             raise InputError("`expect` is for a UDP check; add `send`, the datagram that asks")
         if max(len(self.datagram or b""), len(self.expected)) > MAX_DATAGRAM:
@@ -228,6 +246,8 @@ class Service(Model):
     def _choose_defaults(cls, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
+        if "servers" in given:
+            raise InputError("unknown key 'servers'; did you mean 'backends'?")
         if _is_least_loaded(given.get("mode")):
             raise InputError('mode: write mode = "6lb" and policy = "least-loaded"')
         if _is_least_loaded(given.get("policy")):
@@ -239,9 +259,7 @@ class Service(Model):
     def _check_encap(self) -> Self:
         versions = {one.sid.version for one in self.backends}
         if self.encap == "srv6" and 4 in versions:
-            raise InputError(
-                'backends: SRv6 cannot reach an IPv4 address; add encap = "gue" or "ipip"'
-            )
+            raise InputError('backends: SRv6 cannot reach an IPv4 address; add encap = "gue"')
         if self.encap == "ipip" and self.mode != "maglev":
             raise InputError(
                 f'encap: IPIP cannot carry the messages of mode {self.mode}; use "gue"'

@@ -85,6 +85,10 @@ def agent(
             help="Leads to clients; repeatable. By default, those of the default routes.",
         ),
     ] = None,
+    mtu: Annotated[
+        int | None,
+        typer.Option(metavar="BYTES", min=576, help="Of the path from the balancers, if lower."),
+    ] = None,
     control: ControlSocket = None,
     state: Annotated[
         Path | None,
@@ -108,6 +112,10 @@ def agent(
         raise InputError("add --peer with the prefix of the balancers and the other servers")
     with located("--peer"):
         peers = [parse_prefix(part) for one in peer for part in one.split(",")]
+    if (load in ("apache", "counter")) != (file is not None):
+        raise InputError("--file goes with --load apache or --load counter; give both, or neither")
+    if encap == "srv6" and peers[0].version == 4:
+        raise InputError("SRv6 needs IPv6; give an IPv6 --peer, or leave --encap out")
     keys = {
         "address": address or server.address_towards(peers[0]),
         "dev": server.AGENT_END,
@@ -119,15 +127,21 @@ def agent(
         "file": file and file.absolute(),
         "threshold": threshold,
     }
-    host = server.examine([_agent(one, keys) for one in services], interface or ())
+    host = server.examine([_agent(one, keys) for one in dict.fromkeys(services)], interface or ())
     config = Config(**host.router_keys())
     Router(with_host_addresses(config))  # nothing is changed for a faulty one
     log.setLevel(logging.INFO)
     with server.alone(), quiet_stdout(as_json):
-        server.set_up(host)
-        if not state and os.access("/run", os.W_OK):
-            (state := server.default_state_file()).parent.mkdir(exist_ok=True)
-        log.info("the agent at %s serves %s", host.agents[0].sid, ", ".join(services))
-        router = daemon.run(lambda: config, control, state, metrics)
+        is_new = not server.is_set_up()
+        try:
+            server.set_up(host, mtu)
+            if not state and os.access("/run", os.W_OK):
+                (state := server.default_state_file()).parent.mkdir(exist_ok=True)
+            log.info("starting the agent at %s for %s", host.agents[0].sid, ", ".join(services))
+            router = daemon.run(lambda: config, control, state, metrics)
+        except InputError:
+            if is_new:
+                server.undo()
+            raise
     log.info("the VIPs and their routes stay for a restart; `dataplane agent --undo` removes them")
     (print_json if as_json else print_counters)(router.counters())

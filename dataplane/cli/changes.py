@@ -151,7 +151,11 @@ def drain(
     waits = wait or timeout is not None
     deadline, told = time.monotonic() + (math.inf if timeout is None else timeout), ""
     for service, weight in () if as_json else weights.items():
-        print(f"{address} is draining in {service}, where its weight was {weight}", flush=True)
+        before = f", where its weight was {weight}" if weight else " already"
+        print(f"{address} is draining in {service}{before}", flush=True)
+    served = {one.service for one in balance.servers(client) if one.weight}
+    for service in (one for one in weights if one not in served):
+        log.warning("%s has no other server, so it refuses new connections", service)
     while (busy := [one for one in states() if not one["drained"]]) and waits:
         if any(one["weight"] for one in busy):
             raise OSError(f"{address} has been given a weight again, so it will not drain")
@@ -163,7 +167,7 @@ def drain(
     if as_json:
         print_json({"server": address, "former_weights": weights, "drained": not busy})
     elif waits:
-        print(f"{address} still has connections." if busy else f"{address} has drained.")
+        print(f"{address} has not drained." if busy else f"{address} has drained.")
     raise typer.Exit(bool(waits and busy))
 
 

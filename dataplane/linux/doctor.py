@@ -99,7 +99,8 @@ def _for_srv6(dev: str) -> Iterator[str]:
 
 def _answers_arp_for(vip: IPAddress, link: LinkInfo) -> bool:
     ignores = any(_setting(f"ipv4/conf/{scope}/arp_ignore") for scope in ("all", link.name))
-    return vip.version == 4 and not ignores and any(vip in own.network for own in link.addresses)
+    is_on_link = any(vip in own.network and vip != own.ip for own in link.addresses)
+    return vip.version == 4 and not ignores and is_on_link
 
 
 def _for_the_link(dev: str, vips: Sequence[IPAddress]) -> Iterator[str]:

@@ -15,6 +15,7 @@ from support.cluster import ACK, Cluster
 from support.rack import VIP4
 
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
+CHUNKED = b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n"
 FIRST = 2**32 - 20  # the server's sequence numbers wrap
 
 
@@ -92,7 +93,8 @@ def test_the_request_names_its_path_and_host(health, host):
         (b"HTTP/1.1 204 No Content\r\n\r\n", False),
         (b"HTTP/1.1 301 Moved\r\nX-Content-Length: 9\r\nContent-Length: 0\r\n\r\n", False),
         (b"HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n" + OK, False),
-        (b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n", True),
+        (b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n", False),
+        (CHUNKED + b"0A;x=1\r\n0\r\n\r\n56789\r\n0\r\nA: b\r\n\r\n", False),
     ],
 )
 @pytest.mark.parametrize("size", [1, 1000])
@@ -110,6 +112,8 @@ def test_a_good_answer_passes_however_it_is_cut(answer, closes, size):
         ([b"HTTP/1.1 200 OK\r\n\r\n", b"drip"], False, "does not end within the interval"),
         ([b"HTTP/1.1 200 OK\r\n\r\n", *[bytes(1400)] * 200], False, "over 256 KiB"),
         ([b"HTTP/1.1 200 OK\r\nContent-Length: 4294967298\r\n\r\nok"], True, "before its answer"),
+        ([CHUNKED, b"5\r\n0\r\n\r\n\r\n"], True, "before its answer is complete"),
+        ([CHUNKED, b"no size"], True, "not HTTP/1"),
         ([OK[:-1]], True, "before its answer is complete"),
         ([], True, "before its answer is complete"),
         ([b"SSH-2.0-OpenSSH\r\n"], False, "not HTTP/1"),

@@ -18,6 +18,7 @@ from dataplane.lab import Lab
 
 from support import DATAPLANE, built_in_lab, dataplane, need
 from support.farm import Busy, exchange
+from support.manual import blocks
 from support.traffic import MEGABYTE, assert_bulk_tcp, connect, listen, wait_until
 
 pytestmark = pytest.mark.live
@@ -181,7 +182,7 @@ def test_one_command_sets_a_server_up_and_another_undoes_it(pair, tmp_path, enca
     assert [
         one
         for one in agent.stderr.splitlines()
-        if not re.search("serves|forwarding on|--undo", one)
+        if not re.search("starting|forwarding on|--undo", one)
     ] == []
     undo = [*DATAPLANE, "agent", "--undo", "--json"]
     assert json.loads(server.run(undo).stdout)["undone"]
@@ -195,14 +196,47 @@ def test_one_command_sets_a_server_up_and_another_undoes_it(pair, tmp_path, enca
         ("203.0.113.1:80", "add --peer"),
         ("203.0.113.1 --peer 10.0.0.0/8", "is not an address and port"),
         ("{server.ipv4}:80 --peer 10.0.0.0/8", "is the VIP"),
-        ("203.0.113.1:80 --peer 10.0.0.0/8 --address 10.7.7.7", "no interface but lo has"),
+        ("203.0.113.1:80 --peer 10.0.0.0/8 --address 10.7.7.7", "no network interface has"),
         ("203.0.113.1:80-90 203.0.113.1:90-99 --peer 10.0.0.0/8", "in two ranges"),
+        ("203.0.113.1:80 --peer 10.0.0.0/8 --control /no/such/folder", "/no/such/folder"),
     ],
 )
 def test_a_wrong_command_changes_nothing(pair, words, text):
     done = pair.hosts["server"].run([*DATAPLANE, "agent", *words.split()], check=False)
     assert done.returncode == 2 and text in done.stderr
     assert "dp-app" not in pair.hosts["server"].run("ip link").stdout
+
+
+def test_containers_and_a_vip_in_the_servers_own_subnet(make_lab, tmp_path):
+    """The server is a router for a container, and publishes one of its ports as Docker does."""
+    need("nft")
+    lab = make_lab(
+        hosts=["client", "server", "box"],
+        routers=["lb"],
+        links=[("client", "lb"), ("lb", "server"), ("server", "box")],
+    )
+    client, server, box = (lab.hosts[name] for name in ("client", "server", "box"))
+    server.run("sysctl net.ipv4.ip_forward=1")
+    box.run("ip route add default via 10.0.3.1")
+    words = ["10.0.2.80:7000", "--peer", "10.0.2.0/24", "--state", tmp_path / "state"]
+    cloud.await_router(server.start([*DATAPLANE, "agent", *words]))
+    service = {"vip": "10.0.2.80", "port": 7000, "mode": "6lb", "encap": "gue", "health": False}
+    service |= {"backends": [lab.address("server", 4)], "source": "10.0.2.1"}
+    lab.routers["lb"].reconfigure(lab.config("lb", services=[service]))
+    assert server.run("sysctl -n net.ipv4.conf.eth0.arp_announce").stdout == "2\n"
+    assert_bulk_tcp(box, server, "10.0.2.80", 7000, MEGABYTE)
+    nat = "chain in { type nat hook prerouting priority dstnat; tcp dport 7000 dnat to 10.0.3.2; }"
+    (tmp_path / "nat").write_text(f"table ip docker {{ {nat}; }}\n")
+    (tmp_path / "marks").write_text(blocks("agents.md", "sh")[0])
+    server.run(["nft", "-f", tmp_path / "nat"])
+    server.run(["sh", "-e", tmp_path / "marks"])
+    with (
+        listen(box, "10.0.3.2", 7000) as listener,
+        connect(client, "10.0.2.80", 7000) as near,
+        listener.accept()[0] as far,
+    ):
+        exchange(near, far)
+    assert lab.routers["lb"].counters().features["flows"] == 1
 
 
 def test_doctor_names_a_stock_server_without_a_tunnel(pair):

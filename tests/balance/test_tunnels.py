@@ -7,11 +7,11 @@ from scapy.layers.inet import ICMP, IP, TCP, UDP, defragment, fragment
 from scapy.layers.inet6 import ICMPv6DestUnreach, ICMPv6PacketTooBig, IPv6, fragment6
 from scapy.layers.inet6 import IPv6ExtHdrFragment as Fragment
 
-from dataplane import Router, balance
+from dataplane import Router
 
 from support import CLIENT, CLIENT4, config, drops, only
 from support.cluster import SECRET, SYN, Cluster
-from support.rack import VIP, VIP4, Rack
+from support.rack import VIP, VIP4
 
 LAYERS, CLIENTS, VIPS = {4: IP, 6: IPv6}, {4: CLIENT4, 6: CLIENT}, {4: VIP4, 6: VIP}
 OWN, GATEWAYS = {4: "198.51.100.1", 6: "2001:db8:b::1"}, {4: "198.51.100.2", 6: "2001:db8:b::2"}
@@ -205,14 +205,17 @@ def test_an_agent_hears_only_its_peers_and_says_whom_it_has_refused(caplog):
     for _ in range(3):
         assert not server.agent.process("up", frame[:14] + bytes(forged))
     assert drops(server.agent) == {"unknown_peer": 3}
-    assert caplog.text.count("from 10.8.0.1 is dropped: it is not among the agent's peers") == 1
+    assert caplog.text.count("with 10.8.0.1: it is not among the agent's peers") == 1
 
 
 def test_an_agent_passes_no_offer_to_a_stranger():
     server, frame = first_offer(Cluster("least-loaded-gue4", 4))
-    server.agent.set_link("app", up=False)
     at = 14 + 20 + 8 + 4 + 8 + 2 * 16 + 12  # the second candidate
-    assert not server.agent.process("up", frame[:at] + bytes([10, 8, 0, 1]) + frame[at + 4 :])
+    offer = frame[:at] + bytes([10, 8, 0, 1]) + frame[at + 4 :]
+    for port in range(3):  # it keeps them, though it is no longer idle
+        only(server.agent.process("up", offer[:-31] + bytes([port]) + offer[-30:]), "app")
+    server.agent.set_link("app", up=False)
+    assert not server.agent.process("up", offer)
     assert drops(server.agent) == {"unknown_peer": 1}
 
 
@@ -240,10 +243,18 @@ def test_no_change_to_a_signed_list_or_flow_gets_past_an_agent(mode):
     assert "app" in server.agent.process("up", frame)
 
 
-@pytest.mark.parametrize("agents", [None, "another secret"])
-def test_without_the_same_secret_no_server_is_up(agents, caplog):
-    rack = Rack("6lb", secret=SECRET, health=True, agent={"secret": agents})
-    rack.advance(5)
-    assert {one.health for one in balance.servers(rack.balancer)} == {"silent"}
-    assert "bad_signature" in drops(rack.agents if agents else rack.balancer)
-    assert ("not signed with the agent's secret" in caplog.text) == bool(agents)
+@pytest.mark.parametrize(
+    ("keys", "health", "text"),
+    [
+        ({"secret": None}, "refusing", "its agent does not sign with the service's secret"),
+        ({"secret": "another secret"}, "silent", "not signed with the agent's secret"),
+        ({"port": 81}, "refusing", "its agent does not have this VIP and port"),
+    ],
+)
+def test_a_server_whose_agent_disagrees_is_down(keys, health, text, caplog):
+    cluster = Cluster("least-loaded", secret=SECRET)
+    cluster.agent_keys |= keys
+    cluster.servers["s1"].restart()
+    cluster.advance(8)
+    assert cluster.health() == [health, "up", "up", "up"] and text in caplog.text
+    assert len(cluster.open(20)) == 20

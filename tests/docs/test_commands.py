@@ -95,6 +95,7 @@ def test_tutorial(read):
 def test_agents(read):
     """Behind the balancer of balance-networks.md."""
     need_tun()
+    need("nft")
     reader = read(as_root=True)
     reader.write("balancer.toml", named("balance-networks.md")["balancer.toml"])
     reader.run(veth("eth0", "out0"))
@@ -141,7 +142,7 @@ def test_balance(read):
     assert reader.type("curl", **on("client", "curl")).stdout in ("web1", "web2")
     assert "has drained" in reader.type("dataplane server drain").stdout
     assert {*reader.run(fetch).stdout.split()} == {"web2"}
-    reader.type("dataplane server set")
+    assert "changed: 10.9.0.1" in reader.type("dataplane reload").stdout
     agent.send_signal(signal.SIGTERM)
     assert agent.wait(60) == 0
     reader.type("dataplane agent --undo", **on("web1"))

@@ -20,7 +20,7 @@ from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError, IPAddress, located
 
 NO_ROUTES = (
-    "a shared port takes all transit traffic, but the router has no routes for it; "
+    "a shared port takes traffic from Linux, but the router has no routes for it; "
     'add its table to `linux.tables`, as in linux.tables = ["main"]'
 )
 _ARP = 0x0806
