@@ -23,8 +23,8 @@ void dp_sim_client(struct dp_worker *worker, struct dp_frame **frames, size_t co
 
 /* It serves `cores` requests at a time, in the order of their arrival. */
 struct dp_responder {
-    const uint16_t *ports;
-    size_t port_count, cores;
+    const uint8_t *ports; /* a bit for each that it listens on */
+    size_t cores;
     uint64_t free_at[DP_MAX_CORES];
     size_t open;
     uint64_t served;

@@ -57,10 +57,8 @@ static void time_is_up(struct dp_worker *worker, struct dp_timer *timer) {
 }
 
 static bool listens(const struct dp_responder *responder, uint16_t port) {
-    for (size_t i = 0; i < responder->port_count; i++)
-        if (responder->ports[i] == be16toh(port))
-            return responder->open < MAX_OPEN;
-    return false;
+    port = be16toh(port);
+    return responder->ports[port / 8] >> port % 8 & 1 && responder->open < MAX_OPEN;
 }
 
 static struct dp_exchange *open_exchange(struct dp_worker *worker, struct dp_responder *responder,

@@ -1,11 +1,14 @@
 """A simulation's hosts: routers with synthetic clients and servers in them."""
 
+import operator
 import socket
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dataplane.balance.ports import bits_of, parse_ports
 from dataplane.control.config import Config
 from dataplane.deploy.plan import Plan
 from dataplane.engine.native import CData, ffi, lib, packed
@@ -64,7 +67,7 @@ class _Client(Action):
 class _Server(Action):
     def prepare(self, setup: Setup) -> CData:
         _, ports, cores = setup.settings("server")
-        fields = (setup.new("uint16_t[]", ports), len(ports), cores)
+        fields = (setup.new("uint8_t[]", ports.to_bytes(8192, "little")), cores)
         return setup.keep(
             ffi.gc(ffi.new("struct dp_responder *", fields), lib.dp_responder_destroy)
         )
@@ -108,7 +111,8 @@ def host_config(name: str, plan: Plan, client: Client | None, streams: Streams) 
     if topology.streams:
         sections["streams"] = streams.of_host(name)
     if pools := [pool for pool in topology.services if name in pool.servers]:
-        listening = [int((pool.model_extra or {})["port"]) for pool in pools]
+        ports_of = (parse_ports((pool.model_extra or {})["port"]) for pool in pools)
+        listening = reduce(operator.or_, map(bits_of, ports_of))
         sections["server"] = ({pool.vip for pool in pools}, listening, topology.hosts[name].cores)
     plugins = [
         _install_client,

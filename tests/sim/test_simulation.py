@@ -38,6 +38,12 @@ def test_one_seed_gives_one_result(mode):
     assert not np.array_equal(first, other)
 
 
+@pytest.mark.parametrize("port", ["70-90", [80, 443]])
+def test_servers_listen_on_all_ports_of_their_service(port):
+    stream = {"rate": 40, "count": 50, "service_time": 0.1}
+    assert np.array_equal(times(farm(3, stream, port=port)), times(farm(3, stream)))
+
+
 @pytest.mark.parametrize("vip", [VIP, "203.0.113.1"])
 def test_a_request_takes_two_round_trips(vip):
     first, *others = times(line({"delay": 0.01}, vip=vip, rate=5, count=50))
