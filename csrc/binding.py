@@ -44,6 +44,8 @@ HEADERS = [
     "balance/agent.h",
     "balance/saving.h",
     "bier/bier.h",
+    "bier/inbox.h",
+    "bier/membership.h",
     "bier/reliable/reliable.h",
     "impair/channel.h",
     "impair/impair.h",

@@ -18,15 +18,23 @@ struct dp_bift {
     const uint16_t *row_of; /* by bit position, from 0 */
 };
 
+/* The next hops of one bit, best first. The first `equal` ones share its traffic. */
+struct dp_bier_paths {
+    const uint16_t *next_hops;
+    uint16_t count, equal;
+};
+
 /* Section 6.7.2: the entropy chooses one of several whole tables. */
 struct dp_bier_set {
     const struct dp_bift *bifts;
-    uint32_t count; /* 0 for a set that is not in use */
+    uint32_t count;                    /* 0 for a set that is not in use */
+    const struct dp_bier_paths *paths; /* by bit position; NULL if no bit has several */
 };
 
 struct dp_port_list {
     const uint16_t *ports;
     size_t count;
+    bool by_membership; /* only those that have members of the group */
 };
 
 /* Each needs the ones before it. */
@@ -43,6 +51,7 @@ struct dp_bier {
     const struct dp_port_list *egress;      /* the first is empty */
     uint32_t reliable;                      /* the action for packets with a shim, or 0 */
     uint32_t sink;                          /* if not 0, the action that stands for all hosts */
+    struct dp_membership *membership;       /* or NULL */
 };
 
 struct dp_bier_receivers {
@@ -58,6 +67,7 @@ struct dp_bier_group {
     const struct dp_port_list *core; /* the ports that lead to BIER neighbours */
     uint32_t mtu;                    /* of the domain, or 0 for the least of those ports' */
     uint8_t ttl;
+    bool by_membership; /* the receivers are those of the packet's dp_group_entry */
     /* For a reliable group. Its sender has the other routers, and `receivers` at most this one. */
     struct dp_reliable *reliable;
     struct dp_sender *sender;

@@ -70,9 +70,23 @@ DP_INLINE void name_peers(struct dp_frame *copy, const uint64_t *all, const uint
         memcpy(dp_peerstring(shim, 1, words), near, words * sizeof *near);
 }
 
-/* RFC 8279 section 6.5. The frame itself serves as the last copy. */
+DP_INLINE size_t lowest_position(const uint64_t *bits, size_t used, size_t words) {
+    return (words - used) * 64 + (size_t)__builtin_ctzll(be64toh(bits[used - 1]));
+}
+
+/* The F-BM that `detours` give to a next hop. */
+static void mask_of(const uint16_t *detours, uint32_t next_hop, uint64_t *mask, size_t words) {
+    memset(mask, 0, words * sizeof *mask);
+    for (size_t position = 0; position < words * 64; position++)
+        if (detours[position] == next_hop)
+            mask[words - 1 - position / 64] |= htobe64(1ull << position % 64);
+}
+
+/* RFC 8279 section 6.5. The frame itself serves as the last copy. If there are `detours`, they give
+ * each bit's next hop in place of the table. */
 DP_INLINE void replicate(struct dp_worker *worker, struct dp_frame *frame,
-                         const struct dp_bier *bier, uint32_t set, uint8_t ttl, size_t words) {
+                         const struct dp_bier *bier, uint32_t set, uint8_t ttl, size_t words,
+                         const uint16_t *detours) {
     struct dp_bier_header *header = (void *)frame->data;
     const struct dp_bift *bift = choose_bift(worker, &bier->sets[set], header);
     uint64_t bits[DP_BIER_MAX_WORDS];
@@ -98,9 +112,12 @@ DP_INLINE void replicate(struct dp_worker *worker, struct dp_frame *frame,
         memcpy(near, dp_peerstring(shim_of(frame, words), 0, words), words * sizeof *near);
     }
     for (bool branches = ours; used;) {
-        size_t position = (words - used) * 64 + (size_t)__builtin_ctzll(be64toh(bits[used - 1]));
-        const struct dp_bift_row *row = &bift->rows[bift->row_of[position]];
-        uint64_t taken[DP_BIER_MAX_WORDS];
+        size_t position = lowest_position(bits, used, words);
+        uint64_t taken[DP_BIER_MAX_WORDS], mask[DP_BIER_MAX_WORDS];
+        const struct dp_bift_row *row = detours ? &(struct dp_bift_row){mask, detours[position]}
+                                                : &bift->rows[bift->row_of[position]];
+        if (detours)
+            mask_of(detours, row->next_hop, mask, words);
         for (size_t i = 0; i < words; i++) {
             taken[i] = bits[i] & row->mask[i];
             bits[i] ^= taken[i];
@@ -132,13 +149,13 @@ __attribute__((target("avx2,bmi,bmi2"))) static void replicate_avx2(struct dp_wo
                                                                     struct dp_frame *frame,
                                                                     const struct dp_bier *bier,
                                                                     uint32_t set, uint8_t ttl) {
-    replicate(worker, frame, bier, set, ttl, USUAL_WORDS);
+    replicate(worker, frame, bier, set, ttl, USUAL_WORDS, NULL);
 }
 
 __attribute__((target("avx512f,avx512vl,avx512bw,avx512dq,bmi,bmi2"))) static void
 replicate_avx512(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier,
                  uint32_t set, uint8_t ttl) {
-    replicate(worker, frame, bier, set, ttl, USUAL_WORDS);
+    replicate(worker, frame, bier, set, ttl, USUAL_WORDS, NULL);
 }
 #endif
 
@@ -159,13 +176,71 @@ static __attribute__((noinline)) void replicate_portably(struct dp_worker *worke
                                                          const struct dp_bier *bier, uint32_t set,
                                                          uint8_t ttl) {
     if (bier->words == USUAL_WORDS)
-        replicate(worker, frame, bier, set, ttl, USUAL_WORDS);
+        replicate(worker, frame, bier, set, ttl, USUAL_WORDS, NULL);
     else
-        replicate(worker, frame, bier, set, ttl, bier->words);
+        replicate(worker, frame, bier, set, ttl, bier->words, NULL);
+}
+
+static bool is_open(struct dp_worker *worker, uint32_t next_hop) {
+    return !next_hop || dp_next_hop_is_open(worker, next_hop);
+}
+
+static bool needs_detour(struct dp_worker *worker, const struct dp_bift *bift,
+                         const struct dp_bier_header *header, size_t words) {
+    uint64_t bits[DP_BIER_MAX_WORDS];
+    memcpy(bits, header->bits, words * sizeof *bits);
+    for (size_t used = words; (used = words_in_use(bits, used));) {
+        const struct dp_bift_row *row =
+            &bift->rows[bift->row_of[lowest_position(bits, used, words)]];
+        if (!is_open(worker, row->next_hop))
+            return true;
+        for (size_t i = 0; i < words; i++)
+            bits[i] &= ~row->mask[i];
+    }
+    return false;
+}
+
+/* As with unicast, only what a dead next hop had moves, and it spreads over the equal ones. */
+static uint16_t detour_for(struct dp_worker *worker, const struct dp_bier_paths *paths,
+                           uint32_t dead, size_t entropy) {
+    size_t alive = 0;
+    for (size_t i = 0; i < paths->equal; i++)
+        alive += is_open(worker, paths->next_hops[i]);
+    size_t wanted = alive ? entropy % alive : 0;
+    for (size_t i = 0; i < paths->count; i++)
+        if (is_open(worker, paths->next_hops[i]) && !wanted--)
+            return paths->next_hops[i];
+    return (uint16_t)dead;
+}
+
+/* False if the usual table will do. */
+static __attribute__((noinline)) bool replicate_by_detours(struct dp_worker *worker,
+                                                           struct dp_frame *frame,
+                                                           const struct dp_bier *bier,
+                                                           uint32_t number, uint8_t ttl) {
+    const struct dp_bier_header *header = (void *)frame->data;
+    const struct dp_bier_set *set = &bier->sets[number];
+    const struct dp_bift *bift = choose_bift(worker, set, header);
+    const size_t words = bier->words,
+                 entropy = be32toh(header->nibble_version_length_entropy) & DP_BIER_ENTROPY;
+    if (!needs_detour(worker, bift, header, words))
+        return false;
+    uint16_t detours[DP_BIER_MAX_WORDS * 64];
+    for (size_t position = 0; position < words * 64; position++) {
+        uint32_t usual = bift->rows[bift->row_of[position]].next_hop;
+        bool is_set = be64toh(header->bits[words - 1 - position / 64]) >> position % 64 & 1;
+        detours[position] = !is_set || is_open(worker, usual)
+                                ? (uint16_t)usual
+                                : detour_for(worker, &set->paths[position], usual, entropy);
+    }
+    replicate(worker, frame, bier, number, ttl, words, detours);
+    return true;
 }
 
 void dp_bier_replicate(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier,
                        uint32_t set, uint8_t ttl) {
+    if (dp_unlikely(bier->sets[set].paths) && replicate_by_detours(worker, frame, bier, set, ttl))
+        return;
 #ifdef __x86_64__
     if (bier->words == USUAL_WORDS && bier->vectors != DP_PORTABLE) {
         (bier->vectors == DP_AVX512 ? replicate_avx512 : replicate_avx2)(worker, frame, bier, set,

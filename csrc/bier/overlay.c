@@ -1,4 +1,5 @@
 /* Where IP multicast enters and leaves the BIER domain. */
+#include "bier/membership.h"
 #include "bier/reliable/reliable.h"
 #include "core/parse.h"
 #include "core/workers.h"
@@ -41,7 +42,7 @@ static void encapsulate(struct dp_worker *worker, struct dp_frame *frame, const 
 static size_t payload_mtu(const struct dp_worker *worker, const struct dp_bier_group *group) {
     size_t header = dp_bier_size(group->bier) + group->overhead;
     size_t mtu = group->mtu ? group->mtu : UINT16_MAX;
-    if (group->sender && group->most_payload + header < mtu)
+    if (group->reliable && group->most_payload + header < mtu)
         mtu = group->most_payload + header;
     for (size_t i = 0; i < group->core->count; i++) {
         size_t own = worker->ports[group->core->ports[i]].mtu;
@@ -65,13 +66,30 @@ static void admit(struct dp_worker *worker, struct dp_frame *frame,
     dp_fit(worker, frame, mtu, encapsulate, group);
 }
 
+static void admit_for_members(struct dp_worker *worker, struct dp_frame *frame,
+                              struct dp_bier_group group) {
+    const struct dp_group_entry *channel =
+        dp_group_entry_for(worker, &group.bier->membership->ingress, frame);
+    if (!channel) {
+        dp_drop(worker, frame, "bier_no_members");
+        return;
+    }
+    group.receivers = channel->receivers;
+    group.count = channel->count;
+    group.sender = channel->sender;
+    if (dp_count_hop(worker, frame))
+        admit(worker, frame, &group);
+}
+
 static void ingress(struct dp_worker *worker, struct dp_frame *frame,
                     const struct dp_bier_group *group) {
     if (frame->port != DP_NO_PORT && !group->from_port[frame->port])
         dp_drop(worker, frame,
                 worker->ports[frame->port].external ? "domain_edge" : "bier_wrong_port");
-    else if (group->sender && worker->index)
+    else if (group->reliable && worker->index)
         dp_hand_over(worker, frame, 0);
+    else if (group->by_membership)
+        admit_for_members(worker, frame, *group);
     else if (dp_count_hop(worker, frame))
         admit(worker, frame, group);
 }
@@ -83,6 +101,15 @@ static void send_to_hosts(struct dp_worker *worker, struct dp_frame *frame,
                          ? dp_lpm_ipv6(&bier->ipv6_groups, &dp_ipv6(frame)->destination)
                          : dp_lpm_ipv4(&bier->ipv4_groups, dp_ipv4(frame)->destination);
     const struct dp_port_list *list = &bier->egress[place];
+    if (list->by_membership) {
+        const struct dp_group_entry *channel =
+            dp_group_entry_for(worker, &bier->membership->egress, frame);
+        if (!channel) {
+            dp_drop(worker, frame, "bier_no_members");
+            return;
+        }
+        list = &channel->ports;
+    }
     struct dp_port *previous = NULL;
     for (size_t i = 0; i < list->count; i++) {
         if (list->ports[i] == except)
@@ -123,8 +150,13 @@ void dp_bier_hand_over(struct dp_worker *worker, struct dp_frame *frame, const s
 
 void dp_bier_egress(struct dp_worker *worker, struct dp_frame *frame, const struct dp_bier *bier) {
     unsigned protocol = dp_bier_protocol((void *)frame->data);
-    if (protocol == DP_BIER_IPV4 || protocol == DP_BIER_IPV6) {
-        dp_pull(frame, dp_bier_size(bier));
+    const bool is_ip = protocol == DP_BIER_IPV4 || protocol == DP_BIER_IPV6;
+    const size_t size = dp_bier_size(bier);
+    if (is_ip && bier->membership &&
+        dp_is_for_routers(frame->data + size, frame->length - size, protocol == DP_BIER_IPV6)) {
+        dp_apply(worker, frame, worker->tables->group_messages);
+    } else if (is_ip) {
+        dp_pull(frame, size);
         dp_bier_hand_over(worker, frame, bier, protocol);
     } else if (protocol == DP_BIER_SHIM && bier->reliable) {
         dp_apply(worker, frame, bier->reliable);

@@ -9,9 +9,10 @@ enum dp_shim_type {
     DP_SHIM_DATA = DP_SHIM_VERSION << 4,
     DP_SHIM_REPAIR,
     DP_SHIM_HEARTBEAT,
-    /* These two travel in UDP. */
+    /* These travel in UDP. */
     DP_SHIM_NACK,
     DP_SHIM_REPORT,
+    DP_SHIM_NOTE, /* from a destination's application to the source's */
 };
 
 struct DP_WIRE dp_shim {
@@ -34,7 +35,7 @@ DP_INLINE void *dp_peerstring(const struct dp_shim *shim, size_t index, size_t w
     return (uint8_t *)(shim + 1) + index * words * sizeof(uint64_t);
 }
 
-/* Starts both a NACK and a report. */
+/* Starts a NACK, a report and a note. */
 struct DP_WIRE dp_feedback {
     uint8_t type, reserved;
     uint16_t sender, source, reserved_too;

@@ -90,6 +90,8 @@ DP_INLINE void accept(struct dp_worker *worker, struct dp_frame *frame,
         dp_apply(worker, frame, port->hooks.divert);
     else if (dp_unlikely(frame->protocol == DP_PROTOCOL_ICMPV6) && is_watched_error(worker, frame))
         dp_apply(worker, frame, worker->tables->passing_errors);
+    else if (dp_unlikely(worker->tables->group_messages) && dp_is_about_groups(frame))
+        dp_apply(worker, frame, worker->tables->group_messages);
     else
         dp_route(worker, frame);
 }

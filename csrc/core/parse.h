@@ -41,6 +41,15 @@ DP_INLINE size_t dp_insertion_point(const struct dp_frame *frame) {
     return sizeof *ip + (ip->next_header == DP_PROTOCOL_HOP_BY_HOP ? dp_extension_size(ip + 1) : 0);
 }
 
+/* Whether a parsed packet is MLD's or IGMP's. */
+DP_INLINE bool dp_is_about_groups(const struct dp_frame *frame) {
+    enum { IGMP = 2, MLD_QUERY = 130, MLD_DONE = 132, MLD_REPORT = 143 };
+    if (!dp_is_ipv6(frame))
+        return frame->protocol == IGMP;
+    const uint8_t *type = frame->protocol == DP_PROTOCOL_ICMPV6 ? dp_transport(frame, 1) : NULL;
+    return type && ((*type >= MLD_QUERY && *type <= MLD_DONE) || *type == MLD_REPORT);
+}
+
 DP_INLINE bool dp_is_extension(uint8_t protocol) {
     const uint64_t extensions = 1ull << DP_PROTOCOL_HOP_BY_HOP | 1ull << DP_PROTOCOL_ROUTING |
                                 1ull << DP_PROTOCOL_FRAGMENT | 1ull << DP_PROTOCOL_AUTHENTICATION |

@@ -66,6 +66,7 @@ struct dp_tables {
      * stands for its own. */
     uint32_t listeners[256], untagged_srh;
     uint32_t passing_errors; /* the action, or 0, for the ICMPv6 errors that pass through */
+    uint32_t group_messages; /* the action, or 0, for MLD and IGMP */
     /* For ECMP. Each router has its own, so that tiers do not polarise. */
     struct dp_hash_key path_key;
     struct dp_hash_key state_key;    /* for hash tables, so it never changes */

@@ -47,15 +47,7 @@ static void limit(struct dp_worker *worker, struct dp_frame *frame, const struct
 DP_BEHAVIOUR(dp_ip_limit, limit)
 
 DP_INLINE bool is_open(struct dp_worker *worker, const struct dp_exit *way) {
-    if (!worker->ports[way->port].up)
-        return false;
-    if (!way->next_hop)
-        return true;
-    struct dp_neighbour *neighbour = worker->next_hops[way->next_hop];
-    neighbour->watched = true;
-    if (dp_unlikely(neighbour->failed))
-        dp_neighbour_retry(worker, neighbour);
-    return !neighbour->failed;
+    return way->next_hop ? dp_next_hop_is_open(worker, way->next_hop) : worker->ports[way->port].up;
 }
 
 DP_INLINE bool is_up(struct dp_worker *worker, const struct dp_multipath *paths, uint32_t index) {

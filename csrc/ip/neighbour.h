@@ -39,6 +39,17 @@ DP_INLINE bool dp_neighbour_is_known(const struct dp_neighbour *neighbour) {
 /* For a neighbour that has failed, and that a packet would have taken: keeps asking for it. */
 void dp_neighbour_retry(struct dp_worker *worker, struct dp_neighbour *neighbour);
 
+/* For a next hop that has alternatives. Its failure is noticed sooner from now on. */
+DP_INLINE bool dp_next_hop_is_open(struct dp_worker *worker, uint32_t id) {
+    struct dp_neighbour *neighbour = worker->next_hops[id];
+    if (!neighbour->port->up)
+        return false;
+    neighbour->watched = true;
+    if (dp_unlikely(neighbour->failed))
+        dp_neighbour_retry(worker, neighbour);
+    return !neighbour->failed;
+}
+
 /* Asks now for a neighbour that is not known. */
 void dp_neighbour_seek(struct dp_worker *worker, struct dp_neighbour *neighbour);
 

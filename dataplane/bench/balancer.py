@@ -16,13 +16,12 @@ import tomli_w
 from dataplane.balance.latency import Latency
 from dataplane.bench.compare import Row
 from dataplane.bench.ours import BenchError
-from dataplane.bench.resources import cpu_seconds
 from dataplane.experiments import WEB
 from dataplane.experiments.balancing import cloud
 from dataplane.experiments.balancing.balance import PORT, find_haproxy, start_haproxy
 from dataplane.inputs import InputError, checked
 from dataplane.lab import Lab, Topology
-from dataplane.lab.host import Host
+from dataplane.lab.host import Host, cpu_seconds
 
 NAME = "balancer-cpu"
 _VIP, _RATE, _CHUNK = cloud.VIPS["least_loaded"], 1000, 1 << 20

@@ -21,6 +21,7 @@ from dataplane.engine.native import lib
 from dataplane.experiments import PROGRAM
 from dataplane.inputs import checked
 from dataplane.lab import Lab, Topology
+from dataplane.lab.host import cpu_seconds
 
 _IDLE_SECONDS, _CHANGES, _SERVERS, _STREAM_RATE = 5, 20, 1000, 5000
 _IDLE_ROUTER = f"""
@@ -73,12 +74,6 @@ def running(config: str) -> Iterator[tuple[Path, Path]]:
 
 def megabytes(process: Path, kind: str = "VmRSS") -> float:
     return round(_resident((process / "status").read_text(), kind) / 1e6, 1)
-
-
-def cpu_seconds(process: Path) -> float:
-    """Of all its threads, with the time that the kernel works on their behalf."""
-    tasks = (process / "task").glob("*/schedstat")
-    return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
 
 
 def _idle() -> Row:

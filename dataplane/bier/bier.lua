@@ -1,7 +1,7 @@
 -- Wireshark dissectors for BIER without MPLS (RFC 8296), and for dataplane's reliable multicast.
 -- Use: tshark -X lua_script:"$(dataplane dissector)" -r FILE
 
-local TYPES = { [0] = "data", [1] = "repair", [2] = "heartbeat", [3] = "NACK", [4] = "report" }
+local TYPES = { [0] = "data", [1] = "repair", [2] = "heartbeat", [3] = "NACK", [4] = "report", [5] = "note" }
 local PAYLOADS = { [3] = "Ethernet", [4] = "IPv4", [5] = "OAM", [6] = "IPv6", [62] = "reliable" }
 local HEARTBEAT, NACK, REPORT = 2, 3, 4
 

@@ -2,16 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from ipaddress import ip_network
+from functools import partial
+from ipaddress import IPv4Address, ip_network
+from itertools import chain
 
 from pydantic import Field
 
 from dataplane.bier.bift import deterministic_tables, forwarding_masks, split_by_set
+from dataplane.bier.membership.feature import Link, Membership, Place
+from dataplane.bier.paths import Paths, find_paths
 from dataplane.bier.reliable.install import Attachment
 from dataplane.bier.settings import Bier, Ingress
-from dataplane.engine.native import CData, lib, words
+from dataplane.engine.native import CData, lib, packed, words
 from dataplane.engine.plugins.cfunction import CFunction
 from dataplane.engine.plugins.declarations import Action, behaviour
+from dataplane.engine.port import link_local
 from dataplane.engine.rib import ip
 from dataplane.engine.rib.feature import Feature
 from dataplane.engine.rib.graph import Claims
@@ -19,6 +24,7 @@ from dataplane.engine.rib.ports import Ports
 from dataplane.engine.rib.prefixes import fixed_table
 from dataplane.engine.rib.routes import Route
 from dataplane.engine.rib.setup import Setup
+from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import InputError, IPNetwork, located
 
 _ALL_GROUPS = (ip_network("ff00::/8"), ip_network("224.0.0.0/4"))
@@ -33,9 +39,19 @@ def _bits(bitstring: int, length: int, setup: Setup) -> CData:
     return setup.keep(words(bitstring.to_bytes(length // 8)))
 
 
-def _port_list(names: Iterable[str], setup: Setup) -> tuple[CData, int]:
+def _port_list(
+    names: Iterable[str], setup: Setup, by_membership: bool = False
+) -> tuple[CData, int, bool]:
     indexes = sorted({setup.port_index(name) for name in names})
-    return setup.new("uint16_t[]", indexes), len(indexes)
+    return setup.new("uint16_t[]", indexes), len(indexes), by_membership
+
+
+def _link(name: str, setup: Setup) -> Link:
+    """Queries come from the port's link-local address, and from its first IPv4 address if any."""
+    given = [one.ip for one in setup.ask_ports(Ports.settings, name).addresses]
+    own = [one for one in given if one.version == 4 or one.is_link_local]
+    own += [link_local(setup.ask_ports(Ports.attachment, name).mac).ip, IPv4Address(0)]
+    return Link(setup.port_index(name), {one.version: packed(one) for one in reversed(own)})
 
 
 class Sinks(Feature):
@@ -53,8 +69,9 @@ class _Domain:
     def __init__(self, setup: Setup, settings: Bier) -> None:
         self._setup, self.settings = setup, settings
         self._length = settings.bitstring_length
-        self.core: set[str] = set()
-        paths = self._paths()
+        self.paths = find_paths(settings, setup)
+        self.core = {hop.dev for one in {*self.paths.values()} for hop in chain(*one)}
+        paths = self._by_set()
         sets = [
             self._set(paths[number]) if number in paths else {}
             for number in range(max(paths, default=-1) + 1)
@@ -82,45 +99,57 @@ class _Domain:
             ]
             self.reliable = Attachment(setup, settings, self.c, min(*mtus, settings.mtu or 65535))
         self.c.sink, *_ = setup.claimed(setup.feature(Sinks).actions, None) or [0]
+        if settings.has_membership():
+            self._attach_membership()
 
-    def _paths(self) -> dict[int, dict[int, list[int]]]:
-        """By set and bit position, the next hops; in an order that the file's does not change."""
-        paths: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+    def _by_set(self) -> dict[int, dict[int, Paths]]:
+        """By set and bit position."""
+        sets: dict[int, dict[int, Paths]] = defaultdict(dict)
         if self.settings.id:
-            paths[(self.settings.id - 1) // self._length].clear()
-        neighbours = []
-        for index, neighbour in enumerate(self.settings.neighbours):
-            with located(f"neighbours[{index}]"):
-                dev = self._setup.port_towards(neighbour.via, neighbour.dev)
-            neighbours.append((neighbour.via.packed, dev, neighbour))
-            self.core.add(dev)
-        for _, dev, neighbour in sorted(neighbours, key=lambda row: row[:2]):
-            next_hop = self._setup.next_hop(neighbour.via, dev)
-            for one in neighbour.ids:
-                number, position = divmod(one - 1, self._length)
-                if next_hop not in paths[number][position]:
-                    paths[number][position].append(next_hop)
-        return paths
+            sets[(self.settings.id - 1) // self._length].clear()
+        for one, paths in self.paths.items():
+            number, position = divmod(one - 1, self._length)
+            sets[number][position] = paths
+        return sets
 
-    def _set(self, paths: dict[int, list[int]]) -> dict[str, object]:
-        bifts = []
-        for table in deterministic_tables(paths):
+    def _set(self, paths: dict[int, Paths]) -> dict[str, object]:
+        setup, bifts = self._setup, []
+        best = {
+            position: [hop.number for hop in one.best]
+            for position, one in paths.items()
+            if one.best
+        }
+        for table in deterministic_tables(best):
             masks = forwarding_masks(table, self._length)
             row_of = {next_hop: row for row, next_hop in enumerate(masks)}
             rows = [
-                (_bits(mask, self._length, self._setup), next_hop)
-                for next_hop, mask in masks.items()
+                (_bits(mask, self._length, setup), next_hop) for next_hop, mask in masks.items()
             ]
             places = [row_of[table.get(position, 0)] for position in range(self._length)]
-            bifts.append(
-                (
-                    self._setup.new("struct dp_bift_row[]", rows),
-                    self._setup.new("uint16_t[]", places),
-                )
-            )
-        return {"bifts": self._setup.new("struct dp_bift[]", bifts), "count": len(bifts)}
+            bifts.append((setup.new("struct dp_bift_row[]", rows), setup.new("uint16_t[]", places)))
+        fields = {"bifts": setup.new("struct dp_bift[]", bifts), "count": len(bifts)}
+        lists = {one: [hop.number for hop in chain(*one)] for one in {*paths.values(), Paths()}}
+        if any(hops[1:] for hops in lists.values()):
+            alike = {
+                one: (setup.new("uint16_t[]", hops), len(hops), len(one.best))
+                for one, hops in lists.items()
+            }
+            each = [alike[paths.get(position, Paths())] for position in range(self._length)]
+            fields["paths"] = setup.new("struct dp_bier_paths[]", each)
+        return fields
 
-    def _egress(self) -> tuple[dict[IPNetwork, int], list[tuple[CData, int]]]:
+    def _attach_membership(self) -> None:
+        setup, settings = self._setup, self.settings
+        names = {name for one in settings.egress or () if one.membership for name in one.ports}
+        membership = setup.feature(Membership)
+        endpoint = self.reliable.endpoint if self.reliable else None
+        links = {name: _link(name, setup) for name in sorted(names)}
+        place = Place(settings, links, settings.known_ids(), endpoint, self.c)
+        self.c.membership = membership.c
+        setup.on_commit(partial(membership.configure, place))
+        setup.on_link(membership.follow_link)
+
+    def _egress(self) -> tuple[dict[IPNetwork, int], list[tuple[CData, int, bool]]]:
         groups: dict[IPNetwork, int] = {}
         lists = [_port_list([], self._setup)]
         if self.settings.egress is None:
@@ -137,7 +166,7 @@ class _Domain:
                 if egress.group in groups:
                     raise InputError(f"{egress.group} is listed twice; merge the ports")
                 groups[egress.group] = len(lists)
-                lists.append(_port_list(egress.ports, self._setup))
+                lists.append(_port_list(egress.ports, self._setup, egress.membership))
         return groups | dict.fromkeys(_LINK_SCOPE, len(lists)), [*lists, lists[0]]
 
 
@@ -165,7 +194,10 @@ class IngressAction(Action):
     def prepare(self, setup: Setup) -> CData:
         domain = domain_of(setup)
         ids, fields = set(self.settings.ids), {}
-        if domain.reliable and self.settings.reliable and ids != {domain.settings.id}:
+        if self.settings.membership:
+            ids, is_reliable = set(), domain.reliable and self.settings.reliable
+            fields = domain.reliable.without_sender() if domain.reliable and is_reliable else {}
+        elif domain.reliable and self.settings.reliable and ids != {domain.settings.id}:
             fields = domain.reliable.group(self.group, ids - {domain.settings.id or 0}, setup)
             ids &= {domain.settings.id}
         sets = split_by_set(ids, length := domain.settings.bitstring_length)
@@ -184,15 +216,30 @@ class IngressAction(Action):
                 "core": setup.new("struct dp_port_list *", _port_list(domain.core, setup)),
                 "mtu": domain.settings.mtu or 0,
                 "ttl": domain.settings.ttl,
+                "by_membership": self.settings.membership,
             }
             | fields,
         )
 
 
-class _Bier(Feature):
-    name = "bier"
+@behaviour("membership", function=CFunction("dp_membership_receive"))
+class _GroupMessages(_Forward):
+    pass
 
-    def prepare(self, setup: Setup, settings: Bier) -> None:
+
+class Multicast(Feature):
+    name = "bier"
+    domain: _Domain | None = None
+
+    def commit(self, prepared: _Domain, steps: Steps) -> None:
+        self.domain = prepared
+
+    def close(self, steps: Steps) -> None:
+        self.domain = None
+
+    def prepare(self, setup: Setup, settings: Bier) -> _Domain:
+        if domain_of(setup).c.membership:
+            setup.listen("group_messages", _GroupMessages())
         setup.take_ethertype(lib.DP_ETHERTYPE_BIER, _Forward(), lib.DP_INTERNAL)
         if reliable := domain_of(setup).reliable:
             reliable.add_route(setup)
@@ -203,6 +250,7 @@ class _Bier(Feature):
         if settings.ingress:
             for prefix in set(_LINK_SCOPE) - ip.SPECIAL.keys():
                 setup.add_default(prefix, ip.LINK_SCOPE_ONLY)
+        return domain_of(setup)
 
 
-install = _Bier.section()
+install = Multicast.section()

@@ -75,7 +75,7 @@ class BIER(Packet):
         return pkt + pay
 
 
-_TYPES = {0: "data", 1: "repair", 2: "heartbeat", 3: "NACK", 4: "report"}
+_TYPES = {0: "data", 1: "repair", 2: "heartbeat", 3: "NACK", 4: "report", 5: "note"}
 
 
 def _peerstring(name: str, number: int) -> XStrLenField:
@@ -126,7 +126,7 @@ class Shim(Packet):
 
 
 class Feedback(Packet):
-    """Starts a NACK or a report, from the BFR-id `sender`, on a flow of `source`."""
+    """Starts a NACK, a report or a note, from the BFR-id `sender`, on a flow of `source`."""
 
     name = "Reliable BIER feedback"
     fields_desc: ClassVar[list[Any]] = [

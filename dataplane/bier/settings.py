@@ -1,14 +1,25 @@
 """The [bier] section."""
 
+import re
 from collections.abc import Mapping
 from ipaddress import ip_network
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from dataplane.bier.ids import MAX_ID, Id, Ids, count_ids
 from dataplane.bier.reliable.settings import Reliable
-from dataplane.inputs import Address, BoundedModel, InputError, IPNetwork, Mtu, Name, Prefix, Whole
+from dataplane.inputs import (
+    Address,
+    BoundedModel,
+    InputError,
+    IPNetwork,
+    Model,
+    Mtu,
+    Name,
+    Prefix,
+    Whole,
+)
 
 MAX_BIFT_ID = 2**20 - 1
 MAX_LISTED_IDS = 2**22
@@ -29,27 +40,63 @@ Group = Annotated[Prefix, AfterValidator(_routable_group)]
 
 
 class Neighbour(BoundedModel):
-    """A BFR-NBR, and the BFR-ids behind it. An id behind several neighbours is reached by ECMP."""
+    """A BFR-NBR, and the BFR-ids behind it. Of several neighbours with an id, those with the lowest
+    `metric` share its traffic, and the others are backups."""
 
     via: Address
     dev: Name | None = None
     ids: Ids
+    metric: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
 
 
 class Ingress(BoundedModel):
-    """Sends a group to the routers `ids`. It is taken from `ports`, or all but external ones."""
+    """Sends a group to the routers `ids`. It is taken from `ports`, or all but external ones.
+
+    With `membership` it goes to the routers that ask for it, of those in `ids` if any are given.
+    """
 
     group: Group
-    ids: Ids
+    ids: Ids = ()
     ports: tuple[Name, ...] | None = None
     reliable: bool = False
+    membership: bool = False
+
+    @model_validator(mode="after")
+    def _check_ids(self) -> Self:
+        if not (self.ids or self.membership):
+            raise InputError("ids: this key is required; add it, or `membership = true`")
+        return self
 
 
 class Egress(BoundedModel):
-    """The ports on which a group leaves the domain here."""
+    """The ports on which a group leaves the domain here.
+
+    With `membership` it leaves only where a host has joined. The router then asks the ingress
+    routers `ids` for it, or else all routers.
+    """
 
     group: Group
     ports: tuple[Name, ...]
+    membership: bool = False
+    ids: Ids = ()
+
+    @model_validator(mode="after")
+    def _check_ids(self) -> Self:
+        if self.ids and not self.membership:
+            raise InputError("ids: these routers are told of joins; add `membership = true`")
+        return self
+
+
+class MembershipLimits(Model):
+    """How many groups, or pairs of a group and a source, a port and another router may ask for."""
+
+    port_limit: Annotated[Whole, Field(ge=1, le=16384)] = 1024
+    router_limit: Annotated[Whole, Field(ge=1, le=65536)] = 8192
+    query_interval: Annotated[Whole, Field(ge=1, le=127)] = 125
+
+
+def _bfr_prefix(given: object) -> object:
+    return re.sub(r"(:.*)/128$|^([^:]*)/32$", r"\1\2", given) if isinstance(given, str) else given
 
 
 class Bier(BoundedModel):
@@ -61,15 +108,30 @@ class Bier(BoundedModel):
     ttl: Annotated[Whole, Field(ge=1, le=255)] = 64
     mtu: Mtu | None = None
     neighbours: tuple[Neighbour, ...] = ()
+    prefixes: Mapping[Id, Annotated[Address, BeforeValidator(_bfr_prefix)]] = Field(
+        default_factory=dict
+    )
     ingress: tuple[Ingress, ...] = ()
     egress: tuple[Egress, ...] | None = None
     reliable: Reliable | None = None
+    membership: MembershipLimits = MembershipLimits()
+
+    def known_ids(self) -> frozenset[int]:
+        """With its own."""
+        listed = (one for neighbour in self.neighbours for one in neighbour.ids)
+        return frozenset([*listed, *self.prefixes, *filter(None, [self.id])])
+
+    def has_membership(self) -> bool:
+        entries: list[Ingress | Egress] = [*self.ingress, *(self.egress or ())]
+        return any(one.membership for one in entries)
 
     @model_validator(mode="before")
     @classmethod
     def _check_size(cls, data: object) -> object:
         """A few ranges stand for many ids, so they are counted before they are spelt out."""
-        lists = map(data.get, ("neighbours", "ingress")) if isinstance(data, Mapping) else ()
+        lists = (
+            map(data.get, ("neighbours", "ingress", "egress")) if isinstance(data, Mapping) else ()
+        )
         entries = (one for some in lists if isinstance(some, list | tuple) for one in some)
         ids = (
             one.get("ids") if isinstance(one, Mapping) else getattr(one, "ids", ())
@@ -89,7 +151,19 @@ class Bier(BoundedModel):
             raise InputError(f"neighbours: {self.id} is this router's own id; take it out of `ids`")
         if self.id is None and (self.ingress or self.egress or self.reliable):
             raise InputError("id: a router at the domain's ingress or egress needs one; add it")
-        known |= {self.id} if self.id else set()
+        for one in sorted(known & self.prefixes.keys()):
+            raise InputError(f"prefixes: a neighbour lists {one} too; keep one of the two")
+        if self.prefixes and self.id and self.egress is None:
+            raise InputError(
+                "egress: with `prefixes` any port may come to lead to a BIER neighbour; "
+                "list the ports that have hosts, or write egress = []"
+            )
+        known = {*self.known_ids()}
+        for index, egress in enumerate(self.egress or ()):
+            for missing in sorted({*egress.ids} - known):
+                raise InputError(
+                    f"egress[{index}].ids: no neighbour leads to {missing}; add it to one's `ids`"
+                )
         if self.reliable and self.id and self.reliable.sid_of(self.id) is None:
             raise InputError(f"reliable.sids: this router's own id, {self.id}, has no SID; add it")
         for index, group in enumerate(self.ingress):

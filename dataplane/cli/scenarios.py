@@ -181,6 +181,45 @@ def multicast(as_json: bool) -> None:
     raise typer.Exit(0 if ok else 1)
 
 
+def multicast_folder(as_json: bool) -> None:
+    """Send a folder of 1 GB to ten hosts at 1% loss, beside uftp, and resume it after a kill."""
+    from dataplane.experiments.multicast import folder as scenario
+
+    outcome = scenario.run()
+    if as_json:
+        print_json({"ok": outcome.ok, **vars(outcome)})
+    else:
+        print(f"{outcome.files} files with {outcome.bytes:,} bytes to {outcome.receivers} hosts\n")
+        print_table(
+            ("way", "whole copies", "seconds", "sender's CPU seconds", "a receiver's"),
+            ((way, *astuple(one)) for way, one in outcome.ways.items()),
+        )
+        for end, share in outcome.resent_after_killing.items():
+            print(f"\nAfter the {end} was killed halfway, the second run sent {share:.0%} of it.")
+    raise typer.Exit(0 if outcome.ok else 1)
+
+
+def iptv(as_json: bool) -> None:
+    """Let viewers join and leave 20 channels on IPv4 and IPv6, and cut links under them."""
+    from dataplane.experiments.multicast import iptv as scenario
+
+    outcome = scenario.run()
+    if as_json:
+        print_json({"ok": outcome.ok, **vars(outcome)})
+    else:
+        print(
+            f"{outcome.channels} channels, {outcome.joins} joins. The slowest join took "
+            f"{outcome.join_ms} ms, and the slowest leave {outcome.leave_ms} ms.\n"
+            f"The viewer who stayed lost {outcome.lost_by_stayers} datagrams. "
+            f"Links carried {outcome.unwatched} that nobody behind them watched.\n"
+        )
+        print_table(
+            ("cut", "multicast outage ms", "unicast outage ms", "reliable lost", "duplicated"),
+            ((name.replace("_", " "), *astuple(one)) for name, one in outcome.cuts.items()),
+        )
+    raise typer.Exit(0 if outcome.ok else 1)
+
+
 def chained_multicast(as_json: bool) -> None:
     """Send a stream down a planned tree and through three services, while members change."""
     from dataplane.experiments.oktopus import chained as scenario
@@ -316,6 +355,8 @@ BUILT_IN: dict[str, Callable[[bool], None]] = {
         cloud,
         autoscale,
         multicast,
+        multicast_folder,
+        iptv,
         chained_multicast,
         service_routing,
         rebalance,

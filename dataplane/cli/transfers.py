@@ -3,8 +3,9 @@
 import logging
 import os
 import signal
+import stat
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib import resources
@@ -16,7 +17,7 @@ import typer
 from dataplane import Config, InputError, LiveRouter
 from dataplane.bier import Socket
 from dataplane.bier.ids import format_ids, parse_ids
-from dataplane.bier.transfer import receiving, records, sending
+from dataplane.bier.transfer import collecting, receiving, records, sending
 from dataplane.cli.output import Json, print_json, print_table, quiet_stdout
 from dataplane.inputs import located, parse_rate
 
@@ -68,8 +69,47 @@ def _progress() -> Iterator[Callable[[str, int, int | None], object]]:
         )
 
 
+def _is_stream(file: str) -> bool:
+    """Files in /proc and /sys hold more or less than their size says."""
+    with collecting.reading(file):
+        if file == "-" or not (stat.S_ISREG(mode := os.stat(file).st_mode) or stat.S_ISDIR(mode)):
+            return True
+        return stat.S_ISREG(mode) and Path(file).resolve().parts[1] in ("proc", "sys")
+
+
+def _source(
+    files: list[str], name: str | None, live: bool, stack: ExitStack
+) -> tuple[str, sending.Stream | sending.Files, dict[str, str]]:
+    """With the transfer's name, and what is left out."""
+    names = ["stdin" if one == "-" else os.path.basename(os.path.abspath(one)) for one in files]
+    if files[1:] and (name is not None or live or "-" in files):
+        raise InputError("-, --name and --live are for one file; send the others apart")
+    names = names if name is None else [name]
+    for one, count in Counter(names).items():
+        if fault := records.name_fault(one):
+            raise InputError(
+                f"receivers would refuse the name {one!a}, which {fault}; give a plain --name"
+            )
+        if count > 1:
+            raise InputError(
+                f"{count} of these are called {one!r}; send the folders that hold them"
+            )
+    if not files[1:] and (live or _is_stream(files[0])):
+        with collecting.reading(files[0]):
+            fd = 0 if files == ["-"] else stack.enter_context(open(files[0], "rb")).fileno()  # noqa: SIM115
+        return names[0], sending.Stream(fd, live), {}
+    found = collecting.collect(dict(zip(names, map(Path, files), strict=True)))
+    for path, why in found.left_out.items():
+        log.warning("%s is left out: %s", path, why)
+    title = f"{names[0][:50]} and {len(names) - 1} more" if names[1:] else names[0]
+    return title, sending.Files(found), found.left_out
+
+
 def send(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="Or - for standard input.")],
+    files: Annotated[
+        list[str],
+        typer.Argument(metavar="FILE...", help="Files and folders, or - for standard input."),
+    ],
     config: ConfigOption,
     to: Annotated[str, typer.Option(metavar="IDS", help="The receivers' BFR-ids, like 2,5-40.")],
     name: Annotated[str | None, typer.Option(help="What receivers call it.")] = None,
@@ -83,27 +123,19 @@ def send(
     port: PortOption = records.PORT,
     as_json: Json = False,
 ) -> None:
-    """Send a file or standard input to many hosts, and tell who has it."""
+    """Send files, folders or standard input to many hosts, and tell who has them."""
     with located("--to"):
         ids = parse_ids(to)
     with located("--rate"):
         most = None if rate is None else parse_rate(rate)
-    name = ("stdin" if file == "-" else Path(file).name) if name is None else name
     with ExitStack() as stack:
-        try:
-            fd = 0 if file == "-" else stack.enter_context(open(file, "rb")).fileno()
-        except OSError as error:
-            raise InputError(f"{file}: cannot read it ({error.strerror}); name a file") from None
-        if fault := records.name_fault(name):
-            raise InputError(
-                f"receivers would refuse the name {name!a}, which {fault}; give a plain --name"
-            )
+        name, source, left_out = _source(files, name, live, stack)
         stack.enter_context(quiet_stdout(as_json))
         router = stack.enter_context(_router(config))
         show = stack.enter_context(_progress())
         sent = sending.send(
             router,
-            fd,
+            source,
             name,
             ids,
             port=port,
@@ -123,11 +155,19 @@ def send(
     if as_json:
         repairs = router.counters().features["reliable_repairs_as_source"]
         complete = len(states.get("complete", ()))
-        print_json({"ok": ok, **vars(sent), "complete": complete, "source_repairs": repairs})
-    else:
-        print(
-            f"{name}: {sent.bytes:,} bytes in {sent.seconds:.1f} s, SHA-256 {sent.sha256 or '-'}\n"
+        print_json(
+            {
+                "ok": ok,
+                **vars(sent),
+                "complete": complete,
+                "source_repairs": repairs,
+                "left_out": left_out,
+            }
         )
+    else:
+        what = f"SHA-256 {sent.sha256 or '-'}" if sent.files == 1 else f"{sent.files:,} files"
+        lacked = f"; {sent.sent_bytes:,} had to be sent" if sent.sent_bytes < sent.bytes else ""
+        print(f"{name}: {sent.bytes:,} bytes in {sent.seconds:.1f} s, {what}{lacked}\n")
         rows = ((state, format_ids(some), len(some)) for state, some in sorted(states.items()))
         print_table(("state", "receivers", "count"), rows, words=2)
     raise typer.Exit(0 if ok else 1)
@@ -141,7 +181,7 @@ def receive(
         float | None, typer.Option(min=0.1, help="Give up after this many idle seconds.")
     ] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace a file of the same name.")
+        bool, typer.Option("--overwrite", help="Replace files that differ.")
     ] = False,
     port: PortOption = records.PORT,
     as_json: Json = False,
@@ -169,7 +209,7 @@ def receive(
             for one in receiver.transfers():
                 what = f"{one.name or 'a transfer'} from BFR {one.source}"
                 log.info("%s: %s, %s", what, one.state, one.why or f"{one.bytes:,} bytes")
-                # A file that was cut off has left nothing behind, and may well come again.
+                # A file that was cut off has not got its name, and may well come again.
                 if one.state != "busy" and not (
                     one.state == "cut_off" and (to_folder or not one.bytes)
                 ):

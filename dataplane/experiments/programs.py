@@ -93,6 +93,25 @@ def number(address: str, port: str, rate: str) -> None:
     print(json.dumps({"count": sent, "seconds": time.monotonic() - start}))
 
 
+def broadcast(port: str, rate: str, *addresses: str) -> None:
+    """Sends a steady stream to each address until SIGTERM. A datagram ends with "TV", the stream's
+    index and its own number."""
+    stop, start, sent = _until_sigterm(), time.monotonic(), 0
+    with (
+        socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as ipv6,
+        socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as ipv4,
+    ):
+        ipv6.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 16)
+        ipv4.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 16)
+        while not stop.is_set():
+            for index, address in enumerate(addresses):
+                datagram = struct.pack("!1308x2sHI", b"TV", index, sent)
+                (ipv6 if ":" in address else ipv4).sendto(datagram, (address, int(port)))
+            sent += 1
+            time.sleep(max(0, start + sent / int(rate) - time.monotonic()))
+    print(json.dumps({"count": sent}))
+
+
 def count(port: str) -> None:
     """Counts numbered datagrams until SIGTERM, and those that come after a higher number."""
     stop, seen = _until_sigterm(), set[int]()

@@ -36,6 +36,12 @@ def _contents(file: IO[bytes] | None) -> str:
     return data.decode(errors="replace")
 
 
+def cpu_seconds(process: Path) -> float:
+    """Of all threads in a folder of /proc, with the time that the kernel works on their behalf."""
+    tasks = (process / "task").glob("*/schedstat")
+    return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+
+
 class Process:
     """A program in a host. It ends with the lab at the latest."""
 

@@ -159,14 +159,11 @@ class Lab:
         there.call("configure", interfaces={workload: {}}, gateways=[])
         return time.monotonic() - start
 
-    def set_link(self, router: str, peer: str, up: bool) -> None:
-        """Cuts the veths between a router and another node, or fixes them."""
-        attachments = self.addressing.attachments.get(router, ()) if router in self.routers else ()
-        ends = [
-            end
-            for end in attachments
-            if self.addressing.peer(end).node == peer and end.link.driver != "tap"
-        ]
+    def set_link(self, router: str, peer: str, up: bool, number: int | None = None) -> None:
+        """Cuts the veths between a router and another node, or restores them. Of parallel links,
+        `number` chooses one, from 1."""
+        links = self.addressing.links_between(router, peer, number)
+        ends = [end for end in links if router in self.routers and end.link.driver != "tap"]
         if not ends:
             raise InputError(f"no veth joins a router {router!r} to {peer!r}; name the ends of one")
         for end in ends:

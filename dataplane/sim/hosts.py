@@ -17,6 +17,7 @@ from dataplane.engine.plugins.declarations import Action, behaviour, section
 from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import InputError, IPAddress
 from dataplane.sim.streams import Streams, install_streams
+from dataplane.sim.viewer import Viewer, install_viewer
 from dataplane.topology import Requests
 
 _NEVER = np.iinfo(np.uint64).max  # the time of an open request; one less, of a failed one
@@ -86,7 +87,9 @@ def _install_server(setup: Setup, server: Any) -> None:
         setup.own(vip, _Server())
 
 
-def host_config(name: str, plan: Plan, client: Client | None, streams: Streams) -> Config:
+def host_config(
+    name: str, plan: Plan, client: Client | None, streams: Streams, viewer: Viewer | None
+) -> Config:
     """Like a lab's host, it takes SRHs and tunnels off at its SID."""
     topology, addressing = plan.topology, plan.addressing
     ends = addressing.attachments[name]
@@ -108,6 +111,8 @@ def host_config(name: str, plan: Plan, client: Client | None, streams: Streams) 
         else:
             sent = {one.group for one in topology.groups if name in one.sources}
             routes += [f"{group} metric 1 via {gateway.address(group.version)}" for group in sent]
+    if viewer:
+        sections["viewer"] = viewer
     if topology.streams:
         sections["streams"] = streams.of_host(name)
     if pools := [pool for pool in topology.services if name in pool.servers]:
@@ -118,6 +123,7 @@ def host_config(name: str, plan: Plan, client: Client | None, streams: Streams) 
         _install_client,
         _install_server,
         install_streams,
+        install_viewer,
         *plan.host_keys.get(name, {}).get("plugins", ()),
     ]
     return Config(ports=ports, routes=routes, plugins=plugins, **sections)

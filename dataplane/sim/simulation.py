@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dataplane.bier.membership.members import Channel
+from dataplane.bier.membership.messages import ANY
 from dataplane.control.config import Config
 from dataplane.deploy.plan import Plan
-from dataplane.engine.native import CData, ffi, lib
+from dataplane.engine.native import CData, ffi, lib, packed
 from dataplane.engine.rib.feature import Context
 from dataplane.engine.rib.settings import Settings
 from dataplane.engine.runtime.memory import Router
 from dataplane.engine.workers.group import Workers
 from dataplane.impair.channel import channel_fields
-from dataplane.inputs import InputError, check_known, located, suggest
+from dataplane.inputs import InputError, check_known, located, parse_address, suggest
 from dataplane.sim.hosts import Client, host_config
 from dataplane.sim.streams import Delivery, Streams
+from dataplane.sim.viewer import Viewer
 from dataplane.topology import Topology
 from dataplane.topology.addressing import Attachment
 from dataplane.topology.traffic import MAX_SECONDS
@@ -74,6 +77,7 @@ class Simulation:
         routers = {name: _Node(plan.config(name), f"{seed} {name}") for name in topology.routers}
         self.routers: Mapping[str, Router] = routers
         hosts: dict[str, _Node] = {}
+        self._viewers: dict[str, Viewer] = {}
         with located(topology.loaded_from):
             self.clients = {
                 stream.client: Client(
@@ -82,9 +86,13 @@ class Simulation:
                 for stream, rng in zip(topology.requests, for_streams, strict=True)
             }
             self._streams = Streams(addressing)
+            joining = {name for one in topology.groups if one.membership for name in one.receivers}
             for name in topology.hosts:
                 with located(f"hosts.{name}"):
-                    config = host_config(name, plan, self.clients.get(name), self._streams)
+                    if name in joining:
+                        self._viewers[name] = Viewer(name, addressing)
+                    roles = self.clients.get(name), self._streams, self._viewers.get(name)
+                    config = host_config(name, plan, *roles)
                     hosts[name] = _Node(config, f"{seed} {name}")
                 if name in plan.host_keys:  # one engine stands for the kernel too
                     hosts[name].core.workers.first.ports.any_mac = True
@@ -112,6 +120,22 @@ class Simulation:
         check_known("router", router, self.routers)
         return self.plan.config(router, **self.plan.addressing.expand(changes))
 
+    def join(self, host: str, group: str, source: str | None = None) -> None:
+        """Lets a host join a group with `membership`, for any source or for the host `source`."""
+        self._viewer(host, group).set(self._channel(group, source), is_joined=True)
+
+    def leave(self, host: str, group: str, source: str | None = None) -> None:
+        """Undoes `join`."""
+        self._viewer(host, group).set(self._channel(group, source), is_joined=False)
+
+    def set_link(self, node: str, peer: str, up: bool, number: int | None = None) -> None:
+        """Cuts the links between two nodes, or restores them. Of parallel links, `number` chooses
+        one, from 1."""
+        if not (ends := self.plan.addressing.links_between(node, peer, number)):
+            raise InputError(f"no link joins {node!r} to {peer!r}; name the ends of one")
+        for end in (*ends, *map(self.plan.addressing.peer, ends)):
+            self._nodes[end.node].set_link(end.name, up)
+
     def run(self, seconds: float | None = None) -> None:
         """Lets that much time pass; by default, as much as all requests and streams take."""
         if seconds is not None:
@@ -133,6 +157,20 @@ class Simulation:
     def streams(self) -> list[Delivery]:
         """For each stream, in the topology's order: what was sent, and what each host has got."""
         return self._streams.deliveries()
+
+    def _viewer(self, host: str, group: str) -> Viewer:
+        found = self.plan.topology.group_at(group)
+        if not (found and found.membership):
+            raise InputError(f"{group!r} is not a group with `membership = true`; add it as one")
+        check_known(f"receiver of {group}", host, found.receivers)
+        return self._viewers[host]
+
+    def _channel(self, group: str, source: str | None) -> Channel:
+        address = parse_address(group)
+        if source is None:
+            return packed(address), ANY
+        check_known("host", source, self.hosts)
+        return packed(address), packed(self.plan.addressing.address(source, address.version))
 
     def _advance(self, seconds: float) -> None:
         end, nodes = self._c.now + round(seconds * 1e9), self._nodes.values()

@@ -71,6 +71,13 @@ class Addressing:
     def peer(self, end: Attachment) -> Attachment:
         return self.pairs[end.number - 1][2 - end.side]
 
+    def links_between(self, node: str, peer: str, number: int | None = None) -> list[Attachment]:
+        """The ends at `node` of all links to `peer`, or of the one with that `number`, from 1."""
+        ends = [end for end in self.attachments.get(node, ()) if self.peer(end).node == peer]
+        if ends and number is not None and number not in range(1, len(ends) + 1):
+            raise InputError(f"{node} and {peer} have no link {number}; use 1 to {len(ends)}")
+        return ends if number is None else ends[number - 1 : number]
+
     def gateway(self, host: str) -> Attachment | None:
         """The router's end of a host's first link to a router."""
         peers = map(self.peer, self.attachments[host])

@@ -167,12 +167,16 @@ class Pool(Model):
 
 
 class Group(Model):
-    """A multicast group that BIER carries from the hosts `sources` to the hosts `receivers`."""
+    """A multicast group that BIER carries from the hosts `sources` to the hosts `receivers`.
+
+    With `membership`, a receiver gets it only while it has joined it.
+    """
 
     group: Annotated[IPAddress, PlainValidator(parse_address)]
     sources: Names
     receivers: Names
     reliable: bool = False
+    membership: bool = False
 
 
 class Workload(Model):
@@ -303,6 +307,11 @@ class Topology(Loaded):
             _check(f"services[{index}].weights", pool.weights, pool.servers, "server")
         for index, group in enumerate(self.groups):
             _check(f"groups[{index}]", (*group.sources, *group.receivers), self.hosts, "host")
+            for name in group.receivers if group.membership else ():
+                if self.hosts[name].bier:
+                    raise InputError(
+                        f"groups[{index}]: {name} joins at its router; take `bier` off that host"
+                    )
         for name, workload in self.workloads.items():
             if name in nodes or name in ("lo", "all", "default"):
                 raise InputError(f"workloads.{name}: that name is taken; choose another")

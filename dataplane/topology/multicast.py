@@ -9,12 +9,15 @@ from dataplane.topology.addressing import FEEDBACK_SIDS, Addressing, Attachment
 
 
 class Multicast:
-    """A BFR-id is its node's number."""
+    """A BFR-id is its node's number. With `dynamic`, the BIFTs follow the routes."""
 
     def __init__(
-        self, addressing: Addressing, towards: Callable[[str, Iterable[str]], list[Attachment]]
+        self,
+        addressing: Addressing,
+        towards: Callable[[str, Iterable[str]], list[Attachment]],
+        dynamic: bool,
     ) -> None:
-        self._addressing, self._towards = addressing, towards
+        self._addressing, self._towards, self._dynamic = addressing, towards, dynamic
         self._topology = topology = addressing.topology
         self._engines = {name: host for name, host in topology.hosts.items() if host.bier}
         self._members = [*topology.routers, *self._engines]
@@ -49,9 +52,14 @@ class Multicast:
                 peer = peer.engine
                 keys["ports"][end.name] = {"neighbours": {str(peer.ipv6.ip): peer.mac}}
                 keys["routes"] += [f"{addressing.feedback_sid(peer.node)} via {peer.ipv6.ip}"]
-            if end.name in behind:
+            if end.name in behind and (peer.node in self._engines or not self._dynamic):
                 neighbour = {"via": str(peer.ipv6.ip), "dev": end.name, "ids": behind[end.name]}
                 keys["bier"]["neighbours"].append(neighbour)
+        if self._dynamic:
+            others = (one for one in self._members if self._router_of(one) != router)
+            keys["bier"]["prefixes"] = {
+                str(addressing.numbers[one]): str(addressing.sid(one)) for one in others
+            }
         reached = {addressing.numbers[router]}.union(*behind.values())
         for index, (_, sources, receivers) in enumerate(self._groups):
             if any(self._router_of(source) == router for source in sources):
@@ -77,13 +85,15 @@ class Multicast:
         bier: dict[str, Any] = {"id": numbers[node], "neighbours": [], "ingress": [], "egress": []}
         reliable = node in self._engines
         for group, sources, receivers in self._groups:
-            name = {"group": str(group.group)}
+            name: dict[str, Any] = {"group": str(group.group)}
+            name |= {"membership": True} if group.membership else {}
             if node in sources:
                 ids = sorted(numbers[one] for one in receivers)
                 ingress = {"ids": ids, "ports": sources[node], "reliable": group.reliable}
                 bier["ingress"].append(name | ingress)
             if node in receivers:
-                bier["egress"].append(name | {"ports": receivers[node]})
+                told = {"ids": sorted(numbers[one] for one in sources)} if group.membership else {}
+                bier["egress"].append(name | {"ports": receivers[node]} | told)
             reliable |= group.reliable and (node in sources or node in receivers)
         bier |= {"mtu": self._mtu} if self._mtu else {}
         return bier | ({"reliable": {"sids": FEEDBACK_SIDS}} if reliable else {})

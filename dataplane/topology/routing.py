@@ -50,7 +50,7 @@ class Routing:
         )
         self._owners = self._find_owners()
         self._reach: dict[str, dict[str, float]] = {}
-        self._multicast = Multicast(addressing, self.towards)
+        self._multicast = Multicast(addressing, self.towards, dynamic)
 
     def configuration(self, router: str) -> dict[str, Any]:
         """The keys of the router's file."""

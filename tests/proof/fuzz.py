@@ -269,7 +269,7 @@ def rest_target() -> Target:
     router = the_rest(
         plugins=[hosts._install_client, hosts._install_server, _install_sink],
         client=hosts.Client(requests, ip_address(own), np.random.default_rng(1)),
-        server=([ip_address(SERVER)], [80], 2),
+        server=([ip_address(SERVER)], 1 << 80, 2),
         streams=(
             stream,
             ffi.new("struct dp_arrivals[1]"),

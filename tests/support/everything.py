@@ -242,6 +242,25 @@ OTHER_SIDS = {
 }
 
 
+_JOINED = {
+    "ingress": [
+        {"group": "ff0e::/16", "membership": True, "reliable": True},
+        {"group": "239.0.0.0/8", "membership": True},
+    ],
+    "egress": [
+        {"group": one, "ports": ["in0"], "membership": True} for one in ("ff0e::/16", "239.0.0.0/8")
+    ],
+}
+_GROUP_MESSAGES = [
+    multicast.report("ff0e::1"),
+    multicast.report("ff0e::2", 5, [CLIENT]),
+    multicast.report("ff0e::1", 3),
+    multicast.report("239.0.0.1"),
+    multicast.query("fe80::1"),
+    multicast.query("192.0.2.2", "239.0.0.1"),
+]
+
+
 def the_rest(**sections: Any) -> Router:
     """Reliable multicast, meters, impairments, and the behaviours that `everything` lacks."""
     return router(
@@ -254,8 +273,15 @@ def the_rest(**sections: Any) -> Router:
         impair={"out0": {"rate": "10M", "jitter": 0.01, "loss": 0.1, "duplicate": 0.1, "seed": 1}},
         bier={
             "id": multicast.OWN,
-            "neighbours": [{"via": "2001:db8:b::2", "ids": [1, 2, 3, 4, 300]}],
-            "ingress": [{"group": multicast.GROUP, "ids": [2, 3, 300], "reliable": True}],
+            "neighbours": [
+                {"via": "2001:db8:b::2", "ids": [1, 2, 3, 4, 300]},
+                {"via": "fe80::3", "dev": "vm", "ids": [3, 4], "metric": 1},
+            ],
+            "ingress": [
+                {"group": multicast.GROUP, "ids": [2, 3, 300], "reliable": True},
+                *_JOINED["ingress"],
+            ],
+            "egress": [{"group": "ff00::/8", "ports": ["in0", "vm"]}, *_JOINED["egress"]],
             "reliable": {"sids": "fc00:{id}::b1e", "peerstrings": 2, "window": 64, "flows": 16},
         },
         **sections,
@@ -276,6 +302,10 @@ OTHER_FRAMES = [
         *(make(n) for make in (multicast.data, multicast.repair) for n in (0, 1, 5, 70)),
         multicast.data(3, **_PEERS),
         multicast.heartbeat(9),
+        *_GROUP_MESSAGES,
+        *(BIER.to([multicast.OWN], bfir_id=3) / one for one in _GROUP_MESSAGES),
+        ip6("ff0e::1") / UDP(),
+        ip4("239.0.0.1") / UDP(),
         *(ip6("fd08::3") / UDP(sport=port, dport=9) for port in range(4)),
         multicast.nack(3, 0, 0b1011),
         multicast.nack(3, 0, 0b1011, (multicast.OWN, 4, multicast.SOURCE)),

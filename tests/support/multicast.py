@@ -2,7 +2,18 @@
 
 from contextlib import suppress
 
-from scapy.layers.inet6 import UDP, IPv6
+from scapy.layers.igmp import IGMP, IGMPv3_MQ, IGMPv3_MR, IGMPv3_MR_Group
+from scapy.layers.inet import IP, IPOption_Router_Alert
+from scapy.layers.inet6 import (
+    UDP,
+    ICMPv6MLDMultAddrRec,
+    ICMPv6MLQuery2,
+    ICMPv6MLReport,
+    ICMPv6MLReport2,
+    IPv6,
+    IPv6ExtHdrHopByHop,
+    RouterAlert,
+)
 from scapy.packet import Raw
 
 from dataplane.bier import Socket
@@ -140,6 +151,36 @@ def sent(layer, *outs):
 
 def asked(*outs):
     return [number for frame in sent(Nack, *outs) for number in frame[Nack].sequences()]
+
+
+def _on_link(sender, to, message):
+    if ":" in to:
+        alert = IPv6ExtHdrHopByHop(options=[RouterAlert()])
+        return IPv6(src=sender, dst=to, hlim=1) / alert / message
+    return IP(src=sender, dst=to, ttl=1, options=[IPOption_Router_Alert()]) / message
+
+
+def report(group, kind=4, sources=()):
+    """Of MLDv2 or IGMPv3, by Scapy. 4 joins for any source and 3 leaves; 5 and 6 do so for some."""
+    if ":" in group:
+        record = ICMPv6MLDMultAddrRec(rtype=kind, dst=group, sources=[*sources])
+        return _on_link("fe80::9", "ff02::16", ICMPv6MLReport2(records=[record]))
+    record = IGMPv3_MR_Group(rtype=kind, maddr=group, srcaddrs=[*sources])
+    return _on_link("192.0.2.9", "224.0.0.22", IGMPv3_MR(records=[record]))
+
+
+def older(group, kind):
+    """Of MLDv1, IGMPv2 or IGMPv1, by its type."""
+    if ":" in group:
+        return _on_link("fe80::9", group, ICMPv6MLReport(type=kind, mladdr=group))
+    return _on_link("192.0.2.9", group, IGMP(type=kind, mrcode=0, gaddr=group))
+
+
+def query(sender, group=None):
+    if ":" in sender:
+        return _on_link(sender, group or "ff02::1", ICMPv6MLQuery2(mladdr=group or "::", QQIC=60))
+    message = IGMPv3_MQ(gaddr=group or "0.0.0.0", qqic=60)
+    return _on_link(sender, group or "224.0.0.1", message)
 
 
 def path_of(frame):

@@ -20,8 +20,7 @@ static bool sid_of(const struct dp_reliable_settings *settings, uint16_t id,
 static void seal(struct dp_frame *frame) {
     struct dp_udp *udp = dp_transport(frame, sizeof *udp);
     udp->checksum = 0;
-    uint16_t sum = dp_checksum(udp, frame->length - frame->transport, dp_pseudo_sum(frame));
-    udp->checksum = sum ? sum : 0xffff;
+    udp->checksum = dp_udp_checksum(udp, frame->length - frame->transport, dp_pseudo_sum(frame));
 }
 
 void dp_send_feedback(struct dp_worker *worker, const struct dp_sequence *flow, uint8_t type,
@@ -66,9 +65,10 @@ static const char *check(const struct dp_frame *frame) {
         udp->ports.destination != htobe16(DP_FEEDBACK_PORT))
         return "reliable_malformed";
     uint8_t type = ((const struct dp_feedback *)(udp + 1))->type;
-    size_t size = type == DP_SHIM_NACK ? sizeof(struct dp_nack) : sizeof(struct dp_report);
-    if ((type != DP_SHIM_NACK && type != DP_SHIM_REPORT) ||
-        !dp_transport(frame, sizeof *udp + size))
+    size_t size = type == DP_SHIM_NACK     ? sizeof(struct dp_nack)
+                  : type == DP_SHIM_REPORT ? sizeof(struct dp_report)
+                                           : 0;
+    if (type < DP_SHIM_NACK || type > DP_SHIM_NOTE || !dp_transport(frame, sizeof *udp + size))
         return "reliable_malformed";
     return dp_checksum(udp, frame->length - frame->transport, dp_pseudo_sum(frame)) ? "bad_checksum"
                                                                                     : NULL;
@@ -116,7 +116,11 @@ static void take(struct dp_worker *worker, struct dp_frame *frame,
                                                 source == settings->bier->id);
     if (message->type == DP_SHIM_NACK) {
         take_nack(worker, frame, settings->reliable, flow, (void *)message);
-    } else if (flow && flow->sender) {
+    } else if (message->type == DP_SHIM_NOTE && flow && flow->sender && flow->sender->notes) {
+        dp_inbox_put(worker, flow->sender->notes, frame,
+                     (size_t)((uint8_t *)(message + 1) - frame->data),
+                     (struct dp_letter){.sender = be16toh(message->sender)});
+    } else if (message->type == DP_SHIM_REPORT && flow && flow->sender) {
         dp_hear_report(worker, flow->sender, (void *)message);
         dp_consume(worker, frame);
     } else {

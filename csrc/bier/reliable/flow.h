@@ -38,6 +38,7 @@ struct dp_sequence {
             uint32_t turns; /* that repairs may take while new packets wait */
         };
         struct {
+            union dp_address group; /* of the IP packet that it has last delivered */
             uint32_t delivered;
             uint32_t latest, source_oldest; /* as the last packet from the source had them */
             uint32_t far_next;              /* what would follow the last jump that was refused */

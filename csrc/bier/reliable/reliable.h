@@ -2,6 +2,7 @@
  */
 #pragma once
 #include "bier/bier.h"
+#include "bier/inbox.h"
 #include "core/python.h"
 
 enum {
@@ -11,6 +12,7 @@ enum {
     DP_MAX_PENDING_REPAIRS = 8192,
     DP_MAX_PEERS = 4, /* in one NACK */
     DP_MAX_REPAIR_SIZE = 64,
+    DP_MAX_NOTE = 1024,
 };
 
 enum dp_shim_flag { DP_LOSSLESS = 0x80, DP_ENDED = 0x40, DP_CLOSED = 0x20, DP_BY_PEER = 0x10 };
@@ -61,7 +63,8 @@ struct dp_sender {
     uint32_t first, sent, end; /* of these destinations; next to send; next to take */
     uint32_t floor;            /* a lossless flow keeps all from here on */
     uint64_t sent_bytes;
-    uint64_t review_at; /* when to call Python; 0 for never */
+    uint64_t review_at;     /* when to call Python; 0 for never */
+    struct dp_inbox *notes; /* or NULL */
 };
 
 /* Packets that a peer was asked for, and has brought. */
@@ -124,9 +127,14 @@ void dp_reliable_feedback(struct dp_worker *worker, struct dp_frame **frames, si
 bool dp_sender_open(struct dp_worker *worker, struct dp_reliable *reliable,
                     struct dp_sender *sender);
 
-/* Queues datagrams, which lie back to back, and returns for how many there was room. */
-size_t dp_sender_write(struct dp_worker *worker, struct dp_sender *sender, const char *bytes,
-                       const uint16_t *lengths, size_t count);
+/* Queues a datagram. False if there is no room. */
+bool dp_sender_write(struct dp_worker *worker, struct dp_sender *sender, const char *bytes,
+                     size_t size);
+
+/* The same for bytes, which it cuts into datagrams of `size` that begin with `kind`. Returns the
+ * bytes that it has taken. */
+size_t dp_sender_pour(struct dp_worker *worker, struct dp_sender *sender, const char *bytes,
+                      size_t count, uint16_t size, uint8_t kind);
 
 /* To be called when its fields have changed; and when its destinations have. */
 void dp_sender_changed(struct dp_worker *worker, struct dp_sender *sender);
@@ -139,15 +147,23 @@ enum dp_ending { DP_GOES_ON, DP_WHOLE, DP_CUT_OFF, DP_DISMISSED };
 struct dp_reading {
     uint32_t flow;
     uint32_t lost; /* just before this */
-    uint16_t source, length;
-    uint32_t ending;
+    uint16_t source, ending;
+    uint32_t length;
 };
 
-/* Returns the bytes that it has filled. */
+/* Returns the bytes that it has filled. Unless `kind` is 0, it joins the datagrams that begin with
+ * that byte to the one before, if that does too, and leaves their first byte out. */
 size_t dp_reliable_read(struct dp_worker *worker, struct dp_reliable *reliable, uint16_t port,
-                        uint8_t *buffer, size_t capacity);
+                        uint8_t *buffer, size_t capacity, uint8_t kind);
 void dp_reliable_answer(struct dp_reliable *reliable, uint16_t source, uint32_t flow,
                         uint32_t verdict);
+/* Sends the flow's source a datagram, once. */
+void dp_reliable_note(struct dp_worker *worker, struct dp_reliable *reliable, uint16_t source,
+                      uint32_t flow, const char *bytes, size_t size);
+
+/* For a group that this router is about to ask for again: it is not owed what it has missed. */
+void dp_reliable_forget_group(struct dp_worker *worker, struct dp_reliable *reliable,
+                              const char group[16]);
 void dp_reliable_unbind(struct dp_worker *worker, struct dp_reliable *reliable, uint16_t port);
 
 /* C only. */

@@ -166,15 +166,29 @@ static bool append(struct dp_worker *worker, struct dp_sequence *flow, const voi
     return true;
 }
 
-size_t dp_sender_write(struct dp_worker *worker, struct dp_sender *sender, const char *bytes,
-                       const uint16_t *lengths, size_t count) {
-    /* What waits must not push out of the cache what has just been sent. */
-    uint32_t most_waiting = (uint32_t)dp_most(sender->flow->reliable->window / 4, 1);
+/* What waits must not push out of the cache what has just been sent. */
+static bool may_queue(const struct dp_sender *sender) {
+    return sender->end - sender->sent < dp_most(sender->flow->reliable->window / 4, 1);
+}
+
+bool dp_sender_write(struct dp_worker *worker, struct dp_sender *sender, const char *bytes,
+                     size_t size) {
+    bool taken = may_queue(sender) && append(worker, sender->flow, bytes, size);
+    dp_sender_changed(worker, sender);
+    return taken;
+}
+
+size_t dp_sender_pour(struct dp_worker *worker, struct dp_sender *sender, const char *bytes,
+                      size_t count, uint16_t size, uint8_t kind) {
+    struct dp_sequence *flow = sender->flow;
     size_t taken = 0;
-    for (; taken < count && sender->end - sender->sent < most_waiting &&
-           append(worker, sender->flow, bytes, lengths[taken]);
-         taken++)
-        bytes += lengths[taken];
+    while (taken < count && may_queue(sender) && append(worker, flow, &kind, 1)) {
+        struct dp_packet *packet = dp_packet(flow, flow->end - 1);
+        size_t part = dp_least(count - taken, size - 1u);
+        memcpy(dp_payload(flow, packet) + 1, bytes + taken, part);
+        packet->length += (uint16_t)part;
+        taken += part;
+    }
     dp_sender_changed(worker, sender);
     return taken;
 }

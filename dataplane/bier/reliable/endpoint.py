@@ -1,7 +1,7 @@
 """A router's reliable flows, which outlive its configurations."""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 
 from dataplane.bier.bift import split_by_set
@@ -30,6 +30,13 @@ class Shape:
     cache: int
 
 
+def receivers_of(ids: Iterable[int], length: int) -> list[CData]:
+    """An array of `struct dp_bier_receivers`, and then what it points to."""
+    sets = split_by_set(ids, length)
+    strings = [words(bits.to_bytes(length // 8)) for bits in sets.values()]
+    return [ffi.new("struct dp_bier_receivers[]", [*zip(sets, strings, strict=True)]), *strings]
+
+
 class Sender:
     """Owns a `struct dp_sender`, and the bitstrings that it points to."""
 
@@ -43,12 +50,10 @@ class Sender:
         ids = frozenset(ids)
         if field in self._addressed and self._addressed[field][0] == ids:
             return False
-        sets = split_by_set(ids, self._length)
-        strings = [words(bits.to_bytes(self._length // 8)) for bits in sets.values()]
-        rows = ffi.new("struct dp_bier_receivers[]", list(zip(sets, strings, strict=True)))
+        rows, *_ = memory = receivers_of(ids, self._length)
         steps.set(self.c, **{field: rows, f"{field}_count": len(rows)})
         steps.keep(self._addressed.get(field))
-        self._addressed[field] = (ids, [rows, *strings])
+        self._addressed[field] = (ids, memory)
         return True
 
     def listens(self, bfr_id: int) -> bool:
@@ -67,7 +72,7 @@ class Endpoint:
             raise InputError("reliable: there is no memory for it; lower cache, flows or window")
         self.c: CData = ffi.gc(reliable, lib.dp_reliable_free)
         self.c.random, self.c.started = seed, workers.now
-        self._groups: dict[str, tuple[Sender, object]] = {}  # each with its latest user
+        self._groups: dict[Hashable, tuple[Sender, object]] = {}  # each with its latest user
         self.ask_policy: Callable[[], object] | None = None
         self.reviews: list[Callable[[], None]] = []
         self.reachable: frozenset[int] = frozenset()
@@ -87,20 +92,20 @@ class Endpoint:
             self.version += 1
             self.news.notify_all()
 
-    def group_sender(self, name: str) -> Sender:
+    def group_sender(self, name: Hashable) -> Sender:
         return (
             self._groups[name][0] if name in self._groups else Sender(self.shape.bitstring_length)
         )
 
     def start_group(
-        self, name: str, sender: Sender, ids: set[int], user: object, steps: Steps
+        self, name: Hashable, sender: Sender, ids: set[int], user: object, steps: Steps
     ) -> None:
         self._groups[name] = sender, user
         sender.address("listening", ids, steps)
         if sender.address("everyone", ids, steps):
             steps.call_last(lib.dp_sender_readdressed, self.workers.first, sender.c)
 
-    def end_group(self, name: str, user: object, steps: Steps) -> None:
+    def end_group(self, name: Hashable, user: object, steps: Steps) -> None:
         """Does nothing if the group has another user now."""
         if name in self._groups and self._groups[name][1] is user:
             steps.call(lib.dp_sender_close, self.workers.first, self._groups.pop(name)[0].c)

@@ -48,7 +48,7 @@ class Attachment:
         settings, self._feature = bier.reliable, setup.feature(Reliability)
         self._sid, self._length = settings.sid_of(bier.id), bier.bitstring_length
         shape = Shape(bier.id, self._length, settings.flows, settings.window, settings.cache)
-        self._endpoint = endpoint = self._feature.endpoint_for(shape, setup)
+        self.endpoint = endpoint = self._feature.endpoint_for(shape, setup)
         self._overhead = lib.DP_SHIM_SIZE + settings.peerstrings * self._length // 8
         headers = lib.DP_BIER_HEADER + self._length // 8 + self._overhead
         if core_mtu - headers < 68:
@@ -77,7 +77,7 @@ class Attachment:
             steps.store(self._feature.settings, fields)
             steps.set(endpoint.c, settings=self._feature.settings)
             self._feature.endpoint, endpoint.ask_policy = endpoint, ask_policy
-            endpoint.reachable = frozenset({shape.id}.union(*(one.ids for one in bier.neighbours)))
+            endpoint.reachable = bier.known_ids()
             endpoint.max_size = min(core_mtu - headers, endpoint.c.slot_size)
 
         setup.on_commit(commit)
@@ -87,13 +87,13 @@ class Attachment:
 
     def group(self, name: str, ids: set[int], setup: Setup) -> dict[str, object]:
         """The fields that make a `struct dp_bier_group` reliable."""
-        endpoint, user = self._endpoint, object()
+        endpoint, user = self.endpoint, object()
         sender = setup.keep(endpoint.group_sender(name))
         setup.on_commit(lambda steps: endpoint.start_group(name, sender, ids, user, steps))
         setup.on_retire(lambda steps: endpoint.end_group(name, user, steps))
-        return {
-            "reliable": endpoint.c,
-            "sender": sender.c,
-            "overhead": self._overhead,
-            "most_payload": endpoint.c.slot_size,
-        }
+        return self.without_sender() | {"sender": sender.c}
+
+    def without_sender(self) -> dict[str, object]:
+        """For a group with membership, whose channels have the senders."""
+        c = self.endpoint.c
+        return {"reliable": c, "overhead": self._overhead, "most_payload": c.slot_size}

@@ -1,9 +1,10 @@
 """A socket's flow to one set of destinations: whom it waits for, and how fast it goes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
+from dataplane.bier.inbox import Letter, read_letters
 from dataplane.bier.reliable.endpoint import Endpoint, Sender
 from dataplane.bier.reliable.rate import SERIAL, RateControl
 from dataplane.engine.native import CData, ffi, lib
@@ -52,6 +53,7 @@ class Outgoing:
         self._endpoint, self._workers = endpoint, endpoint.workers
         self._sender = Sender(endpoint.shape.bitstring_length)
         self._shared_members = ffi.new("struct dp_member[]", [{"id": one} for one in sorted(ids)])
+        self._notes: CData = None
         c = self._sender.c
         c.members, c.member_count, c.port = self._shared_members, len(ids), port
         c.flags = lib.DP_LOSSLESS if lossless else 0
@@ -74,11 +76,25 @@ class Outgoing:
         self._run(Steps())
         return int(self._c.end - self._c.sent) & SERIAL
 
-    def write(self, datagrams: Sequence[bytes]) -> int:
-        """For how many there was room."""
-        lengths, steps = ffi.new("uint16_t[]", [len(one) for one in datagrams]), Steps()
-        arguments = self._sender.c, b"".join(datagrams), lengths, len(lengths)
-        written = steps.call(lib.dp_sender_write, self._workers.first, *arguments)
+    def write(self, datagram: bytes) -> int:
+        """Whether there was room."""
+        return self._queue(lib.dp_sender_write, datagram, len(datagram))
+
+    def pour(self, kind: int, data: CData, size: int) -> int:
+        """For how many bytes there was room."""
+        return self._queue(lib.dp_sender_pour, data, size, self._endpoint.max_size, kind)
+
+    def notes(self) -> list[Letter]:
+        """They are collected from the first call on."""
+        if self._notes is None:
+            self._notes = ffi.new("struct dp_inbox *")
+            (steps := Steps()).set(self._sender.c, notes=self._notes)
+            self._run(steps)
+        return [*read_letters(self._workers, self._notes)]
+
+    def _queue(self, function: Any, *arguments: CData | int | bytes) -> int:
+        steps = Steps()
+        written = steps.call(function, self._workers.first, self._sender.c, *arguments)
         self._poll(steps)
         taken = written.value
         if (

@@ -5,11 +5,12 @@ import math
 import struct
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeVar
 
 from dataplane.bier.ids import format_ids, parse_ids
+from dataplane.bier.inbox import Letter
 from dataplane.bier.reliable.endpoint import Reliability
 from dataplane.bier.reliable.outgoing import Outgoing, Receipt, Verdict
 from dataplane.engine.native import ffi, lib
@@ -20,7 +21,8 @@ from dataplane.inputs import InputError, parse_rate
 T = TypeVar("T")
 Destination = tuple[Iterable[int] | str, int]
 _READING = struct.Struct("=IIHHI")  # struct dp_reading
-_READ_BYTES = 1 << 19
+_READ_BYTES = 1 << 20
+_GATHERING = 0.01  # seconds
 _LOOK_SECONDS = 0.2  # whether the router still runs
 
 
@@ -82,6 +84,7 @@ class Socket:
         self._port = 0
         self._unread: deque[Reading] = deque()
         self._closed = False
+        self._joined, self._has_caught_up = 0, False
 
     @property
     def max_size(self) -> int:
@@ -108,7 +111,10 @@ class Socket:
 
     def sendto(self, data: bytes, destination: Destination) -> None:
         """`destination` is (BFR-ids, port). Each has a flow of its own, which keeps its order."""
-        self.send_many([bytes(memoryview(data))], destination)
+        key, datagram = self._key(destination), bytes(memoryview(data))
+        if not 1 <= len(datagram) <= self.max_size:
+            raise OSError(errno.EMSGSIZE, f"a datagram has 1 to {self.max_size} bytes")
+        self._wait(lambda: self._flow(key).write(datagram) or None)
 
     def finish(self, destination: Destination) -> dict[int, Receipt]:
         """Ends that flow, waits until it has been read, and tells by BFR-id how each has fared."""
@@ -169,16 +175,16 @@ class Socket:
             self._flows[key] = Outgoing(self.endpoint, key[0], key[1], *self._options)
         return self._flows[key]
 
-    def send_many(self, datagrams: Sequence[bytes], destination: Destination) -> None:
-        key, done = self._key(destination), 0
+    def pour(self, kind: bytes, data: bytes, destination: Destination) -> None:
+        """Sends bytes in as many datagrams as they need, each of which begins with `kind`."""
+        key, done, pointer = self._key(destination), 0, ffi.from_buffer(data)
 
         def write() -> int | None:
-            return self._flow(key).write(datagrams[done:]) or None
+            return self._flow(key).pour(kind[0], pointer + done, len(data) - done) or None
 
-        if not all(1 <= len(one) <= self.max_size for one in datagrams):
-            raise OSError(errno.EMSGSIZE, f"a datagram has 1 to {self.max_size} bytes")
-        while done < len(datagrams):
+        while done < len(data):
             done += self._wait(write)
+        ffi.release(pointer)
 
     def receipts(self, destination: Destination) -> dict[int, Receipt]:
         return self._do(lambda: self._flow(self._key(destination)).receipts())
@@ -186,9 +192,24 @@ class Socket:
     def unsent(self, destination: Destination) -> int:
         return self._do(lambda: self._flow(self._key(destination)).unsent)
 
+    def join_datagrams(self, kind: bytes) -> None:
+        """For bulk data: from now on `read` waits for a moment, and gives a run of datagrams that
+        begin with this byte as if it were one."""
+        self._joined = kind[0]
+
+    def note(self, source: int, flow: int, data: bytes) -> None:
+        """Sends a flow's source a datagram, which may be lost."""
+        self._do(lambda: self._call(lib.dp_reliable_note, source, flow, data, len(data)))
+
+    def notes(self, destination: Destination) -> list[Letter]:
+        """Those that have come since the last call."""
+        return self._do(lambda: self._flow(self._key(destination)).notes())
+
     def read(self) -> Reading:
         if not self._port:
             raise OSError(errno.EINVAL, "the socket has no port; call bind() first")
+        if not self._unread and self._joined and self._has_caught_up and self._workers.threads:
+            time.sleep(_GATHERING)
         if not self._unread:
             self._unread += _readings(self._wait(self._fetch))
         return self._unread.popleft()
@@ -198,7 +219,8 @@ class Socket:
         return bool(self._unread and self._unread[0].flow == last.flow and self._unread[0].data)
 
     def _fetch(self) -> bytes | None:
-        size = self._call(lib.dp_reliable_read, self._port, self._buffer, len(self._buffer))
+        size = self._call(lib.dp_reliable_read, self._port, self._buffer, _READ_BYTES, self._joined)
+        self._has_caught_up = size < _READ_BYTES // 2
         return bytes(ffi.buffer(self._buffer, size)) or None
 
     def answer(self, source: int, flow: int, verdict: Verdict) -> None:
@@ -236,6 +258,6 @@ class Socket:
 def _readings(data: bytes) -> Iterator[Reading]:
     at = 0
     while at < len(data):
-        flow, lost, source, length, ending = _READING.unpack_from(data, at)
+        flow, lost, source, ending, length = _READING.unpack_from(data, at)
         at += _READING.size + length
         yield Reading(flow, lost, source, ending, data[at - length : at])

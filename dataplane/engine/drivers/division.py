@@ -20,6 +20,7 @@ _ALWAYS_THE_HOSTS = ("fe80::/10", "ff00::/8", "169.254.0.0/16", "224.0.0.0/4", "
 _ICMPV6, _ROUTING, _SRH = socket.IPPROTO_ICMPV6, socket.IPPROTO_ROUTING, 4
 _ICMP, _TCP, _UDP = socket.IPPROTO_ICMP, socket.IPPROTO_TCP, socket.IPPROTO_UDP
 _UNREACHABLE, _TIME_EXCEEDED, _FRAGMENT_BITS = 3, 11, 0x3FFF
+_MLD_QUERY, _MLD_REPORTS = 130, (131, 132, 143)
 _SYN, _RST, _ACK = 2, 4, 16
 
 
@@ -85,6 +86,7 @@ class Division:
     ethertypes: frozenset[int] = frozenset()  # that the router has behaviours for
     has_groups: bool = False  # it has a multicast route
     selectors: tuple[Selector, ...] = ()
+    is_querier: bool = False
 
     def longest_first(self) -> list[tuple[IPNetwork, bool]]:
         given = sorted(self.prefixes, key=lambda one: -one[0].prefixlen)
@@ -104,7 +106,10 @@ class Division:
         """What both get."""
         yield from ((has_type(one),) for one in sorted({ARP, *self.ethertypes}))
         yield from (_over_ipv6(_ICMPV6, Test(54, 1, kind)) for kind in (135, 136))
-        yield _over_ipv6(0, Test(54, 1, _ICMPV6), Test(62, 1, 130))  # an MLD query
+        for kind in (_MLD_QUERY, *_MLD_REPORTS * self.is_querier):
+            yield _over_ipv6(0, Test(54, 1, _ICMPV6), Test(62, 1, kind))
+        if self.is_querier:
+            yield has_type(ETHERTYPES[4]), Test(23, 1, socket.IPPROTO_IGMP)
         if self.protocols & {_ICMP, _ICMPV6}:
             yield _over_ipv6(_ICMPV6, Test(54, 1, 0, 0x80))
         for kind in (_UNREACHABLE, _TIME_EXCEEDED) if _ICMP in self.protocols else ():

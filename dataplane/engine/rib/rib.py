@@ -162,8 +162,7 @@ class Rib:
     def place_of(self, unit: Unit) -> str:
         """Where the configuration has a unit, or what uses it."""
         for user in _with_users(unit):
-            assert isinstance(user.key, tuple)
-            if user.key[0] in ("port", "section"):
+            if isinstance(user.key, tuple) and user.key[0] in ("port", "section"):
                 return f"ports.{user.key[1]}" if user.key[0] == "port" else str(user.key[1])
             if members := members_of(user):
                 return self.place_of_route(members[0], user)

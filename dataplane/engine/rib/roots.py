@@ -75,10 +75,9 @@ def _build_ethertypes(setup: Setup) -> None:
 
 def _build_listeners(setup: Setup) -> None:
     actions = dict(setup.claimed(setup.tables.listeners, None))
-    fields = {
-        "listeners": [actions.get(protocol, 0) for protocol in range(256)],
-        "passing_errors": actions.get("passing_errors", 0),
-        "untagged_srh": actions.get("untagged_srh", 0),
+    fields: dict[str, object] = {"listeners": [actions.get(one, 0) for one in range(256)]}
+    fields |= {
+        key: actions.get(key, 0) for key in ("passing_errors", "untagged_srh", "group_messages")
     }
     setup.on_commit(lambda steps: steps.set(setup.tables.workers.tables, **fields))
 

@@ -290,9 +290,11 @@ def resolution_key(table: RoutingTable, via: IPAddress) -> tuple[object, ...]:
     return "resolution", table.id, via
 
 
-def look_up(builder: Builder, table: RoutingTable, address: IPAddress) -> int:
+def look_up(builder: Builder, table: RoutingTable, address: IPAddress, warns: bool) -> int:
     """An action that always does what the route for `address` does."""
-    return _later(builder, ("lookup", table.id, address), _build_lookup, table, address)
+    return _later(
+        builder, ("lookup", table.id, address, warns), _build_lookup, table, address, warns
+    )
 
 
 def look_up_covering(builder: Builder, table: RoutingTable, key: Key) -> int:
@@ -320,9 +322,9 @@ def _follow(action: int, address: IPAddress, builder: Builder) -> None:
     builder.copy(action)
 
 
-def _build_lookup(table: RoutingTable, address: IPAddress, builder: Builder) -> None:
+def _build_lookup(table: RoutingTable, address: IPAddress, warns: bool, builder: Builder) -> None:
     _, action = _match(builder, table, Key.of(address))
-    if not action and not builder.tables.lacks_linux():
+    if warns and not action and not builder.tables.lacks_linux():
         builder.warn(f"no route leads to {address}, so its packets are dropped; add one")
     _follow(action, address, builder)
 

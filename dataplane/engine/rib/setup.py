@@ -26,7 +26,7 @@ from dataplane.engine.workers.steps import Steps
 from dataplane.inputs import MAIN_TABLE, InputError, IPAddress, IPNetwork, parse_prefix
 
 ActionLike = Action | str
-Listened = int | Literal["untagged_srh", "passing_errors"]
+Listened = int | Literal["untagged_srh", "passing_errors", "group_messages"]
 BUILT_IN = "built-in"
 _LINK = Site(link=True)
 _ENGINES_ETHERTYPES = (0x0800, 0x8100, 0x86DD)
@@ -165,9 +165,9 @@ class Setup(Builder):
         self.claim(self.tables.table_users, self.site.table, table.id)
         return table.id
 
-    def look_up(self, address: IPAddress, table_id: int = 0) -> int:
-        """An action that always does what the route for `address` does."""
-        return sets.look_up(self, self.tables.by_id[table_id], address)
+    def look_up(self, address: IPAddress, table_id: int = 0, *, warns: bool = True) -> int:
+        """An action that always does what the route for `address` does. It `warns` of none."""
+        return sets.look_up(self, self.tables.by_id[table_id], address, warns)
 
     def port_towards(self, via: IPAddress, dev: str | None, onlink: bool = False) -> str:
         return self.ask_ports(Ports.towards, via, dev, onlink)

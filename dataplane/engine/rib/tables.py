@@ -124,6 +124,12 @@ class Tables:
                     numbers.append(later)
         return [self.actions.units[number] for number in numbers]
 
+    def neighbour_of(self, next_hop: int) -> tuple[IPAddress, str]:
+        """Its address and its port."""
+        key = self.next_hops.units[next_hop].key
+        assert isinstance(key, tuple)
+        return key[1], key[2]
+
     def exits(self, action: int) -> list[tuple[int, int]]:
         """The ports and next hops by which its packets leave. It has none if they may end
         elsewhere, as at a plugin."""

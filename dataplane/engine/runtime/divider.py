@@ -42,6 +42,7 @@ class Divider:
             frozenset(one[0] for one in tables.ethertypes.counts.get(None, ())),
             bool(table and any(self._has_routes(table, one) for one in _GROUPS)),
             tuple(tables.selectors.counts.get(None, ())),
+            "group_messages" in listened,
         )
 
     def _head(self, action: int) -> sets.Member:

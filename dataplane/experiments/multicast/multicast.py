@@ -23,7 +23,7 @@ from dataplane.topology import Group, HostNode, Topology
 TOPOLOGY = Topology.load(Path(__file__).with_name("multicast.toml"))
 RECEIVERS = [name for name in TOPOLOGY.hosts if name != "source"]
 SIZE, LOSS = 20_000_000, TOPOLOGY.links[0].loss
-_DATAPLANE = [sys.executable, "-P", "-m", "dataplane"]
+DATAPLANE = [sys.executable, "-P", "-m", "dataplane"]
 _GROUP, _PORT, _SECONDS = "230.4.4.1", 1044, 180
 
 
@@ -64,7 +64,7 @@ def _source_bytes(lab: Lab) -> int:
     return lab.routers["core"].counters().ports["source"].received_bytes
 
 
-def _await_ready(receiver: Process) -> None:
+def await_receiver(receiver: Process) -> None:
     def has_spoken() -> bool:
         return "receiving" in receiver.stderr or receiver.poll() is not None
 
@@ -77,13 +77,13 @@ def by_multicast(file: Path) -> Repaired:
     folders = _folders(file, "multicast")
     with Lab(TOPOLOGY) as lab:
         receivers = [
-            lab.hosts[name].start([*_DATAPLANE, "receive", folder, "--json", "--timeout", 20])
+            lab.hosts[name].start([*DATAPLANE, "receive", folder, "--json", "--timeout", 20])
             for name, folder in folders.items()
         ]
         for receiver in receivers:
-            _await_ready(receiver)
+            await_receiver(receiver)
         ids = ",".join(f"{{{name}.id}}" for name in RECEIVERS)
-        command = [*_DATAPLANE, "send", file, "--to", ids, "--json"]
+        command = [*DATAPLANE, "send", file, "--to", ids, "--json"]
         done = lab.hosts["source"].run(command, timeout=_SECONDS, check=False)
         if not done.stdout:
             raise OSError(f"the sender has failed: {done.stderr}")
@@ -108,24 +108,40 @@ def by_tcp(file: Path) -> Copies:
         return Copies(**json.loads(done.stdout), source_bytes=_source_bytes(lab))
 
 
-def by_uftp(file: Path) -> Copies | None:
-    """Over plain BIER, with its congestion control. None if it is not installed."""
+def with_plain_group(topology: Topology) -> Topology:
+    """The same network with ordinary hosts, and a group for uftp."""
+    receivers = [name for name in topology.hosts if name != "source"]
+    group = checked(Group, {"group": _GROUP, "sources": ["source"], "receivers": receivers})
+    plain = {"hosts": dict.fromkeys(topology.hosts, HostNode()), "groups": (group,)}
+    return topology.model_copy(update=plain)
+
+
+def start_uftp(lab: Lab, folders: dict[str, Path]) -> tuple[list[object], list[Process]] | None:
+    """Returns the sender's command, with congestion control, and the daemons that receive. None if
+    uftp is not installed."""
     sender = shutil.which("uftp")
     daemon = shutil.which("uftpd") or shutil.which("uftpd", path="/usr/sbin")
     if not sender or not daemon:
         return None
-    group = checked(Group, {"group": _GROUP, "sources": ["source"], "receivers": RECEIVERS})
-    plain = {"hosts": dict.fromkeys(TOPOLOGY.hosts, HostNode()), "groups": (group,)}
-    folders = _folders(file, "uftp")
-    with Lab(TOPOLOGY.model_copy(update=plain)) as lab:
-        for name, folder in folders.items():
+    daemons = []
+    for name, folder in folders.items():
+        daemons += [
             lab.hosts[name].start([daemon, "-d", "-I", "eth0", "-D", folder, "-B", 4 << 20])
-            lab.hosts[name].wait_for_port(_PORT)
-        command = [sender, "-I", "eth0", "-t", 16, "-M", _GROUP, "-P", _GROUP, "-Y", "none"]
-        command += ["-C", "tfmcc", "-r", "0.01:0.001:1", "-B", 4 << 20]
-        command += ["-H", ",".join(lab.address(name, 4) for name in RECEIVERS), file]
+        ]
+        lab.hosts[name].wait_for_port(_PORT)
+    command: list[object] = [sender, "-I", "eth0", "-t", 16, "-M", _GROUP, "-P", _GROUP]
+    command += ["-Y", "none", "-C", "tfmcc", "-r", "0.01:0.001:1", "-B", 4 << 20]
+    return [*command, "-H", ",".join(lab.address(name, 4) for name in folders)], daemons
+
+
+def by_uftp(file: Path) -> Copies | None:
+    """Over plain BIER. None if it is not installed."""
+    folders = _folders(file, "uftp")
+    with Lab(with_plain_group(TOPOLOGY)) as lab:
+        if not (started := start_uftp(lab, folders)):
+            return None
         start = time.monotonic()
         with suppress(subprocess.TimeoutExpired):
-            lab.hosts["source"].run(command, timeout=_SECONDS, check=False)
+            lab.hosts["source"].run([*started[0], file], timeout=_SECONDS, check=False)
         seconds = round(time.monotonic() - start, 3)
         return Copies(_whole(file, folders), seconds, _source_bytes(lab))

@@ -95,7 +95,7 @@ def lab(make_lab):
 
 def receiver(lab, name, *words, **options):
     process = lab.hosts[name].start([*DATAPLANE, "receive", *words], **options)
-    multicast._await_ready(process)
+    multicast.await_receiver(process)
     return process
 
 

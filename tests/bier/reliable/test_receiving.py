@@ -99,7 +99,7 @@ def test_a_name_that_the_locale_lacks_is_refused(tmp_path, monkeypatch):
         ([records.head("x", 8), *BODY, DIGEST], "damaged"),
         ([records.head("x", 2**62), *BODY, DIGEST], "cannot_write"),
         ([*BODY, DIGEST], "partial"),
-        ([b"H\2" + records.head("x", 7)[2:], *BODY, DIGEST], "partial"),
+        ([b"H\3" + records.head("x", 7)[2:], *BODY, DIGEST], "partial"),
     ],
 )
 def test_a_bad_transfer_leaves_nothing(folder, datagrams, state):

@@ -1,0 +1,1 @@
+"""Groups that follow their receivers: MLD and IGMP towards the hosts, and the same over BIER."""
