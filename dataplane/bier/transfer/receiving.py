@@ -173,6 +173,7 @@ class Receiver:
         if pause and isinstance(target, Passing):
             target.commit()
         if isinstance(target, Tree) and (target.is_whole or reading.ending == lib.DP_WHOLE):
+            self._write(transfer, memoryview(b""))  # the plan may be all that has come
             self._conclude_tree(key, record, target)
         elif reading.ending == lib.DP_WHOLE:
             self._conclude(key, transfer, self._plain_target(transfer))
@@ -235,7 +236,10 @@ class Receiver:
         transfer.record.bytes = tree.bytes
 
     def _conclude_tree(self, key: Key, record: Received, tree: Tree) -> None:
-        if not tree.is_whole:  # it has come too late to be asked, or a file has changed
+        if not tree.is_whole and tree.is_cut_short:
+            self._end(key, Verdict.DAMAGED, "a file changed while it was sent")
+            return
+        if not tree.is_whole:  # it has come too late to be asked
             self._end(key, Verdict.LEFT_BEHIND, "its sender has not sent all that is missing here")
             return
         tree.finish()

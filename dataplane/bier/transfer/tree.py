@@ -57,6 +57,11 @@ class Tree:
     def is_whole(self) -> bool:
         return not self._wanted
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the sender has announced more than has come."""
+        return bool(self._coming)
+
     def survey(self) -> list[int]:
         """Makes all that needs no data, and returns from where each file is wanted."""
         for index, entry in enumerate(self.entries):

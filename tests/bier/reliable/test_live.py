@@ -11,10 +11,11 @@ import pytest
 import tomli_w
 
 from dataplane.bier import Socket
-from dataplane.experiments.multicast import multicast
+from dataplane.experiments.multicast import folder, multicast
 
 from support import DATAPLANE, dataplane
 from support.traffic import member, udp, wait_until
+from support.transfers import contents
 
 pytestmark = pytest.mark.live
 LOSSY = {"loss": 0.05, "burst_seconds": 0.0025}
@@ -103,8 +104,8 @@ def test_the_sender_learns_who_has_the_file_and_who_does_not(lab, tmp_path):
     file = tmp_path / "a file"
     file.write_bytes(random.Random(1).randbytes(300_000))
     empty, taken = tmp_path / "empty", tmp_path / "taken"
-    for folder in (empty, taken):
-        folder.mkdir()
+    for one in (empty, taken):
+        one.mkdir()
     (taken / file.name).write_text("mine")
     processes = [receiver(lab, "h1", empty), receiver(lab, "h2", taken)]
     words = ["send", file, "--to", "3-5", "--patience", 0.5, "--json"]
@@ -114,6 +115,67 @@ def test_the_sender_learns_who_has_the_file_and_who_does_not(lab, tmp_path):
     assert [process.wait(20) for process in processes] == [0, 1]
     assert (empty / file.name).read_bytes() == file.read_bytes()
     assert (taken / file.name).read_text() == "mine"
+
+
+def send(lab, *words):
+    done = lab.hosts["source"].run([*DATAPLANE, "send", *words, "--json"], check=False)
+    assert done.stdout, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_folders_arrive_with_modes_times_and_links_and_only_what_is_lacking(lab, tmp_path):
+    here, first, second = (tmp_path / name for name in ("here", "first", "second"))
+    folder.make_folder(build := here / "build", 60, 400_000)
+    for one in (first, second, build / "empty folder"):
+        one.mkdir()
+    (here / "notes").write_text("")
+    (build / "run").write_text("#!/bin/sh\n")
+    (build / "run").chmod(0o755)
+    (build / "part1/latest").symlink_to("../run")
+    (build / "part2").chmod(0o555)
+    expected = contents(here)
+    processes = [receiver(lab, "h1", first)]
+    sent = send(lab, build, here / "notes", "--to", 3)
+    assert (sent["ok"], sent["files"], sent["sent_bytes"]) == (True, 62, sent["bytes"])
+    (first / "build/run").unlink()
+    processes += [receiver(lab, "h1", first, "--json")]
+    assert send(lab, build, here / "notes", "--to", 3)["sent_bytes"] == 10
+    processes += [receiver(lab, "h1", first), receiver(lab, "h2", second)]
+    assert send(lab, build, here / "notes", "--to", "3,4")["sent_bytes"] == sent["bytes"]
+    assert [one.wait(20) for one in processes] == [0] * 4
+    assert json.loads(processes[1].stdout)["transfers"][0]["skipped"] == 61
+    assert contents(first) == contents(second) == expected
+
+
+def test_what_could_do_harm_is_not_sent(lab, tmp_path):
+    here, there = tmp_path / "here", tmp_path / "there"
+    for one in (here, there):
+        one.mkdir()
+    (here / "su").touch()
+    (here / "su").chmod(0o6755)
+    (here / "passwords").symlink_to("/etc/passwd")
+    os.mkfifo(here / "pipe")
+    process = receiver(lab, "h1", there)
+    assert sorted(send(lab, here, "--to", 3)["left_out"]) == ["here/passwords", "here/pipe"]
+    assert process.wait(20) == 0
+    assert {name: facts[0] for name, facts in contents(there / "here").items()} == {"su": 0o100755}
+
+
+@pytest.mark.parametrize("end", ["sender", "receiver"])
+def test_a_transfer_resumes_after_one_end_is_killed(tmp_path, monkeypatch, end):
+    monkeypatch.setattr(folder, "RECEIVERS", folder.RECEIVERS[:2])
+    folder.make_folder(build := tmp_path / "build", 20, 2_000_000)
+    (build / "large").write_bytes(random.Random(2).randbytes(18_000_000))
+    assert 0.2 < folder.resent_after_killing(end, build, 20_000_000) < 0.75
+
+
+def test_the_folder_lab_beside_uftp(tmp_path, monkeypatch):
+    folder.make_folder(build := tmp_path / "build", 5, 200_000)
+    by_uftp = folder.by_uftp(build)
+    assert by_uftp is None or by_uftp.complete
+    monkeypatch.setattr(folder, "RECEIVERS", folder.RECEIVERS[:2])
+    ours = folder.by_multicast(build)
+    assert (ours.complete, ours.sender_cpu_seconds > 0 < ours.receiver_cpu_seconds) == (2, True)
 
 
 def test_two_transfers_can_share_a_configuration_that_has_addresses(lab, tmp_path):
@@ -127,31 +189,31 @@ def test_two_transfers_can_share_a_configuration_that_has_addresses(lab, tmp_pat
 
 
 def test_a_receiver_that_is_killed_leaves_nothing_and_its_successor_gets_the_file(lab, tmp_path):
-    file, folder = tmp_path / "big", tmp_path / "in"
+    file, target = tmp_path / "big", tmp_path / "in"
     file.write_bytes(random.Random(1).randbytes(2_000_000))
-    folder.mkdir()
-    first = receiver(lab, "h1", folder)
+    target.mkdir()
+    first = receiver(lab, "h1", target)
     words = ["send", file, "--to", 3, "--rate", "10M", "--patience", 30]
     sender = lab.hosts["source"].start([*DATAPLANE, *words])
     wait_until(lambda: lab.routers["core"].counters().ports["h1"].sent > 200, 30)
     first.send_signal(signal.SIGKILL)
     first.wait(20)
-    assert os.listdir(folder) == []
-    second = receiver(lab, "h1", folder)
+    assert os.listdir(target) == []
+    second = receiver(lab, "h1", target)
     assert (sender.wait(60), second.wait(20)) == (0, 0)
-    assert (folder / "big").read_bytes() == file.read_bytes()
+    assert (target / "big").read_bytes() == file.read_bytes()
 
 
 def test_a_file_that_changes_is_not_kept(lab, tmp_path):
-    file, folder = tmp_path / "file", tmp_path / "in"
+    file, target = tmp_path / "file", tmp_path / "in"
     file.write_bytes(bytes(20_000_000))
-    folder.mkdir()
-    process = receiver(lab, "h1", folder)
+    target.mkdir()
+    process = receiver(lab, "h1", target)
     sender = lab.hosts["source"].start([*DATAPLANE, "send", file, "--to", 3, "--rate", "30M"])
     wait_until(lambda: lab.routers["core"].counters().ports["h1"].sent > 20, 30)
     with file.open("r+b") as changing:
         changing.write(b"new")
-    assert (sender.wait(60), process.wait(20), os.listdir(folder)) == (1, 1, [])
+    assert (sender.wait(60), process.wait(20), os.listdir(target)) == (1, 1, [])
     assert "changed while it was sent" in sender.stderr
 
 
@@ -171,7 +233,9 @@ def test_standard_input_arrives_as_it_is_written(lab, live):
 def test_bad_arguments_get_one_message(tmp_path):
     (config := tmp_path / "host.toml").write_text("version = 1\n[ports.nowhere0]\n")
     for words, message in [
-        (["send", tmp_path, "--to", 2], "cannot read it"),
+        (["send", tmp_path / "absent", "--to", 2], "cannot read it"),
+        (["send", config, config, "--to", 2], "2 of these are called"),
+        (["send", config, "-", "--to", 2], "are for one file"),
         (["send", config, "--to", "2,x"], "--to"),
         (["send", config, "--to", 2, "--rate", "fast"], "is not a rate"),
         (["send", config, "--to", 2, "--name", "../x"], "plain --name"),

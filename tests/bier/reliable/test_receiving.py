@@ -3,44 +3,16 @@
 import hashlib
 import io
 import os
-from contextlib import suppress
 
 import pytest
 
 from dataplane.bier import Socket
 from dataplane.bier.transfer import records
-from dataplane.bier.transfer.receiving import Receiver
 
-from support.multicast import PORT, bfr_id, listener, tree
+from support.transfers import Pair
 
 BODY = [records.DATA + b"one ", records.DATA + b"two"]
 DIGEST = records.DIGEST + hashlib.sha256(b"one two").digest()
-
-
-class Pair:
-    def __init__(self, out, overwrite=False):
-        self.simulation = tree((1,))
-        self.receiver = Receiver(listener(self.simulation, "h1"), out, overwrite, lambda _: None)
-        self.sender = Socket(self.simulation.hosts["source"])
-        self.to = ([bfr_id(self.simulation, "h1")], PORT)
-        self.ended = []
-
-    def send(self, *datagrams):
-        for datagram in datagrams:
-            self.sender.sendto(datagram, self.to)
-        self.simulation.run(0.05)
-        with suppress(BlockingIOError):
-            for one in self.receiver.transfers():
-                self.ended.append(one)
-
-    def finish(self, *datagrams):
-        """The state that the sender learns."""
-        self.send(*datagrams)
-        while True:
-            with suppress(BlockingIOError):
-                (receipt,) = self.sender.finish(self.to).values()
-                return receipt.state
-            self.send()
 
 
 @pytest.fixture(params=["nameless", "hidden"])
