@@ -21,6 +21,12 @@ def _neighbours(board: Board, settings: Bier) -> _Neighbours:
         board.check_neighbour(port, one.via)
     counts = Counter(one for ids in behind.values() for one in ids)
     shared = {one for one, count in counts.items() if count > 1}
+    if settings.prefixes:
+        board.leave(
+            "bier.prefixes",
+            "the board's BIFT does not follow routes",
+            "list those ids in `neighbours`",
+        )
     if shared:
         board.leave(
             f"bier.neighbours: id {min(shared)}"

@@ -237,6 +237,7 @@ class Receiver:
 
     def _conclude_tree(self, key: Key, record: Received, tree: Tree) -> None:
         if not tree.is_whole and tree.is_cut_short:
+            tree.discard_parts()
             self._end(key, Verdict.DAMAGED, "a file changed while it was sent")
             return
         if not tree.is_whole:  # it has come too late to be asked

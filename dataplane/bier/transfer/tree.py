@@ -109,6 +109,10 @@ class Tree:
                 if gets_mode:
                     os.chmod(folder, entry.mode & _PERMISSIONS)
 
+    def discard_parts(self) -> None:
+        for file in self._files.values():
+            file.close(discards=True)
+
     def close(self) -> None:
         self._threads.shutdown()
         for file in self._files.values():
