@@ -13,7 +13,8 @@ from support.virtio import offloaded, process_offloaded
 def test_the_seeds_are_valid_and_every_cut_of_them_is_dropped():
     tested = everything()
     tested.process("in0", FRAMES)
-    assert drops(tested).keys() == {"too_big", "bier_unreachable", "owner_unknown"}
+    unasked = {"closed_port", "probe_came_back"}  # answers to probes that were never sent
+    assert drops(tested).keys() == {"too_big", "bier_unreachable", "owner_unknown", *unasked}
     cuts = [frame[:size] for frame in FRAMES[:-2] for size in range(len(frame))]
     tested = everything()
     assert tested.process("in0", cuts) == {}

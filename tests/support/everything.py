@@ -42,6 +42,7 @@ VIP, SID, WORKLOAD, MOVING = "2001:db8:f::1", "fc00::e", "2001:db8:1::1", "2001:
 VIP4, MODES = "203.0.113.1", {81: "6lb", 82: "shell", 83: "chain", 84: "6lb"}
 PROBED = 84  # nobody answers probes, so that service soon has no servers
 AGENTS = [{"sid": "fc00::a1"}, {"sid": "fc00::a2"}]
+SIGNING_AGENTS, SECRET = [{"sid": "fc00::a3"}, {"sid": "fc00::a4"}], {"secret": "12345678"}
 IN_UDP = {"encap": "gue", "port": "90-91"}
 UDP_AGENTS, TUNNELLED = ["10.9.0.1", "10.9.0.2"], {92: "ipip", 93: "gue"}
 # Nothing is attached to this port, so its frames can take the short way in.
@@ -132,8 +133,8 @@ def everything(make=router, **in0):
                     },
                 ),
                 (
-                    [one["sid"] for one in AGENTS],
-                    {"port": 94, "mode": "shell", "secret": "12345678"},
+                    [one["sid"] for one in SIGNING_AGENTS],
+                    {"port": 94, "mode": "shell"} | SECRET,
                 ),
             )
         ],
@@ -142,6 +143,11 @@ def everything(make=router, **in0):
             for one, dev in zip(AGENTS, ("in0", "app"), strict=True)
             for vip in (VIP, VIP4)
             for port in MODES
+        ]
+        + [
+            {"sid": one["sid"], "vip": vip, "port": 94, "via": "fe80::2", "dev": dev} | SECRET
+            for one, dev in zip(SIGNING_AGENTS, ("in0", "app"), strict=True)
+            for vip in (VIP, VIP4)
         ]
         + [
             {"address": address, "vip": vip, "via": "fe80::2", "dev": dev, "peers": "0.0.0.0/0"}

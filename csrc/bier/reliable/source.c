@@ -1,12 +1,20 @@
 /* Algorithm 5: a flow's source. Real timers drive it, and heartbeats mark its last packet. */
 #include "bier/reliable/flow.h"
 
-/* A paced flow is woken this often at most, and makes up for as much as BURST of lateness. */
-#define TICK (DP_MILLISECOND / 2)
-#define BURST (2 * DP_MILLISECOND)
+/* A paced flow sleeps for the time that TRAIN bytes take, within these limits, because each train
+ * wakes every router on its way. It makes up for that time and for as much as LATENESS more. */
+#define SHORTEST_TICK (DP_MILLISECOND / 2)
+#define LONGEST_TICK (3 * DP_MILLISECOND)
+#define LATENESS (3 * DP_MILLISECOND / 2)
 #define POLL_GAP (DP_SECOND / 4)
 #define YOUTH (60 * DP_SECOND)
-enum { GOODBYES = 3 };
+enum { GOODBYES = 3, TRAIN = 49152 };
+
+/* A flow that may have gaps is a live one, and should leave evenly. */
+static uint64_t tick_of(const struct dp_sequence *flow) {
+    uint64_t train = flow->flags & DP_LOSSLESS ? (uint64_t)(TRAIN * flow->sender->byte_time) : 0;
+    return dp_least(dp_most(train, SHORTEST_TICK), LONGEST_TICK);
+}
 
 static uint32_t age_of(const struct dp_sequence *flow, uint64_t now) {
     return (uint32_t)((now - flow->began) / DP_MICROSECOND);
@@ -60,7 +68,8 @@ void dp_note_sending(struct dp_sequence *flow, size_t length, uint64_t now) {
     length += sizeof(struct dp_ethernet) + dp_bier_size(settings->bier) + DP_SHIM_SIZE +
               settings->peerstrings * settings->bier->words * sizeof(uint64_t);
     flow->sender->sent_bytes += length;
-    flow->send_at = dp_most(flow->send_at + BURST, now) - BURST +
+    uint64_t credit = tick_of(flow) + LATENESS;
+    flow->send_at = dp_most(flow->send_at + credit, now) - credit +
                     (uint64_t)((double)length * flow->sender->byte_time);
 }
 
@@ -68,7 +77,7 @@ static uint64_t send_queued(struct dp_worker *worker, struct dp_sequence *flow) 
     struct dp_sender *sender = flow->sender;
     for (size_t burst = 0; sender->sent != flow->end; burst++) {
         if (flow->send_at > worker->now)
-            return dp_most(flow->send_at, worker->now + TICK);
+            return dp_most(flow->send_at, worker->now + tick_of(flow));
         if (burst == DP_BATCH)
             return worker->now;
         for (size_t i = 0; i < sender->listening_count; i++)

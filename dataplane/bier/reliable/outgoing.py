@@ -10,7 +10,8 @@ from dataplane.bier.reliable.rate import SERIAL, RateControl
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.engine.workers.steps import Steps
 
-_REPORTS_A_SECOND, _LEAST_REPORT_MS = 10_000, 10
+_REPORTS_A_SECOND, _LEAST_REPORT_MS, _BULK_REPORT_MS = 10_000, 10, 40
+_REPORTS_A_WINDOW = 16
 _STALL_SECONDS = 10  # at the end, when waiting holds up nobody
 
 
@@ -59,7 +60,8 @@ class Outgoing:
         c.flags = lib.DP_LOSSLESS if lossless else 0
         c.report_ms = max(_LEAST_REPORT_MS, len(ids) * 1000 // _REPORTS_A_SECOND)
         self._patience = round(max(patience, 5 * c.report_ms / 1000) * 1e9)
-        self.control = RateControl(most_rate, c.report_ms / 1000, lossless)
+        self._least_report_ms = c.report_ms
+        self.control = RateControl(most_rate, lossless)
         self._polled_since = now = self._workers.now
         self._progress = dict.fromkeys(ids, (0, now))  # how far, and since when
         steps = Steps()
@@ -156,20 +158,31 @@ class Outgoing:
             slowest = max(moving, key=lambda one: (c.sent - one.delivered) & SERIAL)
             steps.set(self._sender.c, floor=slowest.delivered)
         self._sender.address("listening", (member.id for member in live), steps)
-        self.control.update(now / 1e9, c.sent_bytes, [member for member in moving if member.heard])
+        heard = [member for member in moving if member.heard]
+        self.control.update(now / 1e9, c.sent_bytes, heard, c.report_ms / 1000)
         polling = bool(
             c.sent != c.end or c.flags & lib.DP_ENDED or not all(map(self._owes_nothing, live))
         )
         self._steer(polling, steps)
         self._run(steps)
 
+    def _report_ms(self) -> int:
+        """Each review costs CPU time at both ends, so a long transfer has fewer."""
+        c, window = self._c, self._endpoint.shape.window * self._endpoint.max_size
+        if c.flags != lib.DP_LOSSLESS or c.sent == c.end or c.sent_bytes < 2 * window:
+            return int(self._least_report_ms)
+        part_ms = 8000 * window / _REPORTS_A_WINDOW / self.control.rate
+        return int(max(self._least_report_ms, min(part_ms, _BULK_REPORT_MS)))
+
     def _steer(self, polling: bool, steps: Steps) -> None:
+        report_ms = self._report_ms()
         steps.set(
             self._sender.c,
+            report_ms=report_ms,
             polling=polling,
             byte_time=8e9 / self.control.rate,
             round_trip_ms=round(self.control.round_trip * 1000),
-            review_at=self._workers.now + self._c.report_ms * 10**6 if polling else 0,
+            review_at=self._workers.now + report_ms * 10**6 if polling else 0,
         )
         steps.call(lib.dp_sender_changed, self._workers.first, self._sender.c)
 

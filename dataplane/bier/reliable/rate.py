@@ -71,24 +71,23 @@ class _Path:
 class RateControl:
     """`rate` is for new packets and repairs together, and `round_trip` that of the leader."""
 
-    def __init__(self, most: float, report_seconds: float, lossless: bool) -> None:
+    def __init__(self, most: float, lossless: bool) -> None:
         self._most = most
         self._leader, self._enough = (min, any) if lossless else (max, all)
         self.rate = self._former_rate = self._estimate = min(START, most)
         self.round_trip = 0.0
-        self._report_seconds = report_seconds
         self._paths: dict[int, _Path] = {}
         self._round = (-math.inf, 0)  # when it began, and the bytes sent by then
         self._flat_rounds = 0
         self._starting = True
 
-    def update(self, now: float, sent_bytes: int, members: Sequence[CData]) -> None:
+    def update(self, now: float, sent_bytes: int, members: Sequence[CData], report_seconds: float) -> None:
         """`members` are those that are waited for."""
         paths = [self._follow(member) for member in members]
         trips = [min(one.round_trip / 1e6, 1) for one in members] or [0]
         self.round_trip = max(trips) if self._leader is min else min(trips)
         seconds, bits = now - self._round[0], (sent_bytes - self._round[1]) * 8
-        if not paths or seconds < 2.5 * self._report_seconds + self.round_trip:
+        if not paths or seconds < 2.5 * report_seconds + self.round_trip:
             return
         # A round lasts until it can be measured, or its probe would be lost in the mean of several.
         pairs = [*zip(paths, members, strict=True)]

@@ -22,7 +22,7 @@ T = TypeVar("T")
 Destination = tuple[Iterable[int] | str, int]
 _READING = struct.Struct("=IIHHI")  # struct dp_reading
 _READ_BYTES = 1 << 20
-_GATHERING = 0.01  # seconds
+_LEAST_GATHERING, _MOST_GATHERING = 0.005, 0.04  # seconds
 _LOOK_SECONDS = 0.2  # whether the router still runs
 
 
@@ -84,7 +84,7 @@ class Socket:
         self._port = 0
         self._unread: deque[Reading] = deque()
         self._closed = False
-        self._joined, self._has_caught_up = 0, False
+        self._joined, self._gathering = 0, 0.0
 
     @property
     def max_size(self) -> int:
@@ -208,20 +208,30 @@ class Socket:
     def read(self) -> Reading:
         if not self._port:
             raise OSError(errno.EINVAL, "the socket has no port; call bind() first")
-        if not self._unread and self._joined and self._has_caught_up and self._workers.threads:
-            time.sleep(_GATHERING)
+        if not self._unread and self._joined and self._gathering and self._workers.threads:
+            time.sleep(self._gathering)
         if not self._unread:
-            self._unread += _readings(self._wait(self._fetch))
+            self._unread += _readings(ffi.buffer(self._buffer, self._wait(self._fetch)))
         return self._unread.popleft()
 
     def has_more_of(self, last: Reading) -> bool:
         """Whether the next read gives data of the same flow, at once."""
         return bool(self._unread and self._unread[0].flow == last.flow and self._unread[0].data)
 
-    def _fetch(self) -> bytes | None:
+    def _fetch(self) -> int | None:
         size = self._call(lib.dp_reliable_read, self._port, self._buffer, _READ_BYTES, self._joined)
-        self._has_caught_up = size < _READ_BYTES // 2
-        return bytes(ffi.buffer(self._buffer, size)) or None
+        self._gather_for(size)
+        return size or None
+
+    def _gather_for(self, size: int) -> None:
+        """Sets the next pause: as long as it takes to fill half of the buffer, within limits."""
+        if size < _READ_BYTES // 64:  # no bulk is coming
+            self._gathering = _LEAST_GATHERING if size else 0
+        elif size > _READ_BYTES * 7 // 8:
+            self._gathering = 0
+        else:
+            fitting = max(self._gathering, _LEAST_GATHERING) * _READ_BYTES / 2 / size
+            self._gathering = min(fitting, _MOST_GATHERING)
 
     def answer(self, source: int, flow: int, verdict: Verdict) -> None:
         c = self.endpoint.c
@@ -255,7 +265,7 @@ class Socket:
                     endpoint.news.wait(min(left, _LOOK_SECONDS))
 
 
-def _readings(data: bytes) -> Iterator[Reading]:
+def _readings(data: Any) -> Iterator[Reading]:
     at = 0
     while at < len(data):
         flow, lost, source, ending, length = _READING.unpack_from(data, at)

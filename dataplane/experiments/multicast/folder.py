@@ -115,7 +115,7 @@ def by_multicast(folder: Path) -> Copies:
         seconds = round(time.monotonic() - start, 1)
         for receiver in receivers:
             receiver.wait(60)
-        each = statistics.median(_cpu_seconds(one.stderr) for one in receivers)
+        each = round(statistics.median(_cpu_seconds(one.stderr) for one in receivers), 2)
         return Copies(_whole(folder, targets.values()), seconds, _cpu_seconds(done.stderr), each)
 
 

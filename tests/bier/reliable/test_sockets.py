@@ -59,13 +59,13 @@ def test_a_slow_lossy_link_is_filled():
 @pytest.mark.parametrize(("used", "delay"), [(0.8, 0), (0.9, 20_000)])
 def test_a_busy_host_or_a_longer_way_is_no_narrow_link(used, delay):
     """All that is sent arrives. An early delay ends the quick start."""
-    control, sent = RateControl(100e6, 0.01, lossless=True), 0
+    control, sent = RateControl(100e6, lossless=True), 0
     for tick in range(1, 1000):
         sent += round(control.rate * used / 800)
         counts = {"tally": sent, "seen": sent // 1500, "originals": sent // 1500}
         trip = 1000 + (0 if tick < 3 else 20_000 if tick < 12 else delay)
         member = SimpleNamespace(id=1, clock=tick * 10_000, round_trip=trip, **counts)
-        control.update(tick / 100, sent, [member])
+        control.update(tick / 100, sent, [member], 0.01)
     assert control.rate > 70e6
 
 
