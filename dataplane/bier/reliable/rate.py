@@ -81,7 +81,9 @@ class RateControl:
         self._flat_rounds = 0
         self._starting = True
 
-    def update(self, now: float, sent_bytes: int, members: Sequence[CData], report_seconds: float) -> None:
+    def update(
+        self, now: float, sent_bytes: int, members: Sequence[CData], report_seconds: float
+    ) -> None:
         """`members` are those that are waited for."""
         paths = [self._follow(member) for member in members]
         trips = [min(one.round_trip / 1e6, 1) for one in members] or [0]

@@ -175,7 +175,7 @@ class Socket:
             self._flows[key] = Outgoing(self.endpoint, key[0], key[1], *self._options)
         return self._flows[key]
 
-    def pour(self, kind: bytes, data: bytes, destination: Destination) -> None:
+    def pour(self, kind: bytes, data: bytes | memoryview, destination: Destination) -> None:
         """Sends bytes in as many datagrams as they need, each of which begins with `kind`."""
         key, done, pointer = self._key(destination), 0, ffi.from_buffer(data)
 

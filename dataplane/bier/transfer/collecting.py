@@ -34,30 +34,28 @@ class Collection:
     left_out: dict[str, str] = field(default_factory=dict)
     manifest: bytes = b""
 
-    def chunks(self, offsets: Sequence[int]) -> Iterator[bytes]:
-        """Those parts of the files, back to back. It stops at a file that has changed."""
-        waiting = bytearray()
+    def chunks(self, offsets: Sequence[int]) -> Iterator[memoryview]:
+        """Those parts of the files, back to back. Each chunk is valid until the next is asked for.
+        It stops at a file that has changed."""
+        chunk, used = memoryview(bytearray(CHUNK)), 0
         for entry, place, offset in zip(self.entries, self.places, offsets, strict=True):
-            for part in _read(entry, place, offset) if offset != NOTHING else ():
-                waiting += part
-                if len(waiting) >= CHUNK:
-                    yield bytes(waiting)
-                    waiting.clear()
-        yield bytes(waiting)
+            while NOTHING < offset < entry.size:
+                size = _read(entry, place, offset, chunk[used : used + entry.size - offset])
+                offset, used = offset + size, (used + size) % CHUNK
+                if not used:
+                    yield chunk
+        yield chunk[:used]
 
 
-def _read(entry: Entry, place: Path, offset: int) -> Iterator[bytes]:
+def _read(entry: Entry, place: Path, offset: int, into: memoryview) -> int:
     try:
         with open(os.open(place, os.O_RDONLY | os.O_NONBLOCK), "rb", 0) as file:
-            while offset < entry.size:
-                part = os.pread(file.fileno(), min(CHUNK, entry.size - offset), offset)
-                now = os.fstat(file.fileno())
-                if not part or (now.st_size, now.st_mtime_ns) != (entry.size, entry.mtime_ns):
-                    raise ChangedError(entry.path)
-                offset += len(part)
-                yield part
+            size, now = os.preadv(file.fileno(), [into], offset), os.fstat(file.fileno())
     except OSError:
         raise ChangedError(entry.path) from None
+    if not size or (now.st_size, now.st_mtime_ns) != (entry.size, entry.mtime_ns):
+        raise ChangedError(entry.path)
+    return size
 
 
 @contextmanager

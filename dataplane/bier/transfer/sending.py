@@ -52,7 +52,7 @@ class _Pass:
     def send(self, datagram: bytes) -> None:
         self.socket.sendto(datagram, self.to)
 
-    def pour(self, chunk: bytes) -> None:
+    def pour(self, chunk: bytes | memoryview) -> None:
         self.socket.pour(records.DATA, chunk, self.to)
         self.done += len(chunk)
         self.sent.sent_bytes += len(chunk)
