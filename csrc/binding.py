@@ -47,6 +47,8 @@ HEADERS = [
     "bier/inbox.h",
     "bier/membership.h",
     "bier/reliable/reliable.h",
+    "ebpf/records.h",
+    "ebpf/ebpf.h",
     "impair/channel.h",
     "impair/impair.h",
     "sim/sim.h",

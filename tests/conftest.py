@@ -35,7 +35,7 @@ def _live_tests_need_namespaces(request):
 @pytest.fixture
 def make_lab():
     """Builds labs that end with the test. Every frame of their routers must be accounted for."""
-    from support import assert_accounted, need_tun
+    from support import assert_accounted, need_ebpf, need_tun
 
     labs = []
 
@@ -45,6 +45,8 @@ def make_lab():
             need_tun()
         if os.geteuid() and any(link.driver == "xdp" for link in topology.links):
             cannot_run("XDP needs root")
+        if any(link.ebpf for link in topology.links):
+            need_ebpf()
         labs.append(Lab(topology))
         return labs[-1]
 

@@ -94,10 +94,7 @@ void dp_wrap(struct dp_worker *worker, struct dp_frame *frame, const void *argum
     memcpy(dp_push(frame, size), tunnel->header, size);
     const uint16_t payload = htobe16((uint16_t)(frame->length - frame->transport));
     if (ipv6) {
-        struct dp_ipv6 *ip = dp_ipv6(frame);
-        ip->version_class_label |= htobe32((uint32_t) class << DP_CLASS_SHIFT | hash >> 12 | 1);
-        ip->payload_length = payload;
-        ip->next_header = frame->protocol;
+        dp_finish_outer_ipv6(dp_ipv6(frame), payload, class, frame->protocol, hash);
     } else {
         dp_write_outer_ipv4(worker, dp_ipv4(frame), (const void *)tunnel->header, frame->length,
                             class, frame->protocol, may_fragment);

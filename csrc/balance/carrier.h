@@ -75,6 +75,13 @@ DP_INLINE uint32_t dp_carried_hash(uint32_t source, struct dp_ports ports) {
                       32);
 }
 
+DP_INLINE void dp_finish_outer_ipv6(struct dp_ipv6 *ip, uint16_t payload_length, uint8_t tos,
+                                    uint8_t protocol, uint32_t hash) {
+    ip->version_class_label |= htobe32((uint32_t)tos << DP_CLASS_SHIFT | hash >> 12 | 1);
+    ip->payload_length = payload_length;
+    ip->next_header = protocol;
+}
+
 DP_INLINE uint16_t dp_entropy_port(uint32_t hash) { return htobe16(0xc000 | hash >> 18); }
 
 /* dp_wrap, but faster, for a TCP packet or a datagram of IPv4 in a tunnel of IPv4 without a

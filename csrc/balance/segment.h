@@ -47,7 +47,7 @@ DP_INLINE bool dp_opens(const struct dp_tcp *tcp) {
 uint32_t dp_tcp_length(const struct dp_frame *frame);
 
 /* RFC 7323 section 3.2. */
-struct DP_WIRE dp_timestamps {
+struct DP_UNALIGNED_WIRE dp_timestamps {
     uint8_t kind, length;
     uint32_t value, echo;
 };

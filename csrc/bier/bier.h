@@ -80,7 +80,7 @@ void dp_bier_ingress(struct dp_worker *worker, struct dp_frame **frames, size_t 
 /* C only. */
 #include "core/behaviour.h"
 
-struct DP_WIRE dp_bier_header {
+struct DP_UNALIGNED_WIRE dp_bier_header {
     uint32_t bift_tc_s_ttl;
     uint32_t nibble_version_length_entropy;
     uint16_t oam_dscp_protocol;
@@ -108,6 +108,16 @@ DP_INLINE size_t dp_bier_size(const struct dp_bier *bier) {
 
 DP_INLINE unsigned dp_bier_protocol(const struct dp_bier_header *header) {
     return be16toh(header->oam_dscp_protocol) & 63;
+}
+
+/* Which of a set's `count` tables the entropy chooses. */
+DP_INLINE uint32_t dp_choose_bift(const struct dp_hash_key *key,
+                                  const struct dp_bier_header *header, uint32_t count) {
+    if (count == 1)
+        return 0;
+    const uint64_t *k = key->words;
+    uint64_t entropy = be32toh(header->nibble_version_length_entropy) & DP_BIER_ENTROPY;
+    return dp_choose(dp_mix(dp_mix(entropy ^ k[0], k[1]), k[2]), count);
 }
 
 DP_INLINE bool dp_bier_has_set(const struct dp_bier *bier, uint32_t set) {

@@ -27,11 +27,7 @@ DP_INLINE bool take_own_bit(const struct dp_bier *bier, uint32_t set, uint64_t *
 DP_INLINE const struct dp_bift *choose_bift(const struct dp_worker *worker,
                                             const struct dp_bier_set *set,
                                             const struct dp_bier_header *header) {
-    if (set->count == 1)
-        return set->bifts;
-    const uint64_t *key = worker->tables->path_key.words;
-    uint64_t entropy = be32toh(header->nibble_version_length_entropy) & DP_BIER_ENTROPY;
-    return &set->bifts[dp_choose(dp_mix(dp_mix(entropy ^ key[0], key[1]), key[2]), set->count)];
+    return &set->bifts[dp_choose_bift(&worker->tables->path_key, header, set->count)];
 }
 
 static __attribute__((cold)) void trace_copy(struct dp_worker *worker, const struct dp_frame *copy,

@@ -45,8 +45,9 @@ DP_INLINE void dp_lower_hop_limit(struct dp_frame *frame) {
         dp_lower_ttl(dp_ipv4(frame));
 }
 
-/* By a source's first byte. */
+/* By a source's first byte. RFC 3927 section 2.7; RFC 1812 sections 5.3.4 and 5.3.7. */
 extern const bool dp_is_odd_ipv4_source[256];
+#define DP_ODD_IPV4_SOURCES {[0] = true, [127] = true, [169] = true, [224 ... 255] = true}
 
 DP_INLINE bool dp_ipv4_hop_is_plain(const struct dp_ipv4 *ip) {
     return dp_likely(ip->ttl > 1) && dp_likely(!dp_is_odd_ipv4_source[*(uint8_t *)&ip->source]);

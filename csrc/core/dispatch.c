@@ -256,4 +256,6 @@ void dp_run(struct dp_worker *worker) {
     while (run_behaviours(worker) || dp_flush(worker))
         continue;
     worker->dispatching = false;
+    if (worker->accelerator)
+        worker->accelerator->after_run(worker);
 }

@@ -17,6 +17,10 @@ DP_INLINE uint64_t dp_mix(uint64_t a, uint64_t b) {
     uint64_t high;
     __asm__("mulq %2" : "+a"(a), "=d"(high) : "rm"(b) : "cc");
     return a ^ high;
+#elif defined __bpf__ /* it has no wide product */
+    const uint64_t a0 = (uint32_t)a, a1 = a >> 32, b0 = (uint32_t)b, b1 = b >> 32;
+    const uint64_t middle = a1 * b0 + (a0 * b0 >> 32);
+    return a * b ^ (a1 * b1 + (middle >> 32) + ((a0 * b1 + (uint32_t)middle) >> 32));
 #else
     __extension__ unsigned __int128 product = (unsigned __int128)a * b;
     return (uint64_t)product ^ (uint64_t)(product >> 64);

@@ -43,9 +43,9 @@ DP_INLINE size_t dp_insertion_point(const struct dp_frame *frame) {
 
 /* Whether a parsed packet is MLD's or IGMP's. */
 DP_INLINE bool dp_is_about_groups(const struct dp_frame *frame) {
-    enum { IGMP = 2, MLD_QUERY = 130, MLD_DONE = 132, MLD_REPORT = 143 };
+    enum { MLD_QUERY = 130, MLD_DONE = 132, MLD_REPORT = 143 };
     if (!dp_is_ipv6(frame))
-        return frame->protocol == IGMP;
+        return frame->protocol == DP_PROTOCOL_IGMP;
     const uint8_t *type = frame->protocol == DP_PROTOCOL_ICMPV6 ? dp_transport(frame, 1) : NULL;
     return type && ((*type >= MLD_QUERY && *type <= MLD_DONE) || *type == MLD_REPORT);
 }

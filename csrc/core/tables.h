@@ -71,6 +71,7 @@ struct dp_tables {
     struct dp_hash_key path_key;
     struct dp_hash_key state_key;    /* for hash tables, so it never changes */
     uint64_t error_gap, error_burst; /* nanoseconds between ICMP errors, and how many may bunch */
+    uint64_t poll;  /* nanoseconds for which a worker stays awake after its last frame */
     uint64_t epoch; /* on a live router, the Unix time in nanoseconds when its clock read 0 */
     struct dp_fib fibs[DP_MAX_TABLES]; /* the first is the main table */
 };

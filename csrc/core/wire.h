@@ -4,7 +4,13 @@
 
 #include <endian.h>
 
+#ifdef __bpf__ /* clang would read them a byte at a time */
+#define DP_WIRE __attribute__((may_alias))
+#else
 #define DP_WIRE __attribute__((packed, may_alias))
+#endif
+/* For a header that has a field out of its natural place. */
+#define DP_UNALIGNED_WIRE __attribute__((packed, may_alias))
 
 enum dp_ethertype {
     DP_ETHERTYPE_IPV4 = 0x0800,
@@ -16,6 +22,7 @@ enum dp_ethertype {
 enum dp_protocol {
     DP_PROTOCOL_HOP_BY_HOP = 0,
     DP_PROTOCOL_ICMP = 1,
+    DP_PROTOCOL_IGMP = 2,
     DP_PROTOCOL_IPV4 = 4,
     DP_PROTOCOL_TCP = 6,
     DP_PROTOCOL_UDP = 17,

@@ -126,7 +126,7 @@ uint64_t dp_advance(struct dp_worker *worker, uint64_t now) {
 }
 
 /* A reason is found by its address, so that naming one takes no further code. */
-void dp_count_drop(struct dp_worker *worker, const char *reason) {
+void dp_count_drops(struct dp_worker *worker, const char *reason, uint64_t count) {
     const uint32_t other = DP_MAX_REASONS - 1;
     uint32_t place = dp_choose((uintptr_t)reason * DP_GOLDEN, other);
     for (uint32_t tries = 0;
@@ -139,7 +139,11 @@ void dp_count_drop(struct dp_worker *worker, const char *reason) {
         }
     }
     worker->drops[place].reason = reason;
-    worker->drops[place].count++;
+    worker->drops[place].count += count;
+}
+
+void dp_count_drop(struct dp_worker *worker, const char *reason) {
+    dp_count_drops(worker, reason, 1);
 }
 
 void dp_drop(struct dp_worker *worker, struct dp_frame *frame, const char *reason) {

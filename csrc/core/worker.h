@@ -86,6 +86,17 @@ struct dp_tracer {
     struct dp_filter filter;
 };
 
+struct dp_neighbour;
+
+/* What forwards some frames in the workers' place. Each worker calls these. */
+struct dp_accelerator {
+    /* Stands in for dp_receive_all. */
+    void (*receive)(struct dp_worker *worker, struct dp_port *port, struct dp_frame **frames,
+                    size_t count);
+    void (*on_neighbour)(struct dp_worker *worker, struct dp_neighbour *neighbour); /* any change */
+    void (*after_run)(struct dp_worker *worker);
+};
+
 struct dp_worker {
     const struct dp_tables *tables;
     const struct dp_action *actions;
@@ -104,9 +115,10 @@ struct dp_worker {
     uint64_t made, consumed;
     struct dp_neighbours *neighbours;
     struct dp_timers timers;
-    struct dp_tracer *tracer, own_tracer; /* all workers share that of the first */
-    struct dp_capture *capture;           /* or NULL */
-    struct dp_workers *workers;           /* or NULL */
+    struct dp_tracer *tracer, own_tracer;     /* all workers share that of the first */
+    struct dp_capture *capture;               /* or NULL */
+    struct dp_workers *workers;               /* or NULL */
+    const struct dp_accelerator *accelerator; /* or NULL */
     uint32_t index, worker_count;
     uint64_t passes; /* odd while its thread is at work, and even at a quiescent point */
     uint32_t posted; /* a bit for each worker that should be woken for its ring */
@@ -158,6 +170,7 @@ uint64_t dp_advance(struct dp_worker *worker, uint64_t now);
 /* `reason` must live as long as the worker; a literal does. */
 void dp_drop(struct dp_worker *worker, struct dp_frame *frame, const char *reason);
 void dp_count_drop(struct dp_worker *worker, const char *reason);
+void dp_count_drops(struct dp_worker *worker, const char *reason, uint64_t count);
 
 /* Ends a frame that has done its work, such as an ARP reply. */
 void dp_consume(struct dp_worker *worker, struct dp_frame *frame);

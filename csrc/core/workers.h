@@ -48,11 +48,16 @@ void dp_visit_held(struct dp_worker *worker,
 /* Takes up to a batch from each ring, and runs it. False if all were empty. */
 bool dp_collect(struct dp_worker *worker);
 
-/* The worker that has a flow's state, either way. The packet driver has the kernel compute the
- * same, so that few frames need handing over. */
-DP_INLINE size_t dp_home_of(const struct dp_worker *worker, const union dp_address *source,
-                            const union dp_address *destination, struct dp_ports ports) {
+/* Which of `count` workers has a flow's state, either way. The packet driver has the kernel compute
+ * the same, so that few frames need handing over. */
+DP_INLINE size_t dp_home_among(uint32_t count, const union dp_address *source,
+                               const union dp_address *destination, struct dp_ports ports) {
     uint32_t mixed = be32toh(source->quads[3] ^ destination->quads[3]) ^
                      be16toh(ports.source ^ ports.destination);
-    return (mixed * (uint32_t)DP_SPREAD_FACTOR >> 16) % worker->worker_count;
+    return (mixed * (uint32_t)DP_SPREAD_FACTOR >> 16) % count;
+}
+
+DP_INLINE size_t dp_home_of(const struct dp_worker *worker, const union dp_address *source,
+                            const union dp_address *destination, struct dp_ports ports) {
+    return dp_home_among(worker->worker_count, source, destination, ports);
 }

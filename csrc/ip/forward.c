@@ -1,9 +1,8 @@
 #include "core/behaviour.h"
 
-/* RFC 4291 section 2.5 and RFC 3927 section 2.7; RFC 1812 sections 5.3.4 and 5.3.7. */
-__extension__ const bool dp_is_odd_ipv4_source[256] = {
-    [0] = true, [127] = true, [169] = true, [224 ... 255] = true};
+__extension__ const bool dp_is_odd_ipv4_source[256] = DP_ODD_IPV4_SOURCES;
 
+/* RFC 4291 section 2.5. */
 bool dp_forward_checks_slow(struct dp_worker *worker, struct dp_frame *frame) {
     union dp_address source = dp_source(frame), destination = dp_destination(frame);
     bool ipv6 = dp_is_ipv6(frame);

@@ -17,23 +17,29 @@ static struct dp_neighbour **chain_of(struct dp_worker *worker, const struct dp_
     return &worker->neighbours->chains[dp_choose(hash * DP_GOLDEN, DP_MAX_NEIGHBOURS)];
 }
 
-static struct dp_neighbour *find(struct dp_worker *worker, const struct dp_port *port,
-                                 const union dp_address *address) {
+struct dp_neighbour *dp_neighbour_find(struct dp_worker *worker, const struct dp_port *port,
+                                       const union dp_address *address) {
     struct dp_neighbour *neighbour = *chain_of(worker, port, address);
     while (neighbour && !(neighbour->port == port && dp_same(&neighbour->address, address)))
         neighbour = neighbour->next;
     return neighbour;
 }
 
+static void set_state(struct dp_worker *worker, struct dp_neighbour *neighbour, uint8_t state) {
+    neighbour->state = state;
+    if (worker->accelerator)
+        worker->accelerator->on_neighbour(worker, neighbour);
+}
+
 static void enter(struct dp_worker *worker, struct dp_neighbour *neighbour, uint8_t state,
                   uint64_t seconds) {
-    neighbour->state = state;
+    set_state(worker, neighbour, state);
     dp_timer_set(&worker->timers, &neighbour->timer, worker->now + seconds * DP_SECOND);
 }
 
 static void forget(struct dp_worker *worker, struct dp_neighbour *neighbour) {
     dp_timer_stop(&worker->timers, &neighbour->timer);
-    neighbour->state = neighbour->pinned ? DP_NEIGHBOUR_UNKNOWN : DP_NEIGHBOUR_FREE;
+    set_state(worker, neighbour, neighbour->pinned ? DP_NEIGHBOUR_UNKNOWN : DP_NEIGHBOUR_FREE);
     if (neighbour->pinned)
         return;
     struct dp_neighbour **link = chain_of(worker, neighbour->port, &neighbour->address);
@@ -62,7 +68,7 @@ static void evict(struct dp_worker *worker) {
 static struct dp_neighbour *find_or_add(struct dp_worker *worker, struct dp_port *port,
                                         const union dp_address *address) {
     struct dp_neighbours *table = worker->neighbours;
-    struct dp_neighbour *neighbour = find(worker, port, address);
+    struct dp_neighbour *neighbour = dp_neighbour_find(worker, port, address);
     if (dp_likely(neighbour))
         return neighbour;
     if (table->used == DP_MAX_NEIGHBOURS && !table->free)
@@ -174,7 +180,7 @@ void dp_neighbour_retry(struct dp_worker *worker, struct dp_neighbour *neighbour
 }
 
 void dp_neighbour_seek(struct dp_worker *worker, struct dp_neighbour *neighbour) {
-    neighbour->state = DP_NEIGHBOUR_INCOMPLETE;
+    set_state(worker, neighbour, DP_NEIGHBOUR_INCOMPLETE);
     neighbour->probes = 0;
     ask(worker, neighbour);
 }
@@ -194,7 +200,7 @@ static void learn(struct dp_worker *worker, struct dp_port *port, const union dp
                   const uint8_t *mac, unsigned evidence) {
     bool creates = evidence & DP_CREATES && mac && dp_is_on_link(port, address);
     struct dp_neighbour *neighbour =
-        creates ? find_or_add(worker, port, address) : find(worker, port, address);
+        creates ? find_or_add(worker, port, address) : dp_neighbour_find(worker, port, address);
     if (!neighbour || neighbour->state == DP_NEIGHBOUR_STATIC)
         return;
     bool known = dp_neighbour_is_known(neighbour);
@@ -253,10 +259,10 @@ void dp_neighbour_hear(struct dp_worker *worker, uint16_t port, const char addre
 void dp_neighbour_recheck(struct dp_worker *worker, uint16_t port, const char address[16]) {
     union dp_address own;
     memcpy(&own, address, sizeof own);
-    struct dp_neighbour *neighbour = find(worker, &worker->ports[port], &own);
+    struct dp_neighbour *neighbour = dp_neighbour_find(worker, &worker->ports[port], &own);
     if (neighbour && dp_neighbour_is_known(neighbour) && neighbour->state != DP_NEIGHBOUR_STATIC) {
         dp_neighbour_seek(worker, neighbour);
-        neighbour->state = DP_NEIGHBOUR_PROBE;
+        set_state(worker, neighbour, DP_NEIGHBOUR_PROBE);
     }
 }
 
@@ -277,8 +283,8 @@ void dp_next_hop_set(struct dp_worker *worker, uint32_t id, uint16_t port, const
         dp_timer_stop(&worker->timers, &neighbour->timer);
     if (mac) {
         memcpy(neighbour->header.destination, mac, sizeof neighbour->header.destination);
-        neighbour->state = DP_NEIGHBOUR_STATIC;
         neighbour->failed = false;
+        set_state(worker, neighbour, DP_NEIGHBOUR_STATIC);
         if (neighbour->waiting.count)
             enter(worker, neighbour, DP_NEIGHBOUR_STATIC, 0);
     } else if (neighbour->state == DP_NEIGHBOUR_STATIC && neighbour->port->shared) {

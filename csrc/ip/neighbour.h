@@ -11,6 +11,7 @@ struct dp_neighbour {
     bool pinned;               /* a next hop names it */
     bool watched;              /* a route has other paths, so its failure is noticed sooner */
     bool failed;               /* it has not answered since it was last given up */
+    bool accelerated;          /* this worker has told the accelerator of it */
     uint32_t losses;           /* dp_input_losses when it was last asked */
     struct dp_list waiting;
     struct dp_timer timer;
@@ -27,6 +28,10 @@ struct dp_neighbours {
 DP_INLINE bool dp_neighbour_is_ready(const struct dp_neighbour *neighbour) {
     return neighbour->state >= DP_NEIGHBOUR_PROBE;
 }
+
+/* NULL if the cache lacks it. */
+struct dp_neighbour *dp_neighbour_find(struct dp_worker *worker, const struct dp_port *port,
+                                       const union dp_address *address);
 
 /* For a neighbour that is not ready. True if it took the frame; if not, the frame may be sent. */
 bool dp_neighbour_hold(struct dp_worker *worker, struct dp_neighbour *neighbour,

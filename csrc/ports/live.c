@@ -13,15 +13,23 @@ static void clear_error(struct dp_driver *driver) {
         driver->fd = -1;
 }
 
+static void receive(struct dp_worker *worker, struct dp_port *port, struct dp_driver *driver) {
+    struct dp_frame *frames[DP_BATCH + DP_MAX_PIECES];
+    size_t count = driver->receive(worker, port, driver, frames);
+    if (worker->accelerator && driver == port->driver)
+        worker->accelerator->receive(worker, port, frames, count);
+    else
+        dp_receive_all(worker, port, frames, count);
+}
+
 static void serve(struct dp_worker *worker, struct dp_port *port, struct pollfd polled) {
     struct dp_driver *driver = port->driver;
-    struct dp_frame *frames[DP_BATCH + DP_MAX_PIECES];
     while (driver && driver->fd != polled.fd)
         driver = driver->side;
     if (!driver || !driver->receive) /* the port has changed while the worker slept */
         return;
     if (polled.revents & POLLIN)
-        dp_receive_all(worker, port, frames, driver->receive(worker, port, driver, frames));
+        receive(worker, port, driver);
     if (polled.revents & POLLERR)
         clear_error(driver);
 }
@@ -30,15 +38,18 @@ void dp_live_pass(struct dp_worker *worker, struct dp_poll *poll) {
     /* After a stall each timer fires once, and now. Rounds that were made up for would take their
      * unread answers for silence. */
     dp_advance(worker, worker->now);
-    for (size_t i = 0; i < poll->count; i++)
+    bool has_worked = false;
+    for (size_t i = 0; i < poll->count; i++) {
+        has_worked |= poll->fds[i].revents & POLLIN;
         if (poll->fds[i].revents)
             serve(worker, &worker->ports[poll->ports[i]], poll->fds[i]);
+    }
     bool more = dp_collect(worker);
     worker->now = dp_clock();
+    if (worker->tables->poll && (has_worked || more))
+        poll->awake_until = worker->now + worker->tables->poll;
     uint64_t deadline = dp_advance(worker, worker->now);
-    poll->wait = more || deadline <= worker->now ? 0
-                 : deadline == DP_NEVER          ? DP_NEVER
-                                                 : deadline - worker->now;
+    poll->deadline = more ? 0 : deadline;
     poll->count = 0;
     for (uint16_t i = 0; i < worker->port_count; i++) {
         for (const struct dp_driver *one = worker->ports[i].driver; one; one = one->side) {
@@ -51,9 +62,15 @@ void dp_live_pass(struct dp_worker *worker, struct dp_poll *poll) {
 
 void dp_live_sleep(struct dp_poll *poll, int wake) {
     struct pollfd *own = &poll->fds[poll->count];
-    struct timespec timeout = {(time_t)(poll->wait / DP_SECOND), (long)(poll->wait % DP_SECOND)};
     *own = (struct pollfd){.fd = wake, .events = POLLIN};
-    ppoll(poll->fds, poll->count + 1, poll->wait == DP_NEVER ? NULL : &timeout, NULL);
+    for (bool spins = true; spins;) {
+        const uint64_t now = dp_clock(), left = poll->deadline > now ? poll->deadline - now : 0;
+        spins = left && now < poll->awake_until;
+        const uint64_t wait = spins ? 0 : left;
+        struct timespec timeout = {(time_t)(wait / DP_SECOND), (long)(wait % DP_SECOND)};
+        const bool has_timeout = spins || poll->deadline != DP_NEVER;
+        spins &= !ppoll(poll->fds, poll->count + 1, has_timeout ? &timeout : NULL, NULL);
+    }
     if (own->revents)
         eventfd_read(wake, &(eventfd_t){0});
 }

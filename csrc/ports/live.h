@@ -55,7 +55,8 @@ struct dp_poll {
     struct pollfd fds[2 * DP_MAX_PORTS + 1];
     uint16_t ports[2 * DP_MAX_PORTS];
     size_t count;
-    uint64_t wait;
+    uint64_t deadline;
+    uint64_t awake_until; /* so long it asks again and again, and does not sleep */
 };
 
 /* Serves the timers, the ports that were found ready, and the rings; and says what to wait for. */

@@ -1,25 +1,6 @@
 #include "srv6/tunnel.h"
 #include "core/parse.h"
-#include "ip/ecn.h"
 #include "srv6/insert.h"
-
-/* RFC 6438. The label is never 0, which means none. */
-DP_INLINE uint32_t label_from(uint64_t hash) {
-    uint32_t label = hash & DP_FLOW_LABEL;
-    return htobe32(6u << 28 | (label ? label : 1));
-}
-
-DP_INLINE uint32_t class_of(const struct dp_frame *packet) {
-    return htobe32((uint32_t)dp_traffic_class(packet) << DP_CLASS_SHIFT);
-}
-
-/* A packet passes its traffic class on (RFC 6040 section 4.1), and as in Linux its label. */
-DP_INLINE uint32_t first_word(const struct dp_worker *worker, const struct dp_frame *frame) {
-    uint32_t own = dp_is_ipv6(frame) ? dp_ipv6(frame)->version_class_label : class_of(frame);
-    if (own & htobe32(DP_FLOW_LABEL))
-        return own;
-    return own | label_from(dp_flow_hash(&worker->tables->path_key, frame));
-}
 
 DP_INLINE void wrap(struct dp_worker *worker, struct dp_frame *frame,
                     const struct dp_tunnel *tunnel, uint32_t version_class_label,
@@ -53,7 +34,7 @@ DP_INLINE void wrap(struct dp_worker *worker, struct dp_frame *frame,
 
 DP_INLINE void encap(struct dp_worker *worker, struct dp_frame *frame,
                      const struct dp_tunnel *tunnel) {
-    uint32_t word = first_word(worker, frame);
+    uint32_t word = dp_outer_first_word(&worker->tables->path_key, frame);
     if (dp_unlikely(!dp_count_hop(worker, frame)))
         return;
     if (dp_likely(frame->length + tunnel->size <= UINT16_MAX &&
@@ -98,8 +79,8 @@ static uint32_t first_word_for_ethernet(const struct dp_worker *worker, struct d
     union dp_address macs = {0};
     memcpy(&macs, inner->data - inner->link_length, offsetof(struct dp_ethernet, type));
     bool is_ip = (dp_is_ipv6(inner) || dp_is_ipv4(inner)) && !dp_reparse(inner);
-    return is_ip ? class_of(inner) | label_from(dp_flow_hash(key, inner))
-                 : label_from(dp_hash(key, &macs, &macs, 0));
+    return is_ip ? dp_class_of(inner) | dp_label_from(dp_flow_hash(key, inner))
+                 : dp_label_from(dp_hash(key, &macs, &macs, 0));
 }
 
 /* RFC 8986 sections 5.3 and 5.4. */

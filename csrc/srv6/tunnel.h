@@ -24,6 +24,26 @@ void dp_srv6_l2encap(struct dp_worker *worker, struct dp_frame **frames, size_t 
 void dp_srv6_tunnel_error(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 
 /* C only. */
+#include "ip/ecn.h"
+
+/* RFC 6438. The label is never 0, which means none. */
+DP_INLINE uint32_t dp_label_from(uint64_t hash) {
+    uint32_t label = hash & DP_FLOW_LABEL;
+    return htobe32(6u << 28 | (label ? label : 1));
+}
+
+DP_INLINE uint32_t dp_class_of(const struct dp_frame *packet) {
+    return htobe32((uint32_t)dp_traffic_class(packet) << DP_CLASS_SHIFT);
+}
+
+/* A packet passes its traffic class on (RFC 6040 section 4.1), and as in Linux its label. */
+DP_INLINE uint32_t dp_outer_first_word(const struct dp_hash_key *key,
+                                       const struct dp_frame *frame) {
+    uint32_t own = dp_is_ipv6(frame) ? dp_ipv6(frame)->version_class_label : dp_class_of(frame);
+    if (own & htobe32(DP_FLOW_LABEL))
+        return own;
+    return own | dp_label_from(dp_flow_hash(key, frame));
+}
 
 /* Puts an IP packet into a tunnel. */
 void dp_encapsulate(struct dp_worker *worker, struct dp_frame *frame, const void *tunnel);

@@ -11,7 +11,7 @@ from typing import Any
 from dataplane.balance import queries, saving, scaling
 from dataplane.balance.carrier import Tunnels
 from dataplane.balance.health import compile_probing
-from dataplane.balance.pool import Compiled, Pool
+from dataplane.balance.pool import Compiled, Pool, Traffic
 from dataplane.balance.ports import SharedPorts
 from dataplane.balance.settings import Flows, Service, services_of
 from dataplane.balance.succession import choose_predecessor, find_predecessors
@@ -131,11 +131,15 @@ class Balancer(Feature):
         count = steps.call(lib.dp_fragments_held, self.fragments)
         return lambda: count.value
 
+    def traffic(self) -> dict[str, dict[str | None, Traffic]]:
+        self.context.accelerator.count()
+        return {name: pool.traffic() for name, pool in self.pools.items()}
+
     def metrics(self) -> Iterator[Metric]:
         servers = {
             (one["service"], one["sid"]): one for one in queries.list_servers(self.pools, {})
         }
-        labels, traffic = ("service", "sid"), {n: pool.traffic() for n, pool in self.pools.items()}
+        labels, traffic = ("service", "sid"), self.traffic()
         up = {key: one["health"] in ("up", "unchecked") for key, one in servers.items()}
         yield Metric("server_up", "Whether a server has not failed its health checks", labels, up)
         checked = {key: one["health"] != "unchecked" for key, one in servers.items()}

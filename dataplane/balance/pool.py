@@ -253,6 +253,7 @@ class Pool:
 
     def _apply(self, compiled: Compiled, layout: Layout, marks: bytes, steps: Steps) -> None:
         c = compiled.c
+        self._context.accelerator.revise(c, steps)
         steps.keep(compiled.layout)
         compiled.layout = layout
         self._context.unsaved.add("services")

@@ -9,7 +9,7 @@ from dataplane.engine.runtime.extensions import Report, topic
 @topic("services")
 def services(core: Core) -> Report:
     balancer = core.context.feature(Balancer)
-    traffic = {name: pool.traffic() for name, pool in balancer.pools.items()} if balancer else {}
+    traffic = balancer.traffic() if balancer else {}
     servers = [
         one | traffic[one["service"]][one["sid"]]._asdict()
         for one in (balancer.report() if balancer else ())

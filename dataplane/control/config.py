@@ -15,7 +15,17 @@ from dataplane.engine.rib.routes import MAX_ROUTES
 from dataplane.engine.rib.settings import Icmp, Settings
 from dataplane.features import built_in
 from dataplane.files.storage import check_version, parse_toml, read_text
-from dataplane.inputs import InputError, Model, Name, Whole, checked, keys_of, located, suggest
+from dataplane.inputs import (
+    Finite,
+    InputError,
+    Model,
+    Name,
+    Whole,
+    checked,
+    keys_of,
+    located,
+    suggest,
+)
 
 VERSION = 1
 
@@ -27,6 +37,7 @@ class EngineKeys(Model):
     icmp: Icmp = Icmp()
     workers: Annotated[Whole, Field(ge=1, le=lib.DP_MAX_WORKERS)] = 1
     cpus: tuple[Annotated[Whole, Field(ge=0, le=65535)], ...] = ()
+    poll: Annotated[Finite, Field(ge=0, le=1)] = 0
 
 
 class Config(Settings):
@@ -56,7 +67,7 @@ class Config(Settings):
 
     def _read(self, keys: dict[str, Any], folder: Path, origin: str) -> None:
         given: dict[str, object] = {
-            key: keys[key] for key in ("plugins", "icmp", "workers", "cpus") if key in keys
+            key: keys[key] for key in ("plugins", "icmp", "workers", "cpus", "poll") if key in keys
         }
         check_version(keys.pop("version", VERSION), VERSION)
         _check_misplaced(keys)
@@ -94,6 +105,7 @@ class Config(Settings):
             origin,
             core.workers,
             core.cpus,
+            core.poll,
             given,
         )
 
@@ -102,6 +114,6 @@ def _check_misplaced(keys: Mapping[str, Any]) -> None:
     """In TOML a key that is written below a [table] line belongs to that table."""
     ports = keys.get("ports")
     for name, port in ports.items() if isinstance(ports, Mapping) else ():
-        for key in ("routes", "plugins", "workers", "cpus"):
+        for key in ("routes", "plugins", "workers", "cpus", "poll"):
             if isinstance(port, Mapping) and key in port:
                 raise InputError(f"ports.{name}.{key}: move `{key}` above the first [table] line")

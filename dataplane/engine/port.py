@@ -31,6 +31,7 @@ class Port(BoundedModel):
     """A port. `mac` and `mtu` default to the interface's, and `interface` to the port's name."""
 
     driver: Annotated[Literal["packet", "tap", "xdp"], Lower] = "packet"
+    ebpf: Annotated[Literal["tc", "xdp"], Lower] | None = None
     interface: Name | None = None
     addresses: tuple[PortAddress, ...] = ()
     external: bool = False
@@ -46,6 +47,24 @@ class Port(BoundedModel):
     neighbours: Mapping[Address, Mac] = Field(default_factory=dict)
     ingress: tuple[Any, ...] = ()
     egress: tuple[Any, ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _imply_driver(cls, keys: Any) -> Any:
+        is_xdp = isinstance(keys, Mapping) and str(keys.get("ebpf")).lower() == "xdp"
+        return {"driver": "xdp", **keys} if is_xdp else keys
+
+    @model_validator(mode="after")
+    def _check_ebpf(self) -> Self:
+        if self.ebpf and (self.ebpf == "xdp") != (self.driver == "xdp"):
+            fitting = "xdp" if self.driver == "xdp" else "tc"
+            raise InputError(f'the driver "{self.driver}" goes with ebpf = "{fitting}"; use that')
+        if self.ebpf and self.vlan:
+            raise InputError(
+                "the eBPF programs take untagged frames only; "
+                "remove `ebpf`, or use the kernel's VLAN device, such as eth0.7, in place of `vlan`"
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_shared(self) -> Self:

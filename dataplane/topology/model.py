@@ -129,6 +129,7 @@ class Link(Conditions):
     cost: Annotated[Finite, Field(ge=0, le=1e15)] = 1
     mtu: Annotated[Whole, Field(ge=1280, le=65521)] = 1500
     driver: Annotated[Literal["veth", "tap", "xdp"], Lower] = "veth"
+    ebpf: bool = False
     external: bool = False
     delay_is_estimate: bool = False
 
@@ -299,6 +300,11 @@ class Topology(Loaded):
             at_edge = sum(end in self.hosts for end in link.ends) == 1
             if not at_edge and (link.driver == "tap" or link.external):
                 raise InputError(f"{place}: a TAP or external link must join a host to a router")
+            if link.driver == "tap" and link.ebpf:
+                raise InputError(
+                    f"{place}: a lab's TAP lies in its host's namespace, which the router's eBPF "
+                    "programs cannot reach; remove `ebpf`, or use a veth"
+                )
         _check("routing.extra", self.routing.extra if self.routing else (), self.routers, "router")
         _check("terminals", self.terminals, self.routers, "router")
         for index, pool in enumerate(self.services):

@@ -164,6 +164,8 @@ class Routing:
         port = {"shared": True} if self._dynamic else port
         if end.link.driver == "xdp":
             port["driver"] = "xdp"
+        if end.link.ebpf:
+            port["ebpf"] = "xdp" if end.link.driver == "xdp" else "tc"
         if end.link.driver == "tap":
             port |= {"driver": "tap", "interface": self._addressing.peer(end).name}
         # A lost solicitation would stop its traffic for a second, and P4 sends none.

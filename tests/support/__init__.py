@@ -41,6 +41,12 @@ def need_tun():
         cannot_run("no access to /dev/net/tun")
 
 
+def need_ebpf():
+    need("clang")
+    if os.geteuid():
+        cannot_run("eBPF needs root")
+
+
 def config(*routes, in0=None, out0=None, **keys):
     ports = {"in0": PORTS["in0"] | (in0 or {}), "out0": PORTS["out0"] | (out0 or {})}
     return Config(ports=ports | keys.pop("ports", {}), routes=[*routes, *DEFAULT_ROUTES], **keys)

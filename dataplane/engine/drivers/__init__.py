@@ -4,7 +4,12 @@ from dataplane.engine.drivers.base import Driver
 from dataplane.engine.drivers.namespace import Namespace, OwnNamespace
 from dataplane.engine.drivers.netlink import watch_links
 from dataplane.engine.drivers.packet import PacketDriver
-from dataplane.engine.drivers.shared import SharedDriver, SharedPacketDriver, SharedXdpDriver
+from dataplane.engine.drivers.shared import (
+    SharedDriver,
+    SharedPacketDriver,
+    SharedTcDriver,
+    SharedXdpDriver,
+)
 from dataplane.engine.drivers.tap import TapDriver
 from dataplane.engine.drivers.xdp import XdpDriver
 from dataplane.engine.port import Port
@@ -16,4 +21,6 @@ _SHARED: dict[str, type[Driver]] = {"packet": SharedPacketDriver, "xdp": SharedX
 
 
 def driver_for(port: Port) -> type[Driver]:
+    if port.shared and port.ebpf == "tc":
+        return SharedTcDriver
     return (_SHARED if port.shared else _DRIVERS)[port.driver]

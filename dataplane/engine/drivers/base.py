@@ -6,11 +6,19 @@ import re
 import socket
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from dataplane.engine.drivers import claims
-from dataplane.engine.drivers.device import IFF_RUNNING, IFF_UP, SIOCGIFFLAGS, SIOCGIFMTU, Device
+from dataplane.engine.drivers.device import (
+    IFF_RUNNING,
+    IFF_UP,
+    SIOCGIFFLAGS,
+    SIOCGIFINDEX,
+    SIOCGIFMTU,
+    Device,
+)
 from dataplane.engine.drivers.namespace import Namespace
+from dataplane.engine.drivers.programs import PortPrograms
 from dataplane.engine.native import CData
 from dataplane.engine.port import Link, Offloads, Port
 from dataplane.engine.workers.steps import Steps
@@ -40,9 +48,10 @@ class Driver(ABC):
         resources: ExitStack,
         workers: int,
         exclusive: bool,
+        programs: PortPrograms | None,
     ) -> None:
         self.interface = port.interface or name
-        self._settings = port
+        self._settings, self._programs = port, programs
         self._namespace, self._far_end = namespace, far_end
         self._resources = resources
         control = resources.enter_context(namespace.socket(socket.AF_INET, socket.SOCK_DGRAM))
@@ -67,6 +76,16 @@ class Driver(ABC):
             return Link(self.mac, mtu, up, self._offloads(), self._guesses_gso_size())
         except OSError:
             return self._link_when_absent()
+
+    def index_in(self, namespace: Namespace) -> int:
+        """The interface's index, or 0 if it is not there."""
+        with suppress(OSError):
+            return self._device.ask(SIOCGIFINDEX, "i")[0] if namespace is self._namespace else 0
+        return 0
+
+    def is_virtual(self) -> bool:
+        """If so, the frames that it receives may have unfinished checksums."""
+        return self._device.driver() in ("veth", "tun")
 
     def reconfigure(self, settings: Port) -> None:
         if self._claims:

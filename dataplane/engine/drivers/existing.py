@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from dataplane.engine.drivers.base import Driver, made_up_mac
-from dataplane.engine.drivers.device import SIOCGIFMTU
+from dataplane.engine.drivers.device import SIOCGIFINDEX, SIOCGIFMTU
 from dataplane.engine.native import CData, ffi, lib, mac_bytes
 from dataplane.engine.port import Link
 from dataplane.engine.workers.steps import Steps
@@ -20,7 +20,7 @@ from dataplane.inputs import InputError
 # From Linux's headers.
 SOL_PACKET, PACKET_ADD_MEMBERSHIP, PACKET_DROP_MEMBERSHIP = 263, 1, 2
 PACKET_MR_PROMISC, PACKET_MR_ALLMULTI, PACKET_MR_UNICAST = 1, 2, 3
-SIOCGIFHWADDR, SIOCGIFINDEX, ARPHRD_ETHER = 0x8927, 0x8933, 1
+SIOCGIFHWADDR, ARPHRD_ETHER = 0x8927, 1
 
 log = logging.getLogger("dataplane")
 

@@ -44,8 +44,7 @@ class PacketDriver(ExistingDriver):
             return Offloads.NONE
         if self._settings.hotplug and not self._device.ethtool(ETHTOOL_GTSO, words=2)[1]:
             return Offloads.NONE
-        is_virtual = self._device.driver() in ("veth", "tun")
-        return self._software_offloads() if is_virtual else Offloads.HARDWARE
+        return self._software_offloads() if self.is_virtual() else Offloads.HARDWARE
 
     def _guesses_gso_size(self) -> bool:
         return "rx-lro" in self._device.features()
@@ -57,11 +56,22 @@ class PacketDriver(ExistingDriver):
         )
 
     def _bind_sockets(self, index: int, mtu: int) -> None:
-        if not self._spreads:
-            self._member.bind((self.interface, ETH_P_ALL))
-            return
-        self._queues = []
+        self._queues = [] if self._spreads else self._queues
         self._binding.close()
+        if self._programs:  # before the filter, which leaves frames to it
+            mac = self._settings.mac or self.mac
+            self._binding.push(self._programs.attach_tc(self._namespace, index, mac))
+        if self._spreads:
+            self._bind_queues()
+        else:
+            self._queues[0].socket.bind((self.interface, ETH_P_ALL))
+            self._bind_member()
+
+    def _bind_member(self) -> None:
+        if self._spreads:
+            self._member.bind((self.interface, 0))
+
+    def _bind_queues(self) -> None:
         queues, group = [self._open_queue(self._binding) for _ in range(self._workers)], None
         for queue in queues:
             queue.socket.bind((self.interface, ETH_P_ALL))
@@ -71,7 +81,7 @@ class PacketDriver(ExistingDriver):
                 if error.errno != errno.EINVAL or self._device.ask(SIOCGIFFLAGS, "H")[0] & IFF_UP:
                     raise
                 return
-        self._member.bind((self.interface, 0))
+        self._bind_member()
         self._queues = queues
 
     def _attach_sockets(self, steps: Steps) -> None:
@@ -91,7 +101,9 @@ class PacketDriver(ExistingDriver):
 
     def _open_queue(self, resources: ExitStack) -> Queue:
         queue = open_queue(self._packet_socket(resources), resources, self._settings.hotplug)
-        if self._spreads:
+        if self._programs:
+            self._programs.attach_filter(queue.socket)
+        elif self._spreads:
             ignore_outgoing(queue.socket)
         return queue
 

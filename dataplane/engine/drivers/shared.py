@@ -6,12 +6,13 @@ import threading
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 
-from dataplane.engine.drivers import bpf
 from dataplane.engine.drivers.division import Division
 from dataplane.engine.drivers.existing import ExistingDriver
 from dataplane.engine.drivers.netlink import LinkInfo, read_links
 from dataplane.engine.drivers.nftables import IngressTable, chains, table_name
 from dataplane.engine.drivers.packet import ETH_P_ALL, PacketDriver, Queue, open_queue, read_missed
+from dataplane.engine.drivers.programs import PortPrograms
+from dataplane.engine.drivers.selector import Selector
 from dataplane.engine.drivers.socket_filter import set_filter
 from dataplane.engine.drivers.xdp import XdpDriver
 from dataplane.engine.native import ffi, lib
@@ -118,11 +119,13 @@ class SharedPacketDriver(SharedDriver, PacketDriver):
         set_filter([one.socket for one in self._queues], division)
 
 
-class SharedXdpDriver(SharedDriver, XdpDriver):
-    """XDP cannot copy a frame. So it takes only plain transit traffic, and passes the rest on to a
-    packet socket with the usual filter, which the first worker reads."""
+class SelectingDriver(SharedDriver):
+    """A program takes only plain transit traffic, by a trie. A second packet socket, which the
+    first worker reads, has the usual filter for the rest."""
 
-    def _open_member(self) -> None:
+    _selector: Selector | None = None
+
+    def _open_side(self) -> None:
         self._side = self._silent_queue(self._resources)
         self._side_c = ffi.new("struct dp_driver *")
         self._member = self._side.socket
@@ -130,10 +133,38 @@ class SharedXdpDriver(SharedDriver, XdpDriver):
     def _bind_member(self) -> None:
         self._member.bind((self.interface, ETH_P_ALL))
 
-    def _choose_frames(self) -> int:
-        self._selector = bpf.Selector()
-        self._binding.callback(self._selector.close)
-        return self._selector.fd
+    def _attach_side(self, steps: Steps) -> None:
+        side = self._side
+        steps.call(lib.dp_packet_add, self._ports[0], self._side_c, side.socket.fileno(), side.ring)
+
+    def _take(self, division: Division | None) -> None:
+        if self._selector:
+            self._selector.set(division, self.mac)
+        # XDP takes its frames away, but a socket's filter does not.
+        set_filter([self._side.socket], division, with_transit=self._settings.driver == "xdp")
+
+
+class SharedTcDriver(SelectingDriver, PacketDriver):
+    def _open_member(self) -> None:
+        assert self._programs
+        super()._open_member()
+        self._selector = self._programs.selector
+        self._open_side()
+
+    def _attach_sockets(self, steps: Steps) -> None:
+        super()._attach_sockets(steps)
+        self._attach_side(steps)
+
+    def _read_missed(self) -> int:
+        return super()._read_missed() + read_missed(self._side)
+
+
+class SharedXdpDriver(SelectingDriver, XdpDriver):
+    def _open_member(self) -> None:
+        self._open_side()
+
+    def _use_selector(self, programs: PortPrograms) -> None:
+        self._selector = programs.selector
 
     def _keep_tags(self) -> None:
         """A change of the offloads would outlast a crash, so `find_hazards` asks for it instead."""
@@ -141,14 +172,7 @@ class SharedXdpDriver(SharedDriver, XdpDriver):
     def _attach_sockets(self, steps: Steps) -> None:
         super()._attach_sockets(steps)
         if self._queues:
-            side = self._side
-            steps.call(
-                lib.dp_packet_add, self._ports[0], self._side_c, side.socket.fileno(), side.ring
-            )
+            self._attach_side(steps)
 
     def _read_missed(self) -> int:
         return super()._read_missed() + read_missed(self._side)
-
-    def _take(self, division: Division | None) -> None:
-        self._selector.set(division, self.mac)
-        set_filter([self._side.socket], division)

@@ -33,10 +33,11 @@ def _rule(tests: Rule, then: _Step) -> list[_Step]:
     return steps
 
 
-def _program(division: Division, most_addresses: int) -> list[_Step]:
+def _program(division: Division, most_addresses: int, with_transit: bool) -> list[_Step]:
     """It is put together from its end, so that each jump's length is known."""
     rest = (step for rule in (*division.taken(), *division.copied()) for step in _rule(rule, _TAKE))
     for_host, steps = [*rest, _LEAVE], list[_Step]()
+    transit = _TAKE if with_transit else _LEAVE
     addresses = ((ip_network(one), True) for one in division.addresses[:most_addresses])
     rules: list[tuple[Rule, bool]] = [
         ((Test(_DIRECTION, 4, socket.PACKET_HOST, equal=False),), True),
@@ -44,7 +45,7 @@ def _program(division: Division, most_addresses: int) -> list[_Step]:
         *(((has_type(one),), False) for one in ETHERTYPES.values()),
     ]
     for tests, is_left in reversed(rules):
-        steps[:0] = _rule(tests, (_JUMP, 0, 0, len(steps)) if is_left else _TAKE)
+        steps[:0] = _rule(tests, (_JUMP, 0, 0, len(steps)) if is_left else transit)
     foreign = [
         Test(_DIRECTION, 4, one) for one in (socket.PACKET_OUTGOING, socket.PACKET_OTHERHOST)
     ]
@@ -57,13 +58,17 @@ def _attach(sock: socket.socket, steps: Iterable[_Step]) -> None:
     load_code(sock, socket.SOL_SOCKET, SO_ATTACH_FILTER, code)
 
 
-def set_filter(sockets: Sequence[socket.socket], division: Division | None) -> None:
-    """With None they get nothing."""
+def set_filter(
+    sockets: Sequence[socket.socket], division: Division | None, with_transit: bool = True
+) -> None:
+    """With None they get nothing. Transit traffic is what a `Selector` takes."""
+    if division and not with_transit:
+        division = replace(division, ethertypes=frozenset())
     for most, has_prefixes in _SIZES:
         listed = division and replace(division, prefixes=division.prefixes * has_prefixes)
         try:
             for sock in sockets:
-                _attach(sock, _program(listed, most) if listed else [_LEAVE])
+                _attach(sock, _program(listed, most, with_transit) if listed else [_LEAVE])
         except OSError as error:
             if (
                 error.errno not in (errno.ENOMEM, errno.EINVAL)

@@ -58,6 +58,9 @@ class TapDriver(Driver):
         if not state & IFF_UP:
             self._device.ask(SIOCSIFFLAGS, "H", state | IFF_UP)
         (self._mtu,) = self._device.ask(SIOCGIFMTU, "i")
+        if self._programs:
+            index = self.index_in(self._namespace)
+            self._resources.push(self._programs.attach_tc(self._namespace, index, self.mac))
 
     def _offloads(self) -> Offloads:
         return self._software_offloads()

@@ -14,6 +14,7 @@ from functools import partial
 from dataplane.engine.drivers import bpf, tags
 from dataplane.engine.drivers.existing import ExistingDriver
 from dataplane.engine.drivers.namespace import checked, libc
+from dataplane.engine.drivers.programs import PortPrograms, plain_xdp
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.engine.port import Link, Offloads
 from dataplane.engine.workers.steps import Steps
@@ -104,9 +105,8 @@ class XdpDriver(ExistingDriver):
     def _bind_member(self) -> None:
         self._member.bind((self.interface, 0))
 
-    def _choose_frames(self) -> int | None:
-        """The map of a `bpf.Selector`, unless it takes all."""
-        return None
+    def _use_selector(self, programs: PortPrograms) -> None:
+        """Only a shared port has one."""
 
     def _attach_sockets(self, steps: Steps) -> None:
         for port in self._ports:
@@ -166,12 +166,18 @@ class XdpDriver(ExistingDriver):
         return sock, c
 
     def _redirect(self, index: int, fds: list[int]) -> None:
-        attach = partial(bpf.redirect, self._namespace, index, fds, self._choose_frames())
+        programs = self._programs or self._binding.enter_context(plain_xdp(self._settings))
+        self._use_selector(programs)
+        attach = partial(programs.attach_xdp, self._namespace, index, fds)
         try:
             self._binding.push(attach(bpf.DRIVER_MODE))
         except OSError as error:
             if error.errno != errno.EOPNOTSUPP:
                 raise
+            if self._programs:
+                raise InputError(
+                    f'the driver of {self.interface} has no XDP of its own; use ebpf = "tc"'
+                ) from None
             self._binding.push(attach(bpf.GENERIC_MODE))
             log.warning(
                 "%s has no XDP of its own, so it is slower and loses merged frames; "

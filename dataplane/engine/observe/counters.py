@@ -65,6 +65,7 @@ def read_counters(tables: Tables, missed: Mapping[str, int]) -> Counters:
     """No worker waits for another, or for Python."""
     workers = tables.workers
     with tables.context.reading():
+        accelerated = tables.context.accelerator.count()
         snapshots = [_snapshot(tables, index) for index in range(len(workers.each))]
         indexes, behaviours = workers.indexes, workers.former_behaviours.copy()
         for number, unit in [*tables.behaviours.units.items()]:
@@ -72,11 +73,12 @@ def read_counters(tables: Tables, missed: Mapping[str, int]) -> Counters:
                 counts = (one.worker.behaviours[number].packets for one in snapshots)
                 behaviours[unit.scope.value] += sum(counts)
         gauges = [one.gauges() for one in [*tables.context.features.values()]]
+        gauges.append(tables.context.accelerator.gauges())
 
     def total(field: str) -> int:
         return sum(getattr(one.worker, field) for one in snapshots)
 
-    drops, held = Counter[str](), Counter[str]()
+    drops, held = Counter[str](), Counter[str](ebpf=accelerated)
     for one in snapshots:
         held.update(one.held)
         counts_by_place = memoryview(ffi.buffer(one.worker.drops)).cast("Q")[1::2]

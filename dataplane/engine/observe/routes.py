@@ -63,6 +63,7 @@ def list_neighbours(workers: Workers) -> list[Record]:
 def read_traffic(tables: Tables) -> list[CData]:
     """A copy of each worker's counters."""
     copies = []
+    tables.context.accelerator.count()
     for index, worker in enumerate(tables.workers.each):
         copies.append((steps := Steps()).read(worker.traffic[0 : tables.counters.end]))
         tables.workers.look(steps, index)

@@ -67,7 +67,7 @@ def _engine() -> ctypes.CDLL:
     return ctypes.CDLL(_native.__file__, mode=ctypes.RTLD_GLOBAL)
 
 
-def _include_folder() -> Path:
+def include_folder() -> Path:
     package = Path(__file__).parents[2]
     installed = package / "include"
     return installed if installed.is_dir() else package.parent / "csrc"
@@ -85,7 +85,7 @@ def _compiler() -> list[str]:
 
 
 def _run_compiler(source: Path, library: Path, *options: str) -> None:
-    flags = ["-std=c11", "-D_GNU_SOURCE", "-shared", "-fPIC", f"-I{_include_folder()}", *options]
+    flags = ["-std=c11", "-D_GNU_SOURCE", "-shared", "-fPIC", f"-I{include_folder()}", *options]
     command = [*_compiler(), *flags, "-o", str(library), "-x", "c", str(source), "-lm"]
     try:
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
@@ -103,15 +103,15 @@ def _open(library: Path) -> ctypes.CDLL:
 
 
 @functools.cache
-def _headers_digest() -> str:
-    headers = sorted(_include_folder().rglob("*.h"))
+def headers_digest() -> str:
+    headers = sorted(include_folder().rglob("*.h"))
     return hashlib.sha256(b"".join(one.read_bytes() for one in headers)).hexdigest()
 
 
 def compiled_address(text: str, symbol: str) -> int:
     """Of a function in C that the compiler has written. The library is cached on disk."""
     _engine()
-    facts = [text, _headers_digest(), platform.machine(), *_compiler(), *_GENERATED]
+    facts = [text, headers_digest(), platform.machine(), *_compiler(), *_GENERATED]
     cached = (
         platformdirs.user_cache_path("dataplane")
         / f"{hashlib.sha256(repr(facts).encode()).hexdigest()}.so"

@@ -35,6 +35,7 @@ class Registry:
         self.sections: dict[str, Section] = {}
         self.sources: dict[str, bytes] = {}  # of the files, as they were run
         self.state: list[State] = []  # the maps and counters of users' plugins
+        self.accelerator: Any = None  # makes the `Accelerator` of a router with `ebpf` ports
         self._choices: dict[str, Choice] = {}
         self._addresses: dict[CFunction, int] = {}
         self._searched = False

@@ -11,6 +11,7 @@ from dataplane.engine.plugins.declarations import Section
 from dataplane.engine.plugins.guard import Guard
 from dataplane.engine.plugins.threads import PluginThread, Turns
 from dataplane.engine.plugins.timers import Timers
+from dataplane.engine.rib.accelerator import Accelerator
 from dataplane.engine.state.declarations import Identity
 from dataplane.engine.workers.group import Workers
 from dataplane.engine.workers.steps import Steps
@@ -51,6 +52,7 @@ class Context:
     lock: threading.RLock = field(default_factory=threading.RLock)
     running: bool = True
     namespace: Any = None  # the network namespace of a live router
+    accelerator: Accelerator = field(default_factory=Accelerator)
     compiles: bool = True  # if not, it runs compiled behaviours on Scapy packets
     unsaved: set[str] = field(default_factory=set)  # features that the state file is behind on
     features: dict[type["Feature"], "Feature"] = field(default_factory=dict)  # those in use

@@ -32,6 +32,10 @@ def _icmp_of(settings: Settings) -> Icmp:
     return settings.icmp
 
 
+def _poll_of(settings: Settings) -> float:
+    return settings.poll
+
+
 def _has_routes(settings: Settings) -> bool:
     return bool(settings.routes)
 
@@ -43,7 +47,7 @@ def _section_in(settings: Settings, name: str) -> tuple[Section, Any] | None:
 def build_router(setup: Setup) -> None:
     setup.compile(ip.NO_ROUTE)  # the first action, so its number is 0
     setup.take_ethertype(_ARP, ip.Arp())
-    for build in (_build_keys, _build_ethertypes, _build_listeners, _build_state):
+    for build in (_build_keys, _build_poll, _build_ethertypes, _build_listeners, _build_state):
         setup.include((build.__name__,), build)
 
 
@@ -58,6 +62,11 @@ def _build_keys(setup: Setup) -> None:
         steps.set(workers.tables, error_gap=gap, error_burst=burst)
 
     setup.on_commit(commit)
+
+
+def _build_poll(setup: Setup) -> None:
+    nanoseconds = round(setup.ask(setup.tables.settings, _poll_of) * 1e9)
+    setup.on_commit(lambda steps: steps.set(setup.tables.workers.tables, poll=nanoseconds))
 
 
 def _build_ethertypes(setup: Setup) -> None:

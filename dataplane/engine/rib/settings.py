@@ -31,6 +31,7 @@ class Settings:
     origin: str  # what messages call the configuration
     workers: int
     cpus: tuple[int, ...]  # by worker, or none
+    poll: float  # seconds
     given: Mapping[str, object]  # the top-level keys, except ports, routes and sections
 
     @cached_property

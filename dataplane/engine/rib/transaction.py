@@ -92,6 +92,8 @@ class Compiler:
         tables, graph = self.tables, self.tables.graph
         if tables.warnings or self.rib.warnings or len(tables.by_id) > 1:
             self._log_warnings()
+        accelerator = tables.context.accelerator
+        accelerator.begin(graph.former, self._former[1] is not tables.ports.subject)
         for unit in graph.former:
             for commit in unit.scope.commits if unit.scope else ():
                 commit(steps)
@@ -110,6 +112,7 @@ class Compiler:
         self._end()
         try:
             tables.workers.run(steps)
+            accelerator.follow(staged, bool(steps))
         finally:
             for table in staged:
                 lib.dp_table_finish(table.c)

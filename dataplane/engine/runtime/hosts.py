@@ -172,6 +172,7 @@ class Hosts:
         for name, driver in self.drivers().items():
             driver.follow(self._core.workers.run)
             self._core.ports.set_link(name, driver.link())
+        self._core.context.accelerator.follow_links()
         self._follow_host(host)
 
     def _follow_neighbours(self, watcher: socket.socket, host: Host) -> None:

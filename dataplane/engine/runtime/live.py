@@ -60,6 +60,7 @@ class LiveRouter(BaseRouter):
         super().__init__(context, self._open)
         assert workers.threads
         self._threads, self._exclusive = workers.threads, exclusive
+        self._make_accelerator = config.registry.accelerator
         self._namespaces = dict(namespaces or {})
         self._usual = next(iter(self._namespaces.values()), None) or OwnNamespace()
         context.namespace = self._usual
@@ -109,6 +110,7 @@ class LiveRouter(BaseRouter):
         for driver in self._hosts.drivers().values():
             if isinstance(driver, SharedDriver):
                 driver.release()
+        context.accelerator.stop()
         context.running = False
         for feature in [*context.features.values()]:
             feature.stop()
@@ -132,18 +134,24 @@ class LiveRouter(BaseRouter):
                 steps.then(port.resources.close)
             steps.call(lib.dp_threads_close, self._threads.c)
             workers.run(steps)
+            context.accelerator.close()
             self._resources.close()
         if self._control.has_ended(_PLUGINS_SECONDS):
             with context.lock:
                 self._threads.news.close()
 
-    def _open(self, name: str, port: Port, _index: int, resources: ExitStack) -> Driver:
+    def _open(self, name: str, port: Port, index: int, resources: ExitStack) -> Driver:
         context, namespace = self.core.context, self._namespaces.setdefault(name, self._usual)
         if not context.running:
             raise OSError("the router is closed")
         self._hosts.watch(namespace, port.shared)
         far_end, count = context.far_ends.get(name), len(context.workers.each)
-        return driver_for(port)(name, port, namespace, far_end, resources, count, self._exclusive)
+        if port.ebpf and not context.accelerator:
+            context.accelerator = self._make_accelerator(self.core, namespace)
+        programs = port.ebpf and resources.enter_context(context.accelerator.load(port, index))
+        return driver_for(port)(
+            name, port, namespace, far_end, resources, count, self._exclusive, programs
+        )
 
     def _after_change(self) -> None:
         core = self.core

@@ -15,6 +15,7 @@ from dataplane.inputs import InputError, located
 
 _FIXED = (
     "driver",
+    "ebpf",
     "interface",
     "mac",
     "mtu",

@@ -1,0 +1,1 @@
+"""Forwards the common cases inside the kernel, for ports with `ebpf`."""
