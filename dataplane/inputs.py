@@ -289,7 +289,7 @@ class BoundedModel(Model):
 
 _FIXES = {
     "missing": "this key is required; add it",
-    "tuple_type": "write a list here, in [ ]; a list of tables is written [[name]]",
+    "tuple_type": 'write a list here, such as ["a"]; a list of tables is written [[name]]',
     "list_type": "write a list here, in [ ]",
     "model_type": "write a table here, such as { key = value }",
     "dict_type": "write a table here, such as { key = value }",

@@ -155,7 +155,7 @@ class Bier(BoundedModel):
             raise InputError(f"prefixes: a neighbour lists {one} too; keep one of the two")
         if self.prefixes and self.id and self.egress is None:
             raise InputError(
-                "egress: with `prefixes` any port may come to lead to a BIER neighbour; "
+                "egress: with `prefixes` a route may make any port lead to a BIER neighbour; "
                 "list the ports that have hosts, or write egress = []"
             )
         known = {*self.known_ids()}

@@ -116,7 +116,7 @@ def bench(
     from dataplane.bench import balancer, compare, resources, routes, veth
     from dataplane.lab import NamespaceError
 
-    names = [*compare.MATCHES, *veth.NAMES, *resources.MEASURES, *routes.MEASURES, balancer.NAME]
+    names = [*compare.MATCHES, *veth.ROWS, *resources.MEASURES, *routes.MEASURES, balancer.NAME]
     for pattern in only or ():
         if not fnmatch.filter(names, pattern):
             raise InputError(f"--only: there is no row {pattern!r}; {suggest(pattern, names)}")
@@ -134,7 +134,7 @@ def bench(
                     log.warning("VPP is left out: %s", error)
                     with_vpp = False
                     rows.append(compare.run_match(name, rounds, packets, with_vpp))
-            elif name in veth.NAMES:
+            elif name in veth.ROWS:
                 rows += veth.run_between_veths(name, rounds, seconds, with_vpp)
             elif name == balancer.NAME:
                 measured.append({"name": name} | balancer.cost(rounds))

@@ -52,8 +52,8 @@ def show(
         str,
         typer.Argument(
             metavar="WHAT",
-            help="ports, routes, sids, neighbours, services, flows, maps, counters, drops "
-            "or changes.",
+            help="ports, routes, sids, neighbours, services, flows, groups, members, bift, "
+            "maps, counters, drops or changes.",
         ),
     ],
     control: Control,

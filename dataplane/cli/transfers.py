@@ -83,7 +83,7 @@ def _source(
     """With the transfer's name, and what is left out."""
     names = ["stdin" if one == "-" else os.path.basename(os.path.abspath(one)) for one in files]
     if files[1:] and (name is not None or live or "-" in files):
-        raise InputError("-, --name and --live are for one file; send the others apart")
+        raise InputError("-, --name and --live cannot be used with several files; send each alone")
     names = names if name is None else [name]
     for one, count in Counter(names).items():
         if fault := records.name_fault(one):
@@ -132,6 +132,8 @@ def send(
         name, source, left_out = _source(files, name, live, stack)
         stack.enter_context(quiet_stdout(as_json))
         router = stack.enter_context(_router(config))
+        if ids == {own := router.core.settings.sections["bier"][1].id}:
+            raise InputError(f"--to: {own} is this host's own id; name the receivers'")
         show = stack.enter_context(_progress())
         sent = sending.send(
             router,
@@ -149,7 +151,7 @@ def send(
         states[receipt.state].append(one)
     if sent.error:
         log.error("%s: %s", name, sent.error)
-    if states.keys() == {"silent"}:
+    if states.keys() == {"silent"} and not any(one.delivered for one in sent.receivers.values()):
         log.warning("nobody has answered; if receivers run, check the routes to this host's SID")
     ok = not sent.error and states.keys() <= ({"complete", "partial"} if live else {"complete"})
     if as_json:
@@ -165,8 +167,12 @@ def send(
             }
         )
     else:
-        what = f"SHA-256 {sent.sha256 or '-'}" if sent.files == 1 else f"{sent.files:,} files"
-        lacked = f"; {sent.sent_bytes:,} had to be sent" if sent.sent_bytes < sent.bytes else ""
+        what = (
+            f"SHA-256 {sent.sha256}"
+            if sent.sha256
+            else f"{sent.files:,} file{'s' * (sent.files != 1)}"
+        )
+        lacked = f"; {sent.sent_bytes:,} were sent" if sent.sent_bytes < sent.bytes else ""
         print(f"{name}: {sent.bytes:,} bytes in {sent.seconds:.1f} s, {what}{lacked}\n")
         rows = ((state, format_ids(some), len(some)) for state, some in sorted(states.items()))
         print_table(("state", "receivers", "count"), rows, words=2)
@@ -191,7 +197,7 @@ def receive(
     if as_json and not to_folder:
         raise InputError("--json and the data would share standard output; name a folder")
     if to_folder and not (Path(out).is_dir() and os.access(out, os.W_OK | os.X_OK)):
-        raise InputError(f"{out}: it is no folder that can be written to; make it first")
+        raise InputError(f"{out}: it is not a writable folder; create it, or fix its permissions")
     ended: list[receiving.Received] = []
     with ExitStack() as stack:
         target = Path(out) if to_folder else stack.enter_context(open(os.dup(1), "wb", 0))
@@ -217,7 +223,7 @@ def receive(
                 if len(ended) == count > 0:
                     break
     if len(ended) < count:
-        log.error("%d of %d transfers have come", len(ended), count)
+        log.error("received %d of %d transfers", len(ended), count)
     good = {"complete"} if to_folder else {"complete", "partial"}
     ok = len(ended) >= count and all(one.state in good for one in ended)
     if as_json:

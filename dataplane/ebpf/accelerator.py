@@ -15,6 +15,7 @@ from dataplane.ebpf.links import xdp_targets
 from dataplane.ebpf.maps import MOST_ROUTES, Maps
 from dataplane.ebpf.records import Records
 from dataplane.engine.drivers import Driver, Namespace, libbpf, programs
+from dataplane.engine.drivers.namespace import has_capability
 from dataplane.engine.native import CData, ffi, lib
 from dataplane.engine.port import Port
 from dataplane.engine.rib.accelerator import Accelerator
@@ -65,6 +66,9 @@ class Ebpf(Accelerator):
 
     def __init__(self, core: Core, namespace: Namespace) -> None:
         self._core, self._namespace, self._workers = core, namespace, core.workers
+        for needed in () if has_capability("CAP_SYS_ADMIN") else ("CAP_BPF", "CAP_PERFMON"):
+            if not has_capability(needed):
+                raise InputError(f"`ebpf` needs {needed}; run as root, or give the router that")
         libbpf.library()
         libbpf.build("programs")
         with _explained(), ExitStack() as resources:

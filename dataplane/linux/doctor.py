@@ -6,21 +6,22 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from dataplane.engine.drivers import OwnNamespace, tags, xdp
+from dataplane.engine.drivers import OwnNamespace, libbpf, tags, xdp
 from dataplane.engine.drivers.device import Device
 from dataplane.engine.drivers.host import find_hazards, find_obstacles
+from dataplane.engine.drivers.namespace import has_capability
 from dataplane.engine.drivers.netlink import LinkInfo, read_links
 from dataplane.engine.rib.roots import NO_ROUTES
 from dataplane.engine.rib.settings import Settings, section_of
 from dataplane.engine.runtime.hosts import Host
 from dataplane.inputs import InputError, IPAddress
 
-# From Linux's headers, with the drivers that need each.
+# With the kinds of port that need each.
 _CAPABILITIES = {
-    "CAP_NET_RAW": (13, "packet xdp"),
-    "CAP_NET_ADMIN": (12, "tap xdp shared"),
-    "CAP_BPF": (39, "xdp"),
-    "CAP_IPC_LOCK": (14, ""),
+    "CAP_NET_RAW": "packet xdp",
+    "CAP_NET_ADMIN": "tap xdp shared ebpf",
+    "CAP_BPF": "xdp ebpf",
+    "CAP_PERFMON": "ebpf",
 }
 _SOCKET_BUFFER = 4 << 20
 _TUNNELS = ("ipip", "sit", "ip6tnl")
@@ -32,25 +33,29 @@ def _setting(name: str) -> int | None:
     return None
 
 
-def _has(capability: str) -> bool:
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return bool(int(status["CapEff"], 16) >> _CAPABILITIES[capability][0] & 1)
-
-
 def for_router(config: Settings) -> Iterator[str]:
     namespace, ports = OwnNamespace(), config.ports
     yield from find_obstacles(ports, namespace)
     yield from find_hazards(ports, namespace)
-    for capability, (_, drivers) in _CAPABILITIES.items():
-        kinds = {name: {port.driver, "shared" * port.shared} for name, port in ports.items()}
+    for capability, drivers in _CAPABILITIES.items():
+        kinds = {
+            name: {port.driver, "shared" * port.shared, port.ebpf and "ebpf"}
+            for name, port in ports.items()
+        }
         needy = [name for name in ports if kinds[name] & {*drivers.split()}]
-        if needy and not _has(capability):
+        if needy and not has_capability(capability):
             yield f"port {needy[0]}: it needs {capability}; run the router as root, or give it that"
     most = _setting("core/rmem_max")
-    if most and most < _SOCKET_BUFFER and not _has("CAP_NET_ADMIN"):
+    if most and most < _SOCKET_BUFFER and not has_capability("CAP_NET_ADMIN"):
         yield f"GSO frames can overflow a socket; run: sysctl net/core/rmem_max={_SOCKET_BUFFER}"
     yield from _for_xdp(config, namespace)
     yield from _for_tables(config, namespace)
+    if any(port.ebpf for port in config.ports.values()):
+        try:
+            libbpf.library()
+            libbpf.build("programs")
+        except libbpf.MissingError as error:
+            yield str(error)
 
 
 def _for_tables(config: Settings, namespace: OwnNamespace) -> Iterator[str]:
@@ -79,7 +84,7 @@ def _for_xdp(config: Settings, namespace: OwnNamespace) -> Iterator[str]:
             ):
                 yield f"port {name}: {tags.advice(link.name, is_veth=True)}"
     limit, _ = resource.getrlimit(resource.RLIMIT_MEMLOCK)
-    if 0 <= limit < locked and not _has("CAP_IPC_LOCK"):
+    if 0 <= limit < locked and not has_capability("CAP_IPC_LOCK"):
         yield (
             f"XDP locks {locked >> 20} MB of memory, and the limit is {limit / 2**20:g} MB; "
             f"run `ulimit -l {locked >> 10}`, or raise LimitMEMLOCK in the systemd unit"

@@ -193,6 +193,15 @@ def test_a_flood_of_joins_meets_its_ports_limit(caplog):
     assert caplog.text.count("port lan has joined as many groups as it may") == 1
 
 
+def test_hosts_are_asked_again_once_a_full_port_has_room():
+    router = egress(membership={"port_limit": 1})
+    router.advance(20)
+    router.process("lan", [report("ff0e::1"), report("ff0e::2")])
+    assert not asked(router.advance(10))
+    router.process("lan", report("ff0e::1", 3))
+    assert "::" in asked(router.advance(5))
+
+
 def test_a_flood_of_reports_does_not_silence_another_port():
     router, frame = egress(), bytes(Ether(dst="33:33:00:00:00:16") / report("ff0e::1"))
     router.process("lan", [frame] * 3000)

@@ -12,6 +12,7 @@ from scapy.layers.inet6 import (
     IPv6ExtHdrHopByHop,
 )
 from scapy.layers.l2 import Dot1Q
+from scapy.packet import Padding
 
 from dataplane.bier.layers import BIER
 
@@ -31,6 +32,7 @@ SERVICES = [
     {"port": 82, "encap": "ipip", "backends": ADDRESSES[4]},
     {"port": 83, "encap": "gue", "backends": ADDRESSES[4]},
     {"port": 84, "encap": "ipip", "backends": ADDRESSES[6]},
+    {"port": 85, "encap": "gue", "backends": ADDRESSES[6]},
 ]
 ENDPOINTS = {
     "fc00:e::1": "End",
@@ -128,12 +130,13 @@ def usual():
             *(
                 to(vip) / ack(port, source, source % 2) / bytes(source)
                 for vip in (VIP, VIP4)
-                for port in (80, 81, 1050, 82, 83, 84)
+                for port in (80, 81, 1050, 82, 83, 84, 85)
                 for source in range(1, 5)
             ),
             *(to(vip) / UDP(sport=source) for vip in (VIP, VIP4) for source in (1, 2)),
+            ip4() / UDP() / Padding(bytes(18)),
         ]
-    ) + [bytes(arriving(ip4() / UDP())).ljust(60, b"\0")]
+    )
 
 
 @functools.cache

@@ -1,6 +1,9 @@
 """The drivers against the Linux kernel: default offloads, MTU 1500, cold neighbour caches."""
 
+import re
 import socket
+import time
+from pathlib import Path
 
 import pytest
 from scapy.layers.inet import UDP
@@ -155,3 +158,23 @@ def test_bulk_tcp_passes_a_python_plugin(line):
     lab, a, router, b = line(plugins=[mark], routes=["{b} action Mark"])
     assert_bulk_tcp(a, b, lab.address("b"))
     assert router.counters().behaviours["Mark"] > 14_000
+
+
+@pytest.mark.parametrize("poll", [0, 1])
+def test_with_poll_a_worker_does_not_sleep_between_packets(line, poll):
+    def sleeps():
+        tasks = (one.read_text() for one in Path("/proc/self/task").glob("*/status"))
+        workers = (one for one in tasks if one.startswith("Name:\tdataplane-0"))
+        return sum(int(re.search(r"\nvoluntary_ctxt_switches:\s+(\d+)", one)[1]) for one in workers)
+
+    lab, a, _, b = line(poll=poll)
+    with udp(b, lab.address("b"), 9000) as sink, udp(a, "::", 0) as source:
+        before = sleeps()
+        for _ in range(100):
+            source.sendto(b"x", (lab.address("b"), 9000))
+            sink.recv(1)
+            time.sleep(0.002)
+    assert (sleeps() - before < 30) == bool(poll)
+    if poll:
+        before = sleeps()
+        wait_until(lambda: sleeps() > before)

@@ -5,6 +5,7 @@ import pytest
 from support.qemu import SECONDS, mac
 from support.testbed import (
     E1000E,
+    EBPF_KINDS,
     HOST,
     IN_TRANSIT,
     KINDS,
@@ -19,6 +20,7 @@ from support.traffic import MEGABYTE, assert_bulk_tcp, wait_until
 
 pytestmark = [pytest.mark.live, pytest.mark.qemu]
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=str)
+each_plain_kind = pytest.mark.parametrize("kind", [one for one in KINDS if not one.ebpf], ids=str)
 each_version = pytest.mark.parametrize("version", [6, 4], ids=["ipv6", "ipv4"])
 
 
@@ -69,8 +71,16 @@ def test_tcp_passes_maglev(testbed, kind, version):
     assert_clean_tcp(testbed, kind, kind.ip("vip", 1, version))
 
 
+@pytest.mark.parametrize("kind", EBPF_KINDS, ids=str)
+def test_the_ebpf_programs_forward_on_this_kernel(testbed, kind):
+    for address in (kind.ip("out", HOST, 4), kind.ip("out", STEERED), kind.ip("vip", 1)):
+        before = testbed.forwarded_by_ebpf()
+        assert_clean_tcp(testbed, kind, address, size=300_000)
+        assert testbed.forwarded_by_ebpf() - before > 20
+
+
 @each_version
-@each_kind
+@each_plain_kind
 def test_tcp_passes_a_vlan_port(testbed, kind, version):
     assert_clean_tcp(testbed, kind, kind.ip("far", TAGGED, version), testbed.far)
 
@@ -117,7 +127,7 @@ def test_a_mac_of_its_own_outlasts_the_interface_going_down(testbed, kind):
 
 
 @pytest.mark.parametrize("role", ["out", "in"], ids=["own-mac", "interfaces-mac"])
-@each_kind
+@each_plain_kind
 def test_the_router_stays_reachable_when_the_interface_changes_its_mac(testbed, kind, role):
     assert_reachable(testbed, kind)  # so the neighbours know the old MAC
     testbed.guest.run(f"ip link set dev {kind.nic(role)} address {mac(f'new {kind} {role}')}")

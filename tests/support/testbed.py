@@ -12,9 +12,11 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
+import platformdirs
 import tomli_w
 from prometheus_client.parser import text_string_to_metric_families
 
+from dataplane.engine.drivers import libbpf
 from dataplane.lab import Lab, Topology
 
 from support import DATAPLANE
@@ -37,6 +39,7 @@ class Kind:
     number: int
     model: str
     driver: str = "packet"
+    ebpf: str | None = None
 
     def __str__(self):
         return self.name
@@ -65,6 +68,8 @@ VIRTIO = Kind("virtio", 1, "virtio-net-pci")
 E1000E = Kind("e1000e", 2, "e1000e")
 VMXNET3 = Kind("vmxnet3", 3, "vmxnet3")
 KINDS = [VIRTIO, E1000E, VMXNET3, Kind("xdp", 4, "virtio-net-pci", "xdp")]
+EBPF_KINDS = [Kind("tc", 5, "e1000e", ebpf="tc"), Kind("bpfxdp", 6, "virtio-net-pci", "xdp", "xdp")]
+KINDS += EBPF_KINDS
 
 
 class Testbed(ExitStack):
@@ -101,6 +106,14 @@ class Testbed(ExitStack):
             for sample in family.samples
             if sample.name == f"dataplane_{name}"
         }
+
+    def forwarded_by_ebpf(self):
+        text = self.guest.busybox(f"wget -q -O - http://127.0.0.1:{METRICS}/metrics")
+        return next(
+            int(float(x.split()[-1]))
+            for x in text.splitlines()
+            if "ebpf_received" in x and x[0] != "#"
+        )
 
     def await_ports(self):
         wait_until(lambda: all(self.metric("port_up").values()), SECONDS)
@@ -175,7 +188,12 @@ class Testbed(ExitStack):
         """)
 
     def _start_router(self, file):
-        keys = {"version": 1, "routes": [], "services": [], "ports": {}}
+        keys = {
+            "version": 1,
+            "routes": [],
+            "services": [],
+            "ports": {"tap0": {"driver": "tap", "ebpf": "tc"}},
+        }
         keys["srv6"] = {"source": "2001:db8::1"}
         for kind in KINDS:
             ip6, ip4 = kind.ip, partial(kind.ip, version=4)
@@ -184,6 +202,8 @@ class Testbed(ExitStack):
                 addresses = [f"{ip6(role, ROUTER)}/64", f"{ip4(role, ROUTER)}/24"]
                 keys["ports"][kind.nic(role)] = {"driver": kind.driver, "addresses": addresses}
                 keys["ports"][kind.nic(role)] |= extra
+                if kind.ebpf and role != "vlan":
+                    keys["ports"][kind.nic(role)]["ebpf"] = kind.ebpf
             keys["routes"] += [
                 f"{ip6('out', STEERED)} encap seg6 mode inline segs {ip6('out', SERVER_SID)}",
                 f"{ip6('sid', ROUTER)} encap seg6local action End",
@@ -200,7 +220,10 @@ class Testbed(ExitStack):
             # the kernel's link-local address would let the NIC's first MAC pass for ever.
             self.guest.busybox(f"echo 1 >/proc/sys/net/ipv6/conf/{kind.nic('in')}/disable_ipv6")
         file.write_text(tomli_w.dumps(keys))
-        command = [*DATAPLANE, "run", str(file), f"--metrics={METRICS}"]
+        for name in ("programs", "sockets"):  # the guest would take minutes
+            libbpf.build(name)
+        cache = f"XDG_CACHE_HOME={platformdirs.user_cache_path()}"
+        command = ["env", cache, *DATAPLANE, "run", str(file), f"--metrics={METRICS}"]
         self.router = self.guest.start(shlex.join(command))
         self.router.await_output("forwarding on")
         self.await_ports()

@@ -5,7 +5,18 @@
 
 MAP(flows); /* by worker, the engine's own buckets */
 
-/* As dp_wrap, for a tunnel whose headers need neither an IPv4 id nor a UDP checksum. */
+/* Of the `size` bytes from the transport header on. */
+FUNCTION sum_headers(struct packet *packet, uint32_t size) {
+    if (!packet)
+        return 0;
+    const uint32_t *words = transport(packet);
+    uint64_t sum = 0;
+    for (uint64_t i = 0; i < MOST_HEADERS / sizeof *words && i * sizeof *words < size; i++)
+        sum += words[i];
+    return dp_fold(sum);
+}
+
+/* As dp_wrap, unless that would take an IPv4 id or read the payload. */
 FUNCTION wrap(struct packet *packet, uint32_t offset) {
     WITH_RECORD(packet, offset);
     const struct dp_frame frame = as_frame(packet);
@@ -15,7 +26,13 @@ FUNCTION wrap(struct packet *packet, uint32_t offset) {
     const uint8_t class = dp_traffic_class(&frame);
     const uint32_t hash =
         dp_carried_hash(dp_source(&frame).quads[3], *(struct dp_ports *)transport(packet));
-    if (ipv6 ? udp
+    const struct dp_udp *inner = transport(packet);
+    const bool has_checksum =
+        packet->protocol == DP_PROTOCOL_TCP ||
+        (inner->checksum && be16toh(inner->length) == packet->length - packet->transport);
+    const uint32_t headers = record->size - sizeof(struct dp_ipv6) + packet->transport;
+    uint64_t sum = ipv6 && udp ? (uint16_t)~pseudo_sum(packet) : 0;
+    if (ipv6 ? udp && !has_checksum
              : !packet->ipv6 && record->size <= dp_outer_size(false, true) &&
                    !(dp_ipv4(&frame)->fragment & htobe16(DP_DONT_FRAGMENT)))
         return TO_ENGINE;
@@ -34,6 +51,11 @@ FUNCTION wrap(struct packet *packet, uint32_t offset) {
     else
         dp_write_outer_ipv4(NULL, network(packet), model, packet->length, class, packet->protocol,
                             false);
+    if (ipv6 && udp) {
+        sum += (uint32_t)pseudo_sum(packet) + (uint32_t)sum_headers(packet, headers);
+        const uint16_t checksum = (uint16_t)~dp_fold(sum);
+        ((struct dp_udp *)transport(packet))->checksum = checksum ? checksum : 0xffff;
+    }
     return go_on(packet, record->action);
 }
 

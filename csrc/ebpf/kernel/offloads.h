@@ -11,14 +11,6 @@ DP_INLINE bool inspect(struct packet *original, const void *context, bool xdp, u
     return !original->unwrapped || enter_tunnel(original);
 }
 
-FUNCTION pseudo_sum(struct packet *packet) {
-    if (!packet)
-        return 0;
-    struct dp_frame frame = as_frame(packet);
-    frame.routing = packet->has_srh ? sizeof(struct dp_ipv6) : 0;
-    return dp_fold(dp_pseudo_sum(&frame));
-}
-
 /* Sets `gso_rest`, if it is TCP with the unfinished checksum that the engine would give it. */
 DP_INLINE bool measure_gso(struct scratch *scratch, uint32_t gso_size) {
     struct packet *inner = &scratch->original;
@@ -32,10 +24,13 @@ DP_INLINE bool measure_gso(struct scratch *scratch, uint32_t gso_size) {
     return true;
 }
 
+/* A program cannot ask for a UDP checksum in each segment. */
 DP_INLINE bool takes_gso(const struct dp_ebpf_port *out, const struct scratch *scratch) {
     const struct packet *packet = &scratch->packet;
     const bool came_in_tunnel = scratch->original.unwrapped;
-    if (packet->resizings > 1 || (packet->wrapped && came_in_tunnel))
+    if (packet->resizings > 1 ||
+        (packet->wrapped && packet->ipv6 && packet->protocol == DP_PROTOCOL_UDP) ||
+        (packet->wrapped && came_in_tunnel))
         return false;
     /* The kernel goes on taking a decapsulated frame for a tunnel's, which may mislead a NIC. */
     if (packet->unwrapped || (packet->has_srh && !packet->wrapped && !came_in_tunnel))

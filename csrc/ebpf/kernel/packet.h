@@ -190,6 +190,14 @@ DP_INLINE bool enter_tunnel(struct packet *packet) {
     return parse(packet) && packet->padding == padding;
 }
 
+FUNCTION pseudo_sum(struct packet *packet) {
+    if (!packet)
+        return 0;
+    struct dp_frame frame = as_frame(packet);
+    frame.routing = packet->has_srh ? sizeof(struct dp_ipv6) : 0;
+    return dp_fold(dp_pseudo_sum(&frame));
+}
+
 FUNCTION count_hop(struct packet *packet) {
     if (!packet || packet->hop_counted)
         return !!packet;

@@ -210,6 +210,8 @@ class Membership(Feature):
 
     def _refuse(self, member: str | int) -> None:
         self._counts["membership_refused"] += 1
+        for version in (4, 6) if isinstance(member, str) else ():
+            self._queriers[str(member), version].await_room()
         if self.agenda.left((self, member)) > _WARNING_GAP:
             self.agenda.set((self, member), _WARNING_GAP, lambda: None)
             who, key = (

@@ -40,6 +40,9 @@ class Members(Generic[M]):
     def __len__(self) -> int:
         return self._counts.total()
 
+    def is_full(self, member: M) -> bool:
+        return self._counts[member] >= self.limit
+
     def sources(self, member: M, group: bytes) -> set[bytes]:
         return self._sources.get((member, group), set())
 
@@ -58,7 +61,7 @@ class Members(Generic[M]):
     def keep(self, member: M, channel: Channel, seconds: float) -> None:
         group, source = channel
         if member not in self.of(channel):
-            if self._counts[member] >= self.limit:
+            if self.is_full(member):
                 self._on_refusal(member)
                 return
             self._counts[member] += 1

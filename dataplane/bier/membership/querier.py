@@ -24,6 +24,7 @@ _RESPONSE = 10  # seconds that hosts get for a general query, at most
 _FIRST_GAPS, _FIRST_RESPONSE = (1, 2, 8), 0.5
 # After a leave. Three queries in 2.1 s lose a member less often than the usual two in 2 s.
 _LAST_QUERIES, _LAST_GAP = 3, 0.7
+_ROOM_GAP = 2
 
 
 class Querier:
@@ -52,6 +53,17 @@ class Querier:
 
     def stop(self) -> None:
         self._agenda.cancel(self)
+        self._agenda.cancel((self, "room"))
+
+    def await_room(self) -> None:
+        """A host is not told of a refusal, so it is asked again once there is room."""
+        self._agenda.hasten((self, "room"), _ROOM_GAP, self._ask_if_room)
+
+    def _ask_if_room(self) -> None:
+        if self._members.is_full(self._port):
+            self.await_room()
+        else:
+            self._ask(ANY, [], _FIRST_RESPONSE)
 
     def hear(self, message: Query | Report) -> None:
         if isinstance(message, Query):

@@ -22,7 +22,7 @@ def _sids(value: Any) -> Any:
         low = high = IPv6Address(0)
     if (int(low) ^ int(high)).bit_count() != 16 or high.is_multicast:
         raise InputError(
-            f"{value!r} is no pattern of SIDs; put {{id}} for one whole group of an IPv6 address, "
+            f"{value!r} is not a SID pattern; put {{id}} for one whole group of an IPv6 address, "
             'like "fc00:{id}::b1e"'
         )
     return value.strip()

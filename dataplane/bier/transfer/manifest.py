@@ -34,12 +34,12 @@ _OFFSETS = TypeAdapter(Annotated[list[Annotated[int, Field(ge=NOTHING)]], Field(
 
 
 def stays_inside(path: str, target: str) -> bool:
-    """Whether a link cannot lead above the folder that it is received into, even through other
+    """Whether a link cannot lead out of the folder that is sent, even through other
     such links. So it may go up only at its start."""
     parts = [one for one in target.split("/") if one not in ("", ".")]
     ups = parts.count("..")
     is_plain = bool(target) and "\0" not in target and not target.startswith("/")
-    return is_plain and ".." not in parts[ups:] and ups <= path.count("/")
+    return is_plain and ".." not in parts[ups:] and ups < path.count("/")
 
 
 def path_fault(path: str) -> str | None:

@@ -248,9 +248,9 @@ class Receiver:
             record.sha256 = tree.entries[0].content
         if tree.conflicts:
             first, *others = tree.conflicts
-            more = f", and so for {len(others)} more" if others else ""
+            more = f" and {len(others)} more exist and differ" if others else " exists and differs"
             fix = "a folder is not replaced" if self._overwrite else "add --overwrite"
-            self._end(key, Verdict.EXISTS, f"something else is there as {first}{more}; {fix}")
+            self._end(key, Verdict.EXISTS, f"{first}{more}; {fix}")
         else:
             self._end(key, Verdict.COMPLETE, None)
 

@@ -56,7 +56,7 @@ def take_note(note: bytes, parts: dict[int, bytes]) -> bytes | None:
 
 def name_fault(name: str) -> str | None:
     """Why it does not name a file right inside a folder, or is not harmless on a terminal."""
-    if name in ("", ".", "..") or {"/", "\\"} & set(name):
+    if name in ("", ".", "..") or "/" in name:
         return "is empty or a path"
     if has_control_characters(name):
         return "has a control character, or is not UTF-8"

@@ -72,7 +72,7 @@ class Tree:
             if entry.kind == "folder":
                 self._make_folder(entry, found)
             elif found and self._is_same(entry, found):
-                self._keep(entry)
+                self._keep(entry, found)
             elif found and (not self._overwrite or stat.S_ISDIR(found.st_mode)):
                 self.conflicts[entry.path] = None
             elif entry.kind == "link":
@@ -186,12 +186,14 @@ class Tree:
             return hashlib.file_digest(file, "sha256").hexdigest() == entry.content
         return False
 
-    def _keep(self, entry: Entry) -> None:
+    def _keep(self, entry: Entry, found: os.stat_result) -> None:
         self.bytes, self.skipped = self.bytes + entry.size, self.skipped + (entry.kind == "file")
         if self._overwrite and entry.kind == "file":
             with suppress(PermissionError), open(self._read(entry), "rb", 0) as file:
                 os.chmod(file.fileno(), entry.mode & _PERMISSIONS)
                 os.utime(file.fileno(), ns=(entry.mtime_ns, entry.mtime_ns))
+        elif entry.kind == "file" and (found.st_mode ^ entry.mode) & _PERMISSIONS:
+            self.conflicts[entry.path] = None
 
     def _want(self, index: int, entry: Entry) -> None:
         self._wanted[index] = 0

@@ -17,6 +17,7 @@ import platformdirs
 from dataplane.engine.plugins.cfunction import headers_digest, include_folder
 from dataplane.inputs import InputError
 
+NAME = "libbpf.so.1"
 FLAGS = ("-target", "bpf", "-mcpu=v3", "-O2", "-g", "-std=gnu11", "-ffreestanding", "-nostdlibinc")
 _SIGNATURES = {
     "bpf_object__open_mem": (c_void_p, c_char_p, c_size_t, c_void_p),
@@ -54,7 +55,7 @@ class MissingError(InputError):
 @functools.cache
 def library() -> ctypes.CDLL:
     try:
-        found = ctypes.CDLL("libbpf.so.1", use_errno=True)
+        found = ctypes.CDLL(NAME, use_errno=True)
     except OSError:
         raise MissingError(
             "`ebpf` needs libbpf 1.0 or later; install it (on Debian: apt install libbpf1)"

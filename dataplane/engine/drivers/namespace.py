@@ -9,7 +9,16 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 T = TypeVar("T")
-CLONE_NEWNET = 0x40000000  # from Linux's headers
+# From Linux's headers.
+CLONE_NEWNET = 0x40000000
+_CAPABILITIES = {
+    "CAP_NET_ADMIN": 12,
+    "CAP_NET_RAW": 13,
+    "CAP_IPC_LOCK": 14,
+    "CAP_SYS_ADMIN": 21,
+    "CAP_PERFMON": 38,
+    "CAP_BPF": 39,
+}
 libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -50,3 +59,8 @@ def call_in(namespace_fd: int, function: Callable[[], T]) -> T:
 
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(call).result()
+
+
+def has_capability(name: str) -> bool:
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return bool(int(status["CapEff"], 16) >> _CAPABILITIES[name] & 1)

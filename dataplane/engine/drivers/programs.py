@@ -87,8 +87,8 @@ def _closing(fd: int) -> ExitStack:
     return resources
 
 
-def _own_maps(resources: ExitStack) -> tuple[Selector, dict[str, int]]:
-    resources.callback((selector := Selector()).close)
+def _own_maps(port: Port, resources: ExitStack) -> tuple[Selector, dict[str, int]]:
+    resources.callback((selector := Selector(port.shared)).close)
     maps = {"selector": selector.fd}
     for name, kind in (("sockets", bpf.XSKMAP), ("program", bpf.PROGRAM_ARRAY)):
         maps[name] = bpf.create_map(kind, 4, 4, lib.DP_MAX_WORKERS)
@@ -104,7 +104,7 @@ def _settings(port: Port, index: int) -> bytes:
 def forwarding(port: Port, index: int, tables: Mapping[str, int]) -> Iterator[PortPrograms]:
     """Those of a port with `ebpf`. `tables` are the router's maps."""
     with ExitStack() as resources:
-        selector, maps = _own_maps(resources)
+        selector, maps = _own_maps(port, resources)
         wanted, settings = _NAMES[port.driver], _settings(port, index)
         programs = libbpf.load("programs", wanted, {**maps, **tables}, settings, resources)
         yield PortPrograms(programs, maps, selector)
@@ -114,10 +114,10 @@ def forwarding(port: Port, index: int, tables: Mapping[str, int]) -> Iterator[Po
 def plain_xdp(port: Port) -> Iterator[PortPrograms]:
     """The one that only sends each queue's frames to its socket."""
     with ExitStack() as resources:
-        selector, maps = _own_maps(resources)
+        selector, maps = _own_maps(port, resources)
         try:
             programs = libbpf.load("sockets", ["dp_sockets"], maps, _settings(port, 0), resources)
-        except libbpf.MissingError:
+        except InputError:
             code = assembled.assemble(maps["sockets"], selector.fd if port.shared else None)
             fd = bpf.call(bpf.PROGRAM_LOAD, "2I2Q", bpf.PROGRAM_XDP, len(code) // 8, code, b"")
             resources.callback(os.close, fd)

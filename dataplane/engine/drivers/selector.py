@@ -12,8 +12,9 @@ from dataplane.engine.native import mac_bytes
 class Selector:
     """A trie of the frames to take, by their MAC address, ethertype and IP destination."""
 
-    def __init__(self) -> None:
-        self.fd = bpf.create_map(bpf.LPM_TRIE, 28, 1, 1 << 20, bpf.NO_PREALLOCATION)
+    def __init__(self, is_used: bool) -> None:
+        room = 1 << 20 if is_used else 1  # before Linux 5.11 it counts as locked memory
+        self.fd = bpf.create_map(bpf.LPM_TRIE, 28, 1, room, bpf.NO_PREALLOCATION)
         self._entries: dict[bytes, bool] = {}
 
     def close(self) -> None:

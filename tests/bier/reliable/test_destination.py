@@ -279,8 +279,8 @@ def test_a_table_may_give_the_sids():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"sids": "fc00::1"}, "no pattern of SIDs"),
-        ({"sids": "fc00:1{id}::1"}, "no pattern of SIDs"),
+        ({"sids": "fc00::1"}, "not a SID pattern"),
+        ({"sids": "fc00:1{id}::1"}, "not a SID pattern"),
         ({"sids": {"1": "fc00::1"}}, "own id, 5, has no SID"),
         ({"sids": {"5": "banana"}}, "is not an IPv6 address"),
         ({"window": 100}, "use 128"),

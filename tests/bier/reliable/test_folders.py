@@ -80,6 +80,7 @@ def target(tmp_path):
         [file("a\x1b[2J")],
         [link("a", "../outside")],
         [link("a", "/etc")],
+        [folder("a"), link("a/beside", "../private")],
         [folder("a"), link("a/up", ".."), link("a/out", "up/../outside")],
         [folder("a"), link("b", "a"), file("b/x")],
     ],
@@ -98,9 +99,10 @@ def test_a_link_that_is_there_is_not_followed(target, overwrite, state):
 
 
 def test_a_new_link_may_not_lead_out_through_an_old_one(target):
-    (target / "old").symlink_to("../outside")
-    assert transfer(target, [link("new", "old/file")]) == "bad_name"
-    assert os.listdir(target) == ["old"]
+    (target / "a").mkdir()
+    (target / "a/old").symlink_to("../../outside")
+    assert transfer(target, [folder("a"), link("a/new", "old/file")]) == "bad_name"
+    assert os.listdir(target / "a") == ["old"]
 
 
 @pytest.mark.parametrize(("overwrite", "state"), [(False, "exists"), (True, "complete")])
@@ -108,6 +110,13 @@ def test_a_file_that_differs_stays_unless_asked_and_the_others_arrive(target, ov
     (target / "a").write_text("old")
     assert transfer(target, [file("a"), file("b")], overwrite) == state
     assert [(target / name).read_text() for name in "ab"] == ["new" if overwrite else "old", "new"]
+
+
+@pytest.mark.parametrize(("overwrite", "state"), [(False, "exists"), (True, "complete")])
+def test_other_permissions_are_a_difference(target, overwrite, state):
+    assert transfer(target, [file("a\\x2db")]) == "complete"
+    assert transfer(target, [file("a\\x2db", mode=0o755)], overwrite) == state
+    assert os.access(target / "a\\x2db", os.X_OK) == overwrite
 
 
 def test_modes_and_times_are_kept_but_no_setuid_bit(target):

@@ -235,7 +235,7 @@ def test_bad_arguments_get_one_message(tmp_path):
     for words, message in [
         (["send", tmp_path / "absent", "--to", 2], "cannot read it"),
         (["send", config, config, "--to", 2], "2 of these are called"),
-        (["send", config, "-", "--to", 2], "are for one file"),
+        (["send", config, "-", "--to", 2], "cannot be used with several files"),
         (["send", config, "--to", "2,x"], "--to"),
         (["send", config, "--to", 2, "--rate", "fast"], "is not a rate"),
         (["send", config, "--to", 2, "--name", "../x"], "plain --name"),

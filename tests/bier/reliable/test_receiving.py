@@ -63,7 +63,7 @@ def test_a_name_that_the_locale_lacks_is_refused(tmp_path, monkeypatch):
         ),
         *(
             ([records.head(name, 7), *BODY, DIGEST], "bad_name")
-            for name in ["../up", "/tmp/x", "a/b", "..", "", "a\0", "\x1b[2J", "..\\x", "x" * 256]
+            for name in ["../up", "/tmp/x", "a/b", "..", "", "a\0", "\x1b[2J", "x" * 256]
         ),
         ([records.head("", 7) + b"\xff", *BODY, DIGEST], "bad_name"),
         ([records.head("x", 7), *BODY[::-1], DIGEST], "damaged"),
