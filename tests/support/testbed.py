@@ -219,6 +219,7 @@ class Testbed(ExitStack):
             # QEMU's e1000e matches unicast frames against its multicast filter too. The group of
             # the kernel's link-local address would let the NIC's first MAC pass for ever.
             self.guest.busybox(f"echo 1 >/proc/sys/net/ipv6/conf/{kind.nic('in')}/disable_ipv6")
+        self.guest.load("tun")
         file.write_text(tomli_w.dumps(keys))
         for name in ("programs", "sockets"):  # the guest would take minutes
             libbpf.build(name)

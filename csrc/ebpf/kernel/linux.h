@@ -57,3 +57,7 @@ DP_INLINE uint64_t opaque(uint64_t value) {
     __asm__ volatile("" : "+r"(value));
     return value;
 }
+
+/* For a size of 1 to PLACES bytes. Older verifiers learn nothing from a test for 0. */
+enum { PLACES = 1024 };
+DP_INLINE uint64_t sized(uint64_t size) { return (opaque(size - 1) & (PLACES - 1)) + 1; }

@@ -12,7 +12,7 @@ MAP(cpus);
 
 enum { LINK = sizeof(struct dp_ethernet), MAX_STEPS = 8 };
 /* Places in `bytes`. The headroom lies in front of NETWORK. */
-enum { NETWORK = 384, USUAL_HEADERS = 80, MOST_HEADERS = 512, PLACES = 1024 };
+enum { NETWORK = 384, USUAL_HEADERS = 80, MOST_HEADERS = 512 };
 enum outcome { TO_ENGINE, GOES_ON, LEAVES, REPLICATES };
 
 struct packet {
@@ -99,9 +99,10 @@ DP_INLINE bool is_tunnel(uint8_t protocol) {
 
 DP_INLINE bool load(const void *context, bool xdp, uint32_t offset, void *to, uint64_t size,
                     uint64_t most) {
-    size = opaque(size < most ? size : most);
-    if (size < 1 || size > most)
+    const uint64_t last = opaque((size < most ? size : most) - 1);
+    if (last >= most)
         return false;
+    size = last + 1;
     return !(xdp ? bpf_xdp_load_bytes(context, offset, to, size)
                  : bpf_skb_load_bytes(context, offset, to, size));
 }

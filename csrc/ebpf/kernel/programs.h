@@ -5,7 +5,9 @@
  * runs next on the same CPU, carries that out. */
 #include "ebpf/kernel/plan.h"
 
-MAP(program); /* holds one, for as long as the router lives */
+/* Each holds one program, for as long as the router lives. */
+MAP(filter);
+MAP(program);
 
 /* Of a frame that the kernel would not rewrite, and that arrives a second time for the engine. */
 enum { RETURNED = 0x64706c6e };
@@ -42,9 +44,8 @@ DP_INLINE bool resize(struct __sk_buff *skb, struct packet *packet) {
 FUNCTION store(struct __sk_buff *skb, struct packet *packet) {
     if (!packet)
         return false;
-    const uint64_t size = opaque(packet->changed - packet->start);
-    return size >= 1 && size <= PLACES &&
-           !bpf_skb_store_bytes(skb, LINK, network(packet), size, RECOMPUTE_CSUM) &&
+    const uint64_t size = sized(packet->changed - packet->start);
+    return !bpf_skb_store_bytes(skb, LINK, network(packet), size, RECOMPUTE_CSUM) &&
            !bpf_skb_store_bytes(skb, 0, at(packet, packet->start - LINK), LINK, 0);
 }
 
@@ -110,6 +111,12 @@ SECTION("socket") int dp_filter(struct __sk_buff *skb) {
     return verdict == LEFT ? whole : 0;
 }
 
+/* A socket's own program must be smaller than net.core.optmem_max, which may be 20 KB. */
+SECTION("socket") int dp_socket(struct __sk_buff *skb) {
+    bpf_tail_call(skb, &filter, 0);
+    return 0;
+}
+
 SECTION("tc") int dp_ingress(struct __sk_buff *skb) {
     struct dp_ebpf_cpu *cpu = this_cpu();
     struct scratch *scratch = cpu ? (void *)cpu->scratch : NULL;
@@ -150,8 +157,8 @@ SECTION("xdp") int dp_xdp(struct xdp_md *xdp) {
     const enum verdict verdict = decide(all, cpu, xdp, true, length, 0);
     if (verdict != TAKEN)
         return verdict == LEFT ? XDP_REDIRECT : XDP_DROP;
-    const uint64_t size = opaque(LINK + packet->changed - packet->start);
-    if (size < 1 || size > PLACES || bpf_xdp_adjust_head(xdp, (int)packet->start - NETWORK)) {
+    const uint64_t size = sized(LINK + packet->changed - packet->start);
+    if (bpf_xdp_adjust_head(xdp, (int)packet->start - NETWORK)) {
         leave_to_engine(all, scratch);
         return XDP_REDIRECT;
     }

@@ -18,7 +18,7 @@ from dataplane.inputs import InputError
 
 SO_ATTACH_BPF, TC_INGRESS, TC_EGRESS, TC_REPLACE = 50, 1, 2, 1
 _NAMES = {
-    "packet": ("dp_filter", "dp_ingress", "dp_stub"),
+    "packet": ("dp_socket", "dp_filter", "dp_ingress", "dp_stub"),
     "tap": ("dp_tap", "dp_stub"),
     "xdp": ("dp_xdp",),
 }
@@ -33,7 +33,8 @@ class PortPrograms:
     selector: Selector
 
     def attach_filter(self, sock: socket.socket) -> None:
-        sock.setsockopt(socket.SOL_SOCKET, SO_ATTACH_BPF, self.programs["dp_filter"])
+        bpf.update(self.maps["filter"], 0, self.programs["dp_filter"])
+        sock.setsockopt(socket.SOL_SOCKET, SO_ATTACH_BPF, self.programs["dp_socket"])
 
     def attach_xdp(
         self, namespace: Namespace, index: int, sockets: Sequence[int], mode: int
@@ -90,7 +91,8 @@ def _closing(fd: int) -> ExitStack:
 def _own_maps(port: Port, resources: ExitStack) -> tuple[Selector, dict[str, int]]:
     resources.callback((selector := Selector(port.shared)).close)
     maps = {"selector": selector.fd}
-    for name, kind in (("sockets", bpf.XSKMAP), ("program", bpf.PROGRAM_ARRAY)):
+    for name in ("sockets", "filter", "program"):
+        kind = bpf.XSKMAP if name == "sockets" else bpf.PROGRAM_ARRAY
         maps[name] = bpf.create_map(kind, 4, 4, lib.DP_MAX_WORKERS)
         resources.callback(os.close, maps[name])
     return selector, maps
