@@ -46,10 +46,12 @@ bool dp_ebpf_share_flows(struct dp_flows *flows, int map);
 void dp_ebpf_follow_ports(struct dp_worker *worker);
 void dp_ebpf_count(struct dp_worker *worker);
 
-/* For a table that is published but not finished: copies the `changed` prefixes to the kernel, or
- * else all. Meanwhile each address has its old route or its new one. */
+enum dp_copying { DP_COPY_ALL, DP_COPY_CHANGED, DP_COPY_MISSING };
+
+/* For a table that is published but not finished: copies prefixes to the kernel.
+ * Meanwhile each address has its old route or its new one. */
 void dp_ebpf_follow_table(struct dp_ebpf *ebpf, const struct dp_table *table,
-                          enum dp_prefix_kind kind, uint16_t id, bool changed);
+                          enum dp_prefix_kind kind, uint16_t id, enum dp_copying which);
 
 /* Fills in `cells` of a `struct dp_service_record`. */
 void dp_ebpf_write_cells(const struct dp_service *service, uint16_t *cells);

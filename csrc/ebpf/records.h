@@ -96,7 +96,7 @@ struct dp_route_value {
 
 struct dp_ebpf_port {
     uint32_t ifindex; /* 0 if the programs cannot reach it */
-    bool is_tap, is_virtual, takes_xdp;
+    bool is_tap, is_virtual, takes_xdp, takes_xdp_with_srh;
     /* The rest follows the first worker's port. */
     bool receives, external, guesses_gso_size;
     uint8_t offloads;

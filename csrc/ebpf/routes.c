@@ -50,8 +50,13 @@ static bool holds(const struct dp_prefix *outer, const struct dp_prefix *inner) 
     return outer->length <= inner->length && outer->length <= (uint32_t)common;
 }
 
+static bool is_new(const struct dp_listed *one, enum dp_copying which) {
+    return which == DP_COPY_CHANGED ? !one->published : which == DP_COPY_ALL;
+}
+
 /* A prefix is copied after those inside it, or their addresses would have its route meanwhile. */
-static void add_all(const struct copying *to, const struct dp_table *table, bool changed) {
+static void add_all(const struct copying *to, const struct dp_table *table, enum dp_copying which) {
+    const bool changed = which == DP_COPY_CHANGED;
     struct dp_listed page[PAGE], nested[MAX_LENGTH + 1];
     struct dp_prefix last;
     size_t depth = 0;
@@ -60,13 +65,13 @@ static void add_all(const struct copying *to, const struct dp_table *table, bool
          last = page[count - 1].prefix) {
         for (const struct dp_listed *one = page; one < page + count; one++) {
             for (; depth && !holds(&nested[depth - 1].prefix, &one->prefix); depth--)
-                copy(to, &nested[depth - 1].prefix, !changed || !nested[depth - 1].published);
+                copy(to, &nested[depth - 1].prefix, is_new(&nested[depth - 1], which));
             if (one->prefix.value)
                 nested[depth++] = *one;
         }
     }
     while (depth--)
-        copy(to, &nested[depth].prefix, !changed || !nested[depth].published);
+        copy(to, &nested[depth].prefix, is_new(&nested[depth], which));
 }
 
 /* For the same reason it is removed before them. */
@@ -81,9 +86,9 @@ static void remove_all(const struct copying *to, const struct dp_table *table) {
 }
 
 void dp_ebpf_follow_table(struct dp_ebpf *ebpf, const struct dp_table *table,
-                          enum dp_prefix_kind kind, uint16_t id, bool changed) {
+                          enum dp_prefix_kind kind, uint16_t id, enum dp_copying which) {
     const struct copying to = {ebpf, kind, id};
-    add_all(&to, table, changed);
-    if (changed)
+    add_all(&to, table, which);
+    if (which == DP_COPY_CHANGED)
         remove_all(&to, table);
 }

@@ -53,7 +53,7 @@ def show(
         typer.Argument(
             metavar="WHAT",
             help="ports, routes, sids, neighbours, services, flows, groups, members, bift, "
-            "maps, counters, drops or changes.",
+            "maps, counters, drops, features or changes.",
         ),
     ],
     control: Control,

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import islice
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dataplane.ebpf.arena import Block, FullError
 from dataplane.ebpf.links import xdp_targets
@@ -38,6 +38,13 @@ class Limits(Model):
     """The most prefixes that the kernel gets."""
 
     routes: Annotated[Whole, Field(ge=1, le=MOST_ROUTES)] = 2_000_000
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_a_ports_value(cls, keys: object) -> object:
+        if isinstance(keys, str):
+            raise InputError(f'ebpf = "{keys}" is a key of a port; move it below [ports.NAME]')
+        return keys
 
 
 class _LimitsSection(Feature):
@@ -111,17 +118,18 @@ class Ebpf(Accelerator):
 
     def follow(self, tables: Iterable[PrefixTable], had_steps: bool) -> None:
         own, changed, is_first = self._core.tables, self._changed, not self._has_started
-        self._c.route_capacity = (section_of(self._core.settings, "ebpf") or Limits()).routes
+        room = (section_of(self._core.settings, "ebpf") or Limits()).routes
+        has_grown, self._c.route_capacity = room > self._c.route_capacity, room
         if is_first:
             changed = [*own.actions.units.values()]
-            tables = [own.internal.table, *(x for one in own.by_id for x in one.prefixes.values())]
+            tables = self._all_tables()
             self._start()
         for unit in changed:
             if unit.scope:
                 self._publish(unit)
-        for table in tables:
-            if place := self._place_of(table):
-                lib.dp_ebpf_follow_table(self._c, table.c, *place, not is_first)
+        self._copy(tables, lib.DP_COPY_ALL if is_first else lib.DP_COPY_CHANGED)
+        if has_grown and self._c.missing_routes:
+            self._copy(self._all_tables(), lib.DP_COPY_MISSING)
         for unit in changed:
             if not unit.scope:
                 self._drop(unit.number)
@@ -153,6 +161,8 @@ class Ebpf(Accelerator):
             row.takes_xdp = not row.is_tap and (
                 is_likely if targets is None else row.ifindex in targets
             )
+            may_merge = row.is_virtual and not port.settings.srh_offloads
+            row.takes_xdp_with_srh = row.takes_xdp and not may_merge
             self._say(
                 has_xdp and port.link.up and not row.takes_xdp,
                 f"XDP cannot send on port {name}, so the engine does; "
@@ -203,6 +213,15 @@ class Ebpf(Accelerator):
     def _follow_ports(self) -> None:
         if not self._has_stopped:
             self._workers.call(lib.dp_ebpf_follow_ports, self._workers.first)
+
+    def _all_tables(self) -> list[PrefixTable]:
+        own = self._core.tables
+        return [own.internal.table, *(x for one in own.by_id for x in one.prefixes.values())]
+
+    def _copy(self, tables: Iterable[PrefixTable], which: int) -> None:
+        for table in tables:
+            if place := self._place_of(table):
+                lib.dp_ebpf_follow_table(self._c, table.c, *place, which)
 
     def _place_of(self, table: PrefixTable) -> tuple[int, int] | None:
         """Its kind and its id, if the programs look it up."""
@@ -263,7 +282,7 @@ class Ebpf(Accelerator):
         self._say(
             self._c.missing_routes,
             "some prefixes do not fit the kernel's table, so the engine forwards all that they may "
-            "match; raise ebpf.routes, and restart",
+            "match; raise ebpf.routes",
         )
         self._say(
             self._left,

@@ -13,6 +13,7 @@ from dataplane.bench import balancer, cases, routes
 from dataplane.bench.ours import BenchError, Ours
 
 from support import ROOT, arriving, dataplane, ip6, need
+from support.ebpf import need_ebpf
 
 QUICK = ("bench", "--json", "--rounds", "1", "--packets", "2560", "--seconds", "0.05")
 SMALL = ["forward", "insert", "encap", "end*", "*-1k-*", "bier*", "forward-2-workers"]
@@ -68,7 +69,7 @@ def test_a_million_flows_are_tracked():
 
 @pytest.mark.live
 def test_rows_between_veths_and_a_rebuild():
-    result = bench("*-packet", "tcp-nat44", "rebuild")
+    result = bench("forward-packet", "tcp-packet", "tcp-nat44", "rebuild")
     assert [(row["name"], row["peer"]) for row in result["results"]] == [
         ("forward-packet", "loop"),
         ("forward-packet", "linux"),
@@ -77,6 +78,19 @@ def test_rows_between_veths_and_a_rebuild():
     ]
     assert result["results"][0]["latency_us"]["low"]["median"] > 0
     assert result["resources"][0]["sent"] > 0
+
+
+@pytest.mark.live
+def test_rows_with_ebpf_and_polling():
+    need_ebpf()
+    rows = bench("tcp-encap-tc", "cpu-shell-tc", "round-trip-tc", "latency-poll-packet")["results"]
+    assert [(row["name"], row["peer"]) for row in rows if row["speedup"] > 0] == [
+        ("tcp-encap-tc", "insert"),
+        ("tcp-encap-tc", "linux"),
+        ("cpu-shell-tc", "linux"),
+        ("round-trip-tc", "linux"),
+        ("latency-poll-packet", "sleeping"),
+    ]
 
 
 @pytest.mark.live

@@ -130,6 +130,7 @@ def test_xdp_forwards_to_a_veth_only_while_its_peer_can_receive_that(make_lab, c
     )
     assert_bulk_tcp(a, b, lab.address("b"), 7001)
     assert_mostly_in_kernel(router)
+    assert not router.core.context.accelerator.maps.memory.ports[1].takes_xdp_with_srh
 
 
 def test_the_hosts_traffic_on_a_tap_is_forwarded_both_ways(make_lab):

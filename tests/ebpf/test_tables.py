@@ -12,7 +12,7 @@ from scapy.layers.inet6 import (
     IPv6ExtHdrHopByHop,
 )
 
-from dataplane import Config, InputError, behaviour
+from dataplane import Config, InputError, Router, behaviour
 from dataplane.engine.observe.watching import capturing
 
 from support import FAR, IN_MAC, arriving, assert_accounted, config, ip4, ip6
@@ -67,6 +67,32 @@ def test_random_changes_never_give_a_packet_another_route(room, caplog):
         assert bool(left_out) == ("do not fit the kernel's table" in caplog.text) == (room == 40)
         twins.both(lambda router: router.reconfigure(settings(ebpf={"routes": room})))
         assert all(twins.exchange("in0", frame) for frame in probes)
+
+
+def test_a_reload_that_makes_room_gives_the_kernel_the_prefixes_that_were_left_out():
+    routes = [f"fd00:{number:x}::/32 {HOPS[0]}" for number in range(60)]
+    probes = [ip6(f"fd00:{number:x}::1") / UDP() for number in range(60)]
+    with Twins(settings(*routes, ebpf={"routes": 30})) as twins:
+        assert not all(passes(twins, one) for one in probes)
+        before = twins.router.counters().features
+        twins.both(lambda router: router.reconfigure(settings(*routes, ebpf={"routes": 300})))
+        assert all(passes(twins, one) for one in probes)
+        after = twins.router.counters().features
+        assert after["ebpf_routes"] == before["ebpf_routes"] + before["ebpf_routes_left_out"]
+        assert after["ebpf_routes_left_out"] == 0
+
+
+def test_xdp_sends_no_tcp_with_an_srh_to_a_veth_whose_peer_may_merge_it():
+    with Twins(settings(f"{FAR} encap seg6 mode inline segs fc00::1"), "xdp") as twins:
+        assert passes(twins, ip6() / TCP())
+        for port in twins.memory.ports[0:2]:
+            port.takes_xdp_with_srh = False
+        assert passes(twins, ip6() / UDP()) and not passes(twins, ip6() / TCP())
+
+
+def test_a_ports_key_at_the_top_of_the_file_is_named():
+    with pytest.raises(InputError, match=r"move it below \[ports.NAME\]"):
+        Router(settings(ebpf="tc"))
 
 
 def test_a_change_that_fails_leaves_the_kernel_as_it_was():

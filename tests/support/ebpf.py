@@ -63,6 +63,7 @@ class Twins(ExitStack):
             index = core.workers.port_index(name)
             self.memory.ports[index].ifindex = socket.if_nametoindex(near.name)
             self.memory.ports[index].takes_xdp = True
+            self.memory.ports[index].takes_xdp_with_srh = True
             self._wires[name] = sock = self.enter_context(wire(lab.hosts["far"], far.name))
             sock.setblocking(False)
         core.examine_ports()

@@ -60,7 +60,7 @@ FUNCTION wrap(struct packet *packet, uint32_t offset) {
 }
 
 /* The record of a VIP's service if the packet is for it, or else 0. */
-FUNCTION if_served(struct packet *packet, uint32_t offset) {
+DP_INLINE int if_served(struct packet *packet, uint32_t offset) {
     struct dp_ebpf_memory *all = shared();
     if (!packet || !all)
         return 0;
@@ -76,7 +76,7 @@ FUNCTION if_served(struct packet *packet, uint32_t offset) {
 }
 
 /* The server of an established flow, whose entry it refreshes; or else DP_NO_SERVER. */
-FUNCTION of_flow(uint64_t hash, uint32_t worker, uint32_t place, uint32_t timeout) {
+DP_INLINE int of_flow(uint64_t hash, uint32_t worker, uint32_t place, uint32_t timeout) {
     struct dp_ebpf_memory *all = shared();
     void *table = bpf_map_lookup_elem(&flows, &worker);
     struct dp_flow_bucket *bucket = table ? bpf_map_lookup_elem(table, &place) : NULL;
@@ -111,7 +111,7 @@ DP_INLINE uint32_t of_label(struct dp_ebpf_memory *all, struct packet *packet,
     return *(uint16_t *)in_arena(all, record->cells + cell * sizeof(uint16_t));
 }
 
-FUNCTION steer(struct packet *packet, uint32_t offset) {
+DP_INLINE int steer(struct packet *packet, uint32_t offset) {
     struct dp_ebpf_memory *all = shared();
     if (!packet || !all)
         return TO_ENGINE;
@@ -144,7 +144,7 @@ FUNCTION steer(struct packet *packet, uint32_t offset) {
     return packet->record ? GOES_ON : TO_ENGINE;
 }
 
-FUNCTION balance(struct packet *packet, uint32_t offset) {
+DP_INLINE int balance(struct packet *packet, uint32_t offset) {
     WITH_RECORD(packet, offset);
     if (packet->has_srh ||
         (packet->protocol != DP_PROTOCOL_TCP && packet->protocol != DP_PROTOCOL_UDP))

@@ -8,7 +8,7 @@ MAP(neighbours);
 enum { UNKNOWN = INT32_MAX };
 
 /* The value for the packet's destination; or UNKNOWN if its prefix may be missing from the trie. */
-FUNCTION look_up(struct packet *packet, uint32_t kind, uint32_t table) {
+DP_INLINE int look_up(struct packet *packet, uint32_t kind, uint32_t table) {
     struct dp_ebpf_memory *all = shared();
     if (!packet || !all)
         return UNKNOWN;
@@ -42,7 +42,7 @@ DP_INLINE bool address(struct dp_ebpf_memory *all, struct dp_ethernet *ethernet,
     return true;
 }
 
-FUNCTION forward(struct packet *packet, uint32_t offset) {
+DP_INLINE int forward(struct packet *packet, uint32_t offset) {
     WITH_RECORD(packet, offset);
     struct dp_neighbour_key key = record->neighbour;
     if (record->kind == DP_RECORD_ON_LINK) {

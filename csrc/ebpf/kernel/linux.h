@@ -8,13 +8,16 @@
     struct {                                                                                       \
         int (*type)[1];                                                                            \
     } name SECTION(".maps")
-/* The verifier checks such a function once, for any caller. So it must test its pointers. */
+/* The verifier checks such a function once, for any caller. So it must test its pointers.
+ * Some CPUs' mitigations make each return cost 20 ns, so the commonest paths are inline. */
 #define FUNCTION __attribute__((noinline)) int
 
 struct __sk_buff {
     uint32_t len, pkt_type, mark, queue_mapping, protocol, vlan_present, vlan_tci, vlan_proto;
     uint32_t priority, ingress_ifindex, ifindex;
-    uint32_t unused[33];
+    uint32_t unused[8];
+    uint32_t data, data_end;
+    uint32_t also_unused[23];
     uint32_t gso_size;
 };
 
@@ -44,6 +47,7 @@ HELPER(13, long, bpf_clone_redirect, void *, uint32_t, uint64_t);
 HELPER(23, long, bpf_redirect, uint32_t, uint64_t);
 HELPER(26, long, bpf_skb_load_bytes, const void *, uint32_t, void *, uint64_t);
 HELPER(38, long, bpf_skb_change_tail, void *, uint32_t, uint64_t);
+HELPER(40, long, bpf_csum_update, void *, uint32_t);
 HELPER(44, long, bpf_xdp_adjust_head, void *, int);
 HELPER(50, long, bpf_skb_adjust_room, void *, int32_t, uint32_t, uint64_t);
 HELPER(51, long, bpf_redirect_map, void *, uint64_t, uint64_t);

@@ -168,7 +168,7 @@ DP_INLINE uint32_t parse_ipv4(struct packet *packet) {
 }
 
 /* False unless it is a whole packet with at most an SRH, in which the engine takes no interest. */
-FUNCTION parse(struct packet *packet) {
+DP_INLINE int parse(struct packet *packet) {
     enum { LONGEST_READ = 32 }; /* TCP's header with its timestamps */
     if (!packet)
         return false;
@@ -199,7 +199,7 @@ FUNCTION pseudo_sum(struct packet *packet) {
     return dp_fold(dp_pseudo_sum(&frame));
 }
 
-FUNCTION count_hop(struct packet *packet) {
+DP_INLINE int count_hop(struct packet *packet) {
     if (!packet || packet->hop_counted)
         return !!packet;
     void *ip = network(packet);
@@ -224,7 +224,7 @@ DP_INLINE bool push(struct packet *packet, uint32_t size) {
 }
 
 /* Copies the headers that follow a record. */
-FUNCTION put_headers(struct packet *packet, uint32_t place, uint32_t record, uint32_t size) {
+DP_INLINE int put_headers(struct packet *packet, uint32_t place, uint32_t record, uint32_t size) {
     struct dp_ebpf_memory *all = shared();
     if (!packet || !all)
         return 0;

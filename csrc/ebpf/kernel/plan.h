@@ -56,7 +56,7 @@ FUNCTION step(struct scratch *scratch, bool is_bier) {
 }
 
 /* For a frame that has been taken. It knows nothing of offloads but `gso_rest`. */
-FUNCTION route(struct scratch *scratch) {
+DP_INLINE int route(struct scratch *scratch) {
     struct dp_ebpf_memory *all = shared();
     if (!scratch || !all)
         return TO_ENGINE;
@@ -86,7 +86,7 @@ FUNCTION route(struct scratch *scratch) {
     return outcome == LEAVES ? LEAVES : TO_ENGINE;
 }
 
-FUNCTION note_flow(struct scratch *scratch) {
+DP_INLINE int note_flow(struct scratch *scratch) {
     struct dp_ebpf_memory *all = shared();
     if (!scratch || !all)
         return 0;
@@ -112,7 +112,9 @@ DP_INLINE enum outcome plan(struct dp_ebpf_memory *all, struct scratch *scratch,
     const struct dp_ebpf_port *out = port_at(all, packet->out_port);
     if (gso_size)
         return takes_gso(out, scratch) ? LEAVES : TO_ENGINE;
-    if (xdp && !out->takes_xdp)
+    /* A veth's peer merges what XDP sends, and Linux cannot forward merged TCP with an SRH. */
+    const bool is_tcp_with_srh = packet->has_srh && packet->protocol == DP_PROTOCOL_TCP;
+    if (xdp && !(is_tcp_with_srh ? out->takes_xdp_with_srh : out->takes_xdp))
         return TO_ENGINE;
     bool may_leave =
         !in->is_virtual || (!xdp && takes_unfinished(out, packet)) ||
@@ -127,7 +129,7 @@ DP_INLINE void count(struct dp_ebpf_cpu *cpu, uint64_t place, uint32_t length) {
 }
 
 /* Counts a frame that the engine does not get. */
-FUNCTION count_arrival(uint32_t length) {
+DP_INLINE int count_arrival(uint32_t length) {
     struct dp_ebpf_cpu *cpu = this_cpu();
     if (!cpu)
         return 0;

@@ -49,6 +49,32 @@ FUNCTION store(struct __sk_buff *skb, struct packet *packet) {
            !bpf_skb_store_bytes(skb, 0, at(packet, packet->start - LINK), LINK, 0);
 }
 
+/* The same without helpers, which is much cheaper. False if the headers are long or lie in pages,
+ * or if a NIC has summed the frame. */
+DP_INLINE bool store_directly(struct __sk_buff *skb, struct packet *packet) {
+    enum { MOST_WORDS = 32 };
+    const uint32_t words = (packet->changed - packet->start + 3) / 4;
+    if (words > MOST_WORDS || bpf_csum_update(skb, 0) >= 0)
+        return false;
+    uint16_t *link = (void *)(uintptr_t)skb->data;
+    uint32_t *to = (void *)(link + LINK / 2);
+    const uint32_t *end = (void *)(uintptr_t)skb->data_end, *from = network(packet);
+    if (to > end)
+        return false;
+#pragma unroll
+    for (uint32_t i = 0; i < MOST_WORDS; i++) {
+        if (i >= words)
+            break;
+        if (to + i + 1 > end)
+            return false;
+        to[i] = from[i];
+    }
+    const uint16_t *ethernet = at(packet, packet->start - LINK);
+    for (int i = 0; i < LINK / 2; i++)
+        link[i] = ethernet[i];
+    return true;
+}
+
 /* The router's end of a TAP is the interface's far end. */
 DP_INLINE uint64_t direction(const struct dp_ebpf_port *port) {
     return port->is_tap ? TO_INGRESS : 0;
@@ -67,7 +93,7 @@ FUNCTION send_copy(struct __sk_buff *skb, uint32_t index) {
 }
 
 /* Gives TC_NEXT if the frame is the engine's after all. */
-FUNCTION carry_out(struct __sk_buff *skb) {
+DP_INLINE int carry_out(struct __sk_buff *skb) {
     WITH_SCRATCH(TC_DROP);
     const uint32_t length = skb->len;
     if (!resize(skb, packet)) {
@@ -82,7 +108,7 @@ FUNCTION carry_out(struct __sk_buff *skb) {
         scratch->busy = false;
         become_copy(scratch, 0);
     }
-    if (!store(skb, packet)) {
+    if (!store_directly(skb, packet) && !store(skb, packet)) {
         count(cpu, DP_EBPF_NO_BUFFER, 0);
         return TC_DROP;
     }

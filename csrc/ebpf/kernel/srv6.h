@@ -3,7 +3,7 @@
 #include "ebpf/kernel/ip.h"
 #include "srv6/endpoint.h"
 
-FUNCTION insert(struct packet *packet, uint32_t offset) {
+DP_INLINE int insert(struct packet *packet, uint32_t offset) {
     WITH_RECORD(packet, offset);
     if (!packet->ipv6 || packet->has_srh || !count_hop(packet))
         return TO_ENGINE;

@@ -157,9 +157,8 @@ def check_interfaces(ports: Mapping[str, Port]) -> None:
             one for one in ports if (ports[one].interface or one) == (port.interface or name)
         )
         if port.driver == "xdp" and (port.hotplug or len([*sharers]) > 1):
-            raise InputError(
-                f'ports.{name}: XDP cannot share an interface or hotplug; use driver = "packet"'
-            )
+            fix = 'ebpf = "tc", and no `driver`' if port.ebpf else 'driver = "packet"'
+            raise InputError(f"ports.{name}: XDP cannot share an interface or hotplug; use {fix}")
         other = users.setdefault((port.interface or name, port.vlan), name)
         if other != name and port.driver == "packet":
             raise InputError(f"ports.{name}: {other} has the same interface; give one a `vlan`")

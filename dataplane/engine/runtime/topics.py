@@ -18,6 +18,12 @@ def drops(core: Core) -> Report:
     return Report.of("drops", [{"reason": name, "frames": count} for name, count in found])
 
 
+@topic("features")
+def features(core: Core) -> Report:
+    found = core.counters().features.items()
+    return Report.of("features", [{"counter": name, "value": value} for name, value in found])
+
+
 @topic("neighbours")
 def neighbours(core: Core) -> Report:
     return Report.of("neighbours", list_neighbours(core.workers), words=4)
