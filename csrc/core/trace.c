@@ -14,6 +14,7 @@ void dp_trace(struct dp_worker *worker, const struct dp_frame *frame, const char
     if (place >= DP_MAX_TRACE_STEPS)
         return;
     struct dp_trace_step *step = &worker->tracer->steps[place];
+    step->time = worker->now;
     step->trace = frame->trace;
     va_list arguments;
     va_start(arguments, format);

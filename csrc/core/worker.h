@@ -75,6 +75,7 @@ struct dp_drop_count {
 };
 
 struct dp_trace_step {
+    uint64_t time;
     uint16_t trace;
     char text[DP_TRACE_TEXT];
 };

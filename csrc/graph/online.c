@@ -3,6 +3,8 @@
 
 #include <string.h>
 
+enum { MOST_CANDIDATES = 200, MOST_MOVES = 128 };
+
 enum mark {
     /* Of links: */
     OLD = 1,       /* a counted member that stays was reached over it */
@@ -161,12 +163,15 @@ static void keep(const struct candidate *c, int32_t *tree, struct dp_slot_costs 
     *costs = costs_of(c);
 }
 
-/* Procedure 6. The last deposit is left out of the score, where it would only drown the rest. */
+/* Procedure 6. The last deposit is left out of the score, where it would only drown the rest.
+ * Each candidate takes a search, so a group beyond the paper's size gets evenly spaced ones. */
 static void obsta(struct candidate *c, int32_t *tree, struct dp_slot_costs *costs) {
     const struct dp_slot *slot = c->slot;
     double best = -INFINITY, weight = slot->deposit_weight;
-    for (int32_t kept = 0; kept <= slot->staying_count; kept++) {
-        if (!patch(c, kept))
+    const int64_t last =
+        slot->staying_count < MOST_CANDIDATES ? slot->staying_count : MOST_CANDIDATES;
+    for (int64_t i = 0; i <= last; i++) {
+        if (!patch(c, i ? (int32_t)(i * slot->staying_count / last) : 0))
             continue;
         struct dp_slot_costs own = costs_of(c);
         double score = weight * (own.deposit - slot->deposit) -
@@ -176,6 +181,25 @@ static void obsta(struct candidate *c, int32_t *tree, struct dp_slot_costs *cost
             keep(c, tree, costs);
         }
     }
+}
+
+/* Joins the new members to what is left of the last tree, and improves that by local search. */
+static bool discounted(struct candidate *c, double *price, int32_t *tree) {
+    const struct dp_slot *slot = c->slot;
+    sprout(c, slot->staying_count, 0);
+    memcpy(price, slot->cost, c->graph->arc_count * sizeof *price);
+    for (int32_t i = 0; i < c->count; i++)
+        price[c->arcs[i]] = price[c->arcs[i] ^ 1] *= slot->discount;
+    attach_rest(c, true);
+    memcpy(tree, c->via, c->graph->vertex_count * sizeof *tree);
+    const struct dp_demand demand = {
+        c->graph, price, price, INFINITY, slot->source, slot->member_count, slot->members};
+    if (!dp_steiner_improve(&demand, MOST_MOVES, slot->number, tree))
+        return false;
+    start(c);
+    for (int32_t i = 0; i < slot->member_count; i++)
+        graft(c, tree, slot->members[i]);
+    return true;
 }
 
 bool dp_online_step(const struct dp_slot *slot, enum dp_online_method method, int32_t *tree,
@@ -189,11 +213,16 @@ bool dp_online_step(const struct dp_slot *slot, enum dp_online_method method, in
     DP_TAKE(&arena, c.arcs, size);
     DP_TAKE(&arena, c.vertices, size);
     DP_TAKE(&arena, c.links, slot->graph->arc_count / 2);
+    double *price;
+    DP_TAKE(&arena, price, slot->graph->arc_count);
     dp_spanner_init(&c.spanner, c.graph, &arena);
     if (!arena.failed) {
         memset(c.via, DP_NONE, size * sizeof *c.via);
         if (method == DP_OBSTA) {
             obsta(&c, tree, costs);
+        } else if (method == DP_DISCOUNTED) {
+            arena.failed = !discounted(&c, price, tree);
+            keep(&c, tree, costs);
         } else {
             start(&c);
             attach_rest(&c, method == DP_STEINER);

@@ -3,7 +3,7 @@
 #pragma once
 #include "graph/graph.h"
 
-enum dp_online_method { DP_OBSTA, DP_SHORTEST_PATHS, DP_STEINER };
+enum dp_online_method { DP_OBSTA, DP_SHORTEST_PATHS, DP_STEINER, DP_DISCOUNTED };
 
 struct dp_slot {
     const struct dp_graph *graph;
@@ -19,6 +19,8 @@ struct dp_slot {
     int32_t member_count, staying_count;
     const int32_t *stable; /* members, by rising stability */
     int32_t stable_count;
+    double discount; /* the share of its cost that a link of the last tree is priced at */
+    uint64_t number;
 };
 
 struct dp_slot_costs {

@@ -216,10 +216,11 @@ static bool try_move(struct grower *g, int32_t key, bool below) {
     return true;
 }
 
-/* Goes round the tree until a whole turn finds nothing. */
-static void improve(struct grower *g) {
-    for (int32_t i = 0, idle = 0; idle < g->tree.count; i++) {
+/* Goes round the tree until a whole turn finds nothing, or it has tried `moves` key vertices. */
+static void improve(struct grower *g, int32_t first, int32_t moves) {
+    for (int32_t i = first, idle = 0; idle < g->tree.count && moves; i++) {
         int32_t key = g->graph->head[g->tree.arcs[i %= g->tree.count]];
+        moves -= is_key(g, key);
         bool better = is_key(g, key) &&
                       (try_move(g, key, false) || (g->children[key] && try_move(g, key, true)));
         idle = better ? 0 : idle + 1;
@@ -244,9 +245,6 @@ static int32_t best_of(struct grower *g, int32_t starts, uint64_t seed, double *
     const struct dp_demand *demand = g->demand;
     int32_t count = DP_NO_TREE;
     double least = INFINITY, total = 0;
-    memset(g->part, FREE, g->graph->vertex_count * sizeof *g->part);
-    for (int32_t i = 0; i < demand->terminal_count; i++)
-        g->terminal[demand->terminals[i]] = true;
     if (!can_be_in_time(g, perturbed))
         return DP_NO_TREE;
     for (int32_t start = 0; start < starts; start++) {
@@ -262,7 +260,7 @@ static int32_t best_of(struct grower *g, int32_t starts, uint64_t seed, double *
         total += g->tree.cost;
         if (dp_below(total / (start + 1), g->tree.cost))
             continue;
-        improve(g);
+        improve(g, 0, INT32_MAX);
         if (g->tree.cost <= least) {
             least = g->tree.cost;
             count = g->tree.count;
@@ -272,24 +270,51 @@ static int32_t best_of(struct grower *g, int32_t starts, uint64_t seed, double *
     return count;
 }
 
+static bool prepare(struct grower *g, const struct dp_demand *demand, struct dp_arena *arena) {
+    *g = (struct grower){.demand = demand, .graph = demand->graph, .price = demand->price};
+    int32_t size = g->graph->vertex_count;
+    int32_t **lists[] = {&g->tree.arcs, &g->trial.arcs, &g->via,    &g->part, &g->next_in_part,
+                         &g->children,  &g->parent_arc, &g->placed, &g->fresh};
+    for (size_t i = 0; i < sizeof lists / sizeof *lists; i++)
+        DP_TAKE(arena, *lists[i], size);
+    DP_TAKE(arena, g->turning, size);
+    DP_TAKE(arena, g->depth, size);
+    DP_TAKE(arena, g->terminal, size);
+    DP_TAKE(arena, g->marked, size);
+    dp_search_init(&g->search, g->graph, arena);
+    dp_search_init(&g->fastest, g->graph, arena);
+    if (arena->failed)
+        return false;
+    memset(g->part, FREE, size * sizeof *g->part);
+    for (int32_t i = 0; i < demand->terminal_count; i++)
+        g->terminal[demand->terminals[i]] = true;
+    return true;
+}
+
 int32_t dp_steiner_search(const struct dp_demand *demand, int32_t starts, uint64_t seed,
                           int32_t *arcs) {
     struct dp_arena arena = {0};
-    struct grower g = {.demand = demand, .graph = demand->graph};
-    int32_t size = g.graph->vertex_count;
-    int32_t **lists[] = {&g.tree.arcs, &g.trial.arcs, &g.via,    &g.part, &g.next_in_part,
-                         &g.children,  &g.parent_arc, &g.placed, &g.fresh};
+    struct grower g;
     double *perturbed;
-    for (size_t i = 0; i < sizeof lists / sizeof *lists; i++)
-        DP_TAKE(&arena, *lists[i], size);
-    DP_TAKE(&arena, g.turning, size);
-    DP_TAKE(&arena, g.depth, size);
-    DP_TAKE(&arena, g.terminal, size);
-    DP_TAKE(&arena, g.marked, size);
-    DP_TAKE(&arena, perturbed, g.graph->arc_count);
-    dp_search_init(&g.search, g.graph, &arena);
-    dp_search_init(&g.fastest, g.graph, &arena);
-    int32_t count = arena.failed ? DP_NO_MEMORY : best_of(&g, starts, seed, perturbed, arcs);
+    DP_TAKE(&arena, perturbed, demand->graph->arc_count);
+    int32_t count =
+        prepare(&g, demand, &arena) ? best_of(&g, starts, seed, perturbed, arcs) : DP_NO_MEMORY;
     dp_arena_free(&arena);
     return count;
+}
+
+bool dp_steiner_improve(const struct dp_demand *demand, int32_t moves, uint64_t seed,
+                        int32_t *via) {
+    const size_t size = demand->graph->vertex_count * sizeof *via;
+    struct dp_arena arena = {0};
+    struct grower g;
+    if (prepare(&g, demand, &arena)) {
+        memcpy(g.via, via, size);
+        collect(&g, &g.tree);
+        survey(&g);
+        improve(&g, (int32_t)(dp_chance(&seed) * g.tree.count), moves);
+        memcpy(via, g.parent_arc, size);
+    }
+    dp_arena_free(&arena);
+    return !arena.failed;
 }

@@ -13,7 +13,14 @@ int32_t dp_steiner_search(const struct dp_demand *demand, int32_t starts, uint64
 int32_t dp_steiner_behind(const struct dp_demand *demand, const int32_t *entries,
                           int32_t entry_count, int32_t *arcs);
 
+/* No tree costs less. Each link must cost the same both ways, and each terminal be reachable. */
+double dp_steiner_bound(const struct dp_demand *demand);
+
 /* C only. */
+
+/* Tries up to `moves` steps of that local search on a tree, from a place that `seed` chooses.
+ * `via` has the arc into each of its vertices. It ignores delays. False without memory. */
+bool dp_steiner_improve(const struct dp_demand *demand, int32_t moves, uint64_t seed, int32_t *via);
 
 /* Kou, Markowsky and Berman: a minimum spanning tree of the distances among terminals, whose edges
  * are then laid along shortest paths. */

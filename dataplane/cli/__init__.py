@@ -17,6 +17,7 @@ from dataplane.cli import (
     migrate,
     p4,
     plans,
+    results,
     routers,
     scenarios,
     sims,
@@ -63,6 +64,7 @@ app.add_typer(state.maps, name="map")
 app.add_typer(state.counters, name="counter")
 app.add_typer(labs.app, name="lab")
 app.add_typer(sims.app, name="sim")
+app.add_typer(results.app, name="results")
 app.add_typer(plans.app, name="plan")
 app.add_typer(dsrp.app, name="dsrp")
 app.add_typer(p4.app, name="p4")

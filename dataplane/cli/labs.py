@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from dataplane.cli.output import Json, print_json, print_table, quiet_stdout
+from dataplane.cli.recordings import Interval, print_traffic, run_recorded
 from dataplane.cli.scenarios import BUILT_IN
 from dataplane.inputs import InputError, suggest
 
@@ -88,14 +89,29 @@ def run(
         Path | None,
         typer.Option(metavar="DIR", help="Give each router a control socket there, by its name."),
     ] = None,
+    seconds: Annotated[
+        float | None, typer.Option(help="After the commands, send the file's traffic for so long.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Send that traffic, and write its series and plots there."
+        ),
+    ] = None,
+    interval: Interval = None,
     as_json: Json = False,
 ) -> None:
-    """Build a lab, run its commands, and take it down."""
+    """Build a lab, run its commands or its traffic, and take it down."""
+    sends = seconds is not None or out is not None or interval is not None
+    if sends and (host or name in BUILT_IN):
+        raise InputError("--seconds, --out and --interval are for a file's traffic, without --host")
     if name in BUILT_IN and host is None:
         if control:
             raise InputError("--control: a built-in lab drives its own routers; add --host")
         BUILT_IN[name](as_json)
         return
+    from dataplane.balance.latency import Latency
+    from dataplane.deploy.experiment import check_seconds
     from dataplane.lab import Lab, Topology
     from dataplane.lab.commands import run_commands
     from dataplane.lab.control import control_sockets
@@ -107,20 +123,32 @@ def run(
         raise InputError(f"--host: there is no host {host!r}; {suggest(host, hosts)}")
     if host is None and command != "bash":
         raise InputError("--command needs a host to run in; add --host")
+    check_seconds(seconds or 0)
+    sends |= bool(topology.streams or topology.requests) and not (topology.commands or host)
+    clients = {}
     with (
         quiet_stdout(as_json),
         Lab(topology) as lab,
+        lab.following_events() if topology.events and not sends else nullcontext(),
         control_sockets(lab, file, control) if control else nullcontext(),
     ):
         outcomes = run_commands(lab, topology.commands, capture=as_json)
         failures = [outcome for outcome in outcomes if not outcome.ok]
         ok = not failures and (host is None or attend(lab.hosts[host], command) == 0)
+        if sends and ok:
+            run_recorded(lab, seconds, out, interval)
+            for client in (one.client for one in topology.requests):
+                clients[client] = Latency.of(lab.ended_requests(client))
+            ok = not any(one.failed for one in clients.values())
     for failure in failures:
         what = "timed out" if failure.status is None else f"ended with status {failure.status}"
         print(f"dataplane: {failure.host}: {shlex.join(failure.command)} {what}", file=sys.stderr)
     if as_json:
         routers = {name: router.counters() for name, router in lab.routers.items()}
-        print_json({"ok": ok, "commands": outcomes, "routers": routers})
+        traffic = {"clients": clients, "streams": lab.streams()} if sends else {}
+        print_json({"ok": ok, "commands": outcomes, "routers": routers} | traffic)
+    elif sends and not failures:
+        print_traffic(lab, clients, out)
     elif not outcomes and host is None:
         print("The lab came up, but has no [[commands]]. Try --host NAME for a shell in it.")
     raise typer.Exit(0 if ok else 1)

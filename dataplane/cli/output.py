@@ -16,6 +16,7 @@ from dataplane.engine.observe.counters import Counters
 if TYPE_CHECKING:
     from dataplane.balance.latency import Latency
 
+_CLEAR_GAIN = 1.3
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
 
 
@@ -69,10 +70,18 @@ def print_counters(counters: Counters) -> None:
         print_table(("dropped as", "frames"), counters.drops.items())
 
 
-def print_latencies(modes: Mapping[str, "Latency"], as_json: bool, **facts: object) -> bool:
-    """Each with its gain over the first. Returns whether no request has failed."""
-    ok = not any(one.failed for one in modes.values())
+def print_latencies(
+    modes: Mapping[str, "Latency"], as_json: bool, gaining: Iterable[str] = (), **facts: object
+) -> bool:
+    """Each with its gain over the first. Returns whether no request has failed, and each of the
+    modes `gaining` is clearly quicker than the first."""
     first = next(iter(modes.values()))
+    ok = not any(one.failed for one in modes.values())
+    for name in (one for one in gaining if (modes[one].gain_over(first) or 0) < _CLEAR_GAIN):
+        print(
+            f"dataplane: {name} should be {_CLEAR_GAIN} times quicker, and is not", file=sys.stderr
+        )
+        ok = False
     rows = {name: vars(one) | {"gain": one.gain_over(first)} for name, one in modes.items()}
     if as_json:
         print_json({"ok": ok, **facts, **rows})

@@ -86,7 +86,7 @@ def balance(as_json: bool) -> None:
         "load": scenario.LOAD,
         "service_ms": scenario.SERVICE_TIME * 1000,
     }
-    raise typer.Exit(0 if print_latencies(ways, as_json, **facts) else 1)
+    raise typer.Exit(0 if print_latencies(ways, as_json, scenario.LOAD_AWARE, **facts) else 1)
 
 
 def balance_uneven(as_json: bool) -> None:
@@ -127,7 +127,7 @@ def autoscale(as_json: bool) -> None:
     outcome = scenario.run()
     latency, changes = outcome.latency, outcome.changes
     counts = [change.instances for change in changes]
-    ok = not latency.failed
+    ok = outcome.ok
     if as_json:
         print_json(
             {

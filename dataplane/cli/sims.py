@@ -1,53 +1,26 @@
 """Commands that run networks in virtual time."""
 
-import importlib
 import inspect
-import textwrap
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from dataplane.cli.output import Json, print_json, print_latencies, print_table, quiet_stdout
+from dataplane.cli.recordings import Interval, make_folder, print_traffic, run_recorded
+from dataplane.cli.results import run_experiment
+from dataplane.experiments.catalogue import EXPERIMENTS, function_of
 from dataplane.inputs import InputError, suggest
 
 app = typer.Typer(help="Run a network in virtual time.", no_args_is_help=True)
 _FIGURE_SECONDS = 0.01, 3600
-# By name: its module in dataplane.experiments, and what it shows.
 _FIGURES = {
-    "figure-5.4": (
-        "multicast.repair",
-        "Repair by BIER, unicast and multicast, with one rack congested.",
-    ),
-    "figure-5.5": ("multicast.repair", "The same with two racks congested."),
-    "figure-5.6": ("multicast.repair", "The same against bursty loss on every link."),
-    "figure-5.7": (
-        "multicast.repair",
-        "The source's link against the time for which NACKs are gathered.",
-    ),
-    "figure-5.8": (
-        "multicast.repair",
-        "The three kinds of repair in a congested ISP; needs --topology.",
-    ),
-    "figure-5.14": ("multicast.repair", "Traffic at low loss, against Theorem 5.1."),
-    "figure-6.11": ("multicast.peers", "Repair from random and from clustered peers."),
-    "figure-6.12": ("multicast.peers", "One peerstring against two."),
-    "figure-6.13": (
-        "multicast.peers",
-        "The epsilon-greedy policy, with one ideal peer in each rack.",
-    ),
-    "figure-6.14": ("multicast.peers", "Repair from peers in an ISP; needs --topology."),
-    "figure-7.5": ("balancing.hashing", "Flows that lose their server when others are removed."),
-    "figure-7.13": ("balancing.response_times", "Response time against load, for each threshold."),
-    "figure-8.6": ("balancing.hashing", "SHELL's resets after changes of the server list."),
-    "figure-9.7": ("balancing.scaling", "The servers that a chain runs over a day."),
-    "multicast-scale": (
-        "multicast.peers",
-        "What simulating 1,024 receivers costs, beside 40; takes 5 GB.",
-    ),
+    name: one
+    for name, one in EXPERIMENTS.items()
+    if one.is_simulated and (name.startswith("figure-") or not one.networks)
 }
 BUILT_IN = {"balance": "Each mode, with 48 servers and 80,000 requests at 87% load."} | {
-    name: text for name, (_, text) in _FIGURES.items()
+    name: one.text for name, one in _FIGURES.items()
 }
 
 
@@ -63,11 +36,16 @@ def _balance(seed: int, as_json: bool) -> bool:
     from dataplane.experiments.balancing import response_times
 
     modes = {
-        name: response_times.measure(response_times.LOAD, seed, **keys)
+        name: response_times.measure(response_times.Run(response_times.LOAD, seed, service=keys))
         for name, keys in response_times.MODES.items()
     }
     return print_latencies(
-        modes, as_json, seed=seed, servers=response_times.SERVERS, load=response_times.LOAD
+        modes,
+        as_json,
+        [*modes][1:],
+        seed=seed,
+        servers=response_times.SERVERS,
+        load=response_times.LOAD,
     )
 
 
@@ -77,8 +55,7 @@ def _figure(
     if seconds is not None and not _FIGURE_SECONDS[0] <= seconds <= _FIGURE_SECONDS[1]:
         raise InputError("--seconds: figures take {} to {}; keep to that".format(*_FIGURE_SECONDS))
     options = {"seconds": seconds, "topology": topology}
-    module = importlib.import_module(f"dataplane.experiments.{_FIGURES[name][0]}")
-    compute = getattr(module, name.replace("-", "_").replace(".", "_"))
+    compute = function_of(name)
     given = {key: value for key, value in options.items() if value is not None}
     taken = inspect.signature(compute).parameters
     for key in given.keys() - taken.keys():
@@ -88,27 +65,23 @@ def _figure(
             f"{name} runs on BT Europe; give --topology BtEurope.graphml, "
             "from the Internet Topology Zoo"
         )
-    path = out / f"{name}.png"
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"--out {out}: cannot write there ({error.strerror}); choose another"
-        ) from None
-    figure = compute(seed, **given)
-    figure.plot(path)
-    if as_json:
-        print_json({"ok": True, "seed": seed, "plot": path, **vars(figure)})
-    else:
-        print(f"{figure.title}\n")
-        print_table(("finding", "value"), figure.findings.items())
-        print(f"\n{textwrap.fill(figure.remark, 88)}\n\nThe plot is in {path}")
-    return True
+    make_folder(out)
+    report = run_experiment(name, seed, out, given)
+    print_json(report.as_json()) if as_json else report.print()
+    return report.ok
 
 
-def _file(name: str, seed: int, seconds: float | None, as_json: bool) -> bool:
+def _file(
+    name: str,
+    seed: int,
+    seconds: float | None,
+    out: Path | None,
+    interval: float | None,
+    as_json: bool,
+) -> bool:
     from dataplane.balance.latency import Latency
-    from dataplane.sim.simulation import Simulation, check_seconds
+    from dataplane.deploy.experiment import check_seconds
+    from dataplane.sim.simulation import Simulation
     from dataplane.topology import Topology
 
     if not Path(name).exists():
@@ -118,17 +91,14 @@ def _file(name: str, seed: int, seconds: float | None, as_json: bool) -> bool:
         )
     check_seconds(seconds or 0)
     topology = Topology.load(name)
-    if seconds is None and not (topology.requests or topology.streams):
+    if seconds is None and not (topology.requests or topology.streams or topology.events):
         raise InputError(
             f"{name}: it has no [[requests]] or [[streams]]; add some, or give --seconds"
         )
     with quiet_stdout(as_json):
         simulation = Simulation(topology, seed)
-        simulation.run(seconds)
-    clients = {}
-    for stream in topology.requests:
-        client = simulation.clients[stream.client]
-        clients[stream.client] = Latency.of(client.response_times()[client.ended()])
+        run_recorded(simulation, seconds, out, interval)
+    clients = {name: Latency.of(simulation.ended_requests(name)) for name in simulation.clients}
     ok = not any(one.failed for one in clients.values())
     if as_json:
         routers = {name: router.counters() for name, router in simulation.routers.items()}
@@ -145,27 +115,7 @@ def _file(name: str, seed: int, seconds: float | None, as_json: bool) -> bool:
             }
         )
     else:
-        if clients or not topology.streams:
-            print_table(
-                ("client", "requests", "failed", "mean ms", "p90 ms", "p99 ms"),
-                ((name, *vars(one).values()) for name, one in clients.items()),
-            )
-        if topology.streams:
-            print_table(
-                ("source", "to", "sent", "receivers", "delivered", "misordered"),
-                (
-                    (
-                        given.source,
-                        given.to,
-                        one.sent,
-                        len(one.received),
-                        f"{one.ratio:.3%}",
-                        one.misordered,
-                    )
-                    for given, one in zip(topology.streams, simulation.streams(), strict=True)
-                ),
-                words=2,
-            )
+        print_traffic(simulation, clients, out)
         nodes = {**simulation.routers, **simulation.hosts}
         drops = [(name, *row) for name in nodes for row in nodes[name].counters().drops.items()]
         if drops and not ok:
@@ -187,17 +137,27 @@ def run(
         Path | None, typer.Option(metavar="FILE", help="For a figure of an ISP: its GraphML file.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="For a figure: where its plot goes.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Where the plots go, and a file's time series."),
     ] = None,
+    interval: Interval = None,
     as_json: Json = False,
 ) -> None:
-    """Simulate a network, or compute a figure of the thesis."""
+    """Simulate a network, or compute a figure of the papers."""
     if name == "balance" and seconds is not None:
         raise InputError(f"{name} has its own seconds; leave --seconds out")
-    if (out or topology) and name not in _FIGURES:
-        raise InputError(f"--out and --topology are for figures; {name} is none")
+    if topology and name not in _FIGURES:
+        raise InputError(f"--topology is for figures, and {name} is none; leave it out")
+    if (out and name == "balance") or (interval is not None and name in BUILT_IN):
+        raise InputError(
+            f"{name} has no time series; leave {'--out' if interval is None else '--interval'} out"
+        )
     if name in _FIGURES:
         ok = _figure(name, seed, out or Path(), seconds, topology, as_json)
     else:
-        ok = _balance(seed, as_json) if name == "balance" else _file(name, seed, seconds, as_json)
+        ok = (
+            _balance(seed, as_json)
+            if name == "balance"
+            else _file(name, seed, seconds, out, interval, as_json)
+        )
     raise typer.Exit(0 if ok else 1)

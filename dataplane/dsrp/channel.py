@@ -20,6 +20,14 @@ class ProtocolError(ValueError):
     """The connection must be closed."""
 
 
+def _body(message: Message) -> bytes:
+    return message.model_dump_json(exclude_none=True).encode()
+
+
+def wire_size(message: Message) -> int:
+    return _HEADER.size + len(_body(message)) + _MAC_SIZE
+
+
 class Channel:
     """Each end sends an Open. Each later frame has a MAC over both of those, its direction and its
     number, so it cannot be replayed, reflected or moved. The first is a Keepalive, as proof.
@@ -48,7 +56,7 @@ class Channel:
         return self._received > 0
 
     def send(self, message: Message) -> None:
-        body = message.model_dump_json(exclude_none=True).encode()
+        body = _body(message)
         self.outgoing += (
             _HEADER.pack(VERSION, len(body)) + body + self._mac(self._dials, self._sent, body)
         )

@@ -47,6 +47,10 @@ class Controller:
         self._leaving: list[tuple[str, Party]] = []  # clients that wait for a node to drop one
         self._in_doubt = False
 
+    @property
+    def leg_count(self) -> int:
+        return len(self._legs)
+
     def opened(self, party: Party) -> None:
         known = self._nodes if party.role == "node" else self._matrices.peers
         if party.role != "client" and party.name in known:
@@ -119,7 +123,7 @@ class Controller:
             connections=tuple(one.state for one in self._connections.values()),
             nodes=self._matrices.nodes,
             peers=tuple(self._matrices.peers),
-            legs=len(self._legs),
+            legs=self.leg_count,
         )
 
     def _report(self, node: str, report: m.Report) -> None:

@@ -11,7 +11,7 @@ from dataplane.dsrp.messages import Keepalive, Message, Open
 from dataplane.dsrp.settings import ControllerSettings
 from dataplane.inputs import InputError
 
-_TICK_SECONDS, _REDIAL_SECONDS = 0.02, 0.5
+TICK_SECONDS, _REDIAL_SECONDS = 0.02, 0.5
 _MAX_STRANGERS = 64  # connections that have yet to prove themselves
 log = logging.getLogger("dataplane")
 
@@ -136,7 +136,7 @@ class _Server:
             self.controller.tick(now)
             for session in [*self.sessions]:
                 session.tick(now)
-            await asyncio.sleep(_TICK_SECONDS)
+            await asyncio.sleep(TICK_SECONDS)
         listener.close()
         for task in tasks:
             task.cancel()

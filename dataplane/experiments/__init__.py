@@ -4,16 +4,17 @@ import json
 import signal
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dataplane.lab.host import Process
+if TYPE_CHECKING:
+    from dataplane.lab.host import Process
 
 PROGRAM = [sys.executable, "-I", "-S", str(Path(__file__).with_name("programs.py"))]
 WEB = [*PROGRAM[:-1], str(Path(__file__).with_name("web.py"))]
 SERVICES = [*PROGRAM[:-1], str(Path(__file__).with_name("services.py"))]
 
 
-def report(program: Process) -> Any:
+def report(program: "Process") -> Any:
     """Ends one of those programs, and gives what it prints."""
     program.send_signal(signal.SIGTERM)
     if status := program.wait(60):

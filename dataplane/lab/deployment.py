@@ -1,16 +1,15 @@
 """Makes a lab carry a multicast plan, and changes its trees without loss."""
 
-import time
 from collections.abc import Iterable, Mapping
 from ipaddress import IPv6Network
 
+from dataplane.deploy.experiment import Experiment
 from dataplane.deploy.replication import Compiler, Routes, Version
-from dataplane.inputs import InputError, check_known, located
-from dataplane.lab.lab import Lab
+from dataplane.inputs import InputError, check_known, checked, located
 from dataplane.planning.graph import Network, parse_id, parse_ids, router_links
 from dataplane.planning.multicast import Plan, Session, Tree, Workload
 from dataplane.planning.multicast.checker import tree_faults
-from dataplane.topology import Topology
+from dataplane.topology import HostNode, Stream, Topology
 from dataplane.topology.addressing import Addressing
 from dataplane.topology.extending import with_hosts, with_routes
 
@@ -40,10 +39,12 @@ class Deployment:
         for router, _ in sites:
             network.number(router)
         bare, self._hosts = with_hosts(topology, sites)
+        relays = {name: HostNode(relays=True) for site, name in self._hosts.items() if site[1]}
+        bare = bare.model_copy(update={"hosts": {**bare.hosts, **relays}})
         self._compiler = compiler = Compiler(Addressing(bare), self.host)
         self.topology = with_routes(bare, {name: compiler.transit(name) for name in bare.routers})
         self._versions: dict[str, Version] = {}
-        self._lab: Lab | None = None
+        self._lab: Experiment | None = None
         self._installed: Routes = {}
 
     def host(self, router: str | int, service: str | None = None) -> str:
@@ -59,6 +60,13 @@ class Deployment:
         number, known = self._sessions[name]
         return known.group or str(GROUPS[number])
 
+    def stream(self, session: str | int, seconds: float = 1) -> Stream:
+        """One at the session's bandwidth, to its destinations, for the topology's `streams`."""
+        to, (_, one) = self.group(session), self._sessions[parse_id(session)]
+        receivers = tuple(map(self.host, one.destinations))
+        keys = {"rate": one.bandwidth, "seconds": seconds, "receivers": receivers}
+        return checked(Stream, {"source": self.host(one.source), "to": to, **keys})
+
     def learn(self, session: Session) -> None:
         """Adds a session to the workload's, or replaces the one with its id."""
         with located(f"session {session.id}"):
@@ -72,15 +80,16 @@ class Deployment:
         versions = self._next(plan, {}).values()
         return self._routes(versions, versions)
 
-    def apply(self, lab: Lab, plan: Plan | Iterable[Tree], drain: float = 0.2) -> None:
-        """Makes a lab of this topology carry these trees, and no others.
+    def apply(self, lab: Experiment, plan: Plan | Iterable[Tree], drain: float = 0.2) -> None:
+        """Makes a lab or a simulation of this topology carry these trees, and no others.
 
         A changed tree is built beside the old one before its source turns to it. The old one goes
         `drain` seconds later, which must be time enough for a packet to get through.
         """
         if not 0 <= drain <= 3600:
             raise InputError(f"drain cannot be {drain}; use 0 to 3600 seconds")
-        if lab.plan.topology is not self.topology and lab.plan.topology != self.topology:
+        theirs, ours = lab.plan.topology, self.topology
+        if (theirs.hosts, theirs.routers, theirs.links) != (ours.hosts, ours.routers, ours.links):
             raise InputError("the lab has another topology; build it from the deployment's")
         if lab is not self._lab:
             self._lab, self._versions, self._installed = lab, {}, {}
@@ -94,7 +103,7 @@ class Deployment:
             self._install(lab, self._routes(old.values(), old.values()))
             raise
         self._versions = new
-        time.sleep(drain if leaving else 0)
+        lab.pause(drain if leaving else 0)
         self._install(lab, self._routes(new.values(), new.values()))
 
     def _next(self, plan: Plan | Iterable[Tree], old: Mapping[str, Version]) -> dict[str, Version]:
@@ -127,7 +136,7 @@ class Deployment:
             routes.setdefault(version.session.source, []).append(self._compiler.steering(version))
         return routes
 
-    def _install(self, lab: Lab, routes: Routes) -> None:
+    def _install(self, lab: Experiment, routes: Routes) -> None:
         for name, router in lab.routers.items():
             lines = sorted(routes.get(name, ()))
             if lines != self._installed.get(name, []):

@@ -7,6 +7,7 @@ from dataplane.lab.deployment import Deployment
 from dataplane.planning.multicast import Plan, Workload
 from dataplane.topology import Command, Topology
 from dataplane.topology.extending import save, with_routes
+from dataplane.topology.traffic import MAX_STREAMS
 
 # It is written out, so that the file depends on no installation.
 _PROGRAM = """from socket import *
@@ -43,9 +44,16 @@ def save_lab(topology: Topology, workload: Workload, plan: Plan, path: Path) -> 
         for node in one.nodes
     )
     commands = (*(checked(Command, one) for one in programs), *lab.commands)
+    streams = (
+        deployment.stream(tree.id) for tree in trees[:MAX_STREAMS] if sessions[tree.id].bandwidth
+    )
     notes = (
         f"# {tree.id!a}: from {deployment.host(sessions[tree.id].source)} "
         f"to {deployment.group(tree.id)}\n"
         for tree in trees
     )
-    save(lab.model_copy(update={"commands": commands}), path, "".join(notes))
+    save(
+        lab.model_copy(update={"commands": commands, "streams": (*lab.streams, *streams)}),
+        path,
+        "".join(notes),
+    )

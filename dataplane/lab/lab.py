@@ -1,24 +1,36 @@
 """Builds a topology out of namespaces, veths and live routers."""
 
 import resource
+import socket
+import threading
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Self
+from typing import Self
 
+from dataplane.conditions import Conditions
 from dataplane.control.config import Config
+from dataplane.deploy.arrivals import Seconds
+from dataplane.deploy.experiment import PROBE_PORT, Experiment, check_seconds
 from dataplane.deploy.plan import Plan
+from dataplane.deploy.rerouting import put_section
+from dataplane.deploy.streams import Delivery
 from dataplane.engine.runtime.live import LiveRouter
-from dataplane.inputs import InputError, check_known, located, suggest
+from dataplane.inputs import InputError, IPAddress, check_known, located, parse_address, suggest
 from dataplane.lab.daemons import Daemon, await_routes, start_daemons
 from dataplane.lab.host import Host
-from dataplane.lab.links import impair_links
+from dataplane.lab.links import impair_links, impairments
 from dataplane.lab.namespaces import Holder, Namespace, NamespaceError
+from dataplane.lab.sockets import join_group, open_socket
+from dataplane.lab.traffic import Traffic
 from dataplane.lab.waiting import wait_until
-from dataplane.topology import Topology
+from dataplane.topology import Event, Topology
 from dataplane.topology.addressing import WORKLOAD_GATEWAY, Attachment
+from dataplane.topology.events import check_member, links_of
 
 # In a router's namespace only the router speaks.
 _ROUTER_SYSCTLS = {"net.ipv6.conf.default.disable_ipv6": 1, "net.ipv4.ip_forward": 0}
@@ -39,7 +51,7 @@ _SHARING_SYSCTLS = _HOST_SYSCTLS | {
 }
 # With netfilter on, a bridge loses GSO frames that carry an SRH. Not every kernel has the setting.
 _OPTIONAL_SYSCTLS = {"net.bridge.bridge-nf-call-ip6tables": 0}
-_SECONDS_TO_COME_UP = 10
+_SECONDS_TO_COME_UP, _LOOK_SECONDS, _MOMENT = 10, 0.1, 0.001
 _FIRST_WORKLOAD_INDEX = 100_000
 
 
@@ -63,21 +75,27 @@ def _check_engines(topology: Topology) -> None:
                 )
 
 
-class Lab:
+class Lab(Experiment):
     """A running network. Use it in a `with` block, or call `close`.
 
     Its routers forward on threads of this process, so they take plugins straight from Python.
     Nothing of it is left when this process ends, however it does.
     """
 
+    shortest_usual_interval = 0.1
+
     def __init__(self, topology: Topology) -> None:
         self.hosts: dict[str, Host] = {}
         self.routers: dict[str, LiveRouter] = {}
         self.daemons: dict[str, Daemon] = {}
-        self.plan = plan = Plan(topology, live=True)
+        plan = Plan(topology, live=True)
+        super().__init__(plan)
         with located(topology.loaded_from):
             _check_engines(topology)
             impair_links(plan)
+            self._traffic = Traffic(plan.addressing, self.hosts)
+        self._began: float | None = None
+        self._members: dict[tuple[str, IPAddress, str | None], socket.socket] = {}
         self.addressing = plan.addressing
         self._plugged = {name: one.routers[0] for name, one in topology.workloads.items()}
         configs = {name: plan.config(name) for name in topology.routers}
@@ -139,9 +157,76 @@ class Lab:
         """The SID of a server's agent."""
         return str(self.addressing.agent(server))
 
-    def config(self, router: str, **changes: Any) -> Config:
-        """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""
-        return self.plan.config(router, **self.addressing.expand(changes))
+    @property
+    def time(self) -> float:
+        """The seconds since `run` was first called."""
+        return 0 if self._began is None else time.monotonic() - self._began
+
+    def run(self, seconds: float | None = None) -> None:
+        """Lets that much time pass; by default, as much as all traffic and events take.
+
+        The first call starts the streams and the requests, which then go on between calls too.
+        """
+        check_seconds(seconds or 0)
+        if self._began is None:
+            self._traffic.start(self._resources)
+            self._began = self._traffic.began
+        end = self._end() if seconds is None else self.time + seconds
+        while self.time < end or (seconds is None and self._traffic.open_requests):
+            time.sleep(
+                max(0, min(_LOOK_SECONDS, min(self._next_due(), max(end, self.time)) - self.time))
+                or _MOMENT
+            )
+            self._fire()
+
+    @contextmanager
+    def following_events(self) -> Iterator[None]:
+        """Starts the clock without any traffic, and lets the events happen. It is not public."""
+        self._began, stop = time.monotonic(), threading.Event()
+
+        def follow() -> None:
+            while not stop.wait(max(0, min(self._next_due() - self.time, _LOOK_SECONDS))):
+                self._fire()
+
+        with ThreadPoolExecutor(1) as thread:
+            following = thread.submit(follow)
+            try:
+                yield
+            finally:
+                stop.set()
+            following.result()
+
+    def pause(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def streams(self) -> list[Delivery]:
+        """For each stream, in the topology's order: what was sent, and what each host has got."""
+        return self._traffic.deliveries()
+
+    def requests(self, client: str) -> tuple[Seconds, Seconds]:
+        """When each of a client's requests starts, and its response time: NaN if it has none."""
+        check_known("client", client, self._traffic.requests)
+        starts, times = self._traffic.requests[client]
+        return starts, times.copy()
+
+    def ended_requests(self, client: str) -> Seconds:
+        return self.requests(client)[1][self._traffic.ended[client]]
+
+    def join(self, host: str, group: str, source: str | None = None) -> None:
+        """Lets a host join a group with `membership`, for any source or for the host `source`."""
+        check_member(self.plan.topology, host, group, source)
+        if (key := (host, address := parse_address(group), source)) not in self._members:
+            self._members[key] = sock = self._resources.enter_context(
+                open_socket(self.hosts[host], address)
+            )
+            only = self.addressing.address(source, address.version) if source else None
+            join_group(sock, address, only)
+
+    def leave(self, host: str, group: str, source: str | None = None) -> None:
+        """Undoes `join`."""
+        check_member(self.plan.topology, host, group, source)
+        if sock := self._members.pop((host, parse_address(group), source), None):
+            sock.close()
 
     def replug(self, workload: str, router: str, downtime: float = 0) -> float:
         """A hypervisor's part of a move: takes a workload's link down, and brings it up at another
@@ -167,10 +252,7 @@ class Lab:
         if not ends:
             raise InputError(f"no veth joins a router {router!r} to {peer!r}; name the ends of one")
         for end in ends:
-            if up:
-                self.namespaces[router].call("configure", interfaces={end.name: {}}, gateways=[])
-            else:
-                self.namespaces[router].call("take_down", name=end.name)
+            self._set_end(end, up)
 
     def close(self) -> None:
         self._resources.close()
@@ -180,6 +262,35 @@ class Lab:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _set_end(self, end: Attachment, up: bool) -> None:
+        if up:
+            self.namespaces[end.node].call("configure", interfaces={end.name: {}}, gateways=[])
+        else:
+            self.namespaces[end.node].call("take_down", name=end.name)
+
+    def _check_event(self, event: Event) -> None:
+        topology = self.plan.topology
+        for link in (topology.links[number - 1] for number in links_of(event, topology)):
+            if {*link.ends} <= topology.hosts.keys() or (link.driver == "tap" and not event.change):
+                raise InputError("in a lab, that takes a veth with a router at one end; use one")
+
+    def _set_link(self, number: int, up: bool) -> None:
+        self._set_end(self.addressing.pairs[number - 1][0], up)
+
+    def _set_conditions(self, number: int, conditions: Conditions) -> None:
+        for name, keys in impairments(self.plan, number, conditions).items():
+            both = self.plan.keys[name].get("impair", {}) | keys
+            put_section(self.plan, name, self.routers[name], "impair", both)
+
+    def _probe(self, source: str, address: IPAddress, port: int, tcp: bool) -> None:
+        kind = socket.SOCK_STREAM if tcp else socket.SOCK_DGRAM
+        with open_socket(self.hosts[source], address, kind=kind) as sock:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sock.bind(("", PROBE_PORT))
+            with suppress(BlockingIOError):  # a SYN has left then
+                sock.connect((str(address), port))
+                sock.send(b"")
 
     def _interface_place(self, end: Attachment) -> Namespace:
         """A TAP is the host's interface, and the router holds its other end."""
@@ -227,7 +338,7 @@ class Lab:
 
     def _configure_host(self, name: str) -> None:
         topology, addressing = self.plan.topology, self.addressing
-        vips = [pool.vip for pool in topology.services if name in pool.servers]
+        vips = [pool.vip for pool in topology.services if name in pool._machines]
         own = {addressing.sid(name), *topology.hosts[name].addresses, *vips}
         interfaces: dict[str, object] = {
             "lo": {"addresses": [f"{address}/{address.max_prefixlen}" for address in own]}

@@ -102,11 +102,17 @@ class Network(Graph):
         self.rate: Numbers = np.repeat([link.rate or np.inf for link in links], 2)
         self.hops = [pair for link in links for pair in (link.ends, link.ends[::-1])]
         self.arcs = {pair: arc for arc, pair in enumerate(self.hops)}
+        self._labels = {one.label: name for name, one in topology.routers.items()}
         self._layered: dict[int, Graph] = {}
 
     def number(self, name: str) -> int:
         if name in self._hosts:
             raise InputError(f"{name!r} is a host; name its router")
+        if name not in self.numbers and name in self._labels:
+            raise InputError(
+                f"{name!r} is the label of the node {self._labels[name]}; "
+                "write that id, or load the topology with --labels or labels=True"
+            )
         check_known("node", name, self.numbers)
         return self.numbers[name]
 

@@ -2,6 +2,7 @@
 
 import operator
 import socket
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from dataplane.balance.ports import bits_of, parse_ports
 from dataplane.control.config import Config
+from dataplane.deploy.arrivals import Seconds
 from dataplane.deploy.plan import Plan
 from dataplane.engine.native import CData, ffi, lib, packed
 from dataplane.engine.plugins.cfunction import CFunction
@@ -18,28 +20,16 @@ from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import InputError, IPAddress
 from dataplane.sim.streams import Streams, install_streams
 from dataplane.sim.viewer import Viewer, install_viewer
-from dataplane.topology import Requests
+from dataplane.topology import Pool, Requests
 
 _NEVER = np.iinfo(np.uint64).max  # the time of an open request; one less, of a failed one
 
 
-def draw(
-    stream: Requests, rng: np.random.Generator
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """When each request starts, and how long its service takes, in seconds."""
-    if stream.count:
-        starts = np.cumsum(rng.exponential(1 / stream.rate[0], stream.count))
-    else:  # thinned from the highest rate
-        seconds, peak = stream.seconds or 0, max(stream.rate)
-        starts = np.sort(rng.uniform(0, seconds, rng.poisson(peak * seconds)))
-        rates = np.interp(starts, np.linspace(0, seconds, len(stream.rate)), stream.rate)
-        starts = starts[rng.uniform(0, peak, len(starts)) < rates]
-    return starts, rng.exponential(stream.service_time, len(starts))
-
-
 class Client:
-    def __init__(self, stream: Requests, address: IPAddress, rng: np.random.Generator) -> None:
-        self.starts, works = draw(stream, rng)
+    def __init__(
+        self, stream: Requests, address: IPAddress, drawn: tuple[Seconds, Seconds]
+    ) -> None:
+        self.starts, works = drawn
         nanoseconds = [(seconds * 1e9).astype(np.uint64) for seconds in (self.starts, works)]
         self._arrays = [*nanoseconds, np.full(len(works), _NEVER, np.uint64)]
         views = [ffi.from_buffer("uint64_t[]", array) for array in self._arrays]
@@ -50,12 +40,26 @@ class Client:
     def done(self) -> bool:
         return bool(self.c.ended == self.c.count)
 
-    def response_times(self) -> NDArray[np.float64]:
-        times = self._arrays[-1]
+    def response_times(self, part: slice = slice(None)) -> NDArray[np.float64]:
+        times = self._arrays[-1][part]
         return np.where(times >= _NEVER - 1, np.nan, times / 1e9)
 
     def ended(self) -> NDArray[np.bool_]:
         return np.asarray(self._arrays[-1] != _NEVER)
+
+
+class Server:
+    def __init__(self, pools: Sequence[Pool], cores: int) -> None:
+        self.vips = {pool.vip for pool in pools}
+        ports = (bits_of(parse_ports((pool.model_extra or {})["port"])) for pool in pools)
+        self._ports = ffi.new("uint8_t[]", reduce(operator.or_, ports).to_bytes(8192, "little"))
+        responder = ffi.new("struct dp_responder *", (self._ports, cores))
+        self.c: CData = ffi.gc(responder, lib.dp_responder_destroy)
+
+    @property
+    def open(self) -> int:
+        """Its requests that wait or are being served."""
+        return int(self.c.open)
 
 
 @behaviour("sim-client", function=CFunction("dp_sim_client"))
@@ -67,11 +71,7 @@ class _Client(Action):
 @behaviour("sim-server", function=CFunction("dp_sim_server"))
 class _Server(Action):
     def prepare(self, setup: Setup) -> CData:
-        _, ports, cores = setup.settings("server")
-        fields = (setup.new("uint8_t[]", ports.to_bytes(8192, "little")), cores)
-        return setup.keep(
-            ffi.gc(ffi.new("struct dp_responder *", fields), lib.dp_responder_destroy)
-        )
+        return setup.settings("server").c
 
 
 @section("client")
@@ -83,12 +83,17 @@ def _install_client(setup: Setup, client: Any) -> None:
 
 @section("server")
 def _install_server(setup: Setup, server: Any) -> None:
-    for vip in server[0]:
+    for vip in server.vips:
         setup.own(vip, _Server())
 
 
 def host_config(
-    name: str, plan: Plan, client: Client | None, streams: Streams, viewer: Viewer | None
+    name: str,
+    plan: Plan,
+    client: Client | None,
+    server: Server | None,
+    streams: Streams,
+    viewer: Viewer | None,
 ) -> Config:
     """Like a lab's host, it takes SRHs and tunnels off at its SID."""
     topology, addressing = plan.topology, plan.addressing
@@ -110,15 +115,16 @@ def host_config(
             sections["bier"] = plan.host_keys[name]["bier"]
         else:
             sent = {one.group for one in topology.groups if name in one.sources}
+            planned = (one for one in streams.flows if one.stream.receivers)
+            relays = topology.hosts[name].relays
+            sent |= {one.destination for one in planned if relays or one.stream.source == name}
             routes += [f"{group} metric 1 via {gateway.address(group.version)}" for group in sent]
     if viewer:
         sections["viewer"] = viewer
     if topology.streams:
         sections["streams"] = streams.of_host(name)
-    if pools := [pool for pool in topology.services if name in pool.servers]:
-        ports_of = (parse_ports((pool.model_extra or {})["port"]) for pool in pools)
-        listening = reduce(operator.or_, map(bits_of, ports_of))
-        sections["server"] = ({pool.vip for pool in pools}, listening, topology.hosts[name].cores)
+    if server:
+        sections["server"] = server
     plugins = [
         _install_client,
         _install_server,

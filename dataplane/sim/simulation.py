@@ -10,32 +10,29 @@ from numpy.typing import NDArray
 
 from dataplane.bier.membership.members import Channel
 from dataplane.bier.membership.messages import ANY
+from dataplane.conditions import Conditions
 from dataplane.control.config import Config
+from dataplane.deploy.arrivals import draw_all
+from dataplane.deploy.experiment import PROBE_PORT, Experiment, check_seconds
 from dataplane.deploy.plan import Plan
+from dataplane.deploy.streams import Delivery
 from dataplane.engine.native import CData, ffi, lib, packed
 from dataplane.engine.rib.feature import Context
 from dataplane.engine.rib.settings import Settings
 from dataplane.engine.runtime.memory import Router
 from dataplane.engine.workers.group import Workers
 from dataplane.impair.channel import channel_fields
-from dataplane.inputs import InputError, check_known, located, parse_address, suggest
-from dataplane.sim.hosts import Client, host_config
-from dataplane.sim.streams import Delivery, Streams
+from dataplane.inputs import InputError, IPAddress, check_known, located, parse_address, suggest
+from dataplane.sim.hosts import Client, Server, host_config
+from dataplane.sim.streams import Streams
 from dataplane.sim.viewer import Viewer
 from dataplane.topology import Topology
 from dataplane.topology.addressing import Attachment
-from dataplane.topology.traffic import MAX_SECONDS
+from dataplane.topology.events import check_member
 
 MAX_NODES, MAX_BYTES_IN_FLIGHT = 4096, 1 << 30
 _STEP = 10  # seconds between looks at whether the requests have ended
-_REPAIR_SECONDS = 2  # after the last stream
-
-
-def check_seconds(seconds: float) -> None:
-    if not 0 <= seconds <= MAX_SECONDS:
-        raise InputError(
-            f"cannot run for {seconds} s; time only moves forward, by up to {MAX_SECONDS} s"
-        )
+_RECORDED_STEP = 1
 
 
 def _check(topology: Topology) -> None:
@@ -63,7 +60,7 @@ class _Node(Router):
         raise RuntimeError("a simulation's routers share one clock; call the simulation's run()")
 
 
-class Simulation:
+class Simulation(Experiment):
     """One seed gives one result. `routers` and `hosts` have a `Router` for each node."""
 
     def __init__(self, topology: Topology, seed: int = 1) -> None:
@@ -71,19 +68,27 @@ class Simulation:
             raise InputError(f"{seed!r} is not a seed; use a whole number")
         with located(topology.loaded_from):
             _check(topology)
-        self.plan = plan = Plan(topology)
+        plan = Plan(topology)
         addressing = plan.addressing
         for_links, *for_streams = np.random.default_rng(seed).spawn(1 + len(topology.requests))
         routers = {name: _Node(plan.config(name), f"{seed} {name}") for name in topology.routers}
         self.routers: Mapping[str, Router] = routers
+        super().__init__(plan)
         hosts: dict[str, _Node] = {}
         self._viewers: dict[str, Viewer] = {}
         with located(topology.loaded_from):
             self.clients = {
                 stream.client: Client(
-                    stream, addressing.address(stream.client, stream.vip.version), rng
+                    stream, addressing.address(stream.client, stream.vip.version), drawn
                 )
-                for stream, rng in zip(topology.requests, for_streams, strict=True)
+                for stream, drawn in zip(
+                    topology.requests, draw_all(topology.requests, for_streams), strict=True
+                )
+            }
+            self.servers = {
+                name: Server(pools, host.cores)
+                for name, host in topology.hosts.items()
+                if (pools := [pool for pool in topology.services if name in pool._machines])
             }
             self._streams = Streams(addressing)
             joining = {name for one in topology.groups if one.membership for name in one.receivers}
@@ -91,7 +96,12 @@ class Simulation:
                 with located(f"hosts.{name}"):
                     if name in joining:
                         self._viewers[name] = Viewer(name, addressing)
-                    roles = self.clients.get(name), self._streams, self._viewers.get(name)
+                    roles = (
+                        self.clients.get(name),
+                        self.servers.get(name),
+                        self._streams,
+                        self._viewers.get(name),
+                    )
                     config = host_config(name, plan, *roles)
                     hosts[name] = _Node(config, f"{seed} {name}")
                 if name in plan.host_keys:  # one engine stands for the kernel too
@@ -115,11 +125,6 @@ class Simulation:
         """The frames that have crossed a link. It is not public."""
         return int(self._c.crossings)
 
-    def config(self, router: str, **changes: Any) -> Config:
-        """A router's configuration with some top-level keys replaced, as `reconfigure` takes it."""
-        check_known("router", router, self.routers)
-        return self.plan.config(router, **self.plan.addressing.expand(changes))
-
     def join(self, host: str, group: str, source: str | None = None) -> None:
         """Lets a host join a group with `membership`, for any source or for the host `source`."""
         self._viewer(host, group).set(self._channel(group, source), is_joined=True)
@@ -129,24 +134,31 @@ class Simulation:
         self._viewer(host, group).set(self._channel(group, source), is_joined=False)
 
     def set_link(self, node: str, peer: str, up: bool, number: int | None = None) -> None:
-        """Cuts the links between two nodes, or restores them. Of parallel links, `number` chooses
-        one, from 1."""
+        """Cuts the links between two nodes, or restores them, and leaves the routes as they are. Of
+        parallel links, `number` chooses one, from 1."""
         if not (ends := self.plan.addressing.links_between(node, peer, number)):
             raise InputError(f"no link joins {node!r} to {peer!r}; name the ends of one")
-        for end in (*ends, *map(self.plan.addressing.peer, ends)):
-            self._nodes[end.node].set_link(end.name, up)
+        for end in ends:
+            self._set_link(end.number, up)
 
     def run(self, seconds: float | None = None) -> None:
-        """Lets that much time pass; by default, as much as all requests and streams take."""
+        """Lets that much time pass; by default, as much as all traffic and events take."""
         if seconds is not None:
             check_seconds(seconds)
-            self._advance(seconds)
+            self.pause(seconds)
             return
+        # A recording would otherwise end with an idle stretch.
         while not all(client.done for client in self.clients.values()):
-            self._advance(_STEP)
-        if streams := self.plan.topology.streams:
-            end = max(one.start + one.seconds for one in streams) + _REPAIR_SECONDS
-            self._advance(max(0, end - self.time))
+            self.pause(_RECORDED_STEP if self._recorder else _STEP)
+        if end := self._end():
+            self.pause(max(0, end - self.time))
+
+    def pause(self, seconds: float) -> None:
+        end = self._c.now + round(seconds * 1e9)
+        while (due := self._next_due() * 1e9) < end + 0.5:
+            self._advance_to(max(round(due), self._c.now))
+            self._fire()
+        self._advance_to(end)
 
     def requests(self, client: str) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """When each of a client's requests starts, and its response time: NaN if it has none."""
@@ -154,15 +166,35 @@ class Simulation:
             raise InputError(f"{client!r} sends no requests; {suggest(client, self.clients)}")
         return self.clients[client].starts, self.clients[client].response_times()
 
+    def ended_requests(self, client: str) -> NDArray[np.float64]:
+        return self.requests(client)[1][self.clients[client].ended()]
+
     def streams(self) -> list[Delivery]:
         """For each stream, in the topology's order: what was sent, and what each host has got."""
         return self._streams.deliveries()
 
+    def _set_link(self, number: int, up: bool) -> None:
+        for end in self.plan.addressing.pairs[number - 1]:
+            self._nodes[end.node].set_link(end.name, up)
+
+    def _set_conditions(self, number: int, conditions: Conditions) -> None:
+        for wire in self._wires[2 * number - 2 : 2 * number]:
+            kept = {"lost": wire.channel.lost, "free_at": wire.channel.free_at}
+            fields = channel_fields(conditions, wire.channel.random) | kept
+            wire.channel = ffi.new("struct dp_channel *", fields)[0]
+
+    def _probe(self, source: str, address: IPAddress, port: int, tcp: bool) -> None:
+        from scapy.layers.inet import IP, TCP, UDP
+        from scapy.layers.inet6 import IPv6
+
+        own = self.plan.addressing.address(source, address.version)
+        network = (IPv6 if address.version == 6 else IP)(src=str(own), dst=str(address))
+        self.hosts[source].send(
+            bytes(network / (TCP if tcp else UDP)(sport=PROBE_PORT, dport=port))
+        )
+
     def _viewer(self, host: str, group: str) -> Viewer:
-        found = self.plan.topology.group_at(group)
-        if not (found and found.membership):
-            raise InputError(f"{group!r} is not a group with `membership = true`; add it as one")
-        check_known(f"receiver of {group}", host, found.receivers)
+        check_member(self.plan.topology, host, group, None)
         return self._viewers[host]
 
     def _channel(self, group: str, source: str | None) -> Channel:
@@ -172,8 +204,8 @@ class Simulation:
         check_known("host", source, self.hosts)
         return packed(address), packed(self.plan.addressing.address(source, address.version))
 
-    def _advance(self, seconds: float) -> None:
-        end, nodes = self._c.now + round(seconds * 1e9), self._nodes.values()
+    def _advance_to(self, end: int) -> None:
+        nodes = self._nodes.values()
         while True:
             lib.dp_sim_run(
                 self._c, min(end, *(node.core.context.timers.next_due() for node in nodes))

@@ -1,5 +1,6 @@
 """The one description of a network, for labs, simulations and planners."""
 
+from dataplane.topology.events import Event
 from dataplane.topology.model import (
     Command,
     Group,
@@ -14,6 +15,7 @@ from dataplane.topology.traffic import Requests, Stream
 
 __all__ = [
     "Command",
+    "Event",
     "Group",
     "HostNode",
     "Link",

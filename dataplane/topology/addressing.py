@@ -115,7 +115,7 @@ class Addressing:
         if depth > MAX_DEPTH:
             raise InputError(f"lists or tables are nested over {MAX_DEPTH} deep; flatten them")
         if isinstance(value, str):
-            return re.sub(r"\{([\w-]+)(?:\.(ipv4|ipv6|sid|agent|id))?\}", self._replace, value)
+            return re.sub(r"\{([^{}]+?)(?:\.(ipv4|ipv6|sid|agent|id))?\}", self._replace, value)
         if isinstance(value, dict):
             return {self.expand(key): self.expand(item, depth + 1) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -124,7 +124,8 @@ class Addressing:
 
     def _replace(self, match: re.Match[str]) -> str:
         node, kind = match.groups()
-        if node not in self.numbers and node not in self.workloads and not kind:
+        is_known = node in self.numbers or node in self.workloads
+        if not is_known and not (kind and re.fullmatch(r"[\w-]+", node)):
             return match[0]  # some program's own braces
         if kind == "id":
             return str(self.numbers[self._known(node)])

@@ -1,15 +1,19 @@
-"""Reads the graph files of other programs: GraphML, GML, node-link JSON and SteinLib."""
+"""Reads the graph files of other programs: GraphML, GML, node-link JSON, SteinLib and others."""
 
 import html
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from pydantic import Field, model_validator
+
 from dataplane.files.storage import MAX_FILE_BYTES, parse_json, read_bytes, read_text
-from dataplane.inputs import InputError, check_known, located
-from dataplane.topology.graphs import check_size, keys_of
+from dataplane.inputs import InputError, Model, check_known, located
+from dataplane.topology.graphs import check_size, keys_of, named_by_labels
+from dataplane.topology.libraries import repetita, sndlib_text, sndlib_xml
 
 Records = Iterable[tuple[str, Any]]  # each with its place in the file
 
@@ -29,6 +33,27 @@ def read_graph(path: Path) -> dict[str, Any] | None:
         if re.match(pattern, start, re.IGNORECASE):
             return keys_of(read(path))
     return None
+
+
+class GraphFile(Model):
+    """The `graph` of a lab's file. `link` holds keys for every link."""
+
+    file: Path
+    labels: bool = True
+    link: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, data: object) -> object:
+        return {"file": data} if isinstance(data, str | os.PathLike) else data
+
+    def _expand(self) -> dict[str, Any]:
+        with located(self.file):
+            read_bytes(self.file, 1)  # says why, if it cannot be read
+            if not (keys := read_graph(self.file)):
+                raise InputError("its format is not known; give GraphML, GML or another graph file")
+        keys = named_by_labels(keys) if self.labels else keys
+        return {"routers": keys["routers"], "links": [one | self.link for one in keys["links"]]}
 
 
 def _graph(nodes: Records, edges: Records, **attributes: Any) -> Any:
@@ -63,6 +88,8 @@ def _graphml(path: Path) -> Any:
         root = ElementTree.fromstring(read_bytes(path).lstrip())
     except (ElementTree.ParseError, ValueError, LookupError) as error:
         raise InputError(f"not valid GraphML ({error}); fix that") from None
+    if root.find("{*}networkStructure") is not None:
+        return _graph(*sndlib_xml(root))
     keys, graph = root.findall("{*}key"), root.find("{*}graph")
     if graph is None or graph.find(".//{*}hyperedge") is not None:
         raise InputError("GraphML needs a <graph> of nodes and plain edges; give it one")
@@ -191,4 +218,6 @@ _FORMATS: dict[str, Callable[[Path], Any]] = {
     r"\{": _node_link,
     r'(\w+\s+("[^"]*"|[\d.]+)\s+)*graph\s*\[': _gml,
     r"33D32945|section\s+\w": _steinlib,
+    r"\?SNDlib native|(META|NODES)\s*\(": lambda path: _graph(*sndlib_text(read_text(path))),
+    r"NODES\s+\d+\s+label": lambda path: _graph(*repetita(read_text(path))),
 }

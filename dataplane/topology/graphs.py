@@ -1,16 +1,18 @@
 """Turns a NetworkX graph into a topology's keys."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
-from dataplane.inputs import InputError, located, parse_rate, parse_seconds
+from dataplane.inputs import InputError, has_control_characters, located, parse_rate, parse_seconds
 
 _EARTH_RADIUS, _SPEED_IN_FIBRE = 6_371e3, 2e8  # in metres and seconds
 _LONGEST_KM = 3600 * _SPEED_IN_FIBRE / 1000  # an hour's delay
 _COORDINATES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"))
 MAX_NODES = MAX_LINKS = 1_000_000
+MAX_NAME = 200
 Place = tuple[float, float]
 
 
@@ -46,6 +48,23 @@ def keys_of(graph: Any) -> dict[str, Any]:
         },
         "links": [*links.values()],
         "terminals": [str(node) for node in graph.graph.get("terminals", ())],
+    }
+
+
+def named_by_labels(keys: dict[str, Any]) -> dict[str, Any]:
+    """A router keeps its id if its label is missing, repeated, or the id of another."""
+    labels = {name: (one["label"] or "").strip() for name, one in keys["routers"].items()}
+    counts = Counter([*labels.values(), *labels])
+    names = {
+        name: label
+        if counts[label] == 1 and 1 <= len(label) <= MAX_NAME and not has_control_characters(label)
+        else name
+        for name, label in labels.items()
+    }
+    return {
+        "routers": {names[name]: one for name, one in keys["routers"].items()},
+        "links": [one | {"ends": (*map(names.get, one["ends"]),)} for one in keys["links"]],
+        "terminals": [names[name] for name in keys["terminals"]],
     }
 
 

@@ -39,10 +39,11 @@ from dataplane.inputs import (
     split_words,
     suggest,
 )
-from dataplane.topology.files import read_graph
-from dataplane.topology.graphs import check_size, keys_of
+from dataplane.topology.events import MAX_EVENTS, Event, check_event
+from dataplane.topology.files import GraphFile, read_graph
+from dataplane.topology.graphs import MAX_NAME, check_size, keys_of, named_by_labels
 from dataplane.topology.shapes import Shape
-from dataplane.topology.traffic import MAX_REQUESTS, MAX_STREAMS, Requests, Stream
+from dataplane.topology.traffic import MAX_REQUESTS, MAX_SECONDS, MAX_STREAMS, Requests, Stream
 
 VERSION = 1
 
@@ -54,9 +55,10 @@ def _node_name(name: str) -> str:
 
 
 def _router_name(name: str) -> str:
-    if not 1 <= len(name) <= 200 or has_control_characters(name):
+    if not 1 <= len(name) <= MAX_NAME or has_control_characters(name):
         raise InputError(
-            f"{name!r:.80} cannot name a router; use 1 to 200 printable characters on one line"
+            f"{name!r:.80} cannot name a router; "
+            f"use 1 to {MAX_NAME} printable characters on one line"
         )
     return name
 
@@ -89,11 +91,12 @@ class HostNode(Model):
     """A Linux host. Its `addresses` come on top of those that it is assigned.
 
     In a simulation it serves `cores` requests at a time. With `bier` it has a BFR-id, for an engine
-    of its own.
+    of its own. In a simulation, one that `relays` sends back the multicast that it gets.
     """
 
     addresses: tuple[Address, ...] = ()
     bier: bool = False
+    relays: bool = False
     cores: Annotated[Whole, Field(ge=1, le=256)] = 1
     sysctls: Mapping[Annotated[str, AfterValidator(_sysctl)], int | str] = Field(
         default_factory=dict
@@ -147,14 +150,20 @@ class Pool(Model):
     """Servers behind a VIP. Any other key goes into the service at each of the `balancers`.
 
     Where the mode needs agents, each server's first router is its agent, with the keys of `agent`.
+    `spares` are servers that an event may add.
     """
 
     model_config = ConfigDict(extra="allow")
     vip: Address
     balancers: Names
     servers: Names
+    spares: tuple[str, ...] = ()
     weights: Mapping[str, Whole] = Field(default_factory=dict)
     agent: Mapping[str, Any] | None = None
+
+    @property
+    def _machines(self) -> tuple[str, ...]:
+        return (*dict.fromkeys((*self.servers, *self.spares)),)
 
     @property
     def _has_agents(self) -> bool:
@@ -225,7 +234,8 @@ class Daemons(Model):
 class Topology(Loaded):
     """A network. Nodes may be given as lists of names, and links as pairs of them.
 
-    A `shape` generates nodes and links, to which those that are given are added.
+    A `shape` generates nodes and links, and a `graph` reads them from a file. Those that are given
+    are added. Routes are computed again `reroute_after` seconds after a failure or a repair.
     """
 
     hosts: Annotated[Mapping[NodeName, HostNode], BeforeValidator(_named)] = Field(
@@ -246,14 +256,20 @@ class Topology(Loaded):
     commands: tuple[Command, ...] = ()
     requests: tuple[Requests, ...] = ()
     streams: tuple[Stream, ...] = ()
+    events: tuple[Event, ...] = ()
+    reroute_after: Annotated[Finite, Field(ge=0, le=MAX_SECONDS)] = 0.05
     terminals: tuple[str, ...] = ()  # of a Steiner tree problem
-    __other_keys__ = ("shape",)
+    __other_keys__ = ("shape", "graph")
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """From a lab's TOML file, GraphML, GML, node-link JSON, or a SteinLib or PACE file."""
+    def load(cls, path: str | os.PathLike[str], *, labels: bool = False) -> Self:
+        """From a lab's TOML file, or a graph file of another program. With `labels`, a graph's
+        nodes are named by their labels where those are unique."""
         with located(path):
-            keys = read_graph(Path(path)) or parse_toml(read_text(Path(path)), VERSION)
+            if keys := read_graph(Path(path)):
+                keys = named_by_labels(keys) if labels else keys
+            else:
+                keys = _with_folder(parse_toml(read_text(Path(path)), VERSION), Path(path).parent)
             return checked(cls, keys).note_file(path)
 
     @classmethod
@@ -272,10 +288,17 @@ class Topology(Loaded):
             with explained("shape"):
                 made = Shape.model_validate({"name": shape} if isinstance(shape, str) else shape)
             keys |= {key: _joined(part, keys.get(key)) for key, part in made._expand().items()}
+        if "graph" in keys:
+            with explained("graph"):
+                file = GraphFile.model_validate(keys.pop("graph"))
+            with located("graph"):
+                keys |= {key: _joined(part, keys.get(key)) for key, part in file._expand().items()}
         count = {key: len(some) for key, some in keys.items() if isinstance(some, Sized)}
         check_size(count.get("hosts", 0) + count.get("routers", 0), count.get("links", 0))
         if count.get("streams", 0) > MAX_STREAMS:
             raise InputError(f"streams: a simulation has up to {MAX_STREAMS}; use fewer")
+        if count.get("events", 0) > MAX_EVENTS:
+            raise InputError(f"events: a network has up to {MAX_EVENTS}; use fewer")
         if isinstance(keys.get("groups"), list | tuple):
             keys["groups"] = [_with_patterns(one, keys.get("hosts")) for one in keys["groups"]]
         return keys
@@ -310,7 +333,8 @@ class Topology(Loaded):
         for index, pool in enumerate(self.services):
             _check(f"services[{index}].balancers", pool.balancers, self.routers, "router")
             _check(f"services[{index}].servers", pool.servers, self.hosts, "host")
-            _check(f"services[{index}].weights", pool.weights, pool.servers, "server")
+            _check(f"services[{index}].spares", pool.spares, self.hosts, "host")
+            _check(f"services[{index}].weights", pool.weights, pool._machines, "server")
         for index, group in enumerate(self.groups):
             _check(f"groups[{index}]", (*group.sources, *group.receivers), self.hosts, "host")
             for name in group.receivers if group.membership else ():
@@ -335,12 +359,31 @@ class Topology(Loaded):
         if sum(stream._most for stream in self.requests) > MAX_REQUESTS:
             raise InputError(f"requests: there could be over {MAX_REQUESTS} in all; send fewer")
         for index, flow in enumerate(self.streams):
-            ends = [flow.source] if self.group_at(flow.to) else [flow.source, flow.to]
+            ends = [flow.source, *([] if flow.receivers or self.group_at(flow.to) else [flow.to])]
+            ends += flow.receivers
             _check(f"streams[{index}]", ends, self.hosts, "host or group")
+        for index, event in enumerate(self.events):
+            with located(f"events[{index}]"):
+                check_event(event, self)
         hosts = {**self.hosts, **self.workloads}
         for index, command in enumerate(self.commands):
             _check(f"commands[{index}].host", [command.host], hosts, "host")
         return self
+
+
+def _with_folder(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Makes the paths in a lab's file count from its folder."""
+
+    def moved(table: Any, key: str) -> Any:
+        has_path = isinstance(table, dict) and isinstance(table.get(key), str)
+        return table | {key: str(folder / table[key])} if has_path else table
+
+    keys = moved(keys, "graph")
+    if "graph" in keys:
+        keys["graph"] = moved(keys["graph"], "file")
+    if isinstance(keys.get("requests"), list):
+        keys["requests"] = [moved(one, "trace") for one in keys["requests"]]
+    return dict(keys)
 
 
 def _joined(generated: Any, given: Any) -> Any:

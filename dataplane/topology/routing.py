@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from ipaddress import ip_network
 from typing import Any
 
@@ -22,13 +23,29 @@ COMPUTED_METRIC = 2048
 MAX_ROUTES = 5_000_000
 
 
-class Routing:
-    """With `dynamic`, routing daemons find the routes, and the routers share their interfaces."""
+@dataclass(frozen=True)
+class Outage:
+    """Links that are down, by number from 1, in a network that is `intact` otherwise."""
 
-    def __init__(self, addressing: Addressing, dynamic: bool = False) -> None:
+    links: frozenset[int]
+    intact: "Routing"
+
+
+class Routing:
+    """With `dynamic`, routing daemons find the routes, and the routers share their interfaces.
+
+    `absent` has the servers that are in no list, each with the index of its service.
+    """
+
+    def __init__(
+        self, addressing: Addressing, dynamic: bool = False, outage: Outage | None = None
+    ) -> None:
         import networkx
 
-        self._dynamic = dynamic
+        self._dynamic, self._down = dynamic, outage.links if outage else frozenset()
+        pools = enumerate(addressing.topology.services)
+        spares = {(n, name) for n, one in pools for name in {*one.spares} - {*one.servers}}
+        self.absent: set[tuple[int, str]] = outage.intact.absent if outage else spares
         self._addressing = addressing
         self._topology = topology = addressing.topology
         if len(topology.routers) * (len(addressing.numbers) + 2 * len(topology.links)) > MAX_ROUTES:
@@ -42,15 +59,21 @@ class Routing:
         graph.add_nodes_from(topology.routers)
         graph.add_weighted_edges_from(
             (*link.ends, link.cost)
-            for link in topology.links
-            if set(link.ends) <= topology.routers.keys()
+            for number, link in enumerate(topology.links, 1)
+            if set(link.ends) <= topology.routers.keys() and number not in self._down
         )
         self._distances: dict[str, dict[str, float]] = dict(
             networkx.all_pairs_dijkstra_path_length(graph)
         )
         self._owners = self._find_owners()
         self._reach: dict[str, dict[str, float]] = {}
-        self._multicast = Multicast(addressing, self.towards, dynamic)
+        intact = outage.intact if outage else self
+
+        def towards(router: str, targets: Iterable[str]) -> list[Attachment]:
+            """A BFR-id that is cut off keeps its neighbour, so that groups may still list it."""
+            return self.towards(router, targets) or intact.towards(router, targets)
+
+        self._multicast = Multicast(addressing, towards, dynamic)
 
     def configuration(self, router: str) -> dict[str, Any]:
         """The keys of the router's file."""
@@ -62,7 +85,7 @@ class Routing:
             "ports": {end.name: self._port(end) for end in ends},
             "routes": [
                 f"{addressing.sid(router)} encap seg6local action End",
-                *(() if self._dynamic else self._routes(router)),
+                *self.routes(router).values(),
             ],
             "srv6": {"source": str(ends[0].ipv6.ip), "domain": [str(DOMAIN)]},
         }
@@ -113,14 +136,17 @@ class Routing:
     def towards(self, router: str, targets: Iterable[str]) -> list[Attachment]:
         """The router's ports that begin a shortest path to the nearest of `targets`."""
         addressing, reaches = self._addressing, [self._reach_of(target) for target in targets]
-        ends = addressing.attachments[router]
+        ends = self._live_ends(router)
         distances = [
             end.link.cost + min(reach.get(addressing.peer(end).node, math.inf) for reach in reaches)
             for end in ends
         ]
-        least = min(distances)
+        least = min(distances, default=0)
         pairs = zip(ends, distances, strict=True)
         return [end for end, far in pairs if far < math.inf and math.isclose(far, least)]
+
+    def _live_ends(self, node: str) -> list[Attachment]:
+        return [end for end in self._addressing.attachments[node] if end.number not in self._down]
 
     def _reach_of(self, target: str) -> dict[str, float]:
         """By node, how far it is from `target`. Hosts carry no one else's packets."""
@@ -128,7 +154,7 @@ class Routing:
             return self._distances[target]
         if target not in self._reach:
             reach = self._reach[target] = {target: 0}
-            for end in self._addressing.attachments[target]:
+            for end in self._live_ends(target):
                 for node, far in self._distances.get(self._addressing.peer(end).node, {}).items():
                     reach[node] = min(reach.get(node, math.inf), far + end.link.cost)
         return self._reach[target]
@@ -174,7 +200,11 @@ class Routing:
             port["neighbours"] = {str(peer.address(version)): peer.mac for version in (6, 4)}
         return port | ({"external": True} if end.link.external else {})
 
-    def _routes(self, router: str) -> Iterator[str]:
+    def routes(self, router: str) -> dict[IPNetwork, str]:
+        """The lines of those that are computed."""
+        return {} if self._dynamic else dict(self._routes(router))
+
+    def _routes(self, router: str) -> Iterator[tuple[IPNetwork, str]]:
         vias = {
             (end.name, version): f"via {self._addressing.peer(end).address(version)} dev {end.name}"
             for end in self._addressing.attachments[router]
@@ -189,7 +219,7 @@ class Routing:
                 joined = (
                     paths[0] if len(paths) == 1 else " ".join(f"nexthop {path}" for path in paths)
                 )
-                yield f"{prefix} metric {COMPUTED_METRIC} {joined}"
+                yield prefix, f"{prefix} metric {COMPUTED_METRIC} {joined}"
 
     def _server(self, pool: Pool, name: str) -> IPAddress:
         if pool._has_agents:
@@ -206,18 +236,19 @@ class Routing:
         return keys | ({"peers": [str(DOMAIN), *balancers]} if pool._encap == "gue" else {})
 
     def _services(self, router: str) -> Iterator[dict[str, Any]]:
-        for pool in self._topology.services:
+        for index, pool in enumerate(self._topology.services):
             if router in pool.balancers:
                 backends = [
                     {"sid": str(self._server(pool, server)), "weight": pool.weights.get(server, 1)}
-                    for server in pool.servers
+                    for server in pool._machines
+                    if (index, server) not in self.absent
                 ]
                 yield {"vip": str(pool.vip), "backends": backends, **(pool.model_extra or {})}
 
     def _agents(self, router: str) -> Iterator[dict[str, Any]]:
         addressing = self._addressing
         for pool in self._topology.services:
-            for server in pool.servers if pool._has_agents else ():
+            for server in pool._machines if pool._has_agents else ():
                 sid, gateway = addressing.agent(server), addressing.gateway(server)
                 if gateway and gateway.node == router:
                     yield {

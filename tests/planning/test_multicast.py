@@ -92,9 +92,9 @@ def test_a_mistyped_resource_is_refused():
         planner.admit(session("a", "d", chain=["x"], resources={"x": {"CPU": 10}}))
 
 
-def test_the_default_seldom_refuses_what_is_possible():
+def test_the_default_admits_what_is_possible():
     possible = found = 0
-    for seed in range(60):
+    for seed in range(150):
         topology, workload = problem(seed, tight=True)
         ours, best = (
             Planner(topology, workload, algorithm=name).solve().sessions[0]
@@ -102,7 +102,7 @@ def test_the_default_seldom_refuses_what_is_possible():
         )
         assert best.admitted >= ours.admitted
         possible, found = possible + best.admitted, found + ours.admitted
-    assert found >= 0.97 * possible > 30
+    assert found == possible > 75
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)

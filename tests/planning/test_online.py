@@ -1,4 +1,5 @@
 import itertools
+import json
 import random
 from collections import Counter
 
@@ -6,11 +7,12 @@ import networkx as nx
 import pytest
 
 from dataplane import InputError
+from dataplane.planning.multicast import Planner
 from dataplane.planning.online import Controller, Trace, sample
 from dataplane.topology import Topology
 
-from support import ROOT
-from support.planning import lines, network
+from support import ROOT, dataplane
+from support.planning import lines, network, session
 
 
 def paths(tree, members):
@@ -45,7 +47,7 @@ def churn(seed, ties):
 
 
 @pytest.mark.parametrize("ties", [False, True])
-@pytest.mark.parametrize("algorithm", ["obsta", "spt", "steiner"])
+@pytest.mark.parametrize("algorithm", ["obsta", "spt", "steiner", "discounted"])
 def test_costs_follow_their_definitions_and_the_lemmas_hold(algorithm, ties):
     rerouted = 0
     for seed in range(40):
@@ -143,3 +145,44 @@ def test_a_drawn_group_grows_to_its_size(members, slots):
 def test_a_trace_of_version_1_opens_whole():
     trace = Trace.load(ROOT / "tests/planning/version_1/trace.json")
     assert (trace.source, len(trace.slots), trace.slots[2].leave) == ("paris", 3, ("rome",))
+
+
+def test_the_default_trace_has_four_joins_for_each_leave():
+    slots = sample(Topology(shape={"name": "waxman", "nodes": 300}), 120).slots
+    assert [sum(len(getattr(one, key)) for one in slots) for key in ("join", "leave")] == [160, 40]
+
+
+def test_a_member_that_returns_is_not_stable_at_once():
+    controller = Controller(lines("ab"), "a")
+    for step in ({"join": "b"}, {}, {}, {}, {}):
+        controller.step(**step)
+    assert controller._stable()
+    controller.step(leave="b")
+    controller.step(join="b")
+    assert not controller._stable()
+
+
+def test_the_bound_is_close_under_the_optimum():
+    bounds = optima = 0
+    for seed in range(25):
+        rng = random.Random(seed)
+        topology = network(rng, 14, 30, [rng.uniform(1, 10) for _ in range(99)])
+        members = rng.sample(sorted({*topology.routers} - {"0"}), rng.randint(1, 7))
+        (controller := Controller(topology, 0, alpha=0)).step(members)
+        optimum = Planner(topology, algorithm="exact").admit(session("0", members)).cost
+        assert controller.lower_bound() <= optimum + 1e-9
+        bounds, optima = bounds + controller.lower_bound(), optima + optimum
+    assert bounds > 0.98 * optima
+
+
+def test_our_search_is_close_to_the_bound_and_under_the_others():
+    report = json.loads(
+        dataplane("plan", "online", "--topology", "waxman:200", "--random-costs", "--json").stdout
+    )
+    totals = {name: one["total"] for name, one in report["algorithms"].items()}
+    assert (
+        report["lower_bound"]
+        < totals["discounted"]
+        == min(totals.values())
+        < 1.05 * report["lower_bound"]
+    )

@@ -13,18 +13,11 @@ import zlib
 from contextlib import ExitStack
 from pathlib import Path
 
+from dataplane import InputError
+from dataplane.experiments.migration import guest
+
 from support import ROOT, cannot_run, need_tun
 
-CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-KERNEL = CACHE / "dataplane-tests/kernel"  # made by scripts/guest-kernel
-PACKAGES = {
-    "qemu-system-x86_64": "qemu-system-x86",
-    "busybox": "busybox-static",
-    "cpio": "cpio",
-    "modprobe": "kmod",
-    "ip": "iproute2",
-    "ethtool": "ethtool",
-}
 BOOT_MODULES = ["virtio_pci", "virtio_console", "virtio_net", "9pnet_virtio", "9p"]
 SECONDS = 600  # emulation on a busy machine is very slow
 
@@ -32,12 +25,12 @@ SECONDS = 600  # emulation on a busy machine is very slow
 def need_qemu():
     if platform.machine() != "x86_64":
         cannot_run("the guest runs this machine's programs, and the QEMU rig supports only x86-64")
-    if missing := [package for program, package in PACKAGES.items() if not shutil.which(program)]:
-        cannot_run(f"the QEMU tests need more packages; run: apt-get install {' '.join(missing)}")
+    try:
+        guest.check_host("ethtool")
+    except InputError as error:
+        cannot_run(str(error))
     if subprocess.run(["ldd", shutil.which("busybox")], capture_output=True).returncode == 0:
         cannot_run("the guest needs a static BusyBox; run: apt-get install busybox-static")
-    if not KERNEL.exists():
-        cannot_run(f"there is no kernel for the guest in {KERNEL}; run: scripts/guest-kernel")
     need_tun()
 
 
@@ -83,15 +76,14 @@ class Guest(ExitStack):
             folder = Path(resources.enter_context(tempfile.TemporaryDirectory(prefix="guest-")))
             self._console = folder / "console.log"
             self._console.touch()
-            kernel = KERNEL.resolve()
-            _pack_initramfs(folder, kernel, nics)
+            _pack_initramfs(folder, nics)
             for name in nics:
                 host.run(f"ip tuntap add dev {name} mode tap")
                 host.run(f"ip link set dev {name} up")
             self._channel, theirs = map(resources.enter_context, socket.socketpair())
             self._replies = resources.enter_context(self._channel.makefile("rb"))
             with theirs:
-                self._qemu = host.start([*_command(folder, kernel, nics), *options], stdin=theirs)
+                self._qemu = host.start([*_command(folder, nics), *options], stdin=theirs)
             resources.callback(self._qemu.wait)
             resources.callback(self._qemu.send_signal, signal.SIGKILL)
             self.push(resources.pop_all())
@@ -172,44 +164,23 @@ def _on_host_files(script):
     return f"chroot /host /bin/sh -ec {shlex.quote(script)}"
 
 
-def _pack_initramfs(folder, kernel, nics):
-    root = folder / "initramfs"
-    for name in ("bin", "modules"):
-        (root / name).mkdir(parents=True)
-    shutil.copy(shutil.which("busybox"), root / "bin")
-    shutil.copy(Path(__file__).with_name("qemu_init.sh"), root / "init")
-    (root / "init").chmod(0o755)
+def _pack_initramfs(folder, nics):
+    (root := folder / "initramfs").mkdir()
     (root / "mactab").write_text("".join(f"{name} {mac(name)}\n" for name in nics))
-
-    modprobe = ["--config=/dev/null", f"--dirname={kernel}", f"--set-version={kernel.name}"]
     environment = {
         "PATH": f"{os.environ['PATH']}:/bin",
         "TMPDIR": "/run",
         "HOME": "/run",
-        "MODPROBE_OPTIONS": shlex.join(modprobe),
+        "MODPROBE_OPTIONS": shlex.join(guest.modprobe_options()),
     }
     lines = [f"export {name}={shlex.quote(value)}\n" for name, value in environment.items()]
     (root / "environment").write_text("".join(lines))
-
-    listing = ["modprobe", *modprobe, "--show-depends", "--all", *BOOT_MODULES]
-    steps = map(str.split, subprocess.check_output(listing, text=True).splitlines())
-    modules = dict.fromkeys(Path(step[1]) for step in steps if step[0] == "insmod")
-    for order, module in enumerate(modules):
-        shutil.copy(module, root / f"modules/{order:02}-{module.name}")
-
-    pack = "find . | cpio --quiet --create --format=newc >../initramfs.cpio"
-    subprocess.run(pack, shell=True, cwd=root, check=True)
+    guest.pack_initramfs(root, Path(__file__).with_name("qemu_init.sh").read_text(), BOOT_MODULES)
 
 
-def _command(folder, kernel, nics):
+def _command(folder, nics):
     words = [
-        *("qemu-system-x86_64", "-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"),
-        # NumPy needs x86-64-v2. Without RDRAND the first program would wait for entropy.
-        *("-accel", "tcg", "-cpu", "Nehalem,+rdrand", "-m", "1G"),
-        *("-kernel", kernel / "vmlinuz", "-initrd", folder / "initramfs.cpio"),
-        # The check of the timer fails when the host is too busy to deliver its ticks.
-        *("-append", "console=ttyS0 quiet panic=-1 no_timer_check mitigations=off"),
-        *("-serial", f"file:{folder}/console.log"),
+        *guest.qemu_command(folder / "initramfs.cpio", 1024, folder / "console.log"),
         *("-virtfs", "local,path=/,mount_tag=host,readonly=on,security_model=none,multidevs=remap"),
         *("-chardev", "socket,id=commands,fd=0", "-device", "virtio-serial"),
         *("-device", "virtserialport,chardev=commands"),

@@ -11,6 +11,7 @@ from dataplane.cli.output import Json, print_json, print_table
 from dataplane.cli.plans.common import (
     Compare,
     Drawing,
+    Labels,
     LabFile,
     Network,
     Seed,
@@ -109,6 +110,7 @@ def aggregate(
     ] = "local-search",
     compare: Compare = "heuristic,least-delay,fewest-hops",
     time_limit: TimeLimit = 60,
+    labels: Labels = False,
     seed: Seed = 1,
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Send packets down every path.")
@@ -138,7 +140,7 @@ def aggregate(
                 )
 
     names = algorithms(algorithm, compare, ALGORITHMS)
-    network = load_topology(topology, seed, check)
+    network = load_topology(topology, seed, labels, check)
     if not any(link.delay for link in network.links):
         raise InputError(f"{topology}: no link has a delay; {GIVE_DELAYS}")
     given = (

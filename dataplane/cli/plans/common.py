@@ -31,6 +31,9 @@ Network = Annotated[
         "its mean degree, like random:500:30.",
     ),
 ]
+Labels = Annotated[
+    bool, typer.Option("--labels", help="Name a graph file's nodes by their labels, where unique.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="Of whatever is generated.")]
 Drawing = Annotated[Path | None, file_option("Draw the result: .png, .svg or .pdf.")]
 Compare = Annotated[str, typer.Option(metavar="NAMES", help="More algorithms, with commas.")]
@@ -55,7 +58,7 @@ class _Once(logging.Filter):
 
 
 def load_topology(
-    name: str, seed: int, check: Callable[[int], None] = lambda _: None
+    name: str, seed: int, labels: bool, check: Callable[[int], None] = lambda _: None
 ) -> "Topology":
     """`check` may refuse the number of routers, which spares the making of a large shape."""
     from dataplane.topology import Topology
@@ -65,7 +68,7 @@ def load_topology(
     for handler in logging.getLogger("dataplane").handlers:
         handler.addFilter(_Once())
     if Path(name).exists():
-        topology = Topology.load(name)
+        topology = Topology.load(name, labels=labels)
         check(len(topology.routers))
         return topology
     shape, nodes, degree = (*name.split(":", 2), "", "")[:3]
@@ -96,7 +99,7 @@ def check_outputs(
             raise InputError(f"{path}: this command reads or writes that already; choose another")
         taken.add(path.resolve())
     if drawing:
-        from dataplane.planning.drawing import check_format
+        from dataplane.topology.drawing import check_format
 
         check_format(drawing)
 

@@ -11,6 +11,7 @@ from dataplane.cli.output import Json, print_json, print_table
 from dataplane.cli.plans.common import (
     Compare,
     Drawing,
+    Labels,
     LabFile,
     Network,
     SavedWorkload,
@@ -129,6 +130,7 @@ def multicast(
     algorithm: Annotated[str, typer.Option(help="layered, oktopus, msa or exact.")] = "layered",
     compare: Compare = "",
     objective: Annotated[str, typer.Option(help="cost, or load for the fullest link's.")] = "cost",
+    labels: Labels = False,
     seed: Seed = 1,
     out: Annotated[Path | None, file_option("Write the plan.")] = None,
     save_workload: SavedWorkload = None,
@@ -148,9 +150,9 @@ def multicast(
     if "oktopus" in names:
         from dataplane.planning.multicast.oktopus import check_size
 
-        network = load_topology(topology, seed, check_size)
+        network = load_topology(topology, seed, labels, check_size)
     else:
-        network = load_topology(topology, seed)
+        network = load_topology(topology, seed, labels)
     asked = _workload(network, workload, sessions, seed)
     if session is not None:
         with located("--session"):
@@ -184,13 +186,14 @@ def check(
     topology: Network = "europe",
     workload: WorkloadFile = None,
     sessions: Sessions = None,
+    labels: Labels = False,
     seed: Seed = 1,
     as_json: Json = False,
 ) -> None:
     """Validate a multicast plan against its topology and workload."""
     from dataplane.planning import multicast
 
-    network, given = load_topology(topology, seed), multicast.Plan.load(plan)
+    network, given = load_topology(topology, seed, labels), multicast.Plan.load(plan)
     faults = multicast.check(network, _workload(network, workload, sessions, seed), given)
     if as_json:
         print_json({"ok": not faults, "faults": faults})

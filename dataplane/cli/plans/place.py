@@ -11,6 +11,7 @@ from dataplane.cli.output import Json, print_json, print_table
 from dataplane.cli.plans.common import (
     Compare,
     Drawing,
+    Labels,
     SavedWorkload,
     Seed,
     TimeLimit,
@@ -94,6 +95,7 @@ def place(
         str, typer.Option(help="Chooses a point: placed, throughput or knee.")
     ] = "placed",
     time_limit: TimeLimit = 60,
+    labels: Labels = False,
     seed: Seed = 1,
     save_workload: SavedWorkload = None,
     draw: Drawing = None,
@@ -115,7 +117,7 @@ def place(
     if workload:
         cluster = placement.Cluster.load(workload)
         network = (
-            load_topology(topology, seed)
+            load_topology(topology, seed, labels)
             if topology
             else placement.sample(len(cluster.machines), 2)[0]
         )

@@ -10,6 +10,7 @@ import typer
 from dataplane.cli.output import Json, print_json, print_table
 from dataplane.cli.plans.common import (
     Drawing,
+    Labels,
     SavedWorkload,
     Seed,
     algorithms,
@@ -135,6 +136,7 @@ def services(
         Path | None, file_option("Services, systems and requests, as JSON.")
     ] = None,
     algorithm: Annotated[str, typer.Option(help="approximate, dsmr or layered.")] = "approximate",
+    labels: Labels = False,
     seed: Seed = 1,
     save_workload: SavedWorkload = None,
     draw: Drawing = None,
@@ -148,7 +150,7 @@ def services(
     check_outputs((topology, workload), draw, save_workload)
     (name,), (network, catalogue) = algorithms(algorithm, "", ALGORITHMS), sample(seed=seed)
     if topology:
-        network = load_topology(topology, seed)
+        network = load_topology(topology, seed, labels)
         catalogue = Catalogue(services=offer(network, seed))
     catalogue, nodes = Catalogue.load(workload) if workload else catalogue, [*network.routers]
     lengths = range(0 if catalogue.requests else _LONGEST + 1)

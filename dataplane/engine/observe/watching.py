@@ -5,7 +5,7 @@ import struct
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from dataplane.engine.native import ffi, lib, packed
@@ -52,9 +52,11 @@ def parse_filter(text: str, workers: Workers) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Trace:
-    """The steps of one received frame, and of all that it gave rise to."""
+    """The steps of one received frame, and of all that it gave rise to. `time` is the router's
+    clock when it came, in seconds."""
 
     steps: tuple[str, ...]
+    time: float = field(default=0, compare=False)
 
     def __str__(self) -> str:
         return "\n  ".join(self.steps)
@@ -76,10 +78,12 @@ def read_traces(workers: Workers) -> list[Trace]:
     tracer = steps.read(workers.first.tracer)
     workers.run(steps)
     traces: list[list[str]] = [[] for _ in range(min(tracer.started, tracer.wanted))]
+    times: dict[int, float] = {}
     for step in tracer.steps[0 : min(tracer.count, lib.DP_MAX_TRACE_STEPS)]:
         if step.trace < len(traces):
+            times.setdefault(step.trace, step.time / 1e9)
             traces[step.trace].append(ffi.string(step.text).decode(errors="replace"))
-    return [Trace(tuple(one)) for one in traces if one]
+    return [Trace(tuple(one), times[number]) for number, one in enumerate(traces) if one]
 
 
 class Capture:

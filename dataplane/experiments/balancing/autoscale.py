@@ -32,6 +32,13 @@ class Outcome:
     latency: Latency
     changes: list[Change]
 
+    @property
+    def ok(self) -> bool:
+        """Nothing has failed, enough servers ran for the peak, and some were stopped after it."""
+        counts = [change.instances for change in self.changes]
+        peak = max(load for load, _ in PHASES)
+        return not self.latency.failed and peak < max(counts) > counts[-1]
+
 
 def run(seed: int = 1) -> Outcome:
     topology = Topology.load(Path(__file__).with_name("autoscale.toml"))

@@ -25,6 +25,7 @@ _MODES: dict[str, dict[str, Any]] = {
     "6lb_4_candidates": {"candidates": 4, "agent": {"threshold": 2}},
     "least_loaded": {"policy": "least-loaded"},
 }
+LOAD_AWARE = (*_MODES,)[1:]
 # With its algorithm, and how many processes share the connections without knowing of each other.
 _HAPROXY = {
     "haproxy_roundrobin": ("roundrobin", 1),

@@ -1,4 +1,4 @@
-"""Figures 7.5 and 8.6: what changes of the server list cost. They use the balancer's own tables."""
+"""Figures 7.5, 7.18 and 8.6: what changes of the server list cost, in the balancer's own tables."""
 
 from collections.abc import Iterable
 from ipaddress import IPv6Address
@@ -27,23 +27,27 @@ def _cells(layout: Layout) -> NDArray[np.uint16]:
 
 
 def moved_by_removal(
-    removals: Iterable[int], rng: np.random.Generator, trials: int = 20, **keys: Any
+    removals: Iterable[int],
+    rng: np.random.Generator,
+    trials: int = 20,
+    servers: int = 1000,
+    **keys: Any,
 ) -> list[float]:
-    """Of 1,000 servers: the percentage of the survivors' entries that their bucket loses."""
-    keys |= {"buckets": 65537, "history": 1}
-    before = _cells(_layout(range(1000), **keys))
+    """The percentage of the survivors' entries that their bucket loses."""
+    keys = {"buckets": 65537, "history": 1} | keys
+    before = _cells(_layout(range(servers), **keys))
 
     def trial(count: int) -> float:
-        survivors = rng.permutation(1000)[count:]
+        survivors = rng.permutation(servers)[count:]
         after = _cells(_layout(survivors, **keys)).transpose(0, 2, 1)
         return float(100 * (before != after).all(axis=2)[np.isin(before[..., 0], survivors)].mean())
 
     return [round(float(np.mean([trial(count) for _ in range(trials)])), 3) for count in removals]
 
 
-def figure_7_5(seed: int) -> Figure:
+def figure_7_5(seed: int, trials: int = 20) -> Figure:
     rng, removals = np.random.default_rng(seed), [0, 1, 2, 4, 6, 8, 10, 15, 20, 25, 30]
-    one, two = (moved_by_removal(removals, rng, candidates=count) for count in (1, 2))
+    one, two = (moved_by_removal(removals, rng, trials, candidates=count) for count in (1, 2))
     rendezvous = moved_by_removal(removals, rng, 1, candidates=2, table="rendezvous")
     at = removals.index(8)
     return Figure(
@@ -53,8 +57,8 @@ def figure_7_5(seed: int) -> Figure:
             "two_candidates_8_removed_percent": two[at],
             "fewer_failures_percent": round(100 * (1 - two[at] / one[at]), 1),
         },
-        "The thesis has 44% fewer failures at 8 removals. Its footnote's permutations do not give "
-        "that; Maglev's offset and skip, used here, do. Rendezvous hashing is our addition.",
+        "The permutations of the thesis's footnote do not give its figure; Maglev's offset and "
+        "skip, used here, do. Rendezvous hashing is our addition.",
         [
             Panel(
                 "servers removed",
@@ -67,6 +71,28 @@ def figure_7_5(seed: int) -> Figure:
                 },
             )
         ],
+    )
+
+
+def figure_7_18(seed: int) -> Figure:
+    rng, removals = np.random.default_rng(seed), [*range(1, 11)]
+    curves = {}
+    for name, candidates in (("Maglev", 1), ("threshold 8", 2)):
+        moved = moved_by_removal(removals, rng, 10, 48, buckets=4096, candidates=candidates)
+        curves[name] = [
+            round(one * (1 - n / 48), 3) for n, one in zip(removals, moved, strict=True)
+        ]
+    maglev, hunting = map(max, curves.values())
+    return Figure(
+        "Figure 7.18: servers go, and another balancer takes over; 48 servers, 4,096 buckets",
+        {
+            "maglev_most_percent": maglev,
+            "6lb_most_percent": hunting,
+            "6lb_over_maglev": round(hunting / maglev, 2),
+        },
+        "These are the connections whose server is still there, but is not among the candidates "
+        "in the new balancer's table. Those of the removed servers are lost in any case.",
+        [Panel("servers removed", "further connections reset (%)", removals, curves)],
     )
 
 
@@ -92,14 +118,14 @@ def reset_by_changes(
     return [float(one) for one in resets.round(3)]
 
 
-def figure_8_6(seed: int) -> Figure:
+def figure_8_6(seed: int, trials: int = 5) -> Figure:
     rng, changes = np.random.default_rng(seed), 20
     depths = {
-        f"history {depth}": reset_by_changes(changes, rng, buckets=35591, history=depth)
+        f"history {depth}": reset_by_changes(changes, rng, trials, buckets=35591, history=depth)
         for depth in (1, 2, 3, 4)
     }
     sizes = {
-        f"{buckets} buckets": reset_by_changes(changes, rng, buckets=buckets, history=3)
+        f"{buckets} buckets": reset_by_changes(changes, rng, trials, buckets=buckets, history=3)
         for buckets in (4093, 16381, 35591, 65537)
     }
     labels = ("changes of the server list", "connections reset (%)", range(changes + 1))

@@ -1,7 +1,11 @@
 """A workload moves under traffic, in each of the three ways of the thesis's section 3.4."""
 
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from itertools import cycle, islice
 from pathlib import Path
 
 from dataplane import mobility
@@ -33,11 +37,22 @@ class Outcome:
     waited: int  # packets that were in a buffer
 
 
-def run(way: str, moves: int = 1, downtime: float = DOWNTIME, notice: float = NOTICE) -> Outcome:
+@contextmanager
+def open_lab(way: str) -> Iterator[Lab]:
     with Lab(Topology.load(Path(__file__).with_name("migration.toml"))) as lab:
-        client, vm, address = lab.hosts["client"], lab.hosts["vm"], lab.address("vm")
         if way != "buffered":
             _steer_without_buffers(lab, "m1")
+        yield lab
+
+
+def run(way: str, moves: int = 1, downtime: float = DOWNTIME, notice: float = NOTICE) -> Outcome:
+    down = list[float]()
+
+    def replug(to: str) -> None:
+        down.append(lab.replug("vm", to, downtime))
+
+    with open_lab(way) as lab:
+        client, vm, address = lab.hosts["client"], lab.hosts["vm"], lab.address("vm")
         receiver = vm.start([*PROGRAM, "count", UDP_PORT])
         vm.start([*PROGRAM, "echo", TCP_PORT])
         vm.wait_for_port(UDP_PORT)
@@ -46,7 +61,8 @@ def run(way: str, moves: int = 1, downtime: float = DOWNTIME, notice: float = NO
         talker = client.start([*PROGRAM, "converse", address, TCP_PORT, CONNECTIONS])
         wait_until(lambda: receiver.stderr and talker.stderr, "no traffic reaches the workload", 20)
         time.sleep(0.3)
-        down = [_move(lab, way, ("m2", "m1")[turn % 2], downtime, notice) for turn in range(moves)]
+        for to in islice(cycle(("m2", "m1")), moves):
+            move(lab, way, to, partial(replug, to), notice)
         time.sleep(0.5)
         sent, talked, got = map(report, (sender, talker, receiver))
         features = (router.counters().features for router in lab.routers.values())
@@ -71,11 +87,9 @@ def _steer_without_buffers(lab: Lab, host: str) -> None:
     lab.routers["gateway"].reconfigure(lab.config("gateway", mobility=section))
 
 
-def _move(lab: Lab, way: str, to: str, downtime: float, notice: float) -> float:
-    down = []
-
+def move(lab: Lab, way: str, to: str, switch_over: Callable[[], object], notice: float) -> None:
     def hypervisor() -> None:
-        down.append(lab.replug("vm", to, downtime))
+        switch_over()
         time.sleep(notice)
 
     if way == "baseline":
@@ -83,4 +97,3 @@ def _move(lab: Lab, way: str, to: str, downtime: float, notice: float) -> float:
         _steer_without_buffers(lab, to)
     else:
         mobility.move(lab.routers["gateway"], lab.address("vm"), to, hypervisor)
-    return down[0]

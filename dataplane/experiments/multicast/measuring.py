@@ -1,11 +1,7 @@
 """The networks, parameters and measures that chapters 5 and 6 of the thesis share."""
 
-import itertools
-import multiprocessing
-import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,6 +9,7 @@ from typing import Any
 from dataplane.bier.reliable.endpoint import Reliability
 from dataplane.engine.native import lib
 from dataplane.experiments.figure import Panel
+from dataplane.experiments.parallel import on_all_cores
 from dataplane.inputs import InputError, checked
 from dataplane.sim.simulation import Simulation
 from dataplane.topology import Topology
@@ -151,10 +148,7 @@ def sweep(runs: Mapping[str, Iterable[Run]]) -> dict[str, list[Outcome]]:
     """On all cores, each run in a process of its own."""
     listed = {name: list(some) for name, some in runs.items()}
     _topology(next(iter(listed.values()))[0])  # so that bad input is told of at once
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(len(os.sched_getaffinity(0)), context) as pool:
-        outcomes = pool.map(measure, itertools.chain(*listed.values()))
-        return {name: [next(outcomes) for _ in some] for name, some in listed.items()}
+    return on_all_cores(measure, listed)
 
 
 def against_loss(
@@ -162,9 +156,12 @@ def against_loss(
     results: Mapping[str, Sequence[Outcome]],
     label: str,
     value: Callable[[Outcome], float],
+    **paper: Sequence[tuple[float, float]],
 ) -> Panel:
     curves = {name: [value(one) for one in curve] for name, curve in results.items()}
-    return Panel("loss on each link (%)", label, [round(100 * one, 3) for one in losses], curves)
+    return Panel(
+        "loss on each link (%)", label, [round(100 * one, 3) for one in losses], curves, paper=paper
+    )
 
 
 def repair_sizes(histograms: Mapping[str, Sequence[int]]) -> Panel:

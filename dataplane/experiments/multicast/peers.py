@@ -13,11 +13,12 @@ from dataplane.experiments.multicast.measuring import (
     against_loss,
     sweep,
 )
-from dataplane.experiments.multicast.repair import HALF
 from dataplane.inputs import checked
 from dataplane.topology import Topology
 
 LOSSES = [0.001, 0.01, 0.025, 0.035, 0.05, 0.1]
+Points = Mapping[str, list[tuple[float, float]]]
+_NO_POINTS: Points = {}
 _BURSTS = {"burst_seconds": 0.0025}
 _POLICIES: dict[str, Keys] = {
     "source_alone": {},
@@ -41,7 +42,10 @@ def _compare(
     policies: tuple[str, str],
     seed: int,
     seconds: float,
+    rates: Points = _NO_POINTS,
+    repairs: Points = _NO_POINTS,
 ) -> Figure:
+    """`rates` and `repairs` are the thesis's."""
     networks = [network(loss) for loss in LOSSES]
     results = sweep(
         {
@@ -49,24 +53,34 @@ def _compare(
             for name in ("source_alone", *policies)
         }
     )
-    findings = {
+    findings: dict[str, float] = {
         f"{name}_source_repairs_at_{100 * loss:g}_percent": curve[LOSSES.index(loss)].source_repairs
         for loss in (0.025, 0.05)
         for name, curve in results.items()
     }
     lossy = {name: results[name][LOSSES.index(0.05)] for name in policies}
+    alone, first, second = (
+        max(1, one[LOSSES.index(0.05)].source_repairs) for one in results.values()
+    )
+    findings |= {
+        "source_repairs_alone_over_first": round(alone / first, 2),
+        "source_repairs_first_over_second": round(first / second, 2),
+        "source_mbit_at_10_percent": max(results[name][-1].mean_rate() for name in policies),
+    }
     sizes = {
         f"{name}, by {who}": counts
         for name, one in lossy.items()
         for who, counts in zip(("the source", "peers"), one.sizes, strict=True)
     }
     panels = [
-        against_loss(LOSSES, results, "the source's link (Mbit/s)", Outcome.mean_rate),
-        against_loss(LOSSES, results, "repairs by the source", lambda one: one.source_repairs),
+        against_loss(LOSSES, results, "the source's link (Mbit/s)", Outcome.mean_rate, **rates),
+        against_loss(
+            LOSSES, results, "repairs by the source", lambda one: one.source_repairs, **repairs
+        ),
         _by_peer(lossy),
         measuring.repair_sizes(sizes),
     ]
-    return Figure(title, findings, f"{remark} {HALF}", panels)
+    return Figure(title, findings, remark, panels)
 
 
 def _datacentre(loss: float) -> Keys:
@@ -78,13 +92,25 @@ def figure_6_11(seed: int, seconds: float = SECONDS) -> Figure:
         "In the thesis the source's link is full from 7% alone, and under 680 Mbit/s with peers."
     )
     title = "Figure 6.11: random and clustered peers"
-    return _compare(title, remark, _datacentre, ("random", "clustered"), seed, seconds)
+    return _compare(
+        title,
+        remark,
+        _datacentre,
+        ("random", "clustered"),
+        seed,
+        seconds,
+        {"source_alone": [(7, 1000)], "clustered": [(10, 680)]},
+    )
 
 
 def figure_6_12(seed: int, seconds: float = SECONDS) -> Figure:
     remark = "At 5% the thesis's source makes 131,000, 33,000 and 15,000 repairs."
     title = "Figure 6.12: one peerstring and two"
-    return _compare(title, remark, _datacentre, ("clustered", "two_peerstrings"), seed, seconds)
+    papers = {"source_alone": 131_000, "clustered": 33_000, "two_peerstrings": 15_000}
+    repairs = {name: [(5.0, count * seconds / SECONDS)] for name, count in papers.items()}
+    return _compare(
+        title, remark, _datacentre, ("clustered", "two_peerstrings"), seed, seconds, repairs=repairs
+    )
 
 
 def figure_6_13(seed: int, seconds: float = SECONDS) -> Figure:

@@ -20,10 +20,7 @@ KINDS = ("bier", "unicast", "multicast")
 FANOUTS = (1, 2, 2, 10)
 _BURST, _FLOWS, _JITTER = 100, 19, 1e-5
 _SOURCE_LINK = "the source's link (Mbit/s)"
-HALF = (
-    "The thesis's figures fit half of the loss that it names: its own exact model of section 5.5.2 "
-    "agrees with these runs, and not with them."
-)
+_LOSSES = (0.001, 0.003, 0.005, 0.006, 0.007, 0.009, 0.02, 0.025, 0.03, 0.035, 0.04, 0.06, 0.1)
 
 
 def _shared(outcome: Outcome) -> float:
@@ -63,9 +60,12 @@ def _congested(
         measuring.repair_sizes({"bier": results["bier"].sizes[0]}),
     ]
     findings = {"bier_repairs_to_several": _shared(results["bier"])}
+    findings["bier_delivery_over_unicast"] = round(
+        results["bier"].ratio / results["unicast"].ratio, 3
+    )
     findings |= {f"{kind}_delivery_ratio": one.ratio for kind, one in results.items()}
     findings |= {f"{kind}_source_link_mbit": one.mean_rate() for kind, one in results.items()}
-    return Figure(title, findings, f"{remark} Which flows collide depends on the seed.", panels)
+    return Figure(title, findings, remark, panels)
 
 
 def _racks(title: str, remark: str, hosts: int, seed: int, seconds: float) -> Figure:
@@ -105,8 +105,7 @@ def figure_5_8(seed: int, topology: Path, seconds: float = SECONDS) -> Figure:
     )
 
 
-def figure_5_6(seed: int, seconds: float = SECONDS) -> Figure:
-    losses = [0.001, 0.003, 0.005, 0.006, 0.007, 0.009, 0.02, 0.025, 0.03, 0.035, 0.04, 0.06, 0.1]
+def figure_5_6(seed: int, seconds: float = SECONDS, losses: Sequence[float] = _LOSSES) -> Figure:
     networks = [measuring.datacentre(loss=loss, burst=_BURST) for loss in losses]
     results = sweep(
         {kind: [Run(one, {"repair": kind}, seed, seconds) for one in networks] for kind in KINDS}
@@ -122,15 +121,26 @@ def figure_5_6(seed: int, seconds: float = SECONDS) -> Figure:
     return Figure(
         "Figure 5.6: bursty loss on every link",
         findings,
-        "In the thesis unicast fills the source's link from 0.9% and BIER from 6%, where multicast "
-        "makes 1.7 times its traffic. Near its limit, one burst can tip unicast into a collapse "
-        f"that lasts. {HALF}",
+        "Traffic is compared where BIER fills the source's link, "
+        "which in the thesis is at 6%. Near "
+        "its limit, one burst can tip unicast into a collapse that lasts.",
         [
-            against_loss(losses, results, _SOURCE_LINK, Outcome.mean_rate),
+            against_loss(
+                losses,
+                results,
+                _SOURCE_LINK,
+                Outcome.mean_rate,
+                unicast=[(0.9, 1000)],
+                bier=[(6, 1000)],
+            ),
             against_loss(losses, results, "all links (Gbit/s)", lambda one: one.gigabits),
             against_loss(losses, results, "delivery ratio", lambda one: one.ratio),
             measuring.repair_sizes(
-                {f"{losses[n]:.1%}": results["bier"][n].sizes[0] for n in (0, 5, at, -2)}
+                {
+                    f"{loss:.1%}": one.sizes[0]
+                    for loss, one in zip(losses, results["bier"], strict=True)
+                    if loss in (0.001, 0.009, 0.03, 0.06)
+                }
             ),
         ],
     )
@@ -158,8 +168,17 @@ def figure_5_7(seed: int, seconds: float = SECONDS) -> Figure:
     return Figure(
         "Figure 5.7: the time for which NACKs are gathered",
         findings,
-        f"At 1% the thesis has 1,000, 645 and 615 Mbit/s. {HALF}",
-        [Panel("aggregation (s)", _SOURCE_LINK, delays, curves, logarithmic=True)],
+        "Without gathering, each NACK is answered by unicast.",
+        [
+            Panel(
+                "aggregation (s)",
+                _SOURCE_LINK,
+                delays,
+                curves,
+                logarithmic=True,
+                paper={"1.0% loss": [(25e-6, 645), (1e-2, 615)]},
+            )
+        ],
     )
 
 
@@ -180,6 +199,8 @@ def figure_5_14(seed: int, seconds: float = SECONDS) -> Figure:
     for kind, curve in results.items():
         extra = (curve[1].downstream - curve[0].downstream) / curve[0].packets
         findings |= {kind: round(extra / losses[1], 1), f"{kind}_by_theorem": theorem[kind]}
+    errors = (abs(findings[kind] / theorem[kind] - 1) for kind in KINDS)
+    findings["largest_error_percent"] = round(100 * max(errors), 1)
     exact = {kind: [vars(models.traffic(FANOUTS, loss))[kind] for loss in losses] for kind in KINDS}
     return Figure(
         "Figure 5.14: traffic at low, uniform loss",

@@ -13,10 +13,11 @@ from ipaddress import ip_address
 from itertools import pairwise
 
 from dataplane.lab.lab import Lab
+from dataplane.lab.sockets import join_group
 
 PORT = 5004
 _TAIL = struct.Struct("!2sHI")  # of the datagrams of `broadcast`
-_JOIN_GROUP, _JOIN_SOURCE_GROUP, _ALL_PROTOCOLS = 42, 46, 3
+_ALL_PROTOCOLS = 3
 
 
 @dataclass
@@ -37,13 +38,6 @@ class Viewing:
         return [later - earlier - 1 for earlier, later in pairwise(numbers)]
 
 
-def _sockaddr(address: str) -> bytes:
-    packed = ip_address(address).packed
-    if ":" in address:
-        return struct.pack("H6x120s", socket.AF_INET6, packed)
-    return struct.pack("H2x124s", socket.AF_INET, packed)
-
-
 class Audience(ExitStack):
     """`seen` has the times at which each link carried each stream."""
 
@@ -59,18 +53,13 @@ class Audience(ExitStack):
 
     def join(self, host: str, stream: int, address: str, source: str | None = None) -> Viewing:
         """For a unicast address it only listens."""
-        family, level = (
-            (socket.AF_INET6, socket.IPPROTO_IPV6)
-            if ":" in address
-            else (socket.AF_INET, socket.IPPROTO_IP)
-        )
+        family = socket.AF_INET6 if ":" in address else socket.AF_INET
         sock = self._lab.hosts[host].socket(family, socket.SOCK_DGRAM)
         sock.bind((address, PORT))
         viewing = Viewing(host, stream, sock, time.monotonic())
         self._register(sock, partial(self._receive, viewing))
         if ip_address(address).is_multicast:
-            request = bytes(8) + b"".join(map(_sockaddr, filter(None, (address, source))))
-            sock.setsockopt(level, _JOIN_SOURCE_GROUP if source else _JOIN_GROUP, request)
+            join_group(sock, ip_address(address), ip_address(source) if source else None)
         return viewing
 
     def leave(self, viewing: Viewing) -> None:

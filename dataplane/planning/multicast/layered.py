@@ -9,7 +9,7 @@ from dataplane.engine.native import lib
 from dataplane.planning.graph import Indexes, Numbers, indexes, pointer
 from dataplane.planning.multicast.problem import Problem
 
-_STARTS, _ROUNDS = 16, 24
+_STARTS, _ROUNDS, _MOST_BRANCHES = 16, 24, 100
 # Surcharges, in typical links, for what is full. They rise with the fourth power of the load.
 _FULL, _PEAK = 1000, 1000
 _FULL_SERVICE = 0.5  # the next provider will do, so it is worth no detour
@@ -28,8 +28,44 @@ def peak_surcharge(problem: Problem) -> Numbers:
     return np.pad(links, (0, len(problem.cost) - problem.links))
 
 
+def _search(problem: Problem, price: Numbers, seed: int) -> Indexes | None:
+    return problem.solve(
+        lambda demand, out: lib.dp_steiner_search(demand, _STARTS, seed, out), price
+    )
+
+
+def _ways_out(problem: Problem, arcs: Indexes) -> list[frozenset[int]]:
+    """Sets of arcs, one of which any tree that fits must do without. Empty if this tree fits."""
+    facilities, tables = map(np.flatnonzero, problem.excess(arcs))
+    heads = problem.graph.head
+    for facility in facilities:
+        return [frozenset([arc]) for arc in arcs[problem.uses[arcs] == facility].tolist()]
+    for node in tables:
+        entries = heads[arcs][heads[arcs] % problem.network.size == node]
+        return [frozenset(np.flatnonzero(heads == one).tolist()) for one in entries]
+    return []
+
+
+def _branch(problem: Problem, price: Numbers, seed: int) -> Indexes | None:
+    """Forbids each use of what is overfilled in turn, depth first."""
+    waiting, seen = [frozenset[int]()], set[frozenset[int]]()
+    for _ in range(_MOST_BRANCHES):
+        if not waiting:
+            break
+        forbidden, prices = waiting.pop(), price.copy()
+        prices[[*forbidden]] = np.inf
+        if (arcs := _search(problem, prices, seed)) is None:
+            continue
+        if not (ways := _ways_out(problem, arcs)):
+            return arcs
+        waiting += [forbidden | one for one in ways if forbidden | one not in seen]
+        seen.update(waiting)
+    return None
+
+
 def layered(problem: Problem, objective: str) -> Indexes | None:
-    """A tree that overfills something is sought again, with that made more expensive each time."""
+    """A tree that overfills something is sought again, with that made more expensive each time.
+    If that fails, it branches. The last tree that does not fit tells why a session is refused."""
     is_link = np.arange(len(problem.cost)) < problem.links
     unit, nodes = typical_cost(problem), problem.graph.head % problem.network.size
     prices = problem.cost + unit * np.where(is_link, _FULL, _FULL_SERVICE) * problem.load**4
@@ -38,14 +74,11 @@ def layered(problem: Problem, objective: str) -> Indexes | None:
     seed = zlib.crc32(problem.session.id.encode(errors="replace"))
     rng, extra = random.Random(seed), np.zeros(len(price))
     for attempt in range(_ROUNDS):
-        arcs = problem.solve(
-            lambda demand, out: lib.dp_steiner_search(demand, _STARTS, seed, out), price + extra
-        )
-        if arcs is None:
-            break
+        if (arcs := _search(problem, price + extra, seed)) is None:
+            return None
         facilities, tables = problem.excess(arcs)
         if not (facilities.any() or tables.any()):
-            break
+            return arcs
         # One of the uses gets more expensive still, or all of them would move on together.
         surcharge = 1 * facilities[problem.uses] + tables[nodes]
         for facility in np.flatnonzero(facilities):
@@ -55,7 +88,8 @@ def layered(problem: Problem, objective: str) -> Indexes | None:
                 problem.graph.head == problem.graph.head[rng.choice(arcs[nodes[arcs] == node])]
             ] += 3
         extra += surcharge * price[arcs].sum().clip(unit) / 20 * 1.5**attempt
-    return arcs
+    found = _branch(problem, price, seed)
+    return arcs if found is None else found
 
 
 def msa(problem: Problem, objective: str) -> Indexes | None:

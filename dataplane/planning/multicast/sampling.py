@@ -3,7 +3,7 @@
 import math
 import random
 
-from dataplane.inputs import InputError
+from dataplane.inputs import InputError, check_known
 from dataplane.planning.multicast.workload import Service, Session, Workload
 from dataplane.topology import Topology
 
@@ -14,10 +14,26 @@ MAX_SESSIONS, MAX_SESSION_ROUTERS = 1_000_000, 100_000_000
 
 
 def sample(
-    topology: Topology, sessions: int, *, seed: int = 1, auxiliary: float = 0.25
+    topology: Topology,
+    sessions: int,
+    *,
+    seed: int = 1,
+    auxiliary: float = 0.25,
+    chain_length: int | None = None,
+    density: float | None = None,
+    order: str = "partial",
 ) -> Workload:
     """Chains have the two services that are everywhere, and then one to four that the share
-    `auxiliary` of the nodes have. Links carry 10 Gbit/s."""
+    `auxiliary` of the nodes have. Links carry 10 Gbit/s.
+
+    `chain_length` and `density`, the share of the nodes that receive a session, are drawn unless
+    they are given. With the `order` "random", a chain is shuffled.
+    """
+    check_known("order", order, ("partial", "random"))
+    if chain_length not in (None, *range(2, 7)) or not (density is None or 0 < density < 1):
+        raise InputError(
+            "a chain has 2 to 6 services, and a density lies between 0 and 1; use such"
+        )
     rng, nodes = random.Random(seed), [*topology.routers]
     if len(nodes) < 2 or not 0 < auxiliary <= 1:
         raise InputError(
@@ -34,15 +50,19 @@ def sample(
     }
 
     def session(number: int) -> Session:
-        source, *destinations = rng.sample(
-            nodes, 1 + max(1, round(rng.choice(_DENSITIES) * len(nodes)))
-        )
+        count = max(1, round((density or rng.choice(_DENSITIES)) * len(nodes)))
+        source, *destinations = rng.sample(nodes, min(len(nodes), 1 + count))
+        bandwidth = rng.choices([*_BANDWIDTHS], [*_BANDWIDTHS.values()])[0]
+        chain = rng.sample(_ESSENTIAL, 2)
+        chain += rng.sample(_AUXILIARY, chain_length - 2 if chain_length else rng.randint(1, 4))
+        if order == "random":
+            rng.shuffle(chain)
         return Session(
             id=f"s{number}",
             source=source,
             destinations=tuple(destinations),
-            bandwidth=rng.choices([*_BANDWIDTHS], [*_BANDWIDTHS.values()])[0],
-            chain=(*rng.sample(_ESSENTIAL, 2), *rng.sample(_AUXILIARY, rng.randint(1, 4))),
+            bandwidth=bandwidth,
+            chain=tuple(chain),
         )
 
     return Workload(

@@ -1,4 +1,4 @@
-"""OBSTA (Chiang et al., 2018) and its two baselines. A slot's search is in csrc/graph."""
+"""OBSTA (Chiang et al., 2018), its two baselines and our own search, all in csrc/graph."""
 
 import math
 from collections import Counter
@@ -13,7 +13,14 @@ from dataplane.planning.graph import Network, allocated, indexes, parse_id, pars
 from dataplane.planning.multicast.plan import Hop, Tree
 from dataplane.topology import Topology
 
-ALGORITHMS = {"obsta": lib.DP_OBSTA, "spt": lib.DP_SHORTEST_PATHS, "steiner": lib.DP_STEINER}
+ALGORITHMS = {
+    "obsta": lib.DP_OBSTA,
+    "spt": lib.DP_SHORTEST_PATHS,
+    "steiner": lib.DP_STEINER,
+    "discounted": lib.DP_DISCOUNTED,
+}
+# Moving pays only while a tree lasts, so its links' price falls with the share that leave a slot.
+_LOWEST_PRICE, _HIGHEST_PRICE, _FALL = 0.7, 0.95, 2.5
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,7 @@ class Controller:
         self._via = np.full(network.size, lib.DP_NONE, np.int32)
         self._members: list[int] = []
         self._slot, self._deposit = 0, 0.0
+        self._stayed = self._left = 0  # summed over the slots
         self._arrival: dict[int, int] = {}
         self._stay = Counter[int]()
 
@@ -90,9 +98,12 @@ class Controller:
         known = set(staying)
         new = [node for node in joining if node not in known and self._distance[node] < math.inf]
         self._slot += 1
+        self._stayed += len(self._members)
+        self._left += len(self._members) - len(staying)
         self._stay.update(self._members)
         for node in new:
             self._arrival.setdefault(node, self._slot)
+            self._stay[node] = 0
         self._members = staying + new
         refused = (network.names[node] for node in joining if self._distance[node] == math.inf)
         return self._route(staying, new, tuple(refused))
@@ -108,8 +119,17 @@ class Controller:
             links=tuple(Hop.model_validate({"from": a, "to": b}) for a, b in hops),
         )
 
+    def lower_bound(self) -> float:
+        """No tree to the present members has a lower `total`, whatever came before."""
+        network, members = self._network, indexes(self._members)
+        fields = {"graph": network.c, "price": pointer(network.cost), "source": self._source}
+        fields |= {"terminals": pointer(members), "terminal_count": len(members)}
+        bound = float(lib.dp_steiner_bound(ffi.new("struct dp_demand *", fields)))
+        allocated(bound >= 0)
+        return bound + self._weights[0] * bool(self._members)
+
     def _stable(self) -> list[int]:
-        """By rising stability index: twice the share of its slots that a node has been a member."""
+        """By rising stability index: twice a node's present stay, over the time since its first."""
         rows = (
             (
                 min(1, 2 * self._stay[node] / max(1, self._slot - self._arrival[node])),
@@ -145,6 +165,10 @@ class Controller:
             "staying_count": len(staying),
             "stable": pointer(stable),
             "stable_count": len(stable),
+            "discount": max(
+                _LOWEST_PRICE, _HIGHEST_PRICE - _FALL * self._left / max(1, self._stayed)
+            ),
+            "number": self._slot,
         }
         c = ffi.new("struct dp_slot_costs *")
         allocated(

@@ -11,6 +11,7 @@ from dataplane.planning.words import counted
 from dataplane.topology import Topology
 
 MAX_SLOTS, MAX_EVENTS = 1_000_000, 20_000_000
+_GAIN_FOR_A_LEAVE = 3
 
 
 class Slot(Model):
@@ -36,13 +37,14 @@ class Trace(Document):
 
 
 def sample(
-    topology: Topology, members: int, slots: int = 195, *, events: int = 10, seed: int = 1
+    topology: Topology, members: int, slots: int = 195, *, events: int | None = None, seed: int = 1
 ) -> Trace:
-    """A group that grows steadily to `members`, with about `events` joins and leaves a slot.
+    """A group that grows steadily to `members`, with four joins for each leave.
 
-    At most half of the members leave at once.
+    With `events` it has about so many joins and leaves a slot instead, and up to half of its
+    members may leave at once.
     """
-    if not 1 <= slots <= MAX_SLOTS or slots * min(events, members) > MAX_EVENTS:
+    if not 1 <= slots <= MAX_SLOTS or slots * min(events or 0, members) > MAX_EVENTS:
         raise InputError(
             f"1 to {MAX_SLOTS} slots are drawn, with up to {MAX_EVENTS} events in all; keep to that"
         )
@@ -60,7 +62,11 @@ def sample(
     made = []
     for number in range(slots):
         growth = members * (number + 1) // slots - len(inside)
-        leave = _draw(inside, min(len(inside), max(0, events - growth)) // 2, rng)
+        if events is None:
+            leaving = (len(inside) + growth) // _GAIN_FOR_A_LEAVE - len(inside) // _GAIN_FOR_A_LEAVE
+        else:
+            leaving = min(len(inside), max(0, events - growth)) // 2
+        leave = _draw(inside, min(len(inside), leaving), rng)
         join = _draw(outside, min(len(outside), growth + len(leave)), rng)
         while len(join) < growth + len(leave):  # nobody else is left to join
             inside.append(leave.pop())

@@ -1,0 +1,1 @@
+"""The evaluations of the planners: placement, Oktopus, OBSTA and flow aggregation."""
