@@ -25,7 +25,7 @@ class Result:
     experiment: str | None = None
     finding: str = ""
     agrees: tuple[float, float] = (0, 0)
-    holds: tuple[float, float] = (0, 0)
+    holds: tuple[float, float] | None = None
     why: str = ""
 
     def format(self, value: float | None) -> str:
@@ -43,7 +43,7 @@ class Judgement:
     def verdict(self) -> str:
         for verdict, (low, high) in (
             ("reproduced", self.result.agrees),
-            ("differs", self.result.holds),
+            ("differs", self.result.holds or self.result.agrees),
         ):
             if self.ours is not None and low <= self.ours <= high:
                 return verdict

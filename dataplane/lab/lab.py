@@ -338,7 +338,7 @@ class Lab(Experiment):
 
     def _configure_host(self, name: str) -> None:
         topology, addressing = self.plan.topology, self.addressing
-        vips = [pool.vip for pool in topology.services if name in pool._machines]
+        vips = [pool.vip for pool in topology.services if name in pool.all_servers]
         own = {addressing.sid(name), *topology.hosts[name].addresses, *vips}
         interfaces: dict[str, object] = {
             "lo": {"addresses": [f"{address}/{address.max_prefixlen}" for address in own]}

@@ -128,7 +128,7 @@ class Traffic:
             for one in self._drawn
             if one.vip == pool.vip
             if bits_of(parse_ports((pool.model_extra or {})["port"])) >> one.port & 1
-            for name in pool._machines
+            for name in pool.all_servers
         }
         cores = {name: asyncio.Semaphore(one.cores) for name, one in self._topology.hosts.items()}
         for name, vip, port in places:

@@ -88,7 +88,7 @@ class Simulation(Experiment):
             self.servers = {
                 name: Server(pools, host.cores)
                 for name, host in topology.hosts.items()
-                if (pools := [pool for pool in topology.services if name in pool._machines])
+                if (pools := [pool for pool in topology.services if name in pool.all_servers])
             }
             self._streams = Streams(addressing)
             joining = {name for one in topology.groups if one.membership for name in one.receivers}

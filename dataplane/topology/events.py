@@ -92,7 +92,7 @@ def pools_of(event: Event, topology: "Topology") -> list[int]:
     """The indexes of the services whose server it names."""
     server = event.add_server or event.remove_server
     pools = enumerate(topology.services)
-    found = [n for n, one in pools if server in one._machines and event.vip in (None, one.vip)]
+    found = [n for n, one in pools if server in one.all_servers and event.vip in (None, one.vip)]
     if server and not found:
         at = f" at {event.vip}" if event.vip else ""
         raise InputError(f"no service{at} has {server!r}; list it in one's `servers` or `spares`")

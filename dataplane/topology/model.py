@@ -162,7 +162,7 @@ class Pool(Model):
     agent: Mapping[str, Any] | None = None
 
     @property
-    def _machines(self) -> tuple[str, ...]:
+    def all_servers(self) -> tuple[str, ...]:
         return (*dict.fromkeys((*self.servers, *self.spares)),)
 
     @property
@@ -334,7 +334,7 @@ class Topology(Loaded):
             _check(f"services[{index}].balancers", pool.balancers, self.routers, "router")
             _check(f"services[{index}].servers", pool.servers, self.hosts, "host")
             _check(f"services[{index}].spares", pool.spares, self.hosts, "host")
-            _check(f"services[{index}].weights", pool.weights, pool._machines, "server")
+            _check(f"services[{index}].weights", pool.weights, pool.all_servers, "server")
         for index, group in enumerate(self.groups):
             _check(f"groups[{index}]", (*group.sources, *group.receivers), self.hosts, "host")
             for name in group.receivers if group.membership else ():

@@ -240,7 +240,7 @@ class Routing:
             if router in pool.balancers:
                 backends = [
                     {"sid": str(self._server(pool, server)), "weight": pool.weights.get(server, 1)}
-                    for server in pool._machines
+                    for server in pool.all_servers
                     if (index, server) not in self.absent
                 ]
                 yield {"vip": str(pool.vip), "backends": backends, **(pool.model_extra or {})}
@@ -248,7 +248,7 @@ class Routing:
     def _agents(self, router: str) -> Iterator[dict[str, Any]]:
         addressing = self._addressing
         for pool in self._topology.services:
-            for server in pool._machines if pool._has_agents else ():
+            for server in pool.all_servers if pool._has_agents else ():
                 sid, gateway = addressing.agent(server), addressing.gateway(server)
                 if gateway and gateway.node == router:
                     yield {

@@ -319,6 +319,19 @@ def test_simulation(read):
     assert "6lb" in reader.type_until()
 
 
+@live
+def test_experiments(read):
+    reader = read()
+    assert reader.type_until().count("network.png") == 2
+    assert len(blocks("experiments.md", "python")[0].splitlines()) < 30
+
+
+def test_results(read):
+    reader = read()
+    assert "thesis-7.16" in reader.type("dataplane results list").stdout
+    assert "reproduced" in reader.type("dataplane results run thesis").stdout
+
+
 def test_performance(read):
     brief = "bench --only forward --rounds 1 --packets 2560 --no-peers"
     assert "forward" in read().type(swap=("bench", brief)).stdout

@@ -1,5 +1,6 @@
 """The manual's programs and files work. Its commands are in test_commands.py."""
 
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -13,6 +14,7 @@ from dataplane.topology import Topology
 
 from support import ROOT, ip6, need, only, router
 from support.manual import PAGES, blocks, fences, named
+from support.planning import shared
 
 
 def pages_with(language):
@@ -48,6 +50,9 @@ def test_every_kind_of_example_has_a_test():
 )
 def test_python(page, tmp_path):
     need(*["ping"] * ("ping -c" in PAGES[page].read_text()))
+    if page == "experiments.md":
+        shutil.copy(ROOT / "examples/policer.py", tmp_path)
+        shutil.copy(shared("zoo/BtEurope.graphml"), tmp_path)
     for name, text in named(page).items():
         (tmp_path / name).write_text(text)
     for number, code in enumerate(blocks(page, "python")):

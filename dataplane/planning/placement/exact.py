@@ -52,7 +52,7 @@ class Solver:
         away = np.arange(len(model.machines)) != since[:, None]
         return (away * (model.size * (model.home != NOWHERE))[:, None]).reshape(1, -1)
 
-    def _machines(self, found: Solution) -> Iterator[Indexes]:
+    def all_servers(self, found: Solution) -> Iterator[Indexes]:
         if found.values:
             at = found.values["at"].reshape(len(self._model.tasks), -1)
             yield indexes(np.where(at.max(axis=1) > 0.5, at.argmax(axis=1), NOWHERE))
@@ -71,14 +71,14 @@ class Solver:
         found = program.minimize(
             self._most, self._deadline, 1e-7 if settle_ties else 1e-4, flows=-1
         )
-        yield from self._machines(found)
+        yield from self.all_servers(found)
         if found.values and settle_ties:
             program.limit(
                 np.inf,
                 -found.cost - 1e-6 * (1 - found.cost) * 2,
                 flows=np.ones((1, len(self._most["flows"]))),
             )
-            yield from self._machines(
+            yield from self.all_servers(
                 program.minimize(self._most, self._deadline, at=moving[0] - most - 1)
             )
 
