@@ -20,4 +20,8 @@ class BuildWithSources(build_py):
         shutil.copytree("p4", Path(self.build_lib, "dataplane", "p4", "src"), dirs_exist_ok=True)
 
 
-setup(cffi_modules=["csrc/binding.py:ffi"], cmdclass={"build_py": BuildWithSources})
+setup(
+    cffi_modules=["csrc/binding.py:ffi"],
+    cmdclass={"build_py": BuildWithSources},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

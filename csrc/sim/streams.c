@@ -40,7 +40,7 @@ static void count_one(struct dp_worker *worker, struct dp_frame *frame,
     size_t index = datagram && frame->protocol == DP_PROTOCOL_UDP
                        ? (size_t)be16toh(datagram->udp.ports.destination) - DP_FIRST_STREAM_PORT
                        : SIZE_MAX;
-    if (index >= sink->count) {
+    if (index >= sink->count || sink->tallies[index].ignored) {
         dp_drop(worker, frame, "closed_port");
         return;
     }
@@ -56,3 +56,12 @@ static void count_one(struct dp_worker *worker, struct dp_frame *frame,
     dp_consume(worker, frame);
 }
 DP_BEHAVIOUR(dp_sim_sink, count_one)
+
+static void pass_own(struct dp_worker *worker, struct dp_frame *frame, const void *none) {
+    (void)none;
+    if (frame->port == DP_NO_PORT)
+        dp_pass(worker, frame, false);
+    else
+        dp_drop(worker, frame, "closed_port");
+}
+DP_BEHAVIOUR(dp_sim_own, pass_own)

@@ -17,6 +17,7 @@ struct dp_arrivals {
     uint64_t received, next;
     uint64_t misordered; /* came after a higher number, or twice */
     uint64_t slowest;    /* in nanoseconds */
+    bool ignored;        /* its group is not joined */
 };
 
 struct dp_sink {
@@ -26,4 +27,6 @@ struct dp_sink {
 };
 
 bool dp_stream_start(struct dp_worker *worker, struct dp_stream *stream);
+/* Lets only the host's own datagrams follow their route. */
+void dp_sim_own(struct dp_worker *worker, struct dp_frame **frames, size_t count);
 void dp_sim_sink(struct dp_worker *worker, struct dp_frame **frames, size_t count);

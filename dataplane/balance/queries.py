@@ -67,7 +67,7 @@ def servers(router: Commanded) -> list[ServerState]:
 
 
 def agents(router: Commanded) -> list[AgentState]:
-    """A router's agents."""
+    """The load and the counts of each agent of a router, or of a `Client`'s router."""
     return [AgentState(**one) for one in router.command("agents.list")]
 
 

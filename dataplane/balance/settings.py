@@ -75,6 +75,7 @@ class _Addressed(Model):
 
     @property
     def address(self) -> IPAddress:
+        """The server's address at the balancers, which `sid` also names."""
         return self.sid
 
     @model_validator(mode="before")

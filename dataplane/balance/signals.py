@@ -35,9 +35,11 @@ class LoadCounter:
         self.set(value)
 
     def set(self, value: int) -> None:
+        """Tells the agent the application's present load."""
         os.pwrite(self._file.fileno(), b"%-20d\n" % value, 0)
 
     def close(self) -> None:
+        """Closes the file, which keeps its last value."""
         self._file.close()
 
     def __enter__(self) -> Self:

@@ -145,10 +145,13 @@ class Nack(Packet):
     fields_desc: ClassVar[list[Any]] = [IntField("first", 0), XLongField("wanted", 1)]
 
     def sequences(self) -> list[int]:
+        """The sequence numbers that it asks for."""
         return [(self.first + n) % 2**32 for n in range(64) if self.wanted >> n & 1]
 
 
 class Report(Packet):
+    """A receiver's progress, which it sends to the source of a flow."""
+
     name = "Report"
     fields_desc: ClassVar[list[Any]] = [
         *(

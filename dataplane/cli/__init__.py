@@ -24,9 +24,11 @@ from dataplane.cli import (
     state,
     transfers,
 )
+from dataplane.cli.listing import ByTask, InFull
 from dataplane.inputs import InputError
 
 app = typer.Typer(
+    cls=ByTask,
     help="A software router for SRv6 and BIER.",
     no_args_is_help=True,
     add_completion=True,
@@ -59,15 +61,15 @@ for command in (
     app.command()(command)
 app.command("compile")(routers.print_c)
 for name, group in changes.GROUPS.items():
-    app.add_typer(group, name=name)
-app.add_typer(state.maps, name="map")
-app.add_typer(state.counters, name="counter")
-app.add_typer(labs.app, name="lab")
-app.add_typer(sims.app, name="sim")
-app.add_typer(results.app, name="results")
-app.add_typer(plans.app, name="plan")
-app.add_typer(dsrp.app, name="dsrp")
-app.add_typer(p4.app, name="p4")
+    app.add_typer(group, name=name, cls=InFull)
+app.add_typer(state.maps, name="map", cls=InFull)
+app.add_typer(state.counters, name="counter", cls=InFull)
+app.add_typer(labs.app, name="lab", cls=InFull)
+app.add_typer(sims.app, name="sim", cls=InFull)
+app.add_typer(results.app, name="results", cls=InFull)
+app.add_typer(plans.app, name="plan", cls=InFull)
+app.add_typer(dsrp.app, name="dsrp", cls=InFull)
+app.add_typer(p4.app, name="p4", cls=InFull)
 
 
 def _show_version(wanted: bool) -> None:

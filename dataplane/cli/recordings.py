@@ -38,6 +38,8 @@ def run_recorded(
         return
     make_folder(out)
     length = network.planned_seconds() if seconds is None else seconds
+    if interval and interval > length:
+        raise InputError(f"--interval is longer than the run, of {length:.3g} s; lower it")
     usual = max(float(f"{length / _SAMPLES:.1g}"), network.shortest_usual_interval)
     network.record(usual if interval is None else interval)
     network.run(seconds)
@@ -63,5 +65,7 @@ def print_traffic(network: "Experiment", clients: dict[str, "Latency"], out: Pat
             ),
             words=2,
         )
+    if any(one.failed for one in clients.values()):
+        print("\nSome requests have failed, so the exit status is 1.")
     if out:
         print(f"\nseries.csv, series.png and network.png are in {out}")

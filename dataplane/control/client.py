@@ -81,6 +81,7 @@ class Client(HasState):
         self._idle: list[_Connection] = []
 
     def close(self) -> None:
+        """Closes the connection. A later call opens another."""
         self._idle = []
 
     def __enter__(self) -> Self:
@@ -90,6 +91,7 @@ class Client(HasState):
         self.close()
 
     def counters(self) -> Counters:
+        """The router's counters of ports, drops, behaviours and features."""
         keys = self.command("counters")
         return Counters(
             **keys | {"ports": {name: PortCounters(**one) for name, one in keys["ports"].items()}}
@@ -140,6 +142,7 @@ class Client(HasState):
         metric: int | None = None,
         keep: bool = False,
     ) -> Changes:
+        """Removes a route. Give its table and metric where the prefix has several."""
         return self._change("route.remove", keep, prefix=prefix, table=table, metric=metric)
 
     def set_server(
@@ -150,6 +153,7 @@ class Client(HasState):
         return self._change("server.set", keep, sid=sid, weight=weight, service=service)
 
     def remove_server(self, sid: str, *, service: str | None = None, keep: bool = False) -> Changes:
+        """Removes a server from a service, which ends its connections."""
         return self._change("server.set", keep, sid=sid, weight=None, service=service)
 
     def trace(self, count: int = 1, filter: str = "", seconds: float = 10) -> list[Trace]:

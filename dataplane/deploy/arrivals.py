@@ -3,6 +3,8 @@
 import csv
 import io
 import math
+from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ from numpy.typing import NDArray
 
 from dataplane.files.storage import read_text
 from dataplane.inputs import InputError, located, parse_seconds
-from dataplane.topology.traffic import MAX_SECONDS, MAX_SERVICE_TIME, Distribution, Requests
+from dataplane.topology.traffic import MAX_SECONDS, Distribution, Requests
 
 Seconds = NDArray[np.float64]
 _COLUMNS = ("time", "service_time")
@@ -49,35 +51,48 @@ def _starts(stream: Requests, rng: np.random.Generator) -> Seconds:
     return np.asarray(np.interp(ticks[ticks < clock[-1]], clock, times))
 
 
-def _cell(row: list[str], place: int, name: str, most: float) -> float:
+def _time(text: str) -> float:
+    """In seconds, with a unit, or as a date."""
+    with suppress(ValueError):
+        if math.isfinite(seconds := float(text)):
+            return seconds
+    with suppress(ValueError):
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    with suppress(InputError):
+        return parse_seconds(text)
+    raise InputError(f"{text!r:.40} is not a time; write 12.5, 200 ms or 2025-01-31T12:00:00.5")
+
+
+def _cell(row: list[str], place: int, name: str) -> float:
     with located(name):
-        if place >= len(row) or not row[place].strip():
+        if place >= len(row) or not (text := row[place].strip()):
             raise InputError("it has no value; add one")
-        if not 0 <= (seconds := parse_seconds(row[place].strip())) <= most:
-            raise InputError(f"{row[place]!r:.40} is out of range; use 0 to {most:g} seconds")
-    return seconds
+        return _time(text) if name == "time" else parse_seconds(text)
 
 
 def read_trace(path: Path) -> tuple[Seconds, Seconds | None]:
     """In the order of their times, which count from the first. The second is None if it has no
     service times."""
+    if path.suffix.lower() in (".gz", ".bz2", ".xz", ".zip", ".xlsx"):
+        raise InputError("it is compressed; unpack it, or save it as CSV")
     text = read_text(path)
     head = next((line for line in text.splitlines() if line.strip()), "")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=max(",;\t", key=head.count))
     rows = (row for row in reader if "".join(row).strip())
     try:
-        names = [one.strip().lower().replace(" ", "_") for one in next(rows, [])]
+        names = [one.strip("# ").lower().replace(" ", "_") for one in next(rows, [])]
         if _COLUMNS[0] not in names:
             raise InputError("its first row must name the columns; write `time,service_time` there")
         places = {name: names.index(name) for name in _COLUMNS if name in names}
-        limits, found = {"time": math.inf, "service_time": MAX_SERVICE_TIME}, []
+        found = []
         for row in rows:
             with located(f"line {reader.line_num}"):
                 if "".join(row[len(names) :]).strip():
                     raise InputError(
                         "it has more values than there are columns; write 0.5, not 0,5"
                     )
-                found.append([_cell(row, at, name, limits[name]) for name, at in places.items()])
+                found.append([_cell(row, at, name) for name, at in places.items()])
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: it is not CSV ({error}); fix that") from None
     if not found:

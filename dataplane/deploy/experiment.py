@@ -111,6 +111,10 @@ class Experiment(ABC):
     def schedule(self, at: float | None = None, **keys: Any) -> None:
         """Adds an event, with the keys that a file gives it. Without `at` it happens now."""
         event = checked(Event, {"at": self.time if at is None else at, **keys})
+        if event.at < self.time - 1e-9 and at is not None:
+            raise InputError(
+                f"at: it is {self.time:g} s already; give a later time, or leave it out"
+            )
         check_event(event, self.plan.topology)
         self._add_event(event)
         if at is None:

@@ -57,6 +57,7 @@ class Recorder:
         edges = np.array(self._times)
         rates = iter(np.diff(self._rows, axis=0).T * 8 / np.diff(edges))
         return Series(
+            float(edges[0]),
             edges[1:],
             {ends: next(rates) for ends in self._counters},
             [{name: next(rates) for name in names} for names in self._receivers],

@@ -37,11 +37,13 @@ def request_series(edges: Seconds, starts: Seconds, times: Seconds) -> RequestSe
 @dataclass(frozen=True)
 class Series:
     """Each array has a value for each interval, and `time` has the seconds at which those end.
+    The first begins at `start`.
 
     `links` are by sender and receiver, with parallel links added up. `streams` are in the
     topology's order, and by receiver. Both are in bit/s. `requests` are by client.
     """
 
+    start: float
     time: Seconds
     links: Mapping[Ends, Numbers]
     streams: Sequence[Mapping[str, Numbers]]
@@ -58,13 +60,17 @@ class Series:
         writer.writerows(["" if one != one else f"{one:.9g}" for one in row] for row in rows)
         write_text(Path(path), text.getvalue())
 
-    def plot(self, path: str | os.PathLike[str]) -> None:
+    def plot(
+        self, path: str | os.PathLike[str], start: float = 0, end: float | None = None
+    ) -> None:
         """The streams, the response times and the busiest links over time, with the events."""
         from dataplane.deploy.plots import plot
 
-        plot(self, Path(path))
+        plot(self, Path(path), start, end)
 
-    def draw(self, path: str | os.PathLike[str], start: float = 0, end: float = np.inf) -> None:
+    def draw(
+        self, path: str | os.PathLike[str], start: float = 0, end: float | None = None
+    ) -> None:
         """The network, with each link's mean load between those seconds."""
         from dataplane.deploy.plots import draw
 

@@ -47,6 +47,10 @@ def _target(stream: Stream, addressing: Addressing) -> tuple[IPAddress, tuple[st
     if stream.receivers:
         if topology.group_at(stream.to) or not (address := parse_address(stream.to)).is_multicast:
             raise InputError("`receivers` is for a group that [[groups]] does not have; remove it")
+        if stream.source in stream.receivers:
+            raise InputError(
+                f"its source {stream.source} cannot count it too; remove that receiver"
+            )
         return address, stream.receivers
     if stream.to in topology.hosts:
         return addressing.address(stream.to), (stream.to,)

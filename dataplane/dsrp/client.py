@@ -66,6 +66,7 @@ class Client:
         return connection_of(self.ask(m.Connect(spec=spec)).connections[0])
 
     def disconnect(self, source: str, prefix: str) -> None:
+        """Ends the connection that carries `prefix` from the node `source`."""
         with explained():
             request = m.Disconnect(source=source, prefix=_prefix(prefix))
         self.ask(request)

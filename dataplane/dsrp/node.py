@@ -54,6 +54,7 @@ class Node:
         self._thread.start()
 
     def close(self) -> None:
+        """Leaves the controller, and takes the node's routes out of its router."""
         self._stop.set()
         self._thread.join()
         self._router.reconfigure(self._base)

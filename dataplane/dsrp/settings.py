@@ -32,6 +32,7 @@ Secret = Annotated[str, Field(min_length=16, repr=False)]
 class _File(Loaded):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Reads it from a TOML file. Raises InputError, with the place of the fault."""
         with located(path):
             return checked(cls, parse_toml(read_text(Path(path)), VERSION)).note_file(path)
 

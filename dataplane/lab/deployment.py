@@ -61,9 +61,9 @@ class Deployment:
         return known.group or str(GROUPS[number])
 
     def stream(self, session: str | int, seconds: float = 1) -> Stream:
-        """One at the session's bandwidth, to its destinations, for the topology's `streams`."""
+        """One at the session's bandwidth, to its destinations but the source, for `streams`."""
         to, (_, one) = self.group(session), self._sessions[parse_id(session)]
-        receivers = tuple(map(self.host, one.destinations))
+        receivers = tuple(self.host(node) for node in one.destinations if node != one.source)
         keys = {"rate": one.bandwidth, "seconds": seconds, "receivers": receivers}
         return checked(Stream, {"source": self.host(one.source), "to": to, **keys})
 

@@ -45,7 +45,9 @@ def save_lab(topology: Topology, workload: Workload, plan: Plan, path: Path) -> 
     )
     commands = (*(checked(Command, one) for one in programs), *lab.commands)
     streams = (
-        deployment.stream(tree.id) for tree in trees[:MAX_STREAMS] if sessions[tree.id].bandwidth
+        deployment.stream(tree.id)
+        for tree in trees[:MAX_STREAMS]
+        if (own := sessions[tree.id]).bandwidth and {*own.destinations} - {own.source}
     )
     notes = (
         f"# {tree.id!a}: from {deployment.host(sessions[tree.id].source)} "

@@ -13,6 +13,7 @@ import shutil
 import signal
 import socket
 import struct
+import subprocess
 import sys
 import time
 from collections.abc import Sequence
@@ -23,14 +24,17 @@ from typing import Any
 NEW_MOUNT, NEW_USER, NEW_PID, NEW_NET = 0x20000, 0x10000000, 0x20000000, 0x40000000
 MOUNT_RECURSIVE, MOUNT_SLAVE, MOUNT_SAFE = 0x4000, 0x80000, 0xE
 IFA_F_NODAD, SIOCETHTOOL, ETHTOOL_STXCSUM = 2, 0x8946, 0x17
+# System calls that some builds of Python lack. They have these numbers on all processors.
+PIDFD_SEND_SIGNAL, PIDFD_OPEN = 424, 434
 MESSAGE_BYTES = 1 << 20
 EXTRA_FD = 63  # where a program finds a fourth descriptor
 libc = ctypes.CDLL(None, use_errno=True)
 
 
-def checked(result: int) -> None:
-    if result:
+def checked(result: int) -> int:
+    if result < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
 
 
 def isolate() -> None:
@@ -155,24 +159,25 @@ class Holder:
         program = shutil.which(words[0], path=environment.get("PATH"))
         if program is None:
             raise FileNotFoundError(2, f"there is no program {words[0]!r}")
-        streams: list[tuple[Any, ...]] = [
-            (os.POSIX_SPAWN_DUP2, fd, at)
-            for at, fd in zip((0, 1, 2, EXTRA_FD), self._given, strict=False)
-        ]
-        # Opening it makes it the new session's terminal, if it is free.
-        if os.isatty(self._given[0]):
-            with suppress(OSError):
-                streams[0] = (os.POSIX_SPAWN_OPEN, 0, os.ttyname(self._given[0]), os.O_RDWR, 0)
-        child = os.posix_spawn(
-            program,
-            words,
-            environment,
-            file_actions=streams,
-            setsid=True,
-            setsigdef=(signal.SIGPIPE, signal.SIGXFSZ, signal.SIGINT),
-        )
-        status, self._statuses[child] = os.pipe()
-        return [os.pidfd_open(child), status]
+        stdin, stdout, stderr, *extra = self._given
+
+        def prepare() -> None:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            for fd in extra:
+                os.dup2(fd, EXTRA_FD)
+            with suppress(OSError):  # opening it makes it the new session's terminal, if it is free
+                os.dup2(os.open(os.ttyname(0), os.O_RDWR), 0)
+
+        streams: dict[str, Any] = {"stdin": stdin, "stdout": stdout, "stderr": stderr}
+        session: dict[str, Any] = {
+            "start_new_session": True,
+            "preexec_fn": prepare,
+            "close_fds": False,
+        }
+        child = subprocess.Popen(words, executable=program, env=environment, **streams, **session)
+        child.returncode = 0  # `_reap` waits for it instead
+        status, self._statuses[child.pid] = os.pipe()
+        return [checked(libc.syscall(PIDFD_OPEN, child.pid, 0)), status]
 
     def _reap(self) -> None:
         with suppress(ChildProcessError):

@@ -16,17 +16,18 @@ from typing import IO, Any
 import tomli_w
 
 from dataplane.inputs import InputError, split_words
-from dataplane.lab.holder import EXTRA_FD
+from dataplane.lab.holder import EXTRA_FD, PIDFD_SEND_SIGNAL, checked, libc
 from dataplane.lab.namespaces import Namespace
 from dataplane.lab.waiting import wait_until
 from dataplane.topology.addressing import Addressing
 
 Words = str | Sequence[object]
+_CLOSE_ON_EXEC = 1
 _LISTENING = {"tcp": "0A", "tcp6": "0A", "udp": "07", "udp6": "07"}
 
 
 def _memory_file() -> IO[bytes]:
-    fd = os.memfd_create("output")
+    fd = checked(libc.memfd_create(b"output", _CLOSE_ON_EXEC))
     fcntl.fcntl(fd, fcntl.F_SETFL, os.O_APPEND)
     return open(fd, "rb")
 
@@ -66,9 +67,11 @@ class Process:
 
     @property
     def stderr(self) -> str:
+        """All that it has written to standard error so far."""
         return _contents(self._outputs[1])
 
     def poll(self) -> int | None:
+        """Its exit status, or None while it runs."""
         with suppress(subprocess.TimeoutExpired):
             self.wait(0)
         return self._returncode
@@ -84,8 +87,9 @@ class Process:
         return self._returncode
 
     def send_signal(self, number: int) -> None:
+        """Sends it a signal, unless it has ended."""
         with suppress(ProcessLookupError):
-            signal.pidfd_send_signal(self._handle.fileno(), number)
+            checked(libc.syscall(PIDFD_SEND_SIGNAL, self._handle.fileno(), int(number), None, 0))
 
     def __del__(self) -> None:
         for file in (self._handle, self._status, *self._outputs):

@@ -12,6 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Self
 
+from dataplane.balance import servers
 from dataplane.conditions import Conditions
 from dataplane.control.config import Config
 from dataplane.deploy.arrivals import Seconds
@@ -19,6 +20,7 @@ from dataplane.deploy.experiment import PROBE_PORT, Experiment, check_seconds
 from dataplane.deploy.plan import Plan
 from dataplane.deploy.rerouting import put_section
 from dataplane.deploy.streams import Delivery
+from dataplane.engine.rib.settings import section_of
 from dataplane.engine.runtime.live import LiveRouter
 from dataplane.inputs import InputError, IPAddress, check_known, located, parse_address, suggest
 from dataplane.lab.daemons import Daemon, await_routes, start_daemons
@@ -52,6 +54,7 @@ _SHARING_SYSCTLS = _HOST_SYSCTLS | {
 # With netfilter on, a bridge loses GSO frames that carry an SRH. Not every kernel has the setting.
 _OPTIONAL_SYSCTLS = {"net.bridge.bridge-nf-call-ip6tables": 0}
 _SECONDS_TO_COME_UP, _LOOK_SECONDS, _MOMENT = 10, 0.1, 0.001
+_SECONDS_TO_SETTLE = 3
 _FIRST_WORKLOAD_INDEX = 100_000
 
 
@@ -169,6 +172,10 @@ class Lab(Experiment):
         """
         check_seconds(seconds or 0)
         if self._began is None:
+            self._traffic.open_servers(self._resources)
+            deadline = time.monotonic() + _SECONDS_TO_SETTLE
+            while not self._is_settled() and time.monotonic() < deadline:
+                time.sleep(_LOOK_SECONDS)
             self._traffic.start(self._resources)
             self._began = self._traffic.began
         end = self._end() if seconds is None else self.time + seconds
@@ -255,6 +262,7 @@ class Lab(Experiment):
             self._set_end(end, up)
 
     def close(self) -> None:
+        """Stops the routers and all programs, and removes the namespaces."""
         self._resources.close()
 
     def __enter__(self) -> Self:
@@ -262,6 +270,16 @@ class Lab(Experiment):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _is_settled(self) -> bool:
+        """A solicitation or a health check that was sent while the lab came up may be lost."""
+        topology = self.plan.topology
+        balancers = {
+            name for one in topology.services for name in one.balancers if topology.requests
+        }
+        states = (one.health for name in balancers for one in servers(self.routers[name]))
+        held = (one.counters().features.get("held_by_neighbours") for one in self.routers.values())
+        return not any(held) and {*states} <= {"up", "unchecked"}
 
     def _set_end(self, end: Attachment, up: bool) -> None:
         if up:
@@ -280,7 +298,7 @@ class Lab(Experiment):
 
     def _set_conditions(self, number: int, conditions: Conditions) -> None:
         for name, keys in impairments(self.plan, number, conditions).items():
-            both = self.plan.keys[name].get("impair", {}) | keys
+            both = {**(section_of(self.routers[name].core.settings, "impair") or {}), **keys}
             put_section(self.plan, name, self.routers[name], "impair", both)
 
     def _probe(self, source: str, address: IPAddress, port: int, tcp: bool) -> None:

@@ -65,11 +65,9 @@ class Traffic:
         ]
 
     def start(self, resources: ExitStack) -> None:
-        self._loop = asyncio.new_event_loop()
-        resources.callback(self._loop.close)
+        """After `open_servers`."""
         for index, flow in enumerate(self._flows):
             self._open_stream(index, flow, resources)
-        self._open_servers(resources)
         for stream in self._drawn:
             self._spawn(self._make_requests(stream))
         self.began = time.monotonic()
@@ -121,7 +119,9 @@ class Traffic:
                 tally.misordered += number < tally.next
                 tally.next = max(tally.next, number + 1)
 
-    def _open_servers(self, resources: ExitStack) -> None:
+    def open_servers(self, resources: ExitStack) -> None:
+        self._loop = asyncio.new_event_loop()
+        resources.callback(self._loop.close)
         places: set[tuple[str, IPAddress, int]] = {
             (name, pool.vip, one.port)
             for pool in self._topology.services

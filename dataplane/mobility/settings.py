@@ -38,6 +38,8 @@ class Host(Model):
 
 
 class Mobility(BoundedModel):
+    """The section `[mobility]`: a host's workloads, and a gateway's hosts and locations."""
+
     workloads: Annotated[tuple[Workload, ...], Field(max_length=MAX_WORKLOADS)] = ()
     buffer: Buffer = Buffer()
     hosts: Mapping[str, Host] = Field(default_factory=dict)

@@ -16,12 +16,14 @@ class Document(Loaded):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Reads it from a JSON file. Raises InputError, with the place of the fault."""
         with located(path):
             keys = parse_json(read_text(Path(path)))
             check_version(keys.pop("version", 1), cls._VERSION)
             return checked(cls, keys).note_file(path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes it to a JSON file, with the format's version."""
         write_text(Path(path), json.dumps(self.as_json()) + "\n")
 
     def __eq__(self, other: object) -> bool:

@@ -18,7 +18,7 @@ from dataplane.engine.plugins.cfunction import CFunction
 from dataplane.engine.plugins.declarations import Action, behaviour, section
 from dataplane.engine.rib.setup import Setup
 from dataplane.inputs import InputError, IPAddress
-from dataplane.sim.streams import Streams, install_streams
+from dataplane.sim.streams import OwnOnly, Streams, install_streams
 from dataplane.sim.viewer import Viewer, install_viewer
 from dataplane.topology import Pool, Requests
 
@@ -115,10 +115,17 @@ def host_config(
             sections["bier"] = plan.host_keys[name]["bier"]
         else:
             sent = {one.group for one in topology.groups if name in one.sources}
-            planned = (one for one in streams.flows if one.stream.receivers)
-            relays = topology.hosts[name].relays
-            sent |= {one.destination for one in planned if relays or one.stream.source == name}
             routes += [f"{group} metric 1 via {gateway.address(group.version)}" for group in sent]
+            relays = topology.hosts[name].relays
+            planned = {
+                one.destination
+                for one in streams.flows
+                if one.stream.receivers and (relays or one.stream.source == name)
+            }
+            action = "" if relays else "action sim-own"
+            routes += [
+                f"{one} {action} metric 1 via {gateway.address(one.version)}" for one in planned
+            ]
     if viewer:
         sections["viewer"] = viewer
     if topology.streams:
@@ -129,6 +136,7 @@ def host_config(
         _install_client,
         _install_server,
         install_streams,
+        OwnOnly,
         install_viewer,
         *plan.host_keys.get(name, {}).get("plugins", ()),
     ]

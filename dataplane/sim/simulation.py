@@ -22,7 +22,7 @@ from dataplane.engine.rib.settings import Settings
 from dataplane.engine.runtime.memory import Router
 from dataplane.engine.workers.group import Workers
 from dataplane.impair.channel import channel_fields
-from dataplane.inputs import InputError, IPAddress, check_known, located, parse_address, suggest
+from dataplane.inputs import InputError, IPAddress, located, parse_address
 from dataplane.sim.hosts import Client, Server, host_config
 from dataplane.sim.streams import Streams
 from dataplane.sim.viewer import Viewer
@@ -96,6 +96,7 @@ class Simulation(Experiment):
                 with located(f"hosts.{name}"):
                     if name in joining:
                         self._viewers[name] = Viewer(name, addressing)
+                        self._streams.follow_joins(name, ())
                     roles = (
                         self.clients.get(name),
                         self.servers.get(name),
@@ -108,7 +109,13 @@ class Simulation(Experiment):
                     hosts[name].core.workers.first.ports.any_mac = True
         self.hosts: Mapping[str, Router] = hosts
         self._nodes = routers | hosts
+        # What the nodes have sent as they started, before there were links.
+        early = {name: one.take_by_port(raw=True) for name, one in self._nodes.items()}
         self._join([end for pair in addressing.pairs for end in pair], for_links)
+        for end in (end for pair in addressing.pairs for end in pair):
+            peer = addressing.peer(end)
+            if frames := early[end.node].get(end.name):
+                self._nodes[peer.node].process(peer.name, frames)
 
     @property
     def time(self) -> float:
@@ -127,11 +134,13 @@ class Simulation(Experiment):
 
     def join(self, host: str, group: str, source: str | None = None) -> None:
         """Lets a host join a group with `membership`, for any source or for the host `source`."""
-        self._viewer(host, group).set(self._channel(group, source), is_joined=True)
+        self._viewer(host, group, source).set(self._channel(group, source), is_joined=True)
+        self._streams.follow_joins(host, self._viewers[host].joined)
 
     def leave(self, host: str, group: str, source: str | None = None) -> None:
         """Undoes `join`."""
-        self._viewer(host, group).set(self._channel(group, source), is_joined=False)
+        self._viewer(host, group, source).set(self._channel(group, source), is_joined=False)
+        self._streams.follow_joins(host, self._viewers[host].joined)
 
     def set_link(self, node: str, peer: str, up: bool, number: int | None = None) -> None:
         """Cuts the links between two nodes, or restores them, and leaves the routes as they are. Of
@@ -163,7 +172,7 @@ class Simulation(Experiment):
     def requests(self, client: str) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """When each of a client's requests starts, and its response time: NaN if it has none."""
         if client not in self.clients:
-            raise InputError(f"{client!r} sends no requests; {suggest(client, self.clients)}")
+            raise InputError(f"{client!r} sends no requests; name the `client` of a [[requests]]")
         return self.clients[client].starts, self.clients[client].response_times()
 
     def ended_requests(self, client: str) -> NDArray[np.float64]:
@@ -193,15 +202,14 @@ class Simulation(Experiment):
             bytes(network / (TCP if tcp else UDP)(sport=PROBE_PORT, dport=port))
         )
 
-    def _viewer(self, host: str, group: str) -> Viewer:
-        check_member(self.plan.topology, host, group, None)
+    def _viewer(self, host: str, group: str, source: str | None) -> Viewer:
+        check_member(self.plan.topology, host, group, source)
         return self._viewers[host]
 
     def _channel(self, group: str, source: str | None) -> Channel:
         address = parse_address(group)
         if source is None:
             return packed(address), ANY
-        check_known("host", source, self.hosts)
         return packed(address), packed(self.plan.addressing.address(source, address.version))
 
     def _advance_to(self, end: int) -> None:

@@ -1,9 +1,12 @@
 """Constant streams of UDP in a simulation: multicast under test, and background flows."""
 
 import socket
+from collections.abc import Collection
 from typing import Any
 
 from dataplane.bier.install import Sinks
+from dataplane.bier.membership.members import Channel
+from dataplane.bier.membership.messages import ANY
 from dataplane.deploy.streams import Delivery, flows_of
 from dataplane.engine.native import CData, ffi, lib, packed
 from dataplane.engine.plugins.cfunction import CFunction
@@ -51,6 +54,15 @@ class Streams:
             self._all,
         )
 
+    def follow_joins(self, host: str, joined: Collection[Channel]) -> None:
+        """A host counts a group with `membership` only while it has joined."""
+        for index, flow in enumerate(self.flows):
+            group = self._addressing.topology.group_at(flow.stream.to)
+            if group and group.membership:
+                sources = ANY, bytes(self._senders[index].source)
+                is_joined = any((packed(group.group), one) in joined for one in sources)
+                self._tallies[host][index].ignored = not is_joined
+
     def deliveries(self) -> list[Delivery]:
         return [
             Delivery(
@@ -70,6 +82,11 @@ class _Sink(Action):
     def prepare(self, setup: Setup) -> CData:
         _, tallies, _, streams = setup.settings("streams")
         return setup.new("struct dp_sink *", (tallies, len(tallies), streams))
+
+
+@behaviour("sim-own", function=CFunction("dp_sim_own"))
+class OwnOnly(Action):
+    """A source that is also among a plan's receivers must not send its copy on again."""
 
 
 @section("streams")

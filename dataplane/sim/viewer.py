@@ -27,16 +27,16 @@ class Viewer:
         end = addressing.peer(gateway)
         self._port = end.name
         self._addresses = {6: packed(link_local(end.mac).ip), 4: packed(end.ipv4.ip)}
-        self._joined, self._due = set[Channel](), set[Channel]()
+        self.joined, self._due = set[Channel](), set[Channel]()
 
     def set(self, channel: Channel, is_joined: bool) -> None:
-        (self._joined.add if is_joined else self._joined.discard)(channel)
+        (self.joined.add if is_joined else self.joined.discard)(channel)
         self._due.add(channel)
         self._report([channel])
 
     def hear(self, packet: bytes) -> None:
         if isinstance(query := messages.parse(packet), Query):
-            self._due |= {one for one in self._joined if query.group in (ANY, one[0])}
+            self._due |= {one for one in self.joined if query.group in (ANY, one[0])}
 
     def send_due(self) -> None:
         self._report(sorted(self._due))
@@ -44,7 +44,7 @@ class Viewer:
 
     def _report(self, channels: Iterable[Channel]) -> None:
         for channel in channels:
-            records = messages.records_of([channel], self._joined.__contains__)
+            records = messages.records_of([channel], self.joined.__contains__)
             sender = self._addresses[messages.version_of(channel[0])]
             for packet in messages.write_reports(records, sender):
                 port = self.workers.port(self._port)

@@ -24,6 +24,8 @@ _LONGEST_LINUX_SECRET = 64
 
 
 class HmacKey(Model):
+    """A key with which SRHs are signed and checked. Routes name it by its `id`."""
+
     id: KeyId
     secret: Annotated[str, Field(min_length=1, max_length=1024, repr=False)]
     format: Annotated[Literal["rfc8754", "linux"], Lower] = "rfc8754"
@@ -39,6 +41,8 @@ class HmacKey(Model):
 
 
 class Srv6(BoundedModel):
+    """The section `[srv6]`: the tunnels' source, the domain's prefixes, and HMAC keys."""
+
     source: Address6 | None = None
     domain: tuple[Prefix6, ...] = ()
     hmac_keys: Annotated[tuple[HmacKey, ...], Field(max_length=256)] = ()

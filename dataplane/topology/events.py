@@ -122,6 +122,7 @@ def check_member(topology: "Topology", host: str, group: str, source: str | None
     found = topology.group_at(group)
     if not (found and found.membership):
         raise InputError(f"{group!r} is not a group with `membership = true`; add it as one")
-    check_known(f"receiver of {group}", host, found.receivers)
+    with located(group):
+        check_known("receiver", host, found.receivers)
     if source is not None:
         check_known("host", source, topology.hosts)

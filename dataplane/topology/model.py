@@ -138,6 +138,7 @@ class Link(Conditions):
 
     @property
     def has_delay(self) -> bool:
+        """False if its delay is unknown, in which case `delay` is 0."""
         return "delay" in self.model_fields_set
 
     @model_validator(mode="before")

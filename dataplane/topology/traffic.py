@@ -26,6 +26,8 @@ class Distribution(Model):
     @model_validator(mode="before")
     @classmethod
     def _from_name(cls, data: object) -> object:
+        if isinstance(data, str) and data.lower() == "poisson":  # whose gaps are exponential
+            return {}
         return {"name": data} if isinstance(data, str) else data
 
     @model_validator(mode="after")

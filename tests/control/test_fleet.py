@@ -165,7 +165,7 @@ def certificates(folder, address):
 
     signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
     for name in ("ca", "stranger"):
-        make(name, "-addext", "keyUsage=keyCertSign")
+        make(name)
     make("server", *signed, "-addext", f"subjectAltName=IP:{address}")
     make("client", *signed)
 

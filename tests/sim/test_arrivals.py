@@ -52,6 +52,9 @@ def simulate(folder, trace):
 @pytest.mark.parametrize(
     "trace",
     [
+        "# time,service_time\n1.7e9,0.5\n1700000000.25,0.1\n1700000002,0.2\n",
+        "time,service_time\n2025-01-31T23:59:59Z,.5\n2025-01-31 23:59:59.25,.1\n"
+        "2025-02-01T00:00:01,.2",
         "time,service_time\n100,0.5\n100.25,0.1\n102,0.2\n",
         '\ufeffURL;Service time;Time\r\n\r\n"a;b";200 ms;102\r\n;0.5;100\r\n;0.1;100.25\r\n;;\r\n',
     ],

@@ -46,6 +46,8 @@ def _base64(data: bytes) -> str:
 def _tls(settings: EtcdSettings) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=settings.ca)
+        # As etcd itself does, it takes a CA from a plain `openssl req -x509`, without keyUsage.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if settings.certificate:
             context.load_cert_chain(settings.certificate, settings.key, password="")
     except OSError as error:

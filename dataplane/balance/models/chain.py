@@ -67,6 +67,7 @@ class Chain:
         return (self._before + self.last_queue) / self.load
 
     def percentile(self, percent: float) -> float:
+        """That percentile of the response time, in mean service times."""
         return waiting.percentile(self._ahead, percent) if self.stable else math.inf
 
     @property
@@ -81,6 +82,7 @@ class Chain:
 
     @property
     def found_empty(self) -> float:
+        """The share of the last instance's arrivals that find it empty."""
         return 1 - self._root
 
     def _times(self, discount: float) -> Floats:

@@ -44,6 +44,7 @@ class Hunting:
         return self._moments()[0] / self.load + delay * self.passed
 
     def percentile(self, percent: float) -> float:
+        """That percentile of the response time, in mean service times."""
         return waiting.percentile(lambda count: self._tail(count + 1) / self.load, percent)
 
     @property

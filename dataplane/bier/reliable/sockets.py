@@ -92,11 +92,13 @@ class Socket:
         return self.endpoint.max_size
 
     def settimeout(self, seconds: float | None) -> None:
+        """Makes calls that block give up after so many seconds, or with None never."""
         if seconds is not None and not seconds >= 0:
             raise InputError(f"a timeout of {seconds} s is out of range; use 0 or more")
         self._timeout = seconds
 
     def bind(self, port: int) -> None:
+        """Receives the datagrams that are sent to this port."""
         byte, bit = divmod(_checked_port(port), 8)
 
         def claim() -> None:

@@ -75,6 +75,7 @@ class Batch:
 
     @property
     def lengths(self) -> Array:
+        """Each packet's length in bytes."""
         return self._column("end") - self._column("start")
 
     @property
@@ -83,6 +84,7 @@ class Batch:
         return float(self._runner.c.time)
 
     def came_from(self, port: str) -> NDArray[np.bool_]:
+        """For each packet, whether that port has received it."""
         index = self._runner.workers.port_index(port)
         return np.equal(self._column("port"), index)
 

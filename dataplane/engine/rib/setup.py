@@ -57,13 +57,16 @@ class Setup(Builder):
 
     @property
     def router(self) -> Any:
+        """The router, which timers and behaviours may use."""
         return self.tables.router
 
     @property
     def ports(self) -> Mapping[str, Port]:
+        """The settings of each port, by name."""
         return dict(self.ask_ports(Ports.all))
 
     def route(self, route: Route | str) -> None:
+        """Adds a route, given as a line or a `Route`."""
         if isinstance(route, str):
             route = parse_route(route, self.registry())
         if not sets.would_take_discovery(route):

@@ -33,6 +33,7 @@ class BaseRouter(HasState):
         return self.core.workers.now / 1e9
 
     def counters(self) -> Counters:
+        """The counters of ports, drops, behaviours and features."""
         return self.core.counters()
 
     def trace(self, count: int = 1, filter: str = "") -> None:
@@ -40,6 +41,7 @@ class BaseRouter(HasState):
         start_trace(self.core.workers, count, filter)
 
     def traces(self) -> list[Trace]:
+        """The traces that `trace` has asked for, as far as their frames have come."""
         return read_traces(self.core.workers)
 
     def send(self, packet: Any, port: str | None = None) -> None:

@@ -131,10 +131,12 @@ class Counter(State):
         super().__init__(str(name), _callers_module())
 
     def add(self, amount: int = 1) -> None:
+        """Adds to the counter of the router that runs the behaviour."""
         self._store().add(amount)
 
     @property
     def value(self) -> int:
+        """Its value in the router that runs the behaviour."""
         return int(self._store().value)
 
 

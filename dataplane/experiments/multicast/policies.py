@@ -172,6 +172,10 @@ def figure_6_8(seed: int) -> Figure:
     def ratio(curve: int, part: slice) -> float:
         return round(math.fsum(exploring[curve][part]) / math.fsum(greedy[curve][part]), 3)
 
+    def turning(run: list[list[float]]) -> float:
+        """The area between the requests to the good peer and their final level, over that level."""
+        return float((1 - np.array(run[2][half:]) / np.mean(run[2][-half // 4 :])).sum())
+
     labels = (
         "share of requests that succeed",
         "requests to the ideal peer",
@@ -182,7 +186,7 @@ def figure_6_8(seed: int) -> Figure:
         {
             "steady_success_exploring_over_greedy": ratio(0, slice(half // 2, half)),
             "later_success_exploring_over_greedy": ratio(0, slice(half, half * 3 // 2)),
-            "requests_to_good_peer_exploring_over_greedy": ratio(2, slice(half, half * 3 // 2)),
+            "turning_time_exploring_over_greedy": round(turning(exploring) / turning(greedy), 3),
         },
         "The first half is the thesis's static scenario. A receiver prefers the peer with the "
         "highest share of successes, and thinks well of those that it has not tried.",

@@ -33,7 +33,7 @@ def check_count(flows: int) -> None:
 
 
 def read_flows(path: str | os.PathLike[str], topology: Topology) -> list[Flow]:
-    """From CSV or JSON."""
+    """Reads a list of flows from CSV or JSON, and checks its nodes against the topology."""
     network, flows = Network(topology), []
     with located(path):
         for place, cells in read_rows(Path(path), "flows", (*ENDS, _BOUND)):

@@ -43,5 +43,7 @@ class Tree(Model):
 
 
 class Plan(Document):
+    """A tree, or the reason for a refusal, for each of the `sessions`."""
+
     model_config = ConfigDict(extra="ignore")
     sessions: tuple[Tree, ...]

@@ -83,6 +83,7 @@ class Controller:
 
     @property
     def members(self) -> tuple[str, ...]:
+        """The nodes that are in the group now."""
         return tuple(self._network.names[node] for node in self._members)
 
     def step(self, join: Iterable[str | int] = (), leave: Iterable[str | int] = ()) -> Costs:

@@ -15,11 +15,15 @@ _GAIN_FOR_A_LEAVE = 3
 
 
 class Slot(Model):
+    """The nodes that join and leave a group at the start of one slot."""
+
     join: tuple[Id, ...] = ()
     leave: tuple[Id, ...] = ()
 
 
 class Trace(Document):
+    """A group's `source`, and who joins and leaves it in each of its `slots`."""
+
     source: Id
     slots: tuple[Slot, ...]
 

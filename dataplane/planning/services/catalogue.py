@@ -33,6 +33,8 @@ _BORDERS = (
 
 
 class Request(Model):
+    """A connection from `source` to `destination` that must pass a `chain` of services."""
+
     source: Id
     destination: Id
     chain: Annotated[tuple[Id, ...], Field(max_length=MAX_CHAIN)] = ()
