@@ -1,6 +1,7 @@
 #include "sim/streams.h"
 #include "core/behaviour.h"
 #include "core/checksum.h"
+#include "core/plugin.h"
 
 struct DP_WIRE datagram {
     struct dp_udp udp;
