@@ -1,7 +1,6 @@
 #include "sim/streams.h"
 #include "core/behaviour.h"
 #include "core/checksum.h"
-#include "core/plugin.h"
 
 struct DP_WIRE datagram {
     struct dp_udp udp;
@@ -58,10 +57,9 @@ static void count_one(struct dp_worker *worker, struct dp_frame *frame,
 }
 DP_BEHAVIOUR(dp_sim_sink, count_one)
 
-static void pass_own(struct dp_worker *worker, struct dp_frame *frame, const void *none) {
-    (void)none;
+static void pass_own(struct dp_worker *worker, struct dp_frame *frame, const uint32_t *forward) {
     if (frame->port == DP_NO_PORT)
-        dp_pass(worker, frame, false);
+        dp_apply(worker, frame, *forward);
     else
         dp_drop(worker, frame, "closed_port");
 }

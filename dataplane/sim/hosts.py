@@ -122,10 +122,10 @@ def host_config(
                 for one in streams.flows
                 if one.stream.receivers and (relays or one.stream.source == name)
             }
-            action = "" if relays else "action sim-own"
-            routes += [
-                f"{one} {action} metric 1 via {gateway.address(one.version)}" for one in planned
-            ]
+            for group in planned:
+                via = gateway.address(group.version)
+                way = f"via {via}" if relays else f"action sim-own gateway {via} port {own.name}"
+                routes.append(f"{group} metric 1 {way}")
     if viewer:
         sections["viewer"] = viewer
     if topology.streams:

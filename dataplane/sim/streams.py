@@ -12,7 +12,7 @@ from dataplane.engine.native import CData, ffi, lib, packed
 from dataplane.engine.plugins.cfunction import CFunction
 from dataplane.engine.plugins.declarations import Action, behaviour, section
 from dataplane.engine.rib.setup import Setup
-from dataplane.inputs import InputError, IPAddress
+from dataplane.inputs import Address, InputError, IPAddress
 from dataplane.topology.addressing import Addressing
 
 
@@ -87,6 +87,12 @@ class _Sink(Action):
 @behaviour("sim-own", function=CFunction("dp_sim_own"))
 class OwnOnly(Action):
     """A source that is also among a plan's receivers must not send its copy on again."""
+
+    gateway: Address
+    port: str
+
+    def prepare(self, setup: Setup) -> CData:
+        return setup.new("uint32_t *", setup.forward(self.gateway, self.port))
 
 
 @section("streams")

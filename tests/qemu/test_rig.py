@@ -5,11 +5,12 @@ import sys
 
 import pytest
 
+from dataplane.experiments.migration.guest import KERNEL
 from dataplane.lab import Lab, Topology
 
 from support import ROOT, need
 from support.manual import blocks
-from support.qemu import KERNEL, Guest
+from support.qemu import Guest
 
 pytestmark = [pytest.mark.live, pytest.mark.qemu]
 
