@@ -1,4 +1,5 @@
-/* The header for behaviours written in C. docs/plugins.md lists the names that they may rely on. */
+/* The header for behaviours written in C. docs/reference/plugins.md lists the names that they may
+ * rely on. */
 #pragma once
 #include "core/checksum.h"
 #include "core/map.h"

@@ -1,4 +1,4 @@
-"""The C code under ASan, UBSan and TSan."""
+"""The C code under ASan, UBSan and TSan, and on Arm."""
 
 import os
 import re
@@ -70,6 +70,22 @@ def test_the_c_tests(runtime, tmp_path):
     flags = ["-std=c11", "-D_GNU_SOURCE", "-O1", f"-I{ROOT / 'csrc'}", *SANITIZE]
     run(["cc", *flags, "-o", tmp_path / "test", *sources, "-lm"])
     assert run([tmp_path / "test"]) == "passed"
+
+
+def test_the_c_tests_on_arm(tmp_path):
+    need("aarch64-linux-gnu-gcc", "qemu-aarch64")
+    sources = [*ROOT.glob("csrc/**/*.c"), ROOT / "tests/c/test_core.c"]
+    flags = [
+        "-std=c11",
+        "-D_GNU_SOURCE",
+        "-O1",
+        "-Wall",
+        "-Werror",
+        f"-I{ROOT / 'csrc'}",
+        "-static",
+    ]
+    run(["aarch64-linux-gnu-gcc", *flags, "-o", tmp_path / "test", *sources, "-lm"])
+    assert run(["qemu-aarch64", tmp_path / "test"]) == "passed"
 
 
 def test_the_memory_port_tests(runtime, tmp_path):

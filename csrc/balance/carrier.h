@@ -1,4 +1,5 @@
-/* How packets travel between balancers, agents and servers. docs/balance-formats.md defines it. */
+/* How packets travel between balancers, agents and servers. docs/reference/balance-formats.md
+ * defines it. */
 #pragma once
 #include "srv6/insert.h"
 #include "srv6/tunnel.h"

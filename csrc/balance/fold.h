@@ -1,5 +1,5 @@
 /* The hash of the NetFPGA's tool flow: the XOR of a flow's words of some width.
- * docs/balance-formats.md defines it. */
+ * docs/reference/balance-formats.md defines it. */
 #pragma once
 #include "core/hash.h"
 

@@ -1,4 +1,4 @@
-/* SHELL's label in TCP timestamps; docs/balance-formats.md defines it. */
+/* SHELL's label in TCP timestamps; docs/reference/balance-formats.md defines it. */
 #pragma once
 #include "balance/connection.h"
 

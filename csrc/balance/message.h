@@ -1,6 +1,6 @@
 /* What balancers and agents tell each other, in an SRH around a packet of the flow.
- * docs/balance-formats.md defines it. With SRv6, an IPv6 packet gets the SRH inserted, and an IPv4
- * one is encapsulated. With GUE, the SRH and the packet travel in UDP. */
+ * docs/reference/balance-formats.md defines it. With SRv6, an IPv6 packet gets the SRH inserted,
+ * and an IPv4 one is encapsulated. With GUE, the SRH and the packet travel in UDP. */
 #pragma once
 #include "balance/carrier.h"
 #include "balance/table.h"

@@ -1,4 +1,4 @@
-/* Flows as a state file has them. Their layout is fixed: see docs/operating.md. */
+/* Flows as a state file has them. Their layout is fixed: see docs/reference/operating.md. */
 #pragma once
 #include "balance/agent.h"
 

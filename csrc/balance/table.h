@@ -1,5 +1,5 @@
-/* Which servers a bucket has. Every release must compute the same: docs/balance-formats.md defines
- * it. */
+/* Which servers a bucket has. Every release must compute the same:
+ * docs/reference/balance-formats.md defines it. */
 #pragma once
 #include "core/hash.h"
 

@@ -1,5 +1,5 @@
-/* What reliable multicast puts between the bitstring and the payload. docs/reliable-formats.md
- * defines it. */
+/* What reliable multicast puts between the bitstring and the payload.
+ * docs/reference/reliable-formats.md defines it. */
 #pragma once
 #include "core/wire.h"
 

@@ -1,5 +1,5 @@
 /* The keyed flow hash. Balancers of any release and CPU must agree on it, so it never changes;
- * docs/balance-formats.md defines it. It is not a cryptographic function. */
+ * docs/reference/balance-formats.md defines it. It is not a cryptographic function. */
 #pragma once
 #include "core/frame.h"
 

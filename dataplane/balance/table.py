@@ -1,4 +1,4 @@
-"""A service's candidates, and their history. They never change: see docs/balance-formats.md."""
+"""A service's candidates and history, as fixed in docs/reference/balance-formats.md."""
 
 import hashlib
 import math

@@ -352,7 +352,7 @@ def _advice(function: object) -> str:
         return "move what two behaviours share into a plain function"
     owner = getattr(function, "__self__", None)
     known = (one for key, one in _ADVICE.items() if key in (function, type(owner)) or key is owner)
-    return next(known, "see docs/compiler.md for what it can")
+    return next(known, "see docs/reference/compiler.md for what it can")
 
 
 def _with(

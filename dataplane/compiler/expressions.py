@@ -149,7 +149,8 @@ class Expressions:
         raise Refused(
             _ADVICE.get(
                 type(node),
-                "compiled code has no such expression; see docs/compiler.md for what it has",
+                "compiled code has no such expression; "
+                "see docs/reference/compiler.md for what it has",
             )
         )
 

@@ -112,7 +112,7 @@ def attribute(out: Context, owner: Value, name: str) -> Value:
     if found is None:
         raise Refused(
             f"compiled code has no `{name}` of {noun_of(owner)}; "
-            "see docs/compiler.md for what it has"
+            "see docs/reference/compiler.md for what it has"
         )
     return found
 

@@ -87,7 +87,7 @@ class Statements(Expressions):
         if is_other_file and package in ("scapy", "numpy", *sys.stdlib_module_names):
             raise Refused(
                 f"compiled code cannot call {package}'s {function.__name__}; "
-                "see docs/compiler.md for what it can"
+                "see docs/reference/compiler.md for what it can"
             )
         if any(one.function is function for one in callers):
             raise Refused("a function that calls itself might never end; use a `for` loop")
@@ -164,7 +164,8 @@ class Statements(Expressions):
                 raise Refused(
                     _ADVICE.get(
                         type(node),
-                        "compiled code has no such statement; see docs/compiler.md for what it has",
+                        "compiled code has no such statement; "
+                        "see docs/reference/compiler.md for what it has",
                     )
                 )
         return [out.path]

@@ -73,6 +73,6 @@ def owned(pointer: CData, free: CData) -> CData:
 
 
 def hash_key(secret: str) -> tuple[list[int]]:
-    """A `struct dp_hash_key`. Its derivation is fixed: see docs/balance.md."""
+    """A `struct dp_hash_key`. Its derivation is fixed: see docs/reference/balance.md."""
     digest = hashlib.blake2b(secret.encode(), digest_size=48).digest()
     return ([int.from_bytes(digest[at : at + 8], "little") for at in range(0, 48, 8)],)

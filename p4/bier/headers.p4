@@ -1,4 +1,4 @@
-// BIER (RFC 8279 and 8296), with the peerstrings of docs/reliable-formats.md.
+// BIER (RFC 8279 and 8296), with the peerstrings of docs/reference/reliable-formats.md.
 //
 // Peerstrings change only where a packet branches. The SUME leaves that to its host, so it carries
 // them unread, and spends no logic on them.

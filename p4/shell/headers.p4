@@ -1,5 +1,5 @@
 // The SHELL balancer: section 8.4 of Desmouceaux's thesis, with the messages of
-// docs/balance-formats.md.
+// docs/reference/balance-formats.md.
 #include "../common/headers.p4"
 
 // Each option with the two NOPs in front of it, as every common TCP stack sends them.

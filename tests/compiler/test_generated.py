@@ -25,7 +25,7 @@ from support.everything import mutants
 from support.programs import LINK_FRAMES, ROUTED_FRAMES, Writer, source_of
 
 CASES, PACKETS = 6, 40
-# docs/compiler.md lists these: where the compiled form raises, and Python does not.
+# docs/reference/compiler.md lists these: where the compiled form raises, and Python does not.
 LIMITS = (
     OUTGROWN,
     "a field of another type",

@@ -1,7 +1,6 @@
 """Every line of the manual's shell examples runs. The tests add only what the prose asks for."""
 
 import json
-import random
 import re
 import shlex
 import shutil
@@ -74,21 +73,27 @@ def test_readme(read):
     reader = read()
     reader.enter_checkout()
     assert "600 of 600" in reader.type("scripts/demo").stdout
-    reader.type(". .venv")
+    reader.preamble.append(". .venv/bin/activate")
     assert reader.run("which dataplane").stdout == f"{ROOT}/.venv/bin/dataplane\n"
     few = ("scripts/test", "scripts/test -p no:cacheprovider tests/docs/test_pages.py")
     assert " passed" in reader.type(swap=few).stdout
 
 
 @live
-def test_tutorial(read):
-    need("nginx")
-    reader = read(as_root=True)
-    guarded = reader.type_until("ip netns add")
-    assert [part for part in ("1 passed", "200 OK", "guarded_port") if part not in guarded] == []
+def test_function(read):
+    need("curl")
+    guarded = read().type_until()
+    assert guarded.count("1 passed") == 2 and "200 OK" in guarded and "guarded_port" in guarded
     assert "no_route" not in guarded
-    assert "removed: 2001:db8:1::2" in reader.type_until("mkdir")
-    assert re.search(r"complete +3-4 +2", reader.type_until())
+
+
+@live
+def test_router(read):
+    need("ping")
+    reader = read(as_root=True)
+    assert "3 received" in reader.type_until("export")
+    assert "sent on to-" in reader.type_until("dataplane route add")
+    assert "via 198.51.100.2" in reader.type_until()
 
 
 @live
@@ -108,7 +113,7 @@ def test_agents(read):
 
 
 @live
-def test_balance(read):
+def test_balancing(read):
     need("nginx")
     reader = read(as_root=True)
     reader.run("ip link add lan up type bridge")
@@ -147,7 +152,10 @@ def test_balance(read):
     assert agent.wait(60) == 0
     reader.type("dataplane agent --undo", **on("web1"))
     assert reader.run(look).stdout == before
-    assert "a new one goes to:   2001:db8:b::1" in reader.type_until()
+
+
+def test_balance(read):
+    assert "a new one goes to:   2001:db8:b::1" in read().type_until()
 
 
 @live
@@ -221,23 +229,25 @@ def test_mobility(read):
 
 
 @live
-def test_reliable(read):
-    """Through the router of tutorial.md."""
+def test_multicast(read):
     reader = read(as_root=True)
+    assert re.search(r"complete +3-4 +2", reader.type_until("dataplane run"))
     keys = tomllib.loads(reader.read("host.toml"))
     keys["routes"] = ["::/0 via 2001:db8:1::1"]
     keys["ports"] = {"own": {"mac": "02:00:00:00:00:01", "addresses": ["2001:db8:1::101/64"]}}
     keys["bier"] |= {"id": 1, "neighbours": [{"via": "2001:db8:1::1", "ids": [7]}]}
     reader.write("source.toml", tomli_w.dumps(keys))
-    reader.write("core.toml", named("tutorial.md")["core.toml"])
-    (reader.folder / "image.iso").write_bytes(random.Random(1).randbytes(2_000_000))
     reader.run(namespace("core", "own", "eth0"))
     reader.run("ip link add eth0 up type veth peer name eth1 netns core")
     reader.run("ip -n core link set eth1 up")
-    reader.start("ip netns exec core dataplane run core.toml")
-    assert reader.type("dataplane lab run")["complete"] == 8
+    reader.type(swap=("dataplane run", "ip netns exec core dataplane run"))
     reader.type_until()
-    reader.run("cmp image.iso incoming/image.iso")
+    reader.run("cmp big incoming/big")
+
+
+@live
+def test_reliable_results(read):
+    assert read().type("dataplane lab run")["complete"] == 8
 
 
 def test_commands(read):
@@ -326,7 +336,7 @@ def test_experiments(read):
     assert len(blocks("experiments.md", "python")[0].splitlines()) < 30
 
 
-def test_results(read):
+def test_papers(read):
     reader = read()
     assert "thesis-7.16" in reader.type("dataplane results list").stdout
     assert "reproduced" in reader.type("dataplane results run thesis").stdout
@@ -338,7 +348,7 @@ def test_performance(read):
 
 
 @live
-def test_p4(read):
+def test_sume(read):
     reader = read()
     reader.type("dataplane p4 export")
     if shutil.which("sdnet"):

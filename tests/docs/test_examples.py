@@ -23,7 +23,7 @@ def pages_with(language):
 
 def test_every_kind_of_example_has_a_test():
     found = {(page, language) for page in PAGES for language, _ in fences(page)}
-    assert {one for one in found if one[1] not in ("python", "toml", "sh")} == {
+    assert {one for one in found if one[1] not in ("python", "toml", "sh", "mermaid")} == {
         ("plugins.md", "c"),
         ("plugins.md", "text"),
         ("srv6.md", "text"),
@@ -36,7 +36,6 @@ def test_every_kind_of_example_has_a_test():
         ("placement.md", "json"),
         ("planning.md", "json"),
         ("service-routing.md", "json"),
-        ("tutorial.md", "nginx"),
     }
 
 
@@ -50,8 +49,9 @@ def test_every_kind_of_example_has_a_test():
 )
 def test_python(page, tmp_path):
     need(*["ping"] * ("ping -c" in PAGES[page].read_text()))
+    for name in ("firewall.py", "policer.py"):
+        shutil.copy(ROOT / "examples" / name, tmp_path)
     if page == "experiments.md":
-        shutil.copy(ROOT / "examples/policer.py", tmp_path)
         shutil.copy(shared("zoo/BtEurope.graphml"), tmp_path)
     for name, text in named(page).items():
         (tmp_path / name).write_text(text)

@@ -8,10 +8,29 @@ from support import ROOT, manual
 PAGES = manual.PAGES.values()
 
 
-def test_links_lead_to_files():
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.S), re.M)
+    return {re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings}
+
+
+def test_links_lead_to_files_and_headings():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!https://)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for target, anchor in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)\)", page.read_text()):
+            file = page.parent / (target or page.name)
+            assert file.exists() and (not anchor or anchor in anchors(file)), (
+                f"{page.name}: {target}#{anchor}"
+            )
+
+
+def test_the_index_leads_to_every_page():
+    linked = re.findall(r"([\w-]+\.md)\)", manual.PAGES["index.md"].read_text())
+    assert manual.PAGES.keys() - {*linked} == {"README.md", "index.md"}
+
+
+def test_the_picture_has_the_measured_figures():
+    shown = re.findall(r">(\d\.\d\d)<", (ROOT / "docs/speed.svg").read_text())
+    page = manual.PAGES["performance.md"].read_text()
+    assert len(shown) == 8 and all(f"| {one} (" in page for one in shown)
 
 
 def test_every_drop_reason_is_explained():

@@ -11,7 +11,8 @@ from dataplane.experiments.balancing.autoscale import Change, Outcome
 from dataplane.experiments.catalogue import EXPERIMENTS
 from dataplane.experiments.results import Judgement, all_results
 
-from support import ROOT, commands, dataplane
+from support import commands, dataplane
+from support.manual import PAGES
 from support.planning import shared
 from support.qemu import need_qemu
 
@@ -72,7 +73,7 @@ def test_the_balancing_labs_fail_with_no_gain_and_no_scaling():
 
 
 def test_the_page_has_each_result_with_its_experiment_or_a_reason():
-    page = (ROOT / "docs/results.md").read_text()
+    page = PAGES["papers.md"].read_text()
     for one in all_results().values():
         assert f"| `{one.name}` | {one.measure} | {one.stated} |" in page
         assert one.experiment in EXPERIMENTS or one.why

@@ -1,4 +1,4 @@
-"""The hash and the tables as docs/balance-formats.md defines them, in plain Python."""
+"""The hash and the tables as docs/reference/balance-formats.md defines them, in plain Python."""
 
 import hashlib
 import math

@@ -10,7 +10,7 @@ from pathlib import Path
 from support import ROOT, built_in_lab
 from support.traffic import wait_until
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {path.name: path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])}
 READY = re.compile(r"forwarding (on|as)|receiving as|controlling|Serving HTTP|\[notice\]")
 
 

@@ -1,4 +1,4 @@
-"""The datagrams of a transfer. Each starts with its kind; docs/reliable-formats.md has them."""
+"""The datagrams of a transfer, as in docs/reference/reliable-formats.md."""
 
 import struct
 from collections.abc import Collection

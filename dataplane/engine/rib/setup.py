@@ -49,7 +49,7 @@ def _position_of(settings: Settings, name: str) -> int:
 class Setup(Builder):
     """Given to a section's function. What it attaches lasts until the next configuration.
 
-    The members that docs/plugins.md does not list serve the built-in features, and may change.
+    Members that docs/reference/plugins.md does not list are for built-in features, and may change.
     """
 
     origin = BUILT_IN  # of its routes
@@ -142,6 +142,7 @@ class Setup(Builder):
             self.claim(self.tables.internal, Key.of(address), EXPOSED)
 
     def add_route(self, route: Route, rank: float | None = None, position: int = 0) -> None:
+        """As `route`, for a built-in feature."""
         key, template = Key.of(route.prefix), Template(route, rank=rank)
         own_key = key if template.is_per_prefix or rank in (sets.OWN, sets.ANYCAST) else None
         position = (position or self._position()) << 32 | len(self.claims)

@@ -5,6 +5,7 @@
 
 import hashlib
 import json
+import re
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -78,10 +79,11 @@ def _shown(pairs):
 
 
 def digests():
-    """Of the P4 sources, and of the entries that the recorded cases give."""
+    """Of the P4 sources without comments, and of the entries that the recorded cases give."""
     sources, entries = hashlib.sha256(), hashlib.sha256()
     for path in sorted(SOURCES.rglob("*.p4")):
-        sources.update(f"{path.relative_to(SOURCES)}\0{path.read_text()}\0".encode())
+        code = re.sub(r"//.*", "", path.read_text())
+        sources.update(f"{path.relative_to(SOURCES)}\0{code}\0".encode())
     for case, _ in RECORDED.values():
         former = None
         for keys in case.steps:
