@@ -30,32 +30,13 @@ from dataplane.lab.namespaces import Holder, Namespace, NamespaceError
 from dataplane.lab.sockets import join_group, open_socket
 from dataplane.lab.traffic import Traffic
 from dataplane.lab.waiting import wait_until
+from dataplane.lab.wiring import configure_host, configure_workload, wire
 from dataplane.topology import Event, Topology
-from dataplane.topology.addressing import WORKLOAD_GATEWAY, Attachment
+from dataplane.topology.addressing import Attachment
 from dataplane.topology.events import check_member, links_of
 
-# In a router's namespace only the router speaks.
-_ROUTER_SYSCTLS = {"net.ipv6.conf.default.disable_ipv6": 1, "net.ipv4.ip_forward": 0}
-_HOST_SYSCTLS = {
-    "net.ipv6.conf.default.disable_ipv6": 0,
-    "net.ipv6.conf.lo.disable_ipv6": 0,
-    "net.ipv6.conf.default.accept_dad": 0,
-    "net.ipv6.conf.default.router_solicitations": 0,
-    "net.ipv6.conf.all.seg6_enabled": 1,
-    "net.ipv6.conf.default.seg6_enabled": 1,
-    "net.ipv4.conf.all.rp_filter": 0,
-    "net.ipv4.conf.default.rp_filter": 0,
-}
-_SHARING_SYSCTLS = _HOST_SYSCTLS | {
-    "net.ipv4.ip_forward": 1,
-    "net.ipv6.conf.all.forwarding": 1,
-    "net.ipv6.conf.default.keep_addr_on_down": 1,
-}
-# With netfilter on, a bridge loses GSO frames that carry an SRH. Not every kernel has the setting.
-_OPTIONAL_SYSCTLS = {"net.bridge.bridge-nf-call-ip6tables": 0}
 _SECONDS_TO_COME_UP, _LOOK_SECONDS, _MOMENT = 10, 0.1, 0.001
 _SECONDS_TO_SETTLE = 3
-_FIRST_WORKLOAD_INDEX = 100_000
 
 
 def _check_engines(topology: Topology) -> None:
@@ -117,7 +98,11 @@ class Lab(Experiment):
                 name: holder.namespace() for name in [*self.addressing.numbers, *topology.workloads]
             }
             try:
-                self._wire({name: config.workers for name, config in configs.items()})
+                wire(
+                    plan,
+                    self.namespaces,
+                    {name: config.workers for name, config in configs.items()},
+                )
             except OSError as error:
                 raise NamespaceError.because(error) from None
             for name, config in configs.items():
@@ -138,9 +123,9 @@ class Lab(Experiment):
                 self.routers[name] = resources.enter_context(router)
             for name in topology.hosts:
                 with located(topology.loaded_from), located(f"hosts.{name}"):
-                    self._configure_host(name)
+                    self.hosts[name] = configure_host(name, plan, self.namespaces[name])
             for number, name in enumerate(topology.workloads):
-                self._configure_workload(name, number)
+                self.hosts[name] = configure_workload(name, number, plan, self.namespaces)
             self._await_links()
             if plan.is_dynamic:
                 with located(topology.loaded_from), located("routing"):
@@ -315,35 +300,6 @@ class Lab(Experiment):
         owner = self.addressing.peer(end) if end.link.driver == "tap" else end
         return self.namespaces[owner.node]
 
-    def _wire(self, workers: dict[str, int]) -> None:
-        routers = self.plan.topology.routers
-        for name, namespace in self.namespaces.items():
-            own = _SHARING_SYSCTLS if self.plan.is_dynamic else _ROUTER_SYSCTLS
-            namespace.sysctl(own if name in routers else _HOST_SYSCTLS)
-            namespace.sysctl(_OPTIONAL_SYSCTLS, optional=True)
-        for first, second in self.addressing.pairs:
-            queues = {}
-            if first.link.driver == "xdp":  # each worker needs one
-                count = max(workers.get(at.node, 1) for at in (first, second))
-                queues = {"num_rx_queues": count, "num_tx_queues": count}
-            if first.link.driver != "tap":
-                end, peer = (
-                    {"ifname": at.name, "address": at.mac, "mtu": at.link.mtu} | queues
-                    for at in (first, second)
-                )
-                there = self.namespaces[second.node].number
-                self.namespaces[first.node].call("veth", end=end, peer=peer, peer_namespace=there)
-        for name in routers:
-            veths = [end for end in self.addressing.attachments[name] if end.link.driver != "tap"]
-            interfaces: dict[str, object] = {"lo": {}} | {
-                end.name: {"addresses": [str(end.ipv6), str(end.ipv4)] * self.plan.is_dynamic}
-                for end in veths
-            }
-            self.namespaces[name].call("configure", interfaces=interfaces, gateways=[])
-            # bmv2 knows nothing of unfinished checksums and GSO frames.
-            for far in map(self.addressing.peer, veths if routers[name].p4 else ()):
-                self.namespaces[far.node].call("finish_checksums", name=far.name)
-
     def _start_p4(
         self, name: str, config: Config, far_ends: dict[str, Namespace], resources: ExitStack
     ) -> LiveRouter:
@@ -353,39 +309,6 @@ class Lab(Experiment):
         host = Host(name, namespace, self.addressing, self.plan.folder)
         switch = resources.enter_context(Switch(host, config, program))
         return SwitchedRouter(config, switch, namespace, far_ends)
-
-    def _configure_host(self, name: str) -> None:
-        topology, addressing = self.plan.topology, self.addressing
-        vips = [pool.vip for pool in topology.services if name in pool.all_servers]
-        own = {addressing.sid(name), *topology.hosts[name].addresses, *vips}
-        interfaces: dict[str, object] = {
-            "lo": {"addresses": [f"{address}/{address.max_prefixlen}" for address in own]}
-        }
-        for end in addressing.attachments[name]:
-            link = {"address": end.mac} if end.link.driver == "tap" else {}
-            interfaces[end.name] = {"link": link, "addresses": [str(end.ipv6), str(end.ipv4)]}
-        gateway = addressing.gateway(name)
-        gateways = [str(gateway.ipv6.ip), str(gateway.ipv4.ip)] if gateway else []
-        namespace = self.namespaces[name]
-        try:
-            namespace.call("configure", interfaces=interfaces, gateways=gateways)
-            namespace.sysctl(topology.hosts[name].sysctls)
-        except OSError as error:
-            raise InputError(
-                f"the kernel refuses its settings ({error.strerror}); fix them"
-            ) from None
-        plan = self.plan
-        self.hosts[name] = Host(name, namespace, addressing, plan.folder, plan.host_keys.get(name))
-
-    def _configure_workload(self, name: str, number: int) -> None:
-        own, host = self.namespaces[name], self.namespaces[self._plugged[name]]
-        # Linux takes up to a second over a veth's carrier, unless its ends have different indexes.
-        end = {"ifname": name, "index": _FIRST_WORKLOAD_INDEX + number}
-        host.call("veth", end=end, peer={"ifname": "eth0"}, peer_namespace=own.number)
-        host.call("configure", interfaces={name: {}}, gateways=[])
-        interfaces = {"lo": {}, "eth0": {"addresses": [f"{self.address(name)}/128"]}}
-        own.call("configure", interfaces=interfaces, gateways=[f"{WORKLOAD_GATEWAY}%eth0"])
-        self.hosts[name] = Host(name, own, self.addressing, self.plan.folder)
 
     def _await_links(self) -> None:
         for namespace in self.namespaces.values():
