@@ -5,7 +5,14 @@ from collections.abc import Mapping
 from ipaddress import ip_network
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from dataplane.bier.ids import MAX_ID, Id, Ids, count_ids
 from dataplane.bier.reliable.settings import Reliable
@@ -144,11 +151,25 @@ class Bier(BoundedModel):
             )
         return data
 
+    @field_validator("neighbours")
+    @classmethod
+    def _skip_own_id(cls, neighbours: tuple[Neighbour, ...], info: ValidationInfo) -> object:
+        """So that all hosts can have the same range."""
+        own = info.data.get("id")
+        if any({*one.ids} == {own} for one in neighbours):
+            raise InputError(
+                f"{own} is this router's own id; give that neighbour the ids behind it"
+            )
+        return tuple(
+            one.model_copy(update={"ids": tuple(x for x in one.ids if x != own)})
+            if own in one.ids
+            else one
+            for one in neighbours
+        )
+
     @model_validator(mode="after")
     def _check_ids(self) -> Self:
         known = {one for neighbour in self.neighbours for one in neighbour.ids}
-        if self.id in known:
-            raise InputError(f"neighbours: {self.id} is this router's own id; take it out of `ids`")
         if self.id is None and (self.ingress or self.egress or self.reliable):
             raise InputError("id: a router at the domain's ingress or egress needs one; add it")
         for one in sorted(known & self.prefixes.keys()):

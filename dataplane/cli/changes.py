@@ -66,7 +66,7 @@ def batch(
 
 
 def forget(control: Control, as_json: Json = False) -> None:
-    """Stop keeping the changes made with --keep, so that the next reload undoes them."""
+    """Discard the changes that --keep has saved. The next reload then undoes them."""
     lines = Client(control).forget()
     text = "\n".join(f"no longer kept: {line}" for line in lines) or "No change was kept."
     print_json({"forgotten": lines}) if as_json else print(text)

@@ -8,8 +8,8 @@ from typer.core import TyperGroup
 
 TASKS = {
     "Start here": "demo lab",
-    "Write a network function": "check replay compile bench map counter",
-    "Run a router": "run doctor schema show top trace capture",
+    "Write a network function": "replay compile bench map counter",
+    "Run a router": "check run doctor schema show top trace capture",
     "Change a running router": "reload route port address neighbour batch forget",
     "Balance a service": "agent service server where size",
     "Distribute by multicast": "send receive dissector",

@@ -20,7 +20,7 @@ Control = Annotated[
 Filter = Annotated[
     list[str] | None,
     typer.Argument(
-        metavar="[FILTER]...",
+        metavar="FILTER",
         help="Any of: dev PORT, host ADDRESS, net PREFIX, tcp|udp|icmp, port N.",
     ),
 ]
@@ -59,7 +59,7 @@ def show(
     control: Control,
     as_json: Json = False,
 ) -> None:
-    """Show what a running router has."""
+    """Show a running router's ports, routes, services, drops or other state."""
     client = Client(control)
     if subject == "routes":
         if as_json:
@@ -147,7 +147,7 @@ def top(
 def trace(
     control: Control,
     words: Filter = None,
-    count: Annotated[int, typer.Option(min=1, help="Of frames.")] = 1,
+    count: Annotated[int, typer.Option(min=1, help="How many packets to trace.")] = 1,
     seconds: Annotated[float, typer.Option(help="How long to wait for them.")] = 10,
     as_json: Json = False,
 ) -> None:
@@ -158,7 +158,10 @@ def trace(
     elif traces:
         print(*traces, sep="\n\n")
     if not traces:
-        print("dataplane: no such frame has come", file=sys.stderr)
+        print(
+            f"dataplane: no packet has matched in {seconds:g} s; --seconds waits longer",
+            file=sys.stderr,
+        )
         raise typer.Exit(1)
 
 

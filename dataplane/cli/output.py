@@ -46,6 +46,10 @@ def print_json(document: object) -> None:
     print(json.dumps(document, indent=2, default=plain))
 
 
+def _cell(value: object) -> str:
+    return "-" if value is None else ("no", "yes")[value] if isinstance(value, bool) else str(value)
+
+
 def print_table(heads: Sequence[str], rows: Iterable[Sequence[object]], words: int = 1) -> None:
     """The first `words` columns hold text, and the others numbers."""
     from rich import box
@@ -56,7 +60,7 @@ def print_table(heads: Sequence[str], rows: Iterable[Sequence[object]], words: i
     for index, head in enumerate(heads):
         table.add_column(head, justify="left" if index < words else "right", overflow="fold")
     for row in rows:
-        table.add_row(*("-" if cell is None else str(cell) for cell in row))
+        table.add_row(*(_cell(one) for one in row))
     Console(
         markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200
     ).print(table)

@@ -107,7 +107,7 @@ def export(
     elif former:
         print(f"{out / 'update.txt'} has {changes.count(chr(10))} commands")
     else:
-        print(f"{out} has {design.program} for {design.target.title}\n")
+        print(f"Exported the program {design.program} for {design.target.title} to {out}\n")
         if target.value == "sume":
             print_table(
                 ("port", "board"), ((name, f"nf{n}") for name, n in design.ports.items()), 2

@@ -76,7 +76,7 @@ def doctor(
     if as_json:
         print_json({"ok": not findings, "findings": findings})
     else:
-        print("\n".join(findings) or "Nothing was found.")
+        print("\n".join(findings) or "No problems were found.")
     raise typer.Exit(1 if findings else 0)
 
 
@@ -95,7 +95,7 @@ def with_host_addresses(settings: Settings) -> Settings:
 
 
 def check(config: ConfigFile, as_json: Json = False) -> None:
-    """Validate a router's file, and touch no interface."""
+    """Validate a router's file, without opening any interface."""
     with quiet_stdout(as_json):
         settings = Config.load(config)
         Router(with_host_addresses(settings))

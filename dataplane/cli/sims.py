@@ -10,7 +10,7 @@ from dataplane.cli.output import Json, print_json, print_latencies, print_table,
 from dataplane.cli.recordings import Interval, make_folder, print_traffic, run_recorded
 from dataplane.cli.results import run_experiment
 from dataplane.experiments.catalogue import EXPERIMENTS, function_of
-from dataplane.inputs import InputError, suggest
+from dataplane.inputs import InputError
 
 app = typer.Typer(help="Run a network in virtual time.", no_args_is_help=True)
 _FIGURE_SECONDS = 0.01, 3600
@@ -87,7 +87,7 @@ def _file(
     if not Path(name).exists():
         raise InputError(
             f"{name}: there is no such file or simulation; "
-            f"check the path, or {suggest(name, BUILT_IN)}"
+            f"check the path, or see `dataplane sim list`"
         )
     check_seconds(seconds or 0)
     topology = Topology.load(name)

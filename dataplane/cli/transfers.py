@@ -206,7 +206,7 @@ def receive(
         socket = stack.enter_context(Socket(router))
         socket.bind(port)
         socket.settimeout(timeout)
-        log.info("receiving as BFR %d on port %d", socket.endpoint.shape.id, port)
+        log.info("receiving as BFR-id %d, with --port %d", socket.endpoint.shape.id, port)
         show = stack.enter_context(_progress())
         receiver = receiving.Receiver(
             socket, target, overwrite, lambda one: show(one.name or "stream", one.bytes, one.size)

@@ -109,11 +109,12 @@ def draw(series: "Series", path: Path, start: float, end: float | None) -> None:
             style = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.08", "shrinkA": 3}
             more = {"color": colours.to_rgba(np.array(load)), "lw": 0.8 + 2.5 * load / peak}
             axes.annotate("", at[receiver], at[sender], arrowprops=style | more)
-    failed = {one.fail for one in series.events if one.fail and one.at < end}
-    if places := [
-        np.mean([at[x] for x in ([one] if isinstance(one, str) else one)], 0) for one in failed
-    ]:
-        axes.scatter(*np.transpose(places), 70, "red", marker="x", label="has failed", zorder=5)
+    failed = dict.fromkeys(one.fail for one in series.events if one.fail and one.at < end)
+    for number, named in enumerate(failed):
+        places, line = (
+            ([at[named]], "rx") if isinstance(named, str) else ([at[one] for one in named], "r--")
+        )
+        axes.plot(*np.transpose(places), line, label=None if number else "has failed", zorder=5)
     label_nodes(series.topology, axes, at)
     sheet.colorbar(colours, ax=axes, label="Mbit/s", shrink=0.6)
     axes.set_title(

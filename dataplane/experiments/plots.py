@@ -62,7 +62,7 @@ def _styles(panels: Sequence[Panel]) -> dict[str, tuple[str, str]]:
     return {
         name: (known[name][0], known[name][1] + "".join(name.partition(", by ")[1:]))
         if name in known
-        else (next(free), name)
+        else (next(free), name + " loss" * name.endswith("%"))
         for name in names
     }
 

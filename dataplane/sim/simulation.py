@@ -3,7 +3,7 @@
 import random
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -181,6 +181,13 @@ class Simulation(Experiment):
     def streams(self) -> list[Delivery]:
         """For each stream, in the topology's order: what was sent, and what each host has got."""
         return self._streams.deliveries()
+
+    def __enter__(self) -> Self:
+        """So that a program can use a simulation and a lab alike."""
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
 
     def _set_link(self, number: int, up: bool) -> None:
         for end in self.plan.addressing.pairs[number - 1]:

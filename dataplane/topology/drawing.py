@@ -72,5 +72,6 @@ def save(sheet: Figure, path: Path) -> None:
 
 def label_nodes(topology: Topology, axes: Any, at: Mapping[str, Any]) -> None:
     for node in at if len(at) <= MOST_LABELS else ():
-        text = (node in topology.routers and topology.routers[node].label) or node
+        label = topology.routers[node].label if node in topology.routers else None
+        text = f"{label} ({node})" if label and label.strip() != node else node
         axes.annotate(text, at[node], (4, 4), textcoords="offset points", size=7, **PLAIN)

@@ -9,6 +9,7 @@ from scapy.layers.inet6 import ICMPv6ND_NS, ICMPv6PacketTooBig, IPv6
 from scapy.layers.l2 import Ether
 
 from dataplane import Config, Router
+from dataplane.bier import Bier
 from dataplane.bier.layers import BIER
 
 from support import arriving, drops, ip4, ip6, leaving, only, router
@@ -176,3 +177,8 @@ def test_neighbour_discovery_in_a_payload_is_not_believed():
     asking = ip6("2001:db8:b::1", "2001:db8:b::7", hlim=255) / ICMPv6ND_NS(tgt="2001:db8:b::1")
     assert tested.process("out0", BIER.to([1], bift_id=10) / asking) == {}
     assert drops(tested) == {"bad_neighbour_discovery": 1}
+
+
+def test_a_neighbours_range_may_include_the_routers_own_id():
+    settings = Bier(id=3, neighbours=[{"via": "2001:db8:b::2", "ids": ["1-4"]}])
+    assert settings.neighbours[0].ids == (1, 2, 4)

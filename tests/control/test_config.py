@@ -107,7 +107,7 @@ def test_a_wrong_route_is_named_with_its_fix(line, message):
         ("port = 80", "", r"services\[0\].port: this key is required"),
         ("b::12", "b::11", "listed twice"),
         ("weight = 2", "weight = -1", r"backends\[1\].weight"),
-        ("id = 1", "id = 2", "own id"),
+        ("ids = [2, 3] }]", "ids = [1] }]", "own id"),
         ("id = 1", "bitstring_length = 100", "bier.bitstring_length"),
         ("id = 1", 'id = 1\ningress = [{group = "ff02::5", ids = [2]}]', "never leaves its link"),
         ("id = 1", 'id = 1\ningress = [{group = "ff3e::5", ids = [9]}]', "no neighbour leads to 9"),

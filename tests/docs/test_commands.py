@@ -196,7 +196,7 @@ def test_linux(read, make_lab):
     traffic = partial(
         assert_bulk_tcp, lab.hosts["eth0"], lab.hosts["far"], "10.0.3.2", size=999_999
     )
-    assert "Nothing was found" in reader.type("dataplane doctor").stdout
+    assert "No problems were found" in reader.type("dataplane doctor").stdout
     reader.type("dataplane run")
     traffic(7000)
     shown = reader.type_until("dataplane route add")
@@ -232,10 +232,8 @@ def test_mobility(read):
 def test_multicast(read):
     reader = read(as_root=True)
     assert re.search(r"complete +3-4 +2", reader.type_until("dataplane run"))
-    keys = tomllib.loads(reader.read("host.toml"))
-    keys["routes"] = ["::/0 via 2001:db8:1::1"]
-    keys["ports"] = {"own": {"mac": "02:00:00:00:00:01", "addresses": ["2001:db8:1::101/64"]}}
-    keys["bier"] |= {"id": 1, "neighbours": [{"via": "2001:db8:1::1", "ids": [7]}]}
+    keys = tomllib.loads(reader.read("source.toml"))
+    keys["ports"] = {"own": keys["ports"]["eth0"]}  # both ends share a namespace here
     reader.write("source.toml", tomli_w.dumps(keys))
     reader.run(namespace("core", "own", "eth0"))
     reader.run("ip link add eth0 up type veth peer name eth1 netns core")

@@ -54,7 +54,8 @@ class History:
         if more := len(lines) + self._unnoted - len(named):
             named.append(f"and {more} more")
         log.warning(
-            "%s these changes by command, unless the file has them too: %s. Use --keep to make a "
+            "%s these changes that commands have made, "
+            "unless the file has them too: %s. Use --keep to make a "
             "change last.",
             cause,
             ", ".join(named),

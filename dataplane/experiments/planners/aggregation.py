@@ -47,11 +47,8 @@ def aggregation_sweeps(seed: int, large: int = 500) -> Figure:
         for name, rows in arcs.items()
     ]
     at = _ALGORITHMS.index("heuristic")
-    savings = (
-        100 - 100 * row[at] / min(row[:at])
-        for rows in arcs.values()
-        for row in rows[len(_ALPHAS) :]
-    )
+    usual = [rows[_ALPHAS.index(_USUAL_ALPHA)] for rows in arcs.values()]
+    savings = (100 - 100 * row[at] / min(row[:at]) for row in usual)
     loosened = (100 - 100 * rows[len(_ALPHAS) - 1][at] / rows[0][at] for rows in arcs.values())
     return Figure(
         "Flow aggregation: the arcs that carry flows",
