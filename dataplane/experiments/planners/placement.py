@@ -31,8 +31,8 @@ def _front(run: Run) -> tuple[list[float], float]:
 
 def figure_4_5(
     seed: int,
-    sizes: Sequence[tuple[int, int]] = ((4, 24), (4, 32), (5, 25), (6, 24)),
-    budget: int = 10,
+    sizes: Sequence[tuple[int, int]] = ((3, 18), (3, 24), (4, 16), (4, 20)),
+    budget: int = 8,
 ) -> Figure:
     ways = {"the exact front": ("exact", 1), "local-search": ("local-search", 1)}
     ways |= {f"Algorithm 4, steps of {step}": ("incremental", step) for step in _STEPS}
