@@ -53,15 +53,15 @@ DP_INLINE struct dp_order_keys dp_order_keys(const void *network, size_t length)
                                   protocol == DP_PROTOCOL_UDP ? dp_order_mix(hosts, 0) | 1 : 0};
 }
 
-DP_INLINE uint64_t *dp_order_slot(struct dp_ebpf_memory *memory, uint64_t key) {
-    return &memory->waiting[key >> 8 & (DP_EBPF_WAITING - 1)];
+DP_INLINE uint64_t *dp_order_slot(struct dp_ebpf_memory *shared, uint64_t key) {
+    return &shared->waiting[key >> 8 & (DP_EBPF_WAITING - 1)];
 }
 
 /* What a frame adds to its slot. The low half counts frames, and the high half adds up their tags.
  */
 DP_INLINE uint64_t dp_order_unit(uint64_t key) { return (key & ~(uint64_t)UINT32_MAX) | 1; }
 
-DP_INLINE bool dp_must_wait(struct dp_ebpf_memory *memory, uint64_t key) {
-    uint64_t slot = *(volatile uint64_t *)dp_order_slot(memory, key);
+DP_INLINE bool dp_must_wait(struct dp_ebpf_memory *shared, uint64_t key) {
+    uint64_t slot = *(volatile uint64_t *)dp_order_slot(shared, key);
     return key && slot && ((uint32_t)slot != 1 || slot == dp_order_unit(key));
 }

@@ -61,7 +61,6 @@ DP_INLINE bool store_directly(struct __sk_buff *skb, struct packet *packet) {
     const uint32_t *end = (void *)(uintptr_t)skb->data_end, *from = network(packet);
     if (to > end)
         return false;
-#pragma unroll
     for (uint32_t i = 0; i < MOST_WORDS; i++) {
         if (i >= words)
             break;
