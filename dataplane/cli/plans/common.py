@@ -26,9 +26,9 @@ Network = Annotated[
     str,
     typer.Option(
         metavar="FILE|SHAPE",
-        help="GraphML, GML, node-link JSON, SteinLib or a lab's file; or europe, or one of grid, "
-        "random, scale-free and waxman with its nodes, like waxman:500, and "
-        "its mean degree, like random:500:30.",
+        help="A graph file (GraphML, GML, node-link JSON, SteinLib, SNDlib, REPETITA) or a lab's "
+        "file. Or europe, or a shape with its number of nodes, like waxman:500, and its mean "
+        "degree, like random:500:30. The shapes are grid, random, scale-free and waxman.",
     ),
 ]
 Labels = Annotated[
