@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from dataplane.experiments.figure import Figure
 
 _MOMENT, _FEW = {"seconds": 0.1}, {"requests": 6000}
+_PEERS = {"seconds": 0.05, "losses": (0.025, 0.05, 0.1)}
 _BT, _OKTOPUS = ("BtEurope",), ("AttMpls", "Dfn", "Columbus", "Ion", "Colt")
 
 
@@ -47,7 +48,7 @@ EXPERIMENTS = {
     "figure-5.7": Entry(
         "multicast.repair",
         "The source's link against the time for which NACKs are gathered.",
-        _MOMENT,
+        _MOMENT | {"delays": (25e-6, 1e-2)},
     ),
     "figure-5.8": Entry(
         "multicast.repair",
@@ -55,7 +56,11 @@ EXPERIMENTS = {
         _MOMENT,
         _BT,
     ),
-    "figure-5.14": Entry("multicast.repair", "Traffic at low loss, against Theorem 5.1.", _MOMENT),
+    "figure-5.14": Entry(
+        "multicast.repair",
+        "Traffic at low loss, against Theorem 5.1.",
+        _MOMENT | {"losses": (0, 0.001)},
+    ),
     "repair-gaps": Entry(
         "multicast.gaps",
         "The source's repairs if receivers ask for one packet of each gap.",
@@ -74,17 +79,15 @@ EXPERIMENTS = {
         "multicast.policies",
         "How the epsilon-greedy policy learns, and what it does when its peer fails.",
     ),
-    "figure-6.11": Entry(
-        "multicast.peers", "Repair from random and from clustered peers.", {"seconds": 0.05}
-    ),
-    "figure-6.12": Entry("multicast.peers", "One peerstring against two.", {"seconds": 0.05}),
+    "figure-6.11": Entry("multicast.peers", "Repair from random and from clustered peers.", _PEERS),
+    "figure-6.12": Entry("multicast.peers", "One peerstring against two.", _PEERS),
     "figure-6.13": Entry(
         "multicast.peers",
         "The epsilon-greedy policy, with one ideal peer in each rack.",
-        {"seconds": 0.05},
+        _PEERS,
     ),
     "figure-6.14": Entry(
-        "multicast.peers", "Repair from peers in an ISP; needs --topology.", {"seconds": 0.05}, _BT
+        "multicast.peers", "Repair from peers in an ISP; needs --topology.", _PEERS, _BT
     ),
     "figure-7.5": Entry(
         "balancing.hashing", "Flows that lose their server when others are removed.", {"trials": 2}
@@ -98,7 +101,9 @@ EXPERIMENTS = {
         "balancing.fairness", "The servers' load, and how evenly it is spread.", {"seconds": 20}
     ),
     "figure-7.16": Entry(
-        "balancing.sweeps", "How many servers 6LB needs for Maglev's response time.", _FEW
+        "balancing.sweeps",
+        "How many servers 6LB needs for Maglev's response time.",
+        _FEW | {"fewer": (34, 39, 44)},
     ),
     "figure-7.17": Entry(
         "balancing.sweeps", "Response time against the size of the hash table.", _FEW
@@ -106,9 +111,13 @@ EXPERIMENTS = {
     "figure-7.18": Entry(
         "balancing.hashing", "Connections that are reset when servers and a balancer go at once."
     ),
-    "figure-7.20": Entry("balancing.sweeps", "6LB against a central round robin.", _FEW),
+    "figure-7.20": Entry(
+        "balancing.sweeps", "6LB against a central round robin.", _FEW | {"loads": (0.87,)}
+    ),
     "figure-7.21": Entry(
-        "balancing.sweeps", "Response time against the variance of service times.", _FEW
+        "balancing.sweeps",
+        "Response time against the variance of service times.",
+        _FEW | {"sigmas": (0.05, 1)},
     ),
     "figure-7.24": Entry(
         "balancing.replay", "A day of Wikipedia's kind of load, on 28 servers.", {"day": 200}
@@ -162,7 +171,7 @@ EXPERIMENTS = {
     "aggregation-sweeps": Entry(
         "planners.aggregation",
         "Arcs against the delay bound and the number of flows.",
-        {"large": 60},
+        {"large": 60, "alphas": (1, 2), "counts": (100,)},
     ),
     "multicast-scale": Entry(
         "multicast.peers", "What simulating 1,024 receivers costs, beside 40; takes 5 GB."

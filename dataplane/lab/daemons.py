@@ -63,6 +63,9 @@ class Bird(Daemon):
     def start(self, config: str) -> None:
         (file := self._folder / "bird.conf").write_text(config)
         self._shell = [find("birdc"), "-s", control := self._folder / "bird.ctl"]
+        # BIRD opens its control socket before it reads the file, so the socket proves nothing.
+        if (parsed := self._host.run([find("bird"), "-p", "-c", file], check=False)).returncode:
+            raise InputError(f"BIRD refuses its configuration; fix this:\n{parsed.stderr.strip()}")
         self._start(control, find("bird"), "-f", "-c", file, "-s", control)
 
 

@@ -149,6 +149,7 @@ def test_a_full_segment_finds_its_owner_in_a_list_that_leaves_less_than_1280_byt
 @pytest.mark.slow
 @MODES
 def test_48_servers_behind_four_balancers_answer_within_one_and_a_half_service_times(mode):
-    latency = response_times.measure(0.87, 1, balancers=4, mode=mode, policy="least-loaded")
+    service = {"balancers": 4, "mode": mode, "policy": "least-loaded"}
+    latency = response_times.measure(response_times.Run(0.87, 1, service=service))
     assert not latency.failed
     assert 1.12 < latency.mean_ms / 1000 / response_times.SERVICE_TIME < 1.5

@@ -61,7 +61,9 @@ def test_looking_at_a_router(lab, tmp_path, workers):
         ("in0", "0x00000001", "64", "7"),
         ("out0", "0x00000002", "63", "7"),
     }
-    assert "no such frame" in site.run("trace", "--seconds", 0.1, "port", 1, status=1).stderr
+    assert (
+        "no packet has matched" in site.run("trace", "--seconds", 0.1, "port", 1, status=1).stderr
+    )
     assert site.ask("show", "routes")["routes"] == KEYS["routes"]
     assert site.ask("show", "services")["services"][0]["sid"] == SERVER
     assert site.ask("where", "[2001:db8::7]:9", f"[{VIP}]:80")["candidates"] == [SERVER]
@@ -211,10 +213,9 @@ def test_the_schema_takes_the_examples_and_finds_mistakes():
     jsonschema.Draft202012Validator.check_schema(schema)
     texts = [(ROOT / "examples" / name).read_text() for name in ("router.toml", "shell.toml")]
     texts += [text for page in manual.PAGES for text in manual.blocks(page, "toml")]
-    for keys in (
-        keys for keys in map(tomllib.loads, texts) if "peers" not in keys and "locator" not in keys
-    ):
-        jsonschema.validate({"version": 1, "ports": {}} | keys, schema)
+    for keys in map(tomllib.loads, texts):
+        if not keys.keys() & {"peers", "locator", "routers"}:  # those are other kinds of files
+            jsonschema.validate({"version": 1, "ports": {}} | keys, schema)
     for keys in (
         {"version": 2},
         {"ports": {"a": {"mut": 1}}},

@@ -114,7 +114,7 @@ def test_a_chain_matches_its_model():
 @pytest.mark.slow
 def test_the_gain_with_48_servers_at_87_percent():
     maglev, *hunting = (
-        response_times.measure(response_times.LOAD, 1, **response_times.MODES[mode])
+        response_times.measure(response_times.Run(0.87, 1, service=response_times.MODES[mode]))
         for mode in ("maglev", "6lb", "shell")
     )
     assert {(one.requests, one.failed) for one in (maglev, *hunting)} == {(80_000, 0)}

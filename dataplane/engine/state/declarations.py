@@ -172,7 +172,8 @@ def find_state(plugin: object) -> list[State]:
     waiting: list[tuple[str, Any, tuple[str, ...]]] = [(key, one, ()) for key, one in variables]
     for name, one, attributes in waiting:
         if isinstance(one, ModuleType) or (isinstance(one, type) and attributes):
-            waiting += ((key, vars(one)[key], ()) for key in attributes if key in vars(one))
+            members = vars(one)  # cffi's `lib` builds this anew each time
+            waiting += ((key, members[key], ()) for key in attributes if key in members)
         elif id(one) in seen:
             continue
         elif isinstance(one, State):

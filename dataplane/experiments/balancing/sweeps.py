@@ -1,6 +1,7 @@
 """Figures 7.16, 7.17, 7.20 and 7.21: the farm of Figure 7.13, with one thing varied."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,8 +31,10 @@ def _round_robin(run: Run) -> float:
     return round(1000 * float(total) / len(starts), 3)
 
 
-def figure_7_16(seed: int, requests: int = REQUESTS) -> Figure:
-    counts, base = [*range(35, 45), SERVERS], Run(_LIGHT, seed, requests)
+def figure_7_16(
+    seed: int, requests: int = REQUESTS, fewer: Sequence[int] = range(35, 45)
+) -> Figure:
+    counts, base = [*fewer, SERVERS], Run(_LIGHT, seed, requests)
     times = mean_times(
         {
             "threshold 4": [
@@ -86,8 +89,9 @@ def _beside_round_robin(runs: list[Run]) -> tuple[dict[str, list[float]], dict[s
     return times, {"round robin": [*map(_round_robin, runs)]}
 
 
-def figure_7_20(seed: int, requests: int = REQUESTS) -> Figure:
-    loads = [0.3, 0.5, 0.7, 0.8, LOAD, 0.92]
+def figure_7_20(
+    seed: int, requests: int = REQUESTS, loads: Sequence[float] = (0.3, 0.5, 0.7, 0.8, LOAD, 0.92)
+) -> Figure:
     times, model = _beside_round_robin([Run(load, seed, requests) for load in loads])
     at = loads.index(LOAD)
     return Figure(
@@ -102,8 +106,10 @@ def figure_7_20(seed: int, requests: int = REQUESTS) -> Figure:
     )
 
 
-def figure_7_21(seed: int, requests: int = REQUESTS) -> Figure:
-    sigmas, median = [0.05, 0.3, 0.5, 0.7, 0.85, 1], SERVICE_TIME * math.log(2)
+def figure_7_21(
+    seed: int, requests: int = REQUESTS, sigmas: Sequence[float] = (0.05, 0.3, 0.5, 0.7, 0.85, 1)
+) -> Figure:
+    median = SERVICE_TIME * math.log(2)
     streams = (
         {
             "service": {"name": "lognormal", "shape": one},

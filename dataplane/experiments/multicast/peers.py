@@ -1,6 +1,6 @@
 """Chapter 6: repair from peers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from dataplane.experiments.figure import Figure, Panel
@@ -16,7 +16,8 @@ from dataplane.experiments.multicast.measuring import (
 from dataplane.inputs import checked
 from dataplane.topology import Topology
 
-LOSSES = [0.001, 0.01, 0.025, 0.035, 0.05, 0.1]
+Losses = Sequence[float]
+_LOSSES = (0.001, 0.01, 0.025, 0.035, 0.05, 0.1)
 Points = Mapping[str, list[tuple[float, float]]]
 _NO_POINTS: Points = {}
 _BURSTS = {"burst_seconds": 0.0025}
@@ -42,11 +43,12 @@ def _compare(
     policies: tuple[str, str],
     seed: int,
     seconds: float,
+    losses: Losses,
     rates: Points = _NO_POINTS,
     repairs: Points = _NO_POINTS,
 ) -> Figure:
     """`rates` and `repairs` are the thesis's."""
-    networks = [network(loss) for loss in LOSSES]
+    networks = [network(loss) for loss in losses]
     results = sweep(
         {
             name: [Run(one, _POLICIES[name], seed, seconds) for one in networks]
@@ -54,13 +56,13 @@ def _compare(
         }
     )
     findings: dict[str, float] = {
-        f"{name}_source_repairs_at_{100 * loss:g}_percent": curve[LOSSES.index(loss)].source_repairs
+        f"{name}_source_repairs_at_{100 * loss:g}_percent": curve[losses.index(loss)].source_repairs
         for loss in (0.025, 0.05)
         for name, curve in results.items()
     }
-    lossy = {name: results[name][LOSSES.index(0.05)] for name in policies}
+    lossy = {name: results[name][losses.index(0.05)] for name in policies}
     alone, first, second = (
-        max(1, one[LOSSES.index(0.05)].source_repairs) for one in results.values()
+        max(1, one[losses.index(0.05)].source_repairs) for one in results.values()
     )
     findings |= {
         "source_repairs_alone_over_first": round(alone / first, 2),
@@ -73,9 +75,9 @@ def _compare(
         for who, counts in zip(("the source", "peers"), one.sizes, strict=True)
     }
     panels = [
-        against_loss(LOSSES, results, "the source's link (Mbit/s)", Outcome.mean_rate, **rates),
+        against_loss(losses, results, "the source's link (Mbit/s)", Outcome.mean_rate, **rates),
         against_loss(
-            LOSSES, results, "repairs by the source", lambda one: one.source_repairs, **repairs
+            losses, results, "repairs by the source", lambda one: one.source_repairs, **repairs
         ),
         _by_peer(lossy),
         measuring.repair_sizes(sizes),
@@ -87,7 +89,7 @@ def _datacentre(loss: float) -> Keys:
     return measuring.datacentre(loss=loss, **_BURSTS)
 
 
-def figure_6_11(seed: int, seconds: float = SECONDS) -> Figure:
+def figure_6_11(seed: int, seconds: float = SECONDS, losses: Losses = _LOSSES) -> Figure:
     remark = (
         "In the thesis the source's link is full from 7% alone, and under 680 Mbit/s with peers."
     )
@@ -99,21 +101,29 @@ def figure_6_11(seed: int, seconds: float = SECONDS) -> Figure:
         ("random", "clustered"),
         seed,
         seconds,
+        losses,
         {"source_alone": [(7, 1000)], "clustered": [(10, 680)]},
     )
 
 
-def figure_6_12(seed: int, seconds: float = SECONDS) -> Figure:
+def figure_6_12(seed: int, seconds: float = SECONDS, losses: Losses = _LOSSES) -> Figure:
     remark = "At 5% the thesis's source makes 131,000, 33,000 and 15,000 repairs."
     title = "Figure 6.12: one peerstring and two"
     papers = {"source_alone": 131_000, "clustered": 33_000, "two_peerstrings": 15_000}
     repairs = {name: [(5.0, count * seconds / SECONDS)] for name, count in papers.items()}
     return _compare(
-        title, remark, _datacentre, ("clustered", "two_peerstrings"), seed, seconds, repairs=repairs
+        title,
+        remark,
+        _datacentre,
+        ("clustered", "two_peerstrings"),
+        seed,
+        seconds,
+        losses,
+        repairs=repairs,
     )
 
 
-def figure_6_13(seed: int, seconds: float = SECONDS) -> Figure:
+def figure_6_13(seed: int, seconds: float = SECONDS, losses: Losses = _LOSSES) -> Figure:
     def network(loss: float) -> Keys:
         topology, ideal = checked(Topology, _datacentre(loss)), {"h1", "h11", "h21", "h31"}
         links = [
@@ -124,10 +134,12 @@ def figure_6_13(seed: int, seconds: float = SECONDS) -> Figure:
 
     remark = "In the thesis the greedy policy finds the ideal peers: 1, 11, 21 and 31."
     title = "Figure 6.13: one ideal peer in each rack"
-    return _compare(title, remark, network, ("random", "epsilon_greedy"), seed, seconds)
+    return _compare(title, remark, network, ("random", "epsilon_greedy"), seed, seconds, losses)
 
 
-def figure_6_14(seed: int, topology: Path, seconds: float = SECONDS) -> Figure:
+def figure_6_14(
+    seed: int, topology: Path, seconds: float = SECONDS, losses: Losses = _LOSSES
+) -> Figure:
     return _compare(
         "Figure 6.14: peers in BT Europe",
         "In the thesis peers cut the source's repairs at least 2.2 times, and the greedy policy "
@@ -136,6 +148,7 @@ def figure_6_14(seed: int, topology: Path, seconds: float = SECONDS) -> Figure:
         ("random", "epsilon_greedy"),
         seed,
         seconds,
+        losses,
     )
 
 

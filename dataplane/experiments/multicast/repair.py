@@ -146,8 +146,9 @@ def figure_5_6(seed: int, seconds: float = SECONDS, losses: Sequence[float] = _L
     )
 
 
-def figure_5_7(seed: int, seconds: float = SECONDS) -> Figure:
-    delays = [25e-6, 1e-4, 1e-3, 1e-2]
+def figure_5_7(
+    seed: int, seconds: float = SECONDS, delays: Sequence[float] = (25e-6, 1e-4, 1e-3, 1e-2)
+) -> Figure:
     ways: list[Keys] = [{"repair": "unicast"}, *({"aggregation": delay} for delay in delays)]
     results = sweep(
         {
@@ -182,8 +183,9 @@ def figure_5_7(seed: int, seconds: float = SECONDS) -> Figure:
     )
 
 
-def figure_5_14(seed: int, seconds: float = SECONDS) -> Figure:
-    losses = [0, 0.001, 0.002, 0.004]
+def figure_5_14(
+    seed: int, seconds: float = SECONDS, losses: Sequence[float] = (0, 0.001, 0.002, 0.004)
+) -> Figure:
     networks = [measuring.datacentre(loss=loss) for loss in losses]
     results = sweep(
         {kind: [Run(one, {"repair": kind}, seed, seconds) for one in networks] for kind in KINDS}

@@ -1,5 +1,7 @@
 """The slides' sweeps of flow aggregation: against the delay bound, and the number of flows."""
 
+from collections.abc import Sequence
+
 from dataplane.experiments.figure import Figure, Panel
 from dataplane.experiments.parallel import on_all_cores
 from dataplane.inputs import checked
@@ -21,19 +23,21 @@ def _arcs(run: tuple[dict[str, object], int, float, int]) -> list[int]:
     ]
 
 
-def aggregation_sweeps(seed: int, large: int = 500) -> Figure:
+def aggregation_sweeps(
+    seed: int, large: int = 500, alphas: Sequence[float] = _ALPHAS, counts: Sequence[int] = _COUNTS
+) -> Figure:
     shapes = {
         f"{kind}, {nodes} nodes": {"name": kind, "nodes": nodes, "degree": degree}
         for nodes, degrees in ((50, (4, 4)), (large, (30, 4)))
         for kind, degree in zip(("random", "scale-free"), degrees, strict=True)
     }
-    points = [*((_USUAL_COUNT, one) for one in _ALPHAS), *((one, _USUAL_ALPHA) for one in _COUNTS)]
+    points = [*((_USUAL_COUNT, one) for one in alphas), *((one, _USUAL_ALPHA) for one in counts)]
     arcs = on_all_cores(
         _arcs, {name: [(shape, *one, seed) for one in points] for name, shape in shapes.items()}
     )
     sweeps = (
-        ("delay bound over the longest least delay", _ALPHAS, slice(len(_ALPHAS))),
-        ("flows", _COUNTS, slice(len(_ALPHAS), None)),
+        ("delay bound over the longest least delay", alphas, slice(len(alphas))),
+        ("flows", counts, slice(len(alphas), None)),
     )
     panels = [
         Panel(
@@ -41,15 +45,15 @@ def aggregation_sweeps(seed: int, large: int = 500) -> Figure:
             f"arcs: {name}",
             x,
             dict(zip(_ALGORITHMS, zip(*rows[part], strict=True), strict=True)),
-            logarithmic=x is _COUNTS,
+            logarithmic=x is counts,
         )
         for label, x, part in sweeps
         for name, rows in arcs.items()
     ]
     at = _ALGORITHMS.index("heuristic")
-    usual = [rows[_ALPHAS.index(_USUAL_ALPHA)] for rows in arcs.values()]
+    usual = [rows[alphas.index(_USUAL_ALPHA)] for rows in arcs.values()]
     savings = (100 - 100 * row[at] / min(row[:at]) for row in usual)
-    loosened = (100 - 100 * rows[len(_ALPHAS) - 1][at] / rows[0][at] for rows in arcs.values())
+    loosened = (100 - 100 * rows[len(alphas) - 1][at] / rows[0][at] for rows in arcs.values())
     return Figure(
         "Flow aggregation: the arcs that carry flows",
         {

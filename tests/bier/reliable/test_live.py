@@ -239,7 +239,7 @@ def test_bad_arguments_get_one_message(tmp_path):
         (["send", config, "--to", "2,x"], "--to"),
         (["send", config, "--to", 2, "--rate", "fast"], "is not a rate"),
         (["send", config, "--to", 2, "--name", "../x"], "plain --name"),
-        (["receive", tmp_path / "absent"], "no folder"),
+        (["receive", tmp_path / "absent"], "not a writable folder"),
         (["receive", tmp_path], "add a [bier.reliable] section"),
     ]:
         assert message in dataplane(*words, "-c", config, status=2).stderr
