@@ -108,7 +108,9 @@ class Endpoint:
     def end_group(self, name: Hashable, user: object, steps: Steps) -> None:
         """Does nothing if the group has another user now."""
         if name in self._groups and self._groups[name][1] is user:
-            steps.call(lib.dp_sender_close, self.workers.first, self._groups.pop(name)[0].c)
+            sender, _ = self._groups.pop(name)
+            steps.call(lib.dp_sender_close, self.workers.first, sender.c)
+            steps.keep(sender)  # its last heartbeat reads its bitstrings
 
     def stop(self, steps: Steps) -> None:
         steps.call(lib.dp_reliable_stop, self.workers.first, self.c)
