@@ -25,6 +25,7 @@ def fold(client, vip, client_port, width):
     return folded
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("width", range(1, 25))
 def test_the_bucket_is_the_xor_of_the_flows_words(width):
     rng = random.Random(width)

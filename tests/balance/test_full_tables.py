@@ -39,6 +39,7 @@ def kept(router, ports, kind="A", **keys):
     return send(router, ports, kind).count(OLD)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("flood", FLOODS.values(), ids=FLOODS)
 @pytest.mark.parametrize("start", [["S", "A", "A"], ["A", "A"]], ids=["new", "taken over"])
 def test_connections_before_and_after_a_flood_keep_their_server(flood, start):

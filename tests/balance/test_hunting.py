@@ -348,6 +348,7 @@ def test_an_icmp_error_that_quotes_8_bytes_of_tcp_reaches_the_owner(mode):
         assert rack.owner(IP(src=FAR4, dst=rack.vip) / ICMP(type=3, code=4) / quote) == name
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("mode", ["maglev", "6lb", "shell", "chain"])
 @VERSIONS
 @pytest.mark.parametrize("fresh", [False, True], ids=["known", "searched for"])

@@ -29,6 +29,7 @@ def placements(router):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(5))
 def test_a_late_or_lagging_balancer_has_the_history_of_one_that_saw_each_change(seed):
     chance, journal = random.Random(seed), Journal(dict.fromkeys(SIDS[:5], 1))

@@ -118,6 +118,7 @@ def test_an_agent_that_gives_no_load_is_the_last_resort(make_rack):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("mode", VARIANTS)
 def test_a_syn_flood_resets_no_connection_and_lets_new_ones_in(mode):
     cluster = Cluster(mode)

@@ -66,6 +66,7 @@ def test_the_srh_names_the_server_and_then_the_vip(transport):
     assert bytes(only(out, "out0")) == bytes(leaving(expected))
 
 
+@pytest.mark.long
 @given(WEIGHTS, st.sampled_from([13, 64, 251, 1000, 1024]), st.text(max_size=5), st.randoms())
 def test_flows_go_where_the_model_says_whatever_the_order(weights, buckets, key, rng):
     shuffled = dict(rng.sample(list(weights.items()), len(weights)))

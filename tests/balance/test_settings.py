@@ -70,6 +70,7 @@ def test_a_flow_table_has_a_bound(key, most):
         router(flows={key: most + 1})
 
 
+@pytest.mark.long
 def test_the_most_servers_are_taken():
     balancer = router(services=[SERVICE | {"backends": servers(16000)}])
     assert sum(one.takes_new_flows for one in balance.servers(balancer)) == 16000

@@ -34,6 +34,7 @@ def silence(cluster, name, fault="flap"):
     cluster.advance(5)
 
 
+@pytest.mark.long
 @MODES
 @pytest.mark.parametrize("seed", range(6))
 def test_random_pauses_flaps_and_restarts_reset_no_connection(mode, seed):
@@ -70,6 +71,7 @@ def test_random_pauses_flaps_and_restarts_reset_no_connection(mode, seed):
     assert_all_recover(cluster, connections)
 
 
+@pytest.mark.long
 @MODES
 @VERSIONS
 @pytest.mark.parametrize("fresh", [False, True], ids=["same balancer", "fresh balancer"])
@@ -194,6 +196,7 @@ def test_a_client_that_has_closed_can_use_its_port_again_while_the_server_is_sil
     assert cluster.send(connections) == connections
 
 
+@pytest.mark.long
 @MODES
 @VERSIONS
 @pytest.mark.parametrize("size", [0, 1200])
@@ -223,6 +226,7 @@ def test_a_server_that_has_drained_holds_up_no_reset_when_it_is_switched_off(mod
     assert all(one.was_reset for one in strangers)
 
 
+@pytest.mark.long
 @AGENTS
 @VERSIONS
 @pytest.mark.parametrize("first", ["client", "server", "full segment"])

@@ -24,6 +24,7 @@ def bench(*only, peers=False):
     return json.loads(dataplane(*QUICK, *words, "--peers" if peers else "--no-peers").stdout)
 
 
+@pytest.mark.long
 def test_rows_on_memory_ports():
     rows = {row["name"]: row for row in bench(*SMALL)["results"]}
     assert len(rows) == 15
@@ -36,12 +37,14 @@ def test_rows_on_memory_ports():
     }
 
 
+@pytest.mark.long
 def test_each_example_does_the_work_of_its_twin_in_c():
     """A row fails unless both sides give the expected bytes."""
     rows = bench("*-over-c", "forward-ipv4", "mixed")["results"]
     assert [row.get("peer") for row in rows].count("c") == 6 and len(rows) == 8
 
 
+@pytest.mark.long
 def test_a_users_own_router_is_timed(tmp_path):
     frames = [arriving(ip6(address) / TCP()) for address in ("fd00:5::1", "fe80::9")]
     wrpcap(str(capture := tmp_path / "in.pcap"), frames)

@@ -71,6 +71,7 @@ def domains(draw):
     return graph, length, ids, draw(st.sets(st.integers(1, size - 1), min_size=1))
 
 
+@pytest.mark.long
 @given(domains(), st.integers(2, 0xFFFF))
 def test_each_addressed_receiver_gets_exactly_one_copy_by_a_shortest_path(domain, source):
     graph, length, ids, receivers = domain

@@ -27,6 +27,7 @@ def test_size_needs_fewer_servers_with_6lb():
     assert (sizes["maglev"]["servers"], sizes["6lb"]["servers"]) == (98, 68)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -47,6 +48,7 @@ def test_bad_input_gets_one_line(words, message):
     assert (done.stdout, done.stderr.count("\n")) == ("", 1)
 
 
+@pytest.mark.long
 def test_a_file_is_simulated_alike_in_every_process():
     first, again = (report("sim", "run", ROOT / "examples/sim.toml") for _ in range(2))
     assert first == again

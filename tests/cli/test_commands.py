@@ -63,6 +63,7 @@ def test_replay_sends_no_probes_and_names_the_missing_neighbour(tmp_path):
     assert "`neighbours`" in done.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("given", "message"),
     [

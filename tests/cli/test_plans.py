@@ -110,6 +110,7 @@ def test_a_network_of_hosts_alone_is_refused(tmp_path):
     assert (status, "t.toml: the network has no routers" in error) == (2, True)
 
 
+@pytest.mark.long
 def test_the_evaluation_of_service_routing(tmp_path):
     report = json.loads(dataplane("plan", "services", "--json", "--draw", "c.png")[1])
     assert (report["requests"], report["systems"], report["nodes"]) == (149_760, 12, 48)

@@ -90,6 +90,7 @@ def compare(routers, frame, case):
             router.map(name).clear()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("link", [False, True], ids=["routes", "hook"])
 @seed(int(os.environ.get("SEED", "1")))
 @settings(max_examples=int(os.environ.get("PROGRAMS", "3")), phases=[Phase.generate])

@@ -68,6 +68,7 @@ def test_code_outside_the_subset_is_refused_with_its_place(plugin, line, advice)
     assert place and advice in message
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "line",
     [
@@ -127,6 +128,7 @@ def test_the_helper_notices_a_difference(plugin, compare_forms):
         compare_forms([ip4()])
 
 
+@pytest.mark.long
 def test_the_second_start_needs_no_c_compiler(plugin, tmp_path, monkeypatch):
     (file := tmp_path / "router.toml").write_text(
         f'version = 1\nplugins = ["tested.py"]\nroutes = {ROUTES}\n[ports.in0]\n'
@@ -179,6 +181,7 @@ def test_routes_share_code_and_keep_their_own_options(compare_forms, monkeypatch
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "body",
     [

@@ -303,6 +303,7 @@ def test_planning(read):
     assert Plan.load(reader.folder / "plan.json").sessions[0].cost == 2
 
 
+@pytest.mark.long
 def test_aggregation(read):
     reader = read()
     reader.type_until()
@@ -318,6 +319,7 @@ def test_placement(read):
     assert (reader.folder / "front.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_simulation(read):
     reader = read()
     reader.type_until("dataplane sim run figure")
@@ -334,6 +336,7 @@ def test_experiments(read):
     assert len(blocks("experiments.md", "python")[0].splitlines()) < 30
 
 
+@pytest.mark.long
 def test_papers(read):
     reader = read()
     assert "thesis-7.16" in reader.type("dataplane results list").stdout

@@ -123,6 +123,7 @@ class World:
         return spec.destination in reach and all(self.offers[name] & reach for name in spec.chain)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(12))
 def test_connections_are_optimal_and_outlive_losses_and_leave_nothing_behind(seed):
     world, specs = World(seed), []

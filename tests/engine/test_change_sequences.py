@@ -3,6 +3,7 @@
 import copy
 import itertools
 
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule
@@ -202,5 +203,5 @@ class Changing(RuleBasedStateMachine):
         assert is_on_the_way or "cannot change while the port is open" in str(error)
 
 
-TestChanging = Changing.TestCase
+TestChanging = pytest.mark.long(Changing.TestCase)
 TestChanging.settings = settings(max_examples=25, stateful_step_count=25)

@@ -172,6 +172,7 @@ BEYOND = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", BEYOND)
 def test_what_lies_beyond_a_limit_is_refused_briefly(name):
     words, make = BEYOND[name]

@@ -130,6 +130,7 @@ def count(packet):
 """
 
 
+@pytest.mark.long
 def test_a_reload_keeps_what_still_fits(tmp_path, caplog):
     tested, path = router(), tmp_path / "counting.py"
 
@@ -175,6 +176,7 @@ def test_sections_and_timers_use_them():
         len(leases)
 
 
+@pytest.mark.long
 def test_the_commands_read_and_write_them(tmp_path):
     tested, path = router(plugins=[lease], lease=80), tmp_path / "control"
 

@@ -33,6 +33,7 @@ def test_a_short_run_bears_its_results_out(name, tmp_path):
     assert report["ok"] and (report["results"] or name == "repair-gaps")
 
 
+@pytest.mark.long
 def test_asking_for_one_packet_of_each_gap_gives_the_thesiss_repairs(tmp_path):
     found = run("repair-gaps", tmp_path)["findings"]
     assert found["every_loss_repairs_at_5_percent"] == pytest.approx(238_000, rel=0.05)

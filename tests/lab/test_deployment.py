@@ -65,6 +65,9 @@ class Network:
         while self.flying:
             self.step()
 
+    def pause(self, _):
+        self.settle()
+
 
 def away_from_source(workload):
     sessions = [
@@ -76,6 +79,7 @@ def away_from_source(workload):
     return workload.model_copy(update={"sessions": tuple(sessions)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(12))
 def test_packets_cross_exactly_the_plans_links_and_services(seed):
     topology, workload = problem(seed, nodes=9, sessions=5)
@@ -97,7 +101,7 @@ def test_packets_cross_exactly_the_plans_links_and_services(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_those_who_stay_get_each_packet_once_whenever_it_is_on_its_way(seed, monkeypatch):
+def test_those_who_stay_get_each_packet_once_whenever_it_is_on_its_way(seed):
     rng = random.Random(seed)
     topology, workload = problem(seed, nodes=8)
     one = session("0", "1234567", chain=["x", "y", "x"])
@@ -124,9 +128,6 @@ def test_those_who_stay_get_each_packet_once_whenever_it_is_on_its_way(seed, mon
         name: SimpleNamespace(process=router.process, reconfigure=busy(router.reconfigure))
         for name, router in network.routers.items()
     }
-    monkeypatch.setattr(
-        "dataplane.lab.deployment.time", SimpleNamespace(sleep=lambda _: network.settle())
-    )
     for _ in range(4):
         deployment.apply(network, [tree()])
     network.settle()

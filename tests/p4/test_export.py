@@ -81,6 +81,7 @@ def test_what_only_the_host_can_do_is_refused_unless_it_may_be_left(keys, limit)
     assert sum("is left to the host" in note for note in board.notes) == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("keys", "limit"),
     [
@@ -289,6 +290,7 @@ def test_build_runs_the_flow_to_a_bitstream(flow, tmp_path):
     ]
 
 
+@pytest.mark.long
 def test_build_says_what_is_missing_or_has_failed(flow):
     project, tools, variables = flow
     (tools / "p4c-sdnet").write_text("#!/bin/sh\nexit 1\n")

@@ -78,6 +78,7 @@ def project(request, tmp_path):
     return case, tmp_path / "0"
 
 
+@pytest.mark.long
 def test_the_test_data_has_the_flows_formats(project):
     data = project[1] / "testdata"
     arriving, leaving = frames(data / "src.pcap"), frames(data / "dst.pcap")

@@ -56,6 +56,7 @@ def test_exact_is_the_optimum_and_the_default_is_close():
     assert max(costs.values()) <= 1.15 * costs["exact"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("objective", ["cost", "load"])
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_no_limit_is_ever_broken_and_release_gives_everything_back(algorithm, objective):
@@ -92,6 +93,7 @@ def test_a_mistyped_resource_is_refused():
         planner.admit(session("a", "d", chain=["x"], resources={"x": {"CPU": 10}}))
 
 
+@pytest.mark.long
 def test_the_default_admits_what_is_possible():
     possible = found = 0
     for seed in range(150):

@@ -46,6 +46,7 @@ def churn(seed, ties):
     return topology, slots, weights | {"gamma": rng.random(), "stability": rng.choice([0, 0.2, 1])}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize("algorithm", ["obsta", "spt", "steiner", "discounted"])
 def test_costs_follow_their_definitions_and_the_lemmas_hold(algorithm, ties):

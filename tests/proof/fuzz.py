@@ -18,13 +18,14 @@ import numpy as np
 from scapy.layers.inet import TCP, UDP
 from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6NDOptDstLLAddr
 
-from dataplane import InputError, Router, Setup, section
+from dataplane import InputError, Route, Router, Setup, section
 from dataplane.bench.ours import MultiWorkerRouter
 from dataplane.bier import Socket
 from dataplane.bier.layers import Feedback, Report, Shim
+from dataplane.deploy.arrivals import draw
 from dataplane.engine.native import ffi, lib
 from dataplane.sim import hosts, streams
-from dataplane.topology import Requests
+from dataplane.topology import Pool, Requests
 
 from support import CLIENT, CLIENT4, CLIENT_MAC, FAR, arriving, config, ip4, ip6, multicast, srv6
 from support.everything import (
@@ -56,7 +57,7 @@ UP, REFUSING, ACTING = 1, 2, 4  # in the length of a step that flaps
 BEAT = 10**9 // 16  # in nanoseconds; a tick lasts up to 63, by its length
 VIRTIO_BYTES = 10
 NO_DEVICE = ffi.new("struct dp_driver *")
-SERVER, SINK = "fd09::1", "fd09::2"
+SERVER, SINK, PLANNED = "fd09::1", "fd09::2", "fd09::3"
 Step = tuple[int, bytes]
 CHANGES = (
     "route remove fd01::/16",
@@ -259,6 +260,7 @@ def _moving_target(router: Router) -> Target:
 @section("streams")
 def _install_sink(setup: Setup, _: Any) -> None:
     setup.own(ip_address(SINK), streams._Sink())
+    setup.route(Route(PLANNED, action=streams.OwnOnly(gateway="2001:db8:b::2", port="out0")))
 
 
 def rest_target() -> Target:
@@ -268,8 +270,8 @@ def rest_target() -> Target:
     stream = ffi.new("struct dp_stream *")
     router = the_rest(
         plugins=[hosts._install_client, hosts._install_server, _install_sink],
-        client=hosts.Client(requests, ip_address(own), np.random.default_rng(1)),
-        server=([ip_address(SERVER)], 1 << 80, 2),
+        client=hosts.Client(requests, ip_address(own), draw(requests, np.random.default_rng(1))),
+        server=hosts.Server([Pool(vip=SERVER, port=80, balancers=["r"], servers=["s"])], 2),
         streams=(
             stream,
             ffi.new("struct dp_arrivals[1]"),
@@ -290,6 +292,7 @@ def rest_target() -> Target:
         ip6(own, FAR) / TCP(dport=1024, flags="SA", options=STAMPS),
         ip6(SERVER) / TCP(options=STAMPS),
         ip6(SERVER) / TCP(flags="A") / bytes(8),
+        ip6(PLANNED) / UDP(),
         ip6(SINK) / UDP(dport=lib.DP_FIRST_STREAM_PORT) / bytes(8),
     )
     # Feedback counts only if it names a flow that this router has made.

@@ -172,6 +172,7 @@ def test_the_command_writes_the_series_and_two_pictures(command, tmp_path):
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_a_planned_multicast_lab_is_simulated(tmp_path):
     workload = sample(Topology(shape="europe"), 3)
     sessions = [

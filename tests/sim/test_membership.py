@@ -94,6 +94,7 @@ class Chaos:
             wire.channel.loss = share
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(12))
 def test_exactly_the_members_receive_in_the_end(seed):
     chaos = Chaos(seed)
@@ -146,14 +147,14 @@ def test_a_reliable_group_loses_nothing_when_others_come_and_go_and_a_link_is_cu
     simulation.run()
     (got,) = simulation.streams()
     assert (got.received["a"], got.misordered) == (got.sent, 0)
-    assert got.received["b"] == pytest.approx(got.sent * (20 - 2 * 1.9) / 20, rel=0.03)
+    assert got.received["b"] == pytest.approx(got.sent * (3 + 4 + 5) / 20, rel=0.01)
 
 
 def test_bad_joins_and_links_are_refused():
     simulation = Simulation(Topology(**network(random.Random(1))[1]))
     with pytest.raises(InputError, match="is not a group with"):
         simulation.join("v1", "ff0e::9")
-    with pytest.raises(InputError, match="no receiver of ff0e::1"):
+    with pytest.raises(InputError, match="ff0e::1: there is no receiver 's0'"):
         simulation.join("s0", "ff0e::1")
     with pytest.raises(InputError, match="no link joins"):
         simulation.set_link("s0", "v1", False)

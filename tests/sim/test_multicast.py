@@ -19,6 +19,7 @@ def run(reliable, seconds=0.25, **link):
     return measuring.measure(measuring.Run(measuring.datacentre(**link), reliable, 1, seconds))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["bier", "unicast", "multicast"])
 def test_traffic_agrees_with_the_exact_model(kind):
     ideal, lossy = run({"repair": kind}, 0.02), run({"repair": kind}, loss=0.004)
@@ -28,6 +29,7 @@ def test_traffic_agrees_with_the_exact_model(kind):
     assert (lossy.ratio, ideal.mean_rate()) == (1, pytest.approx(500, abs=2))
 
 
+@pytest.mark.long
 def test_each_peerstring_relieves_the_source():
     alone, one, two = (
         run({"policy": "clustered", "peerstrings": count}, loss=0.025).source_repairs
@@ -107,6 +109,7 @@ def test_a_labs_plugins_reach_the_engines_in_its_hosts(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_the_example_delivers_everything():
     result = json.loads(dataplane("sim", "run", ROOT / "examples/multicast.toml", "--json").stdout)
     stream = result["streams"][0]
@@ -114,6 +117,7 @@ def test_the_example_delivers_everything():
     assert set(stream["received"].values()) == {stream["sent"]}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["figure-5.5", "figure-6.14"])
 def test_figures_are_plotted(name, tmp_path):
     words = ["sim", "run", name, "--seconds", 0.02, "--out", tmp_path, "--json"]

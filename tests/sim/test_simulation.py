@@ -30,6 +30,7 @@ def line(link=None, cores=1, vip=VIP, **stream):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("mode", ["maglev", "6lb", "shell", "chain"])
 def test_one_seed_gives_one_result(mode):
     topology = farm(6, {"rate": 40, "count": 2000, "service_time": 0.1}, mode=mode)
@@ -92,6 +93,7 @@ def test_a_server_is_an_mmc_queue(cores, mean):
     assert found.mean() == approx(mean / 100, rel=0.04)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("mode", ["6lb", "shell"])
 def test_hunting_matches_its_model(mode):
     stream = {"rate": 0.7 * 48, "count": 60_000, "service_time": 1}

@@ -67,6 +67,7 @@ def payload(life, number):
     return bytes([life]) + number.to_bytes(2) + random.Random(number).randbytes(number % 300)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "seeds", [range(start, start + 60) for start in range(0, 300, 60)], ids=str
 )
@@ -145,6 +146,7 @@ def sends(sender, data, to):
     return False
 
 
+@pytest.mark.long
 def test_groups():
     for seed in range(1000, 1080):
         draw = random.Random(seed)

@@ -44,6 +44,7 @@ def test_it_finds_the_pace_of_a_narrow_link(queue):
     assert simulation.hosts["source"].counters().drops.get("port_full", 0) < 700
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bursts", [{}, {"burst": 100}, {"burst_seconds": 0.0025}], ids=str)
 def test_loss_that_is_not_congestion_does_not_make_it_crawl(bursts):
     simulation = tree(rate=100e6, loss=0.02, **bursts)
