@@ -17,7 +17,8 @@ def _numbers(row: Row) -> str:
 
 def _key(table: Table, key: Row, masked_by: str) -> str:
     if table.kind == "lpm":
-        return f"{IPv6Address(key[0]).exploded}/{key[1]}"
+        # `exploded` writes a mapped IPv4 address in one way or another, by Python's version.
+        return f"{IPv6Address(key[0]).packed.hex(':', 2)}/{key[1]}"
     if table.kind == "ternary":
         pairs = zip(key[::2], key[1::2], strict=True)
         return " ".join(f"{value:#x}{masked_by}{mask:#x}" for value, mask in pairs)

@@ -140,7 +140,7 @@ class ServiceRouting:
         _, via = graph.shortest_paths(
             np.r_[np.tile(network.cost, stages), steps], network.numbers[source]
         )
-        parents: Indexes = np.append(graph.tail, -1)[via]
+        parents: Indexes = np.r_[graph.tail, -1][via]
         return [*parents.tolist()]
 
     def _optimum(
