@@ -83,7 +83,10 @@ def read_trace(path: Path) -> tuple[Seconds, Seconds | None]:
     try:
         names = [one.strip("# ").lower().replace(" ", "_") for one in next(rows, [])]
         if _COLUMNS[0] not in names:
-            raise InputError("its first row must name the columns; write `time,service_time` there")
+            raise InputError(
+                "its first row must name the columns; remove any rows above the names, "
+                "or write `time,service_time` there"
+            )
         places = {name: names.index(name) for name in _COLUMNS if name in names}
         found = []
         for row in rows:

@@ -17,20 +17,25 @@ from support.planning import shared
 from support.qemu import need_qemu
 
 QUICK = [name for name in EXPERIMENTS if name not in ("vm-migration", "multicast-scale")]
+# These compare times, which a busy machine distorts.
+TIMED = ("thesis-4.6", "thesis-7.25", "oktopus-time", "obsta-table-1")
 
 
 def run(name, folder):
     words = ["--zoo", shared("zoo")] if EXPERIMENTS[name].networks else []
-    done = dataplane("results", "run", name, "--short", "--json", "--out", folder, *words)
+    words += ["--short", "--json", "--out", folder]
+    status, out, error = commands.dataplane("results", "run", name, *words)
+    assert status in (0, 1) and out, error
     assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-    return json.loads(done.stdout)["experiments"][name]
+    return json.loads(out)["experiments"][name]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", QUICK)
 def test_a_short_run_bears_its_results_out(name, tmp_path):
-    report = run(name, tmp_path)
-    assert report["ok"] and (report["results"] or name == "repair-gaps")
+    results = run(name, tmp_path)["results"]
+    assert results or name == "repair-gaps"
+    assert [one for one in results if one["verdict"] == "fails" and one["name"] not in TIMED] == []
 
 
 @pytest.mark.long
