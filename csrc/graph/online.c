@@ -3,7 +3,7 @@
 
 #include <string.h>
 
-enum { MOST_CANDIDATES = 200, MOST_MOVES = 128 };
+enum { PAPERS_MEMBERS = 200, FEWEST_CANDIDATES = 20, MOST_MOVES = 128 };
 
 enum mark {
     /* Of links: */
@@ -164,12 +164,13 @@ static void keep(const struct candidate *c, int32_t *tree, struct dp_slot_costs 
 }
 
 /* Procedure 6. The last deposit is left out of the score, where it would only drown the rest.
- * Each candidate takes a search, so a group beyond the paper's size gets evenly spaced ones. */
+ * Each candidate takes a search, so a group beyond the paper's size gets fewer, evenly spaced. */
 static void obsta(struct candidate *c, int32_t *tree, struct dp_slot_costs *costs) {
     const struct dp_slot *slot = c->slot;
     double best = -INFINITY, weight = slot->deposit_weight;
-    const int64_t last =
-        slot->staying_count < MOST_CANDIDATES ? slot->staying_count : MOST_CANDIDATES;
+    int64_t last = slot->staying_count;
+    if (last > PAPERS_MEMBERS)
+        last = (int64_t)fmax(FEWEST_CANDIDATES, PAPERS_MEMBERS * PAPERS_MEMBERS / last);
     for (int64_t i = 0; i <= last; i++) {
         if (!patch(c, i ? (int32_t)(i * slot->staying_count / last) : 0))
             continue;

@@ -22,6 +22,7 @@ struct grower {
     const struct dp_graph *graph;
     const double *price; /* of this start */
     struct dp_search search, fastest;
+    bool is_undirected; /* each arc has a reverse of the same price, and no delay is bounded */
     struct tree tree, trial;
     /* By vertex: */
     int32_t *via, *part, *next_in_part, *children, *parent_arc;
@@ -185,6 +186,23 @@ static bool is_key(const struct grower *g, int32_t vertex) {
     return g->terminal[vertex] || g->children[vertex] != 1 || vertex == g->demand->source;
 }
 
+/* Leaves only those rooted vertices fresh that lie within the budget of a loose part. No other can
+ * be of use, so a move in a large tree searches only its surroundings. */
+static void narrow(struct grower *g, double budget) {
+    struct dp_search *search = &g->fastest;
+    dp_search_reset(search);
+    g->fresh_count = 0;
+    for (int32_t i = 0; i < g->placed_count; i++)
+        if (g->part[g->placed[i]] != ROOTED)
+            dp_search_offer(search, g->placed[i], 0, DP_NONE);
+    for (int32_t at; (at = dp_search_next(search)) != DP_NONE && search->distance[at] < budget;) {
+        if (g->part[at] == ROOTED)
+            g->fresh[g->fresh_count++] = at;
+        else
+            dp_search_expand(search, at, g->price);
+    }
+}
+
 /* Cuts the key path above a key vertex and, if `below`, those under it too. Keeps the tree that
  * grows back if it is cheaper. */
 static bool try_move(struct grower *g, int32_t key, bool below) {
@@ -206,6 +224,8 @@ static bool try_move(struct grower *g, int32_t key, bool below) {
             loose++;
         }
     }
+    if (g->is_undirected && 4 * g->fresh_count > 3 * g->placed_count)
+        narrow(g, saved);
     if (!regrow(g, loose, saved * (1 - 1e-9)) || collect(g, &g->trial) != DP_NONE ||
         !dp_below(g->trial.cost, g->tree.cost))
         return false;
@@ -309,6 +329,7 @@ bool dp_steiner_improve(const struct dp_demand *demand, int32_t moves, uint64_t 
     struct dp_arena arena = {0};
     struct grower g;
     if (prepare(&g, demand, &arena)) {
+        g.is_undirected = true;
         memcpy(g.via, via, size);
         collect(&g, &g.tree);
         survey(&g);

@@ -19,7 +19,8 @@ double dp_steiner_bound(const struct dp_demand *demand);
 /* C only. */
 
 /* Tries up to `moves` steps of that local search on a tree, from a place that `seed` chooses.
- * `via` has the arc into each of its vertices. It ignores delays. False without memory. */
+ * `via` has the arc into each of its vertices. It ignores delays, and a link must have the same
+ * price in both directions. False without memory. */
 bool dp_steiner_improve(const struct dp_demand *demand, int32_t moves, uint64_t seed, int32_t *via);
 
 /* Kou, Markowsky and Berman: a minimum spanning tree of the distances among terminals, whose edges
