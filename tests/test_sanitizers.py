@@ -124,4 +124,4 @@ def test_short_runs_of_the_manuals_fuzzers_and_soak(tmp_path):
     assert [count > 500 for count in edges] == [True] * 3, "it does not see the C code"
     soaked = reader.type(swap=("100000000", "500000"))
     assert soaked.stdout.splitlines()[-1].startswith("500,000 frames, 10 configurations")
-    assert reader.left == []
+    assert len(reader.left) == 1  # ebpf/test_live.py runs it

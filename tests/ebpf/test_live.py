@@ -16,6 +16,7 @@ from dataplane.engine.drivers import bpf, libbpf
 from dataplane.engine.observe.watching import capturing
 
 from support import DATAPLANE, assert_accounted, need, need_ebpf, need_tun
+from support.manual import Reader
 from support.traffic import MEGABYTE, assert_bulk_tcp, member, stalled, udp, wait_until
 
 pytestmark = pytest.mark.live
@@ -296,3 +297,12 @@ def test_the_xdp_driver_needs_neither_clang_nor_libbpf(make_lab, monkeypatch, ca
         lab = make_lab(hosts=["a", "b"], routers=["r"], links=ends)
     assert_bulk_tcp(lab.hosts["a"], lab.hosts["b"], lab.address("b"), size=MEGABYTE)
     assert "XDP in copy mode" in caplog.text
+
+
+def test_the_manuals_way_to_run_another_live_test_with_ebpf(tmp_path):
+    need_ebpf()
+    reader = Reader("testing.md", tmp_path)
+    reader.enter_checkout()
+    del reader.left[:-1]
+    one = "tests/srv6/test_live.py::test_the_kernel_decapsulates_our_tunnel"
+    assert "1 passed" in reader.type("PYTHONPATH=", swap=("tests/srv6", one)).stdout
