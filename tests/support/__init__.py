@@ -100,7 +100,7 @@ def dataplane(*words, status=0, **options):
     done = subprocess.run(
         [*DATAPLANE, *map(str, words)], capture_output=True, text=True, timeout=300, **options
     )
-    assert done.returncode == status, done.stderr
+    assert done.returncode == status, done.stderr or done.stdout[-4000:]
     assert "Traceback" not in done.stderr
     return done
 

@@ -14,14 +14,13 @@ from dataplane.engine.workers.steps import Steps
 
 # From Linux's headers.
 SIOCSIFFLAGS, SIOCSIFMTU, TUNSETIFF, TUNSETOFFLOAD = 0x8914, 0x8922, 0x400454CA, 0x400454D0
+TUNGETIFF = 0x800454D2
 IFF_TAP, IFF_MULTI_QUEUE, IFF_NO_PI, IFF_VNET_HDR = 0x2, 0x100, 0x1000, 0x4000
 TUN_CHECKSUM_AND_TSO = 0x0F
 
 
 class TapDriver(Driver):
     """The interface is the kernel's end of the cable, so the router's end has a MAC of its own."""
-
-    _c: CData = None
 
     def attach(self, ports: Sequence[CData], steps: Steps) -> None:
         self._c = ffi.new("struct dp_driver[]", len(ports))
@@ -67,7 +66,15 @@ class TapDriver(Driver):
 
     def _link_when_absent(self) -> Link:
         # It may have moved to another namespace, where it still works.
-        return Link(self.mac, self._mtu, not self._c or self._c[0].fd >= 0, self._offloads())
+        return Link(self.mac, self._mtu, self._exists(), self._offloads())
+
+    def _exists(self) -> bool:
+        """Asks the kernel, because a worker may learn of the deletion later than we do."""
+        try:
+            fcntl.ioctl(self._fds[0], TUNGETIFF, bytes(40))
+        except OSError:
+            return False
+        return True
 
     def _explain(self, error: OSError) -> str:
         if isinstance(error, PermissionError):
